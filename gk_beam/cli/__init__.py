@@ -1,0 +1,1 @@
+"""The gk-beam command: one module a subcommand."""

@@ -1,0 +1,1 @@
+"""The sketches as Beam CombineFns and PTransforms."""
