@@ -1,0 +1,133 @@
+"""The `gk-beam` command. Each subcommand is a module with `add_arguments(parser)` and `run(args, beam_args)`."""
+
+import argparse
+import difflib
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from gk_beam.cli import console, runner
+
+COMMANDS = {
+    "stats": "diversity index and density moments of point files",
+    "profile": "the statistics over a range of sigmas, to help choose one",
+    "score": "the density and weight of every row",
+    "merge": "combine saved sketches",
+    "stream": "statistics per window of a Pub/Sub stream",
+    "publish": "replay a point file onto a Pub/Sub topic",
+}
+FAILED = 1
+MISUSED = 2  # as argparse has it
+INTERRUPTED = 128 + signal.SIGINT  # as shells report it
+
+_EPILOG = (
+    "Beam's options (--runner, --direct_num_workers, --temp_location, ...) pass through. "
+    "Put those that only your runner knows after `--`. Set GK_BEAM_DEBUG=1 for tracebacks and Beam's log."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        console.note(f"error: {message} (see `{self.prog} --help`)")
+        raise SystemExit(MISUSED)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # slow to import, and seldom wanted
+
+        print(f"gk-beam {version('gk-beam')}")
+        parser.exit()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status."""
+    debug = bool(os.environ.get("GK_BEAM_DEBUG"))
+    try:
+        with runner.quiet(not debug):
+            status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            console.note(f"error: {stop.code}")
+            return FAILED
+        return stop.code or 0
+    except KeyboardInterrupt:
+        console.note("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as in `gk-beam ... | head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if debug:
+            raise
+        console.note(f"error: {console.explain(error)}")
+        return FAILED
+
+
+def _dispatch(argv: list[str]) -> int:
+    name = _command(argv[:1])
+    module = importlib.import_module(f"gk_beam.cli.{name}")
+    parser = _Parser(prog=f"gk-beam {name}", description=module.__doc__, epilog=_EPILOG, allow_abbrev=False)
+    module.add_arguments(parser)
+    ours, beam_args = _separate(parser, argv[1:])
+    return int(module.run(parser.parse_intermixed_args(ours), beam_args))
+
+
+def _command(argv: list[str]) -> str:
+    parser = _Parser(
+        prog="gk-beam",
+        usage="gk-beam COMMAND [options]",
+        description="How many really different points are there, and how crowded are they?\n\ncommands:\n"
+        + "\n".join(f"  {name:<9} {summary}" for name, summary in COMMANDS.items()),
+        epilog="New to a file? Start with `gk-beam profile FILE`.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS)
+    command: str | None = parser.parse_args(argv).command
+    if command is None:
+        parser.error(f"give a command: {', '.join(COMMANDS)}")
+    return command
+
+
+def _separate(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[str], list[str]]:
+    """Splits the command's arguments from Beam's.
+
+    `parse_known_args` would take the X of `--runner X` for a file, and Beam ignores options that it does not know.
+    """
+    known = parser._option_string_actions
+    if "--help" in argv or "-h" in argv:
+        return ["--help"], []
+    ours: list[str] = []
+    theirs: list[str] = []
+    tokens = iter(argv)
+    for token in tokens:
+        flag, equals, _ = token.partition("=")
+        if token == "--":
+            theirs.extend(tokens)
+        elif not token.startswith("--") or flag in known:
+            ours.append(token)
+        elif flag in runner.beam_flags():
+            theirs.append(token)
+            if not equals and runner.beam_flags()[flag]:
+                value = next(tokens, None)
+                if value is None or value.startswith("--"):
+                    parser.error(f"argument {flag}: expected one argument")
+                theirs.append(value)
+        else:
+            close = difflib.get_close_matches(flag, [*known, *runner.beam_flags()], n=1)
+            parser.error(f"unknown option {flag}" + (f"; did you mean {close[0]}?" if close else ""))
+    if theirs:
+        runner.check_values(theirs, parser.error)
+    return ours, theirs
+
+
+if __name__ == "__main__":
+    sys.exit(main())
