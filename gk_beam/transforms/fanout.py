@@ -1,0 +1,132 @@
+"""A two-level combine for hot keys that keeps late data.
+
+Beam's own `with_hot_key_fanout` passes its input through `WindowInto` again, which resets the allowed lateness to 0,
+and it pickles accumulators whatever coder the CombineFn names.
+"""
+
+from __future__ import annotations
+
+import copy
+import numbers
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.trigger import AccumulationMode
+
+
+def check_fanout(fanout: int | None) -> None:
+    if fanout is not None and (isinstance(fanout, bool) or not isinstance(fanout, numbers.Integral) or fanout < 1):
+        raise ValueError(f"fanout must be None or an integer of at least 1, not {fanout!r}")
+
+
+class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
+    """`beam.CombinePerKey(combine_fn)`, with each key's work spread over `fanout` shards first.
+
+    Windows, triggers, accumulation mode and allowed lateness stay as they are. None or 1 means no first level.
+    """
+
+    def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
+        super().__init__()
+        check_fanout(fanout)
+        self._combine_fn = combine_fn
+        self._fanout = int(fanout or 1)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"fanout": self._fanout}
+
+    def expand(self, keyed: Any) -> Any:
+        if self._fanout == 1:
+            return keyed | "Combine" >> beam.CombinePerKey(self._combine_fn)
+        # A shard passes on only what is new in each pane, or an accumulating second level would count it again.
+        sharded = keyed | "Shard" >> beam.ParDo(ShardFn(self._fanout))
+        _set_accumulation(sharded, AccumulationMode.DISCARDING)
+        partial = (
+            sharded
+            | "CombineShards" >> beam.CombinePerKey(_FirstLevel(self._combine_fn))
+            | "Unshard" >> beam.MapTuple(unshard)
+        )
+        _set_accumulation(partial, keyed.windowing.accumulation_mode)
+        return partial | "Combine" >> beam.CombinePerKey(_SecondLevel(self._combine_fn))
+
+
+class ShardFn(beam.DoFn):
+    """Turns (key, value) into ((key, shard), value), with one shard a bundle so that lifted combines stay small."""
+
+    def __init__(self, fanout: int) -> None:
+        self._fanout = fanout
+
+    def start_bundle(self) -> None:
+        # Not `random`, which a pipeline may have seeded alike on every worker.
+        self._shard = secrets.randbelow(self._fanout)
+
+    def process(self, element: tuple[Any, Any]) -> Iterator[tuple[tuple[Any, int], Any]]:
+        key, value = element
+        yield (key, self._shard), value
+
+
+def unshard(sharded_key: tuple[Any, int], value: Any) -> tuple[Any, Any]:
+    return sharded_key[0], value
+
+
+def _set_accumulation(pcoll: Any, mode: Any) -> None:
+    # The strategy is changed in place, as Beam's own fanout does for sliding windows: `WindowInto` would assign
+    # windows again, and so copy each element into its neighbours' windows.
+    old = pcoll.windowing
+    pcoll._windowing = Windowing(
+        old.windowfn, old.triggerfn, mode, old.timestamp_combiner, old.allowed_lateness, old.environment_id
+    )
+
+
+class _Level(beam.CombineFn):
+    """What both levels leave to the wrapped CombineFn."""
+
+    def __init__(self, combine_fn: beam.CombineFn) -> None:
+        # Fused levels would otherwise share one object, and set it up and tear it down twice.
+        self._fn: Any = copy.deepcopy(combine_fn)
+
+    def setup(self) -> None:
+        self._fn.setup()
+
+    def create_accumulator(self) -> Any:
+        return self._fn.create_accumulator()
+
+    def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
+        return self._fn.merge_accumulators(accumulators)
+
+    def compact(self, accumulator: Any) -> Any:
+        return self._fn.compact(accumulator)
+
+    def get_accumulator_coder(self) -> Any:
+        return self._fn.get_accumulator_coder()
+
+    def teardown(self) -> None:
+        self._fn.teardown()
+
+    def display_data(self) -> dict[str, Any]:
+        return {"combine_fn": self._fn}
+
+
+class _FirstLevel(_Level):
+    """Inputs to an encoded accumulator. Being bytes, it cannot be changed by the panes that read it again."""
+
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        return self._fn.add_input(accumulator, element)
+
+    def add_inputs(self, accumulator: Any, elements: Iterable[Any]) -> Any:
+        return self._fn.add_inputs(accumulator, elements)
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return self.get_accumulator_coder().encode(self.compact(accumulator))
+
+
+class _SecondLevel(_Level):
+    """Encoded accumulators to the output."""
+
+    def add_input(self, accumulator: Any, element: bytes) -> Any:
+        return self.merge_accumulators([accumulator, self.get_accumulator_coder().decode(element)])
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return self._fn.extract_output(accumulator)
