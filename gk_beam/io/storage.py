@@ -106,6 +106,27 @@ def _write_local(path: str) -> Iterator[BinaryIO]:
             os.remove(partial)
 
 
+def make_folder(path: str) -> str:
+    """Makes a local folder if need be, and returns its absolute path."""
+    os.makedirs(path, exist_ok=True)
+    return os.path.abspath(path)
+
+
+def check_writable(path: str) -> None:
+    """Refuses a local path that cannot be written, before hours of work are spent on what it was to hold."""
+    if not is_local(path):
+        return
+    if os.path.isdir(path) or path.endswith(os.sep):
+        raise InputError(f"{path} is a folder; give a file's name")
+    if os.path.exists(path) and not os.path.isfile(path):
+        return
+    folder = os.path.dirname(os.path.realpath(path))
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+
+
 def _partial_name() -> str:
     # Hidden, and without the final name, so that no pattern for finished files matches it.
     return f".{uuid.uuid4().hex}.partial"
