@@ -53,6 +53,10 @@ def add_sketch_arguments(parser: argparse.ArgumentParser, *, max_bytes: str = "3
     group.add_argument("--seed", type=int, metavar="N", help="sketches merge only if their seeds agree (default: 0)")
 
 
+def add_one_pass_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--one-pass", action="store_true", help="never read the files again to narrow an interval")
+
+
 def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict[str, Any]:
     """The keyword fields of Settings. `geo` is for input that is geographic without the flag, as GeoJSON is."""
     names = ("epsilon", "delta", "max_bytes", "seed", "moments", "normalize", "scale")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from gk_beam.cli import console, flags
+from gk_beam.cli import console, flags, values
 
 if TYPE_CHECKING:
     from gk_beam.io.plan import Plan
@@ -26,6 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     group.add_argument("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore above a table")
+
+
+def add_reject_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("unusable rows (skipped and counted by default)").add_mutually_exclusive_group()
+    group.add_argument(
+        "--rejected", type=values.table_path, metavar="PATH", help="keep them, with file, row and reason, in PATH"
+    )
+    group.add_argument("--strict", action="store_true", help="stop at the first")
 
 
 def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[str, ...] = ()) -> Plan:

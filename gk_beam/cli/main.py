@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gk_beam.cli import console, runner
+from gk_beam.io import storage
 
 COMMANDS = {
     "stats": "diversity index and density moments of point files",
@@ -76,7 +77,10 @@ def _dispatch(argv: list[str]) -> int:
     parser = _Parser(prog=f"gk-beam {name}", description=module.__doc__, epilog=_EPILOG, allow_abbrev=False)
     module.add_arguments(parser)
     ours, beam_args = _separate(parser, argv[1:])
-    return int(module.run(parser.parse_intermixed_args(ours), beam_args))
+    args = parser.parse_intermixed_args(ours)
+    if beam_args:
+        storage.use_options(runner.pipeline_options(beam_args))
+    return int(module.run(args, beam_args))
 
 
 def _command(argv: list[str]) -> str:

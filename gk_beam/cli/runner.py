@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # The DirectRunner's own engines. Under its own name it first tries to download Prism.
 BATCH_RUNNER = "FnApiRunner"
 STREAMING_RUNNER = "BundleBasedDirectRunner"
+_LOCAL_RUNNERS = ("fnapi", "direct", "switchingdirect", "bundlebaseddirect", "testdirect", "prism")
 
 
 def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> PipelineOptions:
@@ -78,3 +79,20 @@ def quiet(enabled: bool = True) -> Iterator[None]:
             yield
     finally:
         logging.getLogger().removeHandler(handler)
+
+
+def is_local(options: PipelineOptions) -> bool:
+    """Whether the workers run on this machine, and so see its files."""
+    from apache_beam.options.pipeline_options import PortableOptions, StandardOptions
+
+    name = options.view_as(StandardOptions).runner.rpartition(".")[2].lower().removesuffix("runner")
+    return name in _LOCAL_RUNNERS or options.view_as(PortableOptions).environment_type == "LOOPBACK"
+
+
+def local_workers(options: PipelineOptions) -> int | None:
+    """How many workers the default engine will use; None for any other runner."""
+    from apache_beam.options.pipeline_options import DirectOptions, StandardOptions
+
+    if options.view_as(StandardOptions).runner.lower().removesuffix("runner") != "fnapi":
+        return None
+    return int(options.view_as(DirectOptions).direct_num_workers or os.cpu_count() or 1)

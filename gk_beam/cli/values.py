@@ -6,6 +6,8 @@ from argparse import ArgumentTypeError
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gk_beam.io import tables
+
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
 _METRES = {"": 1.0, "m": 1.0, "km": 1000.0}
 _SECONDS = {"": 1.0, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
@@ -92,3 +94,9 @@ def integers(text: str) -> tuple[int, ...]:
         return tuple(sorted({int(part) for part in text.split(",")}))
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 2,3") from None
+
+
+def table_path(text: str) -> str:
+    if not tables.format_of(text):
+        raise ArgumentTypeError(f"cannot tell the format of {text}; end its name in .jsonl, .csv, .tsv or .parquet")
+    return text

@@ -60,6 +60,7 @@ class Audit:
             with storage.open_file(self._path("tally", split)) as file:
                 size, reasons, firsts, notes = json.load(file)
             summary.offsets.append(before[name])
+            summary.starts.append(summary.rows)
             summary.rows += size
             summary.reasons.update(reasons)
             for reason, position in firsts.items():
@@ -85,6 +86,7 @@ class Summary:
     firsts: dict[str, str] = field(default_factory=dict)  # where each reason first arose
     notes: dict[str, None] = field(default_factory=dict)  # an ordered set
     offsets: list[int] = field(default_factory=list)  # the number within its file of each split's first row
+    starts: list[int] = field(default_factory=list)  # the same, counting on from file to file
 
     @property
     def rejected(self) -> int:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.combiners import ToList
 from apache_beam.transforms.window import GlobalWindows
 
 from gk_beam.io import storage
@@ -74,7 +75,7 @@ class Collect(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, frames: Any) -> Any:
         parts = frames | "Write" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
-        return parts | "List" >> beam.combiners.ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
+        return parts | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
 
 
 def collected(prefix: str) -> Iterator[bytes]:

@@ -17,7 +17,8 @@ _MINUS = "\u2212"
 
 def _spelling(mark: str, other: str) -> str:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+"
-    return rf"[-+{_MINUS}]?(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    size = rf"(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"(?:[-+{_MINUS}]?{size}|\({size}\)|{size}-)"  # accounts write -5 as (5) or 5-
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
@@ -87,6 +88,7 @@ def _parse(text: pa.Array, decimal: str | None) -> pa.Array:
 
 def _parse_valid(text: pa.Array, valid: pa.Array, mark: str) -> pa.Array:
     text = pc.if_else(valid, text, pa.scalar(None, text.type))
+    text = pc.replace_substring_regex(text, r"^\(?([^()]*)[-)]$", r"-\1")
     text = pc.replace_substring_regex(text, f"[{_SPACES}{',' if mark == '.' else '.'}]", "")
     return pc.replace_substring(text, ",", ".").cast(pa.float64())
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
+from apache_beam.metrics.metric import Metrics
 
 from gk_beam.io import groups, reader
 from gk_beam.io.audit import Audit

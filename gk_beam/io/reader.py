@@ -1,6 +1,6 @@
 """Blocks of columns in, usable points and accounted-for rejects out. Nothing here needs Beam."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +70,9 @@ def read_plan(plan: Plan, settings: Settings | None = None) -> Iterator[Rows]:
         yield from read_split(split, settings or lenient_settings(geo=plan.geo))
 
 
-def read_split(split: Split, settings: Settings, *, whole_rows: bool = False, threads: int = 1) -> Iterator[Rows]:
+def read_split(
+    split: Split, settings: Settings, *, whole_rows: bool = False, threads: int = 1
+) -> Generator[Rows, None, None]:
     """`whole_rows` makes `rejects.rows()` hold every column, which costs more for Parquet."""
     binding, first = split.binding, 0
     with streams.naming(binding.source.name):

@@ -92,6 +92,7 @@ def _decode(path: str, text: bytes) -> Label:
         fields = json.loads(text)
     except (ValueError, RecursionError):
         fields = None
+    window: tuple[int, int] | None
     match fields:
         case {"window": [int(start), int(end)]} if start < end:
             window = (start, end)

@@ -8,7 +8,7 @@ import glob
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO, NamedTuple, cast
+from typing import Any, BinaryIO, NamedTuple
 
 from gk_beam.io.errors import InputError
 
@@ -22,6 +22,18 @@ def is_local(path: str) -> bool:
     return "://" not in path
 
 
+def use_options(options: Any) -> None:
+    """Hands Beam's filesystems their pipeline options, such as an endpoint, ahead of any pipeline."""
+    from apache_beam.io.filesystems import FileSystems
+
+    FileSystems.set_options(options)
+
+
+def identity(path: str) -> str:
+    """The same for any two paths to one file."""
+    return os.path.realpath(path) if is_local(path) else path
+
+
 def match(patterns: Iterable[str]) -> list[File]:
     """The files that paths, globs and local folders name, each once. It is an error for one to name none."""
     found: dict[str, File] = {}
@@ -30,7 +42,7 @@ def match(patterns: Iterable[str]) -> list[File]:
         if not files:
             raise InputError(f"no file matches {pattern}")
         for file in sorted(files):
-            found.setdefault(os.path.realpath(file.path) if is_local(file.path) else file.path, file)
+            found.setdefault(identity(file.path), file)
     return list(found.values())
 
 
@@ -60,7 +72,7 @@ def open_file(path: str) -> BinaryIO:
     from apache_beam.io.filesystem import CompressionTypes
     from apache_beam.io.filesystems import FileSystems
 
-    return cast(BinaryIO, FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED))
+    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
 
 
 @contextlib.contextmanager

@@ -11,9 +11,8 @@ from itertools import chain, islice
 from typing import Any, BinaryIO, cast
 
 from gk_beam.io import storage
-from gk_beam.io.errors import InputError
 
-_NAME = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(\.gz)?|(parquet))$", re.IGNORECASE)
+_NAME = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(?:\.gz)?|(parquet))$", re.IGNORECASE)
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _TEXT_FIELDS = ("key", "file", "reason", "data", "method")
@@ -22,19 +21,17 @@ _WHOLE_FIELDS = ("rejected", "dimension", "row")
 _GROUP_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes
 
 
-def check_name(path: str) -> None:
-    if not _NAME.search(path):
-        raise InputError(f"cannot tell the format of {path}; end its name in .jsonl, .csv, .tsv or .parquet")
+def format_of(path: str) -> str | None:
+    name = _NAME.search(path)
+    return (name[1] or name[2]).lower() if name else None
 
 
 def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[str] = ()) -> None:
     """Every record has the same fields. `empty` names the columns of a table that has no rows."""
-    name = _NAME.search(path)
-    assert name is not None, "check_name comes first"
-    kind = (name[1] or name[3]).lower()
+    kind = format_of(path)
     with ExitStack() as stack:
         file = stack.enter_context(storage.atomic_write(path))
-        if name[2]:
+        if path.lower().endswith(".gz"):
             file = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", fileobj=file)))
         if kind not in ("csv", "tsv", "parquet"):
             for record in records:

@@ -90,4 +90,5 @@ def _from_pattern(text: pa.Array, pattern: str) -> NDArray[np.int64]:
         return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
 
     encoded = text.fill_null("").dictionary_encode()
-    return np.array([parse(value) for value in encoded.dictionary.to_pylist()], np.int64)[encoded.indices.to_numpy()]
+    distinct = np.array([parse(value) for value in encoded.dictionary.to_pylist()], np.int64)
+    return np.asarray(distinct[encoded.indices.to_numpy()])

@@ -110,6 +110,10 @@ class Source(abc.ABC):
         """Parts of about `target_bytes` that can be read independently."""
         return [Span()]
 
+    def stored_type(self, position: int) -> pa.DataType:
+        """The type in which a column is best copied. Text keeps the zeros of an id such as 007."""
+        return pa.string()
+
     @abc.abstractmethod
     def read(self, span: Span, request: Request) -> Iterator[Block]: ...
 

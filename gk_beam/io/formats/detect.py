@@ -13,6 +13,8 @@ from gk_beam.io.formats.base import FormatOptions, Source
 _MAGIC_BYTES = 1 << 10  # enough to tell UTF-16 by its zeros
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst)$")
 _JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*\s+)*\x1e?(?:\{\s*["}]|\[\s*[-\d\[\]{])')
+# An array of rows, an indented value, or one line with an array of objects in it.
+_DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*\s*\Z))")
 _LINE_SUFFIXES = (".jsonl", ".ndjson", ".geojsonl", ".geojsons")
 _UNREADABLE = {
     b"PK\x03\x04": "a zip archive (such as .xlsx or .npz); unpack it, or save it as CSV or .npy",
@@ -57,9 +59,11 @@ def _text_format(text: streams.Text, suffix: str) -> str:
     if 0 in head and head.count(0) > head.count(b"\n"):  # fixed-width exports leave the odd zero in text
         raise InputError(f"{text.name} is not Parquet, .npy, or text in a known encoding")
     if suffix in _LINE_SUFFIXES:
-        return "jsonl"
+        return "json" if _DOCUMENT_START.match(head) else "jsonl"
     if suffix in (".csv", ".tsv") or not (suffix in (".json", ".geojson") or _JSON_START.match(head)):
         return "xyz" if suffix == ".xyz" else "csv"
+    if _DOCUMENT_START.match(head):
+        return "json"
     lines = list(json_lines.values(streams.cut_lines(head, len(head) < streams.HEAD_BYTES)[0], text.name))
     rows = [line for line in lines if isinstance(line, dict | list)]
     if any(isinstance(row, dict) and row.get("type") == "FeatureCollection" for row in rows):

@@ -46,7 +46,9 @@ class _Row:
 
     @property
     def comment(self) -> bool:
-        return bool(_COMMENT.match(self.fields[0]))
+        # "#f00,1,2" is data that starts with a colour.
+        mark = _COMMENT.match(self.fields[0])
+        return mark is not None and (not self.numeric or mark.end() == len(self.fields[0]) or mark[0].endswith(" "))
 
 
 def sniff(head: bytes, options: FormatOptions, hints: Collection[str]) -> Dialect:
@@ -75,9 +77,13 @@ def sniff(head: bytes, options: FormatOptions, hints: Collection[str]) -> Dialec
     else:
         names = _names(header, [row for row in data if len(row.fields) == width], width)
     top = header or rows[first]
+    if separator == SINGLE_COLUMN and any(row.numeric and set(row.fields[0]) & {",", " "} for row in data):
+        notes.append("was read as one column of numbers; give --separator if it has more")
     if above := sum(row.start < top.start and not row.comment for row in rows):
         notes.append(f"has {above} line{'s' * (above > 1)} above its table, taken for a title")
     offset = len(text[: header.end if header else top.start].encode(errors="surrogateescape"))
+    if not data:
+        return Dialect(separator, (), True, offset, ())
     columns = _describe(names, [row for row in data if len(row.fields) == len(names)], separator, options.decimal)
     return Dialect(separator, columns, header is not None, offset, tuple(notes))
 
@@ -134,6 +140,8 @@ def _choose_separator(text: str, start: int) -> str:
         even = [row for row in body if len(row.fields) == width]
         if not even or (width == 1) != (separator == SINGLE_COLUMN):
             return 0
+        if separator == SINGLE_COLUMN and any("," in row.fields[0] for row in rows if not (row.numeric or row.comment)):
+            return 0
         numeric = sum(len(row.numeric) for row in even) / max(sum(len(row.filled) for row in even), 1)
         headed = any(len(row.fields) == width and not row.numeric and not row.comment for row in rows[: -len(body)])
         return len(even) / len(body) * (1 + numeric + headed) if numeric else len(even) / len(body) / 2
@@ -172,7 +180,7 @@ def _find_header(rows: Sequence[_Row], given: bool | None, hints: set[str]) -> t
     for i, row in enumerate(rows):
         if is_names(row) or (hinted(row) and len(row.fields) == width):
             candidates.append(i)
-        elif len(row.fields) == width and row.numeric & numeric and not (row.comment and row not in body):
+        elif len(row.fields) == width and row.numeric & numeric and not row.comment:
             # A line such as "Rows,120" above the names is not data.
             if not candidates and row.numeric < numeric and any(map(is_names, rows[i + 1 : i + 3])):
                 continue

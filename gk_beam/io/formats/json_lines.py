@@ -79,7 +79,7 @@ def _parse(line: bytes, name: str) -> Any:
     json_records.check_depth(line, name)
     text = line.decode(errors=streams.LENIENT)
     try:
-        return json.loads(text)
+        return json.loads(text.removesuffix(","))
     except ValueError:
         return Malformed(text)
 

@@ -32,6 +32,11 @@ class Npy(Source):
         step = -(-self.count // -(-self.size // target_bytes))
         return [Span(start, min(start + step, self.count)) for start in range(0, self.count, step)]
 
+    def stored_type(self, position: int) -> pa.DataType:
+        return (
+            self._block(np.zeros((1, 1 if self.dtype.names else len(self.columns)), self.dtype)).column(position).type
+        )
+
     def read(self, span: Span, request: Request) -> Iterator[Block]:
         width = 1 if self.dtype.names else len(self.columns)
         item = self.dtype.itemsize
@@ -51,7 +56,7 @@ class Npy(Source):
                         values[:, position] = self._take(file, rows)
                 else:
                     values = self._take(file, rows * width).reshape(rows, width)
-                yield self._block(values.astype(self.dtype.newbyteorder("="), copy=False))
+                yield self._block(values)
 
     def _take(self, file: BinaryIO, count: int) -> NDArray[Any]:
         values = np.empty(count, self.dtype)
@@ -64,6 +69,7 @@ class Npy(Source):
 
     def _block(self, values: NDArray[Any]) -> Block:
         names = self.dtype.names
+        values = values.astype(self.dtype.newbyteorder("="), copy=False)
 
         def column(position: int) -> pa.Array:
             found = np.ascontiguousarray(values[names[position]][:, 0] if names else values[:, position])

@@ -47,6 +47,11 @@ class Parquet(Source):
         edges = sorted({0, *map(int, stops), len(rows)})
         return [Span(*pair) for pair in itertools.pairwise(edges)] or [Span()]
 
+    def stored_type(self, position: int) -> pa.DataType:
+        with _open(self.path) as file:
+            kind = dict(_leaves(file.schema_arrow))[self.fields[position]]
+        return pa.string() if numbers.is_text(kind) else kind
+
     def read(self, span: Span, request: Request) -> Iterator[Block]:
         positions = range(len(self.columns)) if request.whole_rows else request.kinds
         row_bytes = _VALUE_BYTES * sum(self.columns[i].width for i in positions)
