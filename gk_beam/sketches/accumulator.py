@@ -1,0 +1,165 @@
+"""The state behind every sketch and CombineFn: the distinct points while they fit, and a summary after that."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gk_beam.sketches import exact_points, layout, report, wire
+from gk_beam.sketches.arrays import Coords, Floats
+from gk_beam.sketches.distinct import DistinctPoints
+from gk_beam.sketches.estimate import consistent
+from gk_beam.sketches.grid_summary import GridSummary
+from gk_beam.sketches.intake import Batch, Intake
+from gk_beam.sketches.plans import EVERYTHING, Plan, Summary
+from gk_beam.sketches.report import Answers, Report
+from gk_beam.sketches.reservoir import Reservoir
+from gk_beam.sketches.sample import Sample
+from gk_beam.sketches.settings import Settings
+
+EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
+
+
+class Accumulator:
+    __slots__ = ("_n", "_state", "intake", "plan", "settings")
+
+    def __init__(self, settings: Settings, plan: Plan = EVERYTHING) -> None:
+        self.settings = settings
+        self.plan = plan
+        self.intake = Intake(settings)
+        self._n = 0.0
+        self._state: DistinctPoints | Summary | None = None
+
+    @property
+    def n(self) -> float:
+        self._add(self.intake.release())
+        return self._n
+
+    @property
+    def dimension(self) -> int:
+        return 3 if self.settings.geo and self.intake.columns else self.intake.columns
+
+    def update(self, element: Any, weights: ArrayLike | None = None) -> None:
+        if weights is not None or not self.intake.hold(element):
+            self._add(self.intake.accept(element, weights))
+
+    def _add(self, batches: Iterable[Batch]) -> None:
+        for coords, weights in batches:
+            self._n += len(coords) if weights is None else float(weights.sum())
+            self._store(coords, weights)
+
+    def _store(self, coords: Coords, weights: Floats | None) -> None:
+        if self._state is None:
+            self._state = DistinctPoints(self.plan.exact_points(self.dimension), self.settings.body_bytes)
+        if not isinstance(self._state, DistinctPoints):
+            self._state.add(coords, weights)
+        elif not self._state.add(coords.copy(), np.ones(len(coords)) if weights is None else weights.copy()):
+            self._summarised()
+
+    def _summarised(self) -> Summary:
+        state = self._state
+        if state is None or isinstance(state, DistinctPoints):
+            summary = self.plan.summary(self.settings, self.dimension)
+            if state is not None:
+                summary.add(*state.points())
+            state = self._state = summary
+        return state
+
+    def merge(self, other: "Accumulator") -> None:
+        self._check_merge(other)
+        n = other.n
+        self.intake.columns = self.intake.columns or other.intake.columns
+        self.intake.rejected += other.intake.rejected
+        self._n += n
+        if isinstance(other._state, DistinctPoints):
+            self._store(*other._state.points())
+        elif other._state is not None:
+            self._summarised().merge(other._state)
+
+    def _check_merge(self, other: "Accumulator") -> None:
+        mine, theirs = self.settings, other.settings
+        if mine is not theirs and mine != theirs:
+            for name, a, b in (
+                ("sigma", mine.sigma, theirs.sigma),
+                ("seed", mine.seed, theirs.seed),
+                ("coordinates", _coordinates(mine), _coordinates(theirs)),
+            ):
+                if a != b:
+                    raise ValueError(f"cannot merge sketches of different {name}: {a} and {b}")
+        if other.dimension and not self.dimension:
+            mine.check_dimension(other.intake.columns)
+        elif other.dimension not in (0, self.dimension):
+            raise ValueError(f"cannot merge sketches of different dimension: {self.dimension} and {other.dimension}")
+
+    def settle(self) -> None:
+        """Brings what is held in memory within the budget."""
+        self._add(self.intake.release())
+        if isinstance(self._state, DistinctPoints):
+            if not self._state.settle():
+                self._summarised().settle()
+        elif self._state is not None:
+            self._state.settle()
+
+    def answers(self) -> Answers:
+        self.settle()
+        orders = self.plan.orders(self.settings)
+        if self._state is None:
+            return Answers.empty(orders)
+        if isinstance(self._state, DistinctPoints):
+            return exact_points.answers(*self._state.points(), self.settings, orders)
+        answers = self._state.answers()
+        return answers if answers.spectrum else Answers(consistent(answers.totals, self._n))
+
+    def report(self) -> Report:
+        return report.build(self.answers(), self.settings, self._n, self.dimension, self.intake.rejected)
+
+    def sample(self) -> Sample | None:
+        """The points or a sample of them, unless there are none or only cells."""
+        self.settle()
+        state = self._state
+        if isinstance(state, DistinctPoints):
+            return Sample.whole(*state.points())
+        reservoir = state.reservoir if isinstance(state, GridSummary) else state
+        return reservoir.sample() if isinstance(reservoir, Reservoir) else None
+
+    def to_bytes(self) -> bytes:
+        self.settle()
+        state, writer = self._state, wire.Writer()
+        kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
+        writer.pack("dQIB", self._n, self.intake.rejected, self.intake.columns, kind)
+        if isinstance(state, DistinctPoints):
+            writer.points(*state.points())
+        elif state is not None:
+            state.write(writer)
+        return layout.seal(self.settings, writer)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Fanout and some runners pickle accumulators, whatever coder is offered.
+        return restore, (self.to_bytes(),) if self.plan == EVERYTHING else (self.to_bytes(), self.plan)
+
+
+def restore(data: bytes, plan: Plan = EVERYTHING) -> Accumulator:
+    settings, reader = layout.unseal(data)
+    wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
+    accumulator = Accumulator(settings, plan)
+    n, accumulator.intake.rejected, columns, kind = reader.unpack("dQIB")
+    wire.require(kind <= SUMMARISED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
+    wire.require(0 <= n <= wire.MAX_TOTAL_WEIGHT, "its weight is out of range")
+    if kind != EMPTY:
+        settings.check_dimension(columns)
+        accumulator._n, accumulator.intake.columns = n, columns
+    if kind == EXACT:
+        coords, weights = reader.points(accumulator.dimension, settings.coordinate_limit)
+        wire.require(len(coords), "it has no points")
+        accumulator._store(coords, weights)
+    elif kind == SUMMARISED:
+        accumulator._summarised().read(reader)
+    wire.require(reader.finished, "bytes are left over")
+    return accumulator
+
+
+def _coordinates(settings: Settings) -> str:
+    if settings.geo:
+        return "geographic"
+    return ("normalized" if settings.normalize else "plain") + (f" in units {settings.scale}" if settings.scale else "")

@@ -1,0 +1,140 @@
+"""M1 from AMS counters: Algorithm 4 of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics".
+
+Each point spreads a Gaussian over the nodes of a lattice, such that two points' inner product is their kernel. M1 is
+then the squared length of the summed vector. Each node is hashed to one signed counter a row, so counters add.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.sketches import wire
+from gk_beam.sketches.arrays import Coords, Floats, float64
+from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.hashing import Purpose, mix, offsets, salt
+from gk_beam.sketches.jit import add_eight, kernel
+from gk_beam.sketches.settings import Settings
+
+ROWS = 3  # the median of three shrugs off one collision of heavy nodes
+SPACING = 0.8  # between nodes, in sigmas
+NODES = 7  # an axis: the Gaussian has then fallen to exp(-2.8 ** 2), and a line fits a vector of eight
+CORNER = 9.0  # a line of nodes this many squared sigmas away holds too little to be worth adding
+LATTICE_ERROR = 2 * math.exp(-(math.pi**2) / (2 * SPACING**2)) + 2 * math.erfc(NODES * SPACING / 2)  # an axis
+# A run of nodes along the last axis shares one hash, which gives each its own sign and puts them side by side.
+RUN_BITS = 5
+RUN = 1 << RUN_BITS
+MEDIAN_DEVIATION = 0.67  # of three standard normals
+HEAVY_TAILS = 1.1  # collisions are lumpier than a normal variable
+HEADROOM = 1.6  # counters are sized to be within epsilon well over 1 - delta of the time
+MIN_WIDTH = 2 * RUN
+_SIGNS = 1.0 - 2.0 * ((np.arange(1 << NODES)[:, None] >> np.arange(NODES + 1)) & 1)
+
+
+def width_for(settings: Settings, max_bytes: int) -> int:
+    """Counters a row: a power of two, so that a wider sketch folds into a narrower one."""
+    wanted = settings.sample_size(math.sqrt(2) * MEDIAN_DEVIATION * HEADROOM)
+    return max(MIN_WIDTH, min(1 << (wanted - 1).bit_length(), 1 << (max_bytes // (8 * ROWS)).bit_length() >> 1))
+
+
+class AmsCounters:
+    def __init__(self, settings: Settings, dimension: int, width: int) -> None:
+        self._settings = settings
+        self._shift = offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
+        self._salts = np.array([salt(settings.seed, Purpose.COUNTERS, row) for row in range(ROWS)])
+        self._padded = np.zeros((ROWS, width + RUN + NODES + 1))  # a run may overhang; `counters` wraps it round
+        self._width = width
+
+    @property
+    def counters(self) -> Floats:
+        overhang = self._padded[:, self._width :]
+        self._padded[:, : overhang.shape[1]] += overhang
+        overhang[:] = 0
+        return self._padded[:, : self._width]
+
+    def add(self, coords: Coords, weights: Floats) -> None:
+        scratch = np.zeros((3, NODES + 1)), np.zeros(3, np.int64), np.zeros(NODES + 1)
+        hashing = self._salts, _SIGNS, self._width
+        _add(float64(coords), float64(weights), self._settings.sigma, self._shift, *hashing, *scratch, self._padded)
+
+    def merge(self, other: "AmsCounters") -> None:
+        width = min(self._width, other._width)
+        mine, theirs = (x.counters.reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
+        self._replace(mine + theirs)
+
+    def _replace(self, counters: Floats) -> None:
+        self._width = counters.shape[1]
+        self._padded = np.pad(counters, ((0, 0), (0, RUN + NODES + 1)))
+
+    def estimate(self, cell_error: float) -> Estimate:
+        squares = np.sort(self.counters**2, axis=1)
+        sums = squares.sum(axis=1)
+        value = float(np.median(sums))
+        # The variance is that of collisions between nodes. So few are the heaviest that two rows in which they meet each
+        # other come well within delta: their part is left out, and a few heavy points get a narrow interval.
+        heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / 6)))
+        heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
+        deviation = MEDIAN_DEVIATION * math.sqrt(2 * max(1 - heavy_share**2, 0) / self._width)
+        margin = math.hypot(HEAVY_TAILS * self._settings.z * deviation, len(self._shift) * LATTICE_ERROR, cell_error)
+        return Estimate(value, value / (1 + margin), value / (1 - margin) if margin < 1 else math.inf, "ams")
+
+    def write(self, writer: wire.Writer) -> None:
+        writer.pack("Q", self._width)
+        writer.array(self.counters)
+
+    def read(self, reader: wire.Reader) -> None:
+        counters = reader.array("f8", ROWS, reader.power_of_two(MIN_WIDTH, self._width))
+        wire.require(np.abs(counters).max() <= wire.MAX_TOTAL_WEIGHT, "a counter is out of range")
+        self._replace(counters)
+
+
+@kernel
+def _add(
+    points: Floats,
+    weights: Floats,
+    sigma: float,
+    shift: Floats,
+    salts: NDArray[np.uint64],
+    signs: Floats,
+    width: int,
+    profile: Floats,
+    first: NDArray[np.int64],
+    line: Floats,
+    counters: Floats,
+) -> None:
+    d = len(shift)
+    per_unit, mask = 1 / sigma / SPACING, np.uint64(width - 1)
+    norm = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2)
+    decay, faint = math.exp(-2 * SPACING**2), math.exp(-CORNER)
+    profile[0, 0] = profile[1, 0] = 1.0  # the axes that are missing have one node
+    for i in range(len(points)):
+        for axis in range(d):
+            place = points[i, axis] * per_unit + shift[axis]
+            start = np.floor(place + 0.5) - NODES // 2
+            gap = (start - place) * SPACING
+            value, ratio = math.exp(-gap * gap), math.exp(-SPACING * (2 * gap + SPACING))
+            for k in range(NODES):
+                profile[3 - d + axis, k] = value
+                value *= ratio
+                ratio *= decay
+            first[3 - d + axis] = np.int64(start)
+        run, lane = first[2] >> RUN_BITS, first[2] & (RUN - 1)
+        for part in range(2 if lane + NODES > RUN else 1):  # the nodes in this run, then any in the next
+            taken = RUN - lane
+            for k in range(NODES):
+                source = k + part * taken
+                line[k] = profile[2, source] if (source < NODES if part else k < taken) else 0.0
+            at = np.uint64(0 if part else lane)
+            for row in range(ROWS):
+                state = mix(salts[row], run + part)
+                for a in range(NODES if d > 2 else 1):
+                    state_a = mix(state, first[0] + a) if d > 2 else state
+                    for b in range(NODES if d > 1 else 1):
+                        across = profile[0, a] * profile[1, b]
+                        if across > faint:
+                            bits = mix(state_a, first[1] + b)
+                            pattern = (bits >> (np.uint64(32) + at)) & np.uint64((1 << NODES) - 1)
+                            target = np.uint64(row * counters.shape[1]) + (bits & mask) + at
+                            add_eight(
+                                counters, target, weights[i] * norm * across, line, signs, pattern << np.uint64(3)
+                            )

@@ -1,0 +1,65 @@
+"""A number with its interval."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A statistic, and an interval that holds the truth with probability 1 - delta.
+
+    Attributes:
+        method: What answered: "exact", "cells", "tiles", "ams", "reservoir", "bracket", "candidates" or "envelope".
+    """
+
+    value: float
+    lower: float
+    upper: float
+    method: str
+
+    def __float__(self) -> float:
+        return self.value
+
+    @property
+    def relative_error(self) -> float:
+        """The longer side of the interval, over the value. A value that is 0, or too large for a float, has none."""
+        if self.lower == self.upper:
+            return 0.0
+        if not 0 < self.value < math.inf:
+            return math.inf
+        return max(self.upper - self.value, self.value - self.lower) / self.value
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON has no infinity, so a number too large for a float becomes None."""
+        numbers = {"value": self.value, "lower": self.lower, "upper": self.upper}
+        return {**{name: x if x < math.inf else None for name, x in numbers.items()}, "method": self.method}
+
+
+ZERO = Estimate(0.0, 0.0, 0.0, "exact")
+
+
+def clipped(estimate: Estimate, least: float, most: float = math.inf) -> Estimate:
+    """Moves an estimate inside bounds that the truth is known to keep."""
+    value, lower, upper = (float(min(max(x, least), most)) for x in (estimate.value, estimate.lower, estimate.upper))
+    return Estimate(value, lower, upper, estimate.method)
+
+
+def power(base: float, exponent: float) -> float:
+    """Gives infinity where `**` raises OverflowError."""
+    try:
+        return float(base) ** exponent  # type: ignore[no-any-return]
+    except OverflowError:
+        return math.inf
+
+
+def consistent(estimates: dict[int, Estimate], n: float) -> dict[int, Estimate]:
+    """Tightens sampled statistics by what always holds: D <= n, and Jensen's inequality from M1."""
+    least_mean = min(estimates[1].lower / n, n) if 1 in estimates else 0.0
+    tight = {}
+    for order, estimate in estimates.items():
+        if order == -1:
+            tight[order] = clipped(estimate, max(1.0, n / estimates[1].upper * n) if 1 in estimates else 1.0)
+        else:
+            tight[order] = clipped(estimate, n * power(least_mean, order), power(n, order + 1))
+    return tight

@@ -1,0 +1,41 @@
+"""The seeded hashes. Stored sketches depend on them, so they can never change."""
+
+import enum
+import functools
+import hashlib
+
+import numpy as np
+
+from gk_beam.sketches.arrays import Floats
+from gk_beam.sketches.jit import kernel
+
+
+class Purpose(enum.IntEnum):
+    """Each use of the seed gets hashes that are independent of the others."""
+
+    GRID_SHIFT = 1
+    TILES = 2
+    BOXES = 3
+    LATTICE_SHIFT = 4
+    COUNTERS = 5
+    ENVELOPE = 6
+
+
+@functools.lru_cache(maxsize=1024)
+def salt(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:
+    digest = hashlib.sha256(seed.to_bytes(8, "little") + bytes([purpose, index])).digest()
+    return np.uint64(int.from_bytes(digest[:8], "little"))
+
+
+def offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
+    """One number in [0, 1) an axis, which keeps a grid from lining up with round coordinates."""
+    return np.array([(int(salt(seed, purpose, axis)) >> 11) / 2**53 for axis in range(dimension)])
+
+
+@kernel
+def mix(state: np.uint64, value: int) -> np.uint64:
+    """Folds an integer into a hash, with the finaliser of Steele, Lea and Flood's SplitMix64."""
+    x = state + np.uint64(value) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))

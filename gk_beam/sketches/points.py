@@ -1,0 +1,194 @@
+"""Input: what counts as a point, which rows are usable, and the space that they are measured in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gk_beam.sketches.arrays import Coords, Floats, float64
+from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
+
+MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64
+LATITUDES = (-90.0, 90.0)
+LONGITUDES = (-180.0, 360.0)  # both conventions
+# Unit vectors stay in float32 only where that saves real space and its rounding, 6e-8, is nothing beside sigma.
+FLOAT32_DIMENSION, FLOAT32_SIGMA = 32, 0.05
+
+REASONS = (
+    "usable",
+    "a coordinate is missing, NaN or infinite",
+    "latitude is outside [-90, 90] or longitude is outside [-180, 360]",
+    f"a coordinate is too large for this sigma (over {MAX_SIGMAS:g} sigmas from zero)",
+    "a zero vector cannot be normalized",
+    "the weight is negative, missing, NaN or infinite",
+    f"the weight is neither 0 nor between {MIN_WEIGHT:g} and {MAX_WEIGHT:g}",
+)
+NOT_FINITE, OFF_GLOBE, TOO_LARGE, ZERO_VECTOR, BAD_WEIGHT, EXTREME_WEIGHT = range(1, len(REASONS))
+
+
+class Points:
+    """A batch of points, optionally weighted.
+
+    Args:
+        coords: One point a row. A number or a flat sequence is one point.
+        weights: One a point, or one for all. A point of weight w counts as w copies.
+        rejected: How many rows a reader skipped while making this batch. It is summed into `Report.rejected`.
+    """
+
+    __slots__ = ("coords", "rejected", "weights")
+
+    def __init__(self, coords: ArrayLike, weights: ArrayLike | None = None, rejected: int = 0) -> None:
+        rows = _numbers("coordinates", coords)
+        if rows.ndim > 2:
+            raise ValueError(f"points must be a number, a flat sequence or a 2-D array, not of shape {rows.shape}")
+        if rows.ndim < 2:
+            rows = rows.reshape(min(rows.size, 1), rows.size)
+        self.coords: Coords = rows
+        self.weights: Floats | None = None if weights is None else _weights(weights, len(rows))
+        self.rejected = rejected if type(rejected) is int and rejected >= 0 else integer("rejected", rejected, 0, 2**63)
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    def __repr__(self) -> str:
+        weighted = "" if self.weights is None else ", weighted"
+        return f"<Points: {len(self)} of dimension {self.coords.shape[1]}{weighted}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Points, (self.coords, self.weights, self.rejected)
+
+
+Element = float | Sequence[float] | Sequence[Sequence[float]] | NDArray[Any] | Points
+
+
+def _numbers(name: str, values: Any) -> Coords:
+    if type(values) is not np.ndarray and np.ma.is_masked(values):
+        raise ValueError(f"{name} have masked (missing) values")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and not any(isinstance(value, str | bytes) for value in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be numbers, in rows of one dimension: {error}") from None
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be real numbers, not {array.dtype.name}")
+    if array.dtype.kind == "f" and array.itemsize <= 8 and array.dtype.isnative:
+        return array
+    return array.astype(np.float64)
+
+
+def _weights(values: ArrayLike, count: int) -> Floats:
+    weights = _numbers("weights", values)
+    if weights.ndim == 0:
+        return np.full(count, weights, dtype=np.float64)
+    if weights.shape != (count,):
+        raise ValueError(f"weights have shape {weights.shape}, but the number of points is {count}")
+    return float64(weights)
+
+
+def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
+    if not isinstance(element, Points):
+        return Points(element, weights)
+    if weights is None:
+        return element
+    if element.weights is not None:
+        raise ValueError("weights were given twice: in the Points and beside them")
+    return Points(element.coords, weights, element.rejected)
+
+
+def _all_within(coords: Coords, limit: float) -> bool:
+    """False also for NaN."""
+    if coords.dtype == np.float16:  # NumPy compares float16 slowly; without the sign, its bits sort as its values do
+        return float((coords.view(np.uint16) & np.uint16(0x7FFF)).max().view(np.float16)) <= limit
+    return -limit <= float(coords.min()) and float(coords.max()) <= limit
+
+
+def _scaled(coords: Coords, settings: Settings) -> Coords:
+    if settings.scale is None:
+        return coords
+    with np.errstate(over="ignore"):
+        return coords / np.array(settings.scale)
+
+
+def _coordinate_faults(coords: Coords, settings: Settings) -> list[tuple[int, Any]]:
+    scaled = _scaled(coords, settings)
+    faults: list[tuple[int, Any]] = []
+    if settings.geo:
+        lat, lon = coords.T
+        on_globe = (lat >= LATITUDES[0]) & (lat <= LATITUDES[1]) & (lon >= LONGITUDES[0]) & (lon <= LONGITUDES[1])
+        if on_globe.all():
+            return faults
+        faults.append((OFF_GLOBE, ~on_globe))
+    else:
+        limit = float(np.finfo(np.float64).max) if settings.normalize else settings.coordinate_limit
+        if settings.normalize and not (nonzero := scaled.any(axis=1)).all():
+            faults.append((ZERO_VECTOR, ~nonzero))
+        if _all_within(scaled, limit):
+            return faults
+        faults.append((TOO_LARGE, np.abs(scaled).max(axis=1).astype(np.float64) > limit))
+    return [*faults, (NOT_FINITE, ~np.isfinite(coords).all(axis=1))]
+
+
+def screen(coords: Coords, weights: Floats | None, settings: Settings) -> NDArray[np.uint8] | None:
+    """Returns None if every row is usable, else each row's index in `REASONS`. No sketch refuses a row that passes."""
+    if not coords.size:
+        return None
+    faults = _coordinate_faults(coords, settings)
+    if weights is not None and not (float(weights.min()) >= MIN_WEIGHT and float(weights.max()) <= MAX_WEIGHT):
+        sound = np.isfinite(weights) & (weights >= 0)
+        extreme = sound & (weights > 0) & ((weights < MIN_WEIGHT) | (weights > MAX_WEIGHT))
+        faults = [(EXTREME_WEIGHT, extreme), (BAD_WEIGHT, ~sound), *faults]
+    if not faults:
+        return None
+    codes = np.zeros(len(coords), np.uint8)
+    for code, rows in faults:
+        codes[rows] = code
+    return codes if codes.any() else None
+
+
+def check(points: Points, settings: Settings, columns: int = 0) -> None:
+    """Raises ValueError unless every row is usable and, if `columns` is not 0, that wide."""
+    if not len(points):
+        return
+    if points.coords.shape[1] != columns:
+        if columns:
+            raise ValueError(f"the dimension changed from {columns} to {points.coords.shape[1]}")
+        settings.check_dimension(points.coords.shape[1])
+    codes = screen(points.coords, points.weights, settings)
+    if codes is not None:
+        row = int(np.flatnonzero(codes)[0])
+        raise ValueError(f"point {row}: {REASONS[codes[row]]}")
+
+
+def embed(coords: Coords, settings: Settings) -> Coords:
+    """Maps usable rows into the space where the kernel is applied."""
+    if settings.geo:
+        lat, lon = np.radians(coords.T, dtype=np.float64, order="C")
+        ring = EARTH_RADIUS * np.cos(lat)
+        return np.stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)], axis=1)
+    scaled = _scaled(coords, settings)
+    if not settings.normalize:
+        return scaled
+    unit = scaled.astype(np.float64)
+    unit /= np.abs(unit).max(axis=1, keepdims=True)  # first, so that the squares neither overflow nor vanish
+    unit /= np.sqrt(np.einsum("ij,ij->i", unit, unit))[:, None]
+    narrow = unit.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
+    return unit.astype(np.float32) if narrow else unit
+
+
+def present(points: Points) -> tuple[Coords, Floats | None]:
+    """Drops the rows of weight 0, which count as absent."""
+    if points.weights is None or points.weights.all():
+        return points.coords, points.weights
+    kept = points.weights > 0
+    return points.coords[kept], points.weights[kept]
+
+
+def embedded(points: Points, settings: Settings) -> tuple[Coords, Floats]:
+    """Checks a batch, and returns the rows that count in the kernel's space, with their weights."""
+    check(points, settings)
+    coords, weights = present(points)
+    if not len(coords):
+        return coords, np.empty(0)
+    return embed(coords, settings), np.ones(len(coords)) if weights is None else weights

@@ -1,0 +1,75 @@
+"""The survey statistician's regression estimator: a total from a sample, corrected by predictors with known totals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gk_beam.sketches.arrays import Floats
+
+MAX_LEVERAGE = 0.9  # keeps the residual of a unit that is fitted by itself alone finite
+RIDGE = 1e-10  # of the scaled normal equations, for predictors that coincide
+# One large residual would leave two degrees of freedom, and a t quantile that punishes the samples that did see it.
+LEAST_FREEDOM = 8
+
+
+class Prior(NamedTuple):
+    """What is believed about the coefficients before any unit is seen."""
+
+    means: Floats
+    deviations: Floats
+    least_residual: float  # no sample shows that residuals are smaller than this share of a typical unit
+
+
+class Total(NamedTuple):
+    value: float
+    variance: float  # from sampling
+    freedom: float  # of that variance
+    known_variance: float  # from the predictors' totals, and from reaching past what the sample shows
+
+    def margin(self, delta: float) -> float:
+        from scipy import special  # slow to import, and most runs never get here
+
+        sampled = special.stdtrit(self.freedom, delta / 2) ** 2 * self.variance
+        return math.sqrt(sampled + special.ndtri(delta / 2) ** 2 * self.known_variance)
+
+
+def total(
+    values: Floats,
+    predictors: Floats,
+    chances: Floats,
+    totals: Floats,
+    total_deviations: Floats | None = None,
+    prior: Prior | None = None,
+) -> Total:
+    """Estimates the sum of `values` over all units, from those sampled independently with these `chances`."""
+    units = len(values)
+    scale = np.sqrt(1 - chances) / chances  # turns a residual into its deviation in the total
+    x, y = predictors * scale[:, None] / totals, values * scale
+    noise = np.zeros(len(totals)) if total_deviations is None else (total_deviations / totals) ** 2
+    gap = 1 - (1 / chances) @ predictors / totals
+    information = x.T @ x
+    centre, pull = np.zeros(len(totals)), np.full(len(totals), RIDGE * np.trace(information) + 1e-300)
+    least = unit_variance = 0.0
+    coefficients = centre
+    if prior is not None:
+        coefficients = centre = prior.means * totals
+        least = prior.least_residual**2 * float(y @ y) / units
+    for _ in range(1 if prior is None else 3):  # the prior's weight depends on the residuals, and they on it
+        if prior is not None:
+            unit_variance = (float(np.sum((y - x @ coefficients) ** 2)) + least) / units
+            pull = np.maximum(
+                pull[0] * 0 + RIDGE * np.trace(information), unit_variance / (prior.deviations * totals) ** 2
+            )
+        # Minimises the estimate's own variance, the noise in the totals included.
+        inverse = np.linalg.inv(information + np.diag(noise + pull))
+        coefficients = inverse @ (x.T @ y + pull * centre)
+    leverage = np.minimum(np.einsum("ij,jk,ik->i", x, inverse, x), MAX_LEVERAGE)
+    squares = ((y - x @ coefficients) / (1 - leverage)) ** 2  # as if each unit had been left out of the fit
+    variance = float(squares.sum())
+    unevenness = float(np.sum((squares / variance - 1 / units) ** 2)) if variance > 0 else 0.0
+    freedom = min(max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), max(units - 1, 1))
+    known = float(noise @ coefficients**2)
+    if prior is not None:
+        known += unit_variance * float(gap @ np.linalg.solve(information + np.diag(pull), gap)) + least
+    return Total(float(values @ (1 / chances) + gap @ coefficients), variance, freedom, known)

@@ -1,0 +1,160 @@
+"""The parameters that every sketch and transform shares, and their limits."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from statistics import NormalDist
+from typing import Any, TypedDict
+
+EARTH_RADIUS = 6_371_008.8  # metres: the IUGG mean radius
+MAX_DIMENSION = 16_384  # past any embedding in use; a longer flat sequence is almost surely a column of 1-D points
+MAX_SIGMAS = 1e13  # from the origin; further out, float64 cannot place a point within 1% of a grid cell
+MIN_SIGMA, MAX_SIGMA = 1e-290, 1e290  # keeps 1 / sigma and MAX_SIGMAS * sigma finite
+MIN_BYTES = 16 << 10  # below this a sampled sketch holds too few points and counters to bound anything
+MIN_POINTS = 32  # the smallest reservoir whose variance can be estimated
+FRAMING_BYTES = 256  # a stored sketch's header, counts and checksum, rounded up
+DEFAULT_MAX_BYTES = 32 << 20
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that go with `sigma`. `Settings` describes them."""
+
+    epsilon: float
+    delta: float
+    max_bytes: int
+    seed: int
+    moments: tuple[int, ...]
+    geo: bool
+    normalize: bool
+    scale: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Validated parameters.
+
+    Attributes:
+        sigma: The kernel's bandwidth, in the points' units.
+        epsilon: The relative error to size the sketch for.
+        delta: The chance that an interval misses the truth.
+        max_bytes: A cap on the serialised size, whatever the input.
+        seed: Chooses the hashes and the grid's offset, which must agree between sketches that merge.
+        moments: The orders p >= 2 to report.
+        geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+    """
+
+    sigma: float
+    epsilon: float = 0.02
+    delta: float = 0.05
+    max_bytes: int = DEFAULT_MAX_BYTES
+    seed: int = 0
+    moments: tuple[int, ...] = (2,)
+    geo: bool = False
+    normalize: bool = False
+    scale: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {
+            "sigma": positive("sigma", self.sigma),
+            "epsilon": _fraction("epsilon", self.epsilon),
+            "delta": _fraction("delta", self.delta),
+            "max_bytes": integer("max_bytes", self.max_bytes, 0, 2**63),
+            "seed": integer("seed", self.seed, 0, 2**64),
+            "moments": tuple(sorted({integer("a moment p", p, 2, 2**32) for p in _listed("moments", self.moments)})),
+            "geo": bool(self.geo),
+            "normalize": bool(self.normalize),
+        }
+        if self.scale is not None:
+            clean["scale"] = tuple(positive("each scale", unit) for unit in _listed("scale", self.scale))
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        if not MIN_SIGMA <= self.sigma <= MAX_SIGMA:
+            raise ValueError(f"sigma must lie between {MIN_SIGMA:g} and {MAX_SIGMA:g}, not {self.sigma!r}")
+        if self.geo and (self.normalize or self.scale is not None):
+            raise ValueError("geo cannot be combined with normalize or scale")
+        radius = EARTH_RADIUS if self.geo else float(self.normalize)
+        if radius > self.coordinate_limit:
+            raise ValueError(f"sigma is too small for points on a sphere: the minimum is {radius / MAX_SIGMAS:g}")
+        if self.max_bytes < MIN_BYTES:
+            raise ValueError(f"max_bytes is {self.max_bytes}; the minimum is {MIN_BYTES} (16 KiB)")
+        if self.scale is not None:
+            self.check_dimension(len(self.scale))
+        self._check_room(1)
+
+    def options(self) -> dict[str, Any]:
+        """Returns every field, sigma included, as keyword arguments for a sketch or transform."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def check_dimension(self, columns: int) -> None:
+        """Raises ValueError unless these settings can take points of that many columns."""
+        if not 1 <= columns <= MAX_DIMENSION:
+            raise ValueError(
+                f"a point's dimension must be 1 to {MAX_DIMENSION}, not {columns} "
+                "(a flat sequence is one point; give many 1-D points the shape (n, 1))"
+            )
+        if self.geo and columns != 2:
+            raise ValueError(f"a geographic point is (latitude, longitude), but this one has dimension {columns}")
+        if self.scale is not None and columns != len(self.scale):
+            raise ValueError(f"scale has {len(self.scale)} units, but the points have dimension {columns}")
+        self._check_room(columns)
+
+    def _check_room(self, columns: int) -> None:
+        short = max(MIN_POINTS * 8 * (columns + 1), MIN_BYTES // 2) - self.body_bytes
+        if short > 0:
+            raise ValueError(
+                f"max_bytes is {self.max_bytes}; the minimum for dimension {columns} is {self.max_bytes + short}"
+            )
+
+    @property
+    def body_bytes(self) -> int:
+        """What `max_bytes` leaves for points, cells and counters."""
+        return self.max_bytes - FRAMING_BYTES - 4 * len(self.moments) - 8 * len(self.scale or ())
+
+    @property
+    def coordinate_limit(self) -> float:
+        return MAX_SIGMAS * self.sigma
+
+    @property
+    def z(self) -> float:
+        """The normal quantile of a two-sided interval that misses with chance delta."""
+        return -NormalDist().inv_cdf(self.delta / 2)
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """The powers of the density that a report sums: -1 is the diversity index."""
+        return (-1, 1, *self.moments)
+
+    def sample_size(self, deviation: float) -> int:
+        """How many draws of this relative deviation make a mean that is within epsilon."""
+        return math.ceil(min(self.z * deviation / self.epsilon, 2.0**30) ** 2)
+
+
+def positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive and finite number, not {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: object, least: int, beyond: int) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    number = int(value) if whole and not isinstance(value, bool) else None  # type: ignore[call-overload]
+    if number is None or number < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    if number >= beyond:
+        raise ValueError(f"{name} must be less than {beyond}, not {value!r}")
+    return int(number)
+
+
+def _fraction(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not MIN_SIGMA < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def _listed(name: str, values: Any) -> list[object]:
+    try:
+        return list(values)
+    except TypeError:
+        raise ValueError(f"{name} must be a sequence of numbers, not {values!r}") from None

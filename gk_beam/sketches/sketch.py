@@ -1,0 +1,134 @@
+"""The public sketch, and the exact answer that it stands in for. Neither needs Beam."""
+
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from gk_beam.sketches import distinct, exact_points, report
+from gk_beam.sketches.accumulator import Accumulator, restore
+from gk_beam.sketches.points import Element, as_points, embedded
+from gk_beam.sketches.report import Answers, Report
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Options, Settings
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+NO_BUDGET = 2**62
+
+
+class DensitySketch:
+    """The diversity index, M1 and higher moments of a stream of points, in at most `max_bytes`.
+
+    The statistics are those of Qin Zhang, "Streaming Algorithms for Gaussian Kernel Density Statistics". The sketch is
+    exact for few points. Up to three dimensions it then keeps grid cells, good to about 0.1%, and samples only when
+    those overflow; in more, it is exact while the distinct points fit. Each `Estimate` names what answered.
+
+    Args:
+        sigma: The distance at which two points are 61% alike, in the points' units.
+        epsilon: The relative error to size the sketch for.
+        delta: The chance that an interval misses the truth.
+        max_bytes: A cap on the serialised size. Where it keeps epsilon from being met, the intervals are wider.
+        seed: Chooses the hashes. Only sketches with the same seed merge.
+        moments: The orders p >= 2 to report.
+        geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+    """
+
+    __slots__ = ("_accumulator",)
+
+    def __init__(
+        self,
+        sigma: float,
+        *,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = DEFAULT_MAX_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        geo: bool = False,
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+    ) -> None:
+        self._accumulator = Accumulator(
+            Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale)
+        )
+
+    @property
+    def settings(self) -> Settings:
+        """The constructor's arguments, as read-only attributes."""
+        return self._accumulator.settings
+
+    @property
+    def n(self) -> float:
+        """The total weight so far."""
+        return self._accumulator.n
+
+    @property
+    def dimension(self) -> int:
+        """As in `Report`: 0 until the first point, and 3 for geographic points."""
+        return self._accumulator.dimension
+
+    def update(self, points: Element, weights: ArrayLike | None = None) -> None:
+        """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point a row) or `Points`.
+
+        Raises:
+            ValueError: Naming the first unusable point. The sketch is then as it was.
+        """
+        self._accumulator.update(points, weights)
+
+    def merge(self, other: "DensitySketch") -> None:
+        """Adds the points of `other`, which is untouched. This sketch's budget and moments stay in force.
+
+        Raises:
+            ValueError: If sigma, seed, dimension or the kind of coordinates differ.
+        """
+        if not isinstance(other, DensitySketch):
+            raise ValueError(f"can only merge a DensitySketch, not {type(other).__name__}")
+        self._accumulator.merge(other._accumulator)
+
+    def report(self) -> Report:
+        """The statistics so far. The sketch can still be added to."""
+        return self._accumulator.report()
+
+    def to_bytes(self) -> bytes:
+        """The stored form, which every later release opens."""
+        return self._accumulator.to_bytes()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "DensitySketch":
+        """Raises ValueError if the bytes are truncated, altered or of a newer format."""
+        sketch = cls.__new__(cls)
+        sketch._accumulator = restore(data)
+        return sketch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return wrap, (self._accumulator,)
+
+    def __repr__(self) -> str:
+        return f"<DensitySketch: sigma {self.settings.sigma:g}, n {self.n:g}, dimension {self.dimension}>"
+
+
+def wrap(accumulator: Accumulator) -> DensitySketch:
+    sketch = DensitySketch.__new__(DensitySketch)
+    sketch._accumulator = accumulator
+    return sketch
+
+
+def unwrap(sketch: DensitySketch) -> Accumulator:
+    return sketch._accumulator
+
+
+def exact(points: Element, sigma: float, weights: ArrayLike | None = None, **options: "Unpack[Options]") -> Report:
+    """The statistics by their definition, in linear memory and at worst quadratic time.
+
+    The intervals cover rounding alone: 1e-10 in each density, or 1e-5 above 16 dimensions, where float32 is used. It
+    takes `DensitySketch`'s options; those that size a sketch have no effect.
+    """
+    settings = Settings(sigma, **{**options, "max_bytes": NO_BUDGET})  # type: ignore[arg-type]
+    batch = as_points(points, weights)
+    coords, masses = embedded(batch, settings)
+    if not len(coords):
+        return report.build(Answers.empty(settings.orders), settings, 0.0, 0, batch.rejected)
+    answers = exact_points.by_definition(*distinct.deduplicated(coords, masses), settings.sigma, settings.orders)
+    return report.build(answers, settings, float(masses.sum()), coords.shape[1], batch.rejected)

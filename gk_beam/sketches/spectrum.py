@@ -1,0 +1,137 @@
+"""The distribution of densities over the points, from which a statistic of any order follows."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gk_beam.sketches.arrays import Floats
+from gk_beam.sketches.estimate import Estimate
+
+BINS = 1024  # of log density, in a report: some tens of KB, and errors of about 1e-6
+# The cells' error bounds would all be reached only if every cell were as lopsided as it can be, and in the worst
+# direction. The interval takes them as independent, and then adds this share of their plain sum for errors that
+# repeat, as on a lattice. tests/sketches/test_cells.py tries both on adversarial input.
+INDEPENDENT_DEVIATIONS = 2.0
+REPEATED_SHARE = 0.1
+SPREAD_DEVIATIONS = 3.0  # a cell is bounded, so its log densities lie within about this many deviations
+MAX_CELL_ERROR = 0.25  # in log density: what curvature alone can do across one cell
+OVERFLOW = 709.0  # the log of the largest float64
+
+
+@dataclass(frozen=True, eq=False)
+class ExactSpectrum:
+    """Each distinct point's weight and density."""
+
+    weights: Floats
+    densities: Floats
+    rounding: float
+
+    def total(self, order: int) -> Estimate:
+        """The sum of weight * density ** order."""
+        with np.errstate(over="ignore", under="ignore"):
+            value = float(self.weights @ self.densities**order)
+        margin = math.expm1(min(abs(order) * self.rounding, OVERFLOW))
+        return Estimate(value, value / (1 + margin), value * (1 + margin), "exact")
+
+    def mean(self, order: float) -> Estimate:
+        """The power mean of the density."""
+        value = math.exp(_log_mean(self.weights, np.log(self.densities), order)[0])
+        return Estimate(value, value * (1 - self.rounding), value * (1 + self.rounding), "exact")
+
+    def condensed(self) -> "ExactSpectrum | Spectrum":
+        if len(self.weights) <= BINS:
+            return self
+        zeros = np.zeros(len(self.weights))
+        return Spectrum(self.weights, self.densities, zeros, zeros, zeros + 1, self.rounding, "exact").condensed()
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Groups of points, in each of which the density is taken as log-normal.
+
+    Attributes:
+        densities: A group's mean density.
+        variances: The variance of the log density within it.
+        errors: A bound on the relative error of its mean density.
+        counts: How many independent cells its error is spread over.
+        floor: A relative error that all densities may share.
+        bin_width: In log density, if groups were pooled.
+    """
+
+    weights: Floats
+    densities: Floats
+    variances: Floats
+    errors: Floats
+    counts: Floats
+    floor: float
+    method: str
+    bin_width: float = 0.0
+
+    def total(self, order: int) -> Estimate:
+        """The sum of weight * density ** order."""
+        with np.errstate(over="ignore", under="ignore"):
+            value = float(self.weights @ (self.densities * np.exp(self._shifts(order))) ** order)
+        factor = math.exp(min(abs(order) * self._log_mean(order)[1], OVERFLOW))
+        return Estimate(value, value / factor, value * factor, self.method)
+
+    def mean(self, order: float) -> Estimate:
+        """The power mean of the density."""
+        centre, margin = self._log_mean(order)
+        return Estimate(math.exp(centre), math.exp(centre - margin), math.exp(centre + margin), self.method)
+
+    def _shifts(self, order: float) -> Floats:
+        """The log of each group's power mean over its plain mean."""
+        spread = SPREAD_DEVIATIONS * np.sqrt(self.variances)
+        return np.clip((min(order, 1e12) - 1) / 2 * self.variances, -spread, spread)
+
+    def _log_mean(self, order: float) -> tuple[float, float]:
+        size = min(abs(order), 1e12)
+        logs = np.log(self.densities) + self._shifts(order)
+        centre, shares = _log_mean(self.weights, logs, order)
+        deviations = np.sqrt(self.variances)
+        # High orders feel the curvature that the log-normal leaves out, and its skew.
+        errors = self.errors * (1 + size / 4) + size * size / 3 * self.variances * deviations
+        errors = np.minimum(errors, MAX_CELL_ERROR + SPREAD_DEVIATIONS * deviations)
+        errors *= shares
+        plain = float(errors.sum())
+        likely = INDEPENDENT_DEVIATIONS * math.sqrt(errors @ (errors / self.counts)) + REPEATED_SHARE * plain
+        pooling = self.bin_width * min(1.0, ((1 + size) * self.bin_width) ** 2)
+        return centre, min(plain, likely) + self.floor + pooling
+
+    def condensed(self) -> "Spectrum":
+        """Pools groups of nearly equal density, keeping their mean and variance."""
+        if len(self.weights) <= BINS:
+            return self
+        logs = np.log(self.densities)
+        width = max(float(np.ptp(logs)) / (BINS - 1), 1e-12)
+        bins = ((logs - logs.min()) / width).astype(np.int64)
+        weights = np.bincount(bins, self.weights)
+        shares = self.weights / weights[bins]
+        densities = np.bincount(bins, shares * self.densities)
+        variances = np.bincount(bins, shares * (self.variances + (self.densities / densities[bins] - 1) ** 2))
+        errors = np.bincount(bins, shares * self.errors)
+        squares = np.bincount(bins, (shares * self.errors) ** 2)
+        counts = np.divide(errors**2, squares, out=np.ones(len(errors)), where=squares > 0)
+        used = weights > 0
+        columns = weights[used], densities[used], variances[used], errors[used], counts[used]
+        return Spectrum(*columns, self.floor, self.method, width)
+
+
+def _log_mean(weights: Floats, logs: Floats, order: float) -> tuple[float, Floats]:
+    """Returns the log of the power mean of exp(logs), and each term's share in it."""
+    shares = weights / weights.sum()
+    centre = float(shares @ logs)
+    if order == 0:
+        return centre, shares
+    if order == math.inf:
+        return float(logs.max()), (np.arange(len(logs)) == logs.argmax()).astype(np.float64)
+    if abs(order) * float(np.ptp(logs)) < 1:  # near order 0, a log of a sum near 1 would lose every digit
+        growth = np.expm1(order * (logs - centre))
+        excess = float(shares @ growth)
+        return centre + math.log1p(excess) / order, shares * (1 + growth) / (1 + excess)
+    extreme = float(logs.max() if order > 0 else logs.min())
+    with np.errstate(over="ignore", under="ignore"):
+        terms = shares * np.exp(order * (logs - extreme))
+    total = float(terms.sum())
+    return extreme + math.log(total) / order, terms / total

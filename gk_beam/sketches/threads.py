@@ -1,0 +1,39 @@
+"""Spreads a kernel over the cores. Kernels release the GIL, so plain threads do."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+PIECES_PER_THREAD = 8  # dense and sparse regions cost very differently, so each thread takes several pieces
+MIN_ITEMS = 256  # fewer groups than this are done sooner than threads start
+
+_machine_is_shared = False
+
+
+def share_machine() -> None:
+    """Says that sibling processes have the other cores, as on a Beam worker."""
+    global _machine_is_shared
+    _machine_is_shared = True
+
+
+def count() -> int:
+    chosen = os.environ.get("GK_BEAM_THREADS")
+    if chosen:
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise ValueError(f"GK_BEAM_THREADS must be a positive integer, not {chosen!r}")
+        return int(chosen)
+    if _machine_is_shared:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spread(work: Callable[[int, int], None], items: int) -> None:
+    """Calls `work(start, stop)` on ranges that cover `items`. The ranges must write to different places."""
+    workers = count() if items >= MIN_ITEMS else 1
+    if workers == 1:
+        work(0, items)
+        return
+    pieces = workers * PIECES_PER_THREAD
+    bounds = [items * piece // pieces for piece in range(pieces + 1)]
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(work, bounds[:-1], bounds[1:]))

@@ -1,0 +1,100 @@
+"""The diversity index when the cells do not fit: a hash sample of tiles, each with the cells around it.
+
+A cell's priority is the least hash of the tiles that it is in or near, and the cells under a threshold are kept. The
+threshold is the highest that fits, so the state depends on the set of points alone, not on their order or partition.
+"""
+
+import numpy as np
+
+from gk_beam.sketches import cells, wire
+from gk_beam.sketches.arrays import Floats, Ints
+from gk_beam.sketches.boxes import LEVELS, BoxCounts
+from gk_beam.sketches.cells import CellTable, Grid
+from gk_beam.sketches.hashing import Purpose, mix, salt
+from gk_beam.sketches.jit import kernel
+from gk_beam.sketches.settings import Settings
+
+COARSE_SIDE = 1.0  # in sigmas: 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
+TILE_BITS = 3  # a tile is 8 coarse cells a side
+HALO = 3  # cells kept on each side of a sampled tile; `tile_estimate` corrects for what lies beyond
+OVERFILL = 1.5  # how far past its budget the table may grow in memory between trims
+
+
+class TileSample:
+    def __init__(self, settings: Settings, dimension: int, max_bytes: int, registers: int) -> None:
+        self.cells = CellTable(Grid.of(settings.sigma, settings.seed, dimension, COARSE_SIDE))
+        self.boxes = BoxCounts(settings.seed, registers)
+        self.threshold = 1.0
+        self._salt = salt(settings.seed, Purpose.TILES)
+        self._max_bytes = max_bytes - LEVELS * registers
+
+    def add(self, fine: CellTable) -> None:
+        self.boxes.add(fine.rows, fine.dimension)
+        self._admit(fine.rows, 1)
+
+    def merge(self, other: "TileSample") -> None:
+        self.boxes.merge(other.boxes)
+        rows = other.cells.rows.copy()
+        if other.threshold < self.threshold:
+            self._lower_to(other.threshold, self._priorities(self.cells.rows, 0, HALO))
+        self._admit(rows, 0)
+
+    def settle(self) -> None:
+        """Lowers the threshold until the cells fit."""
+        if self.cells.stored_bytes > self._max_bytes:
+            rows, dimension = self.cells.rows, self.cells.dimension
+            priorities = self._priorities(rows, 0, HALO)
+            single, spread = cells.stored_sizes(dimension)
+            order = np.argsort(priorities)
+            sizes = np.cumsum(np.where(cells.has_spread(rows, dimension), spread, single)[order])
+            self._lower_to(float(priorities[order[np.searchsorted(sizes, self._max_bytes, side="right")]]), priorities)
+
+    def sampled(self) -> Ints:
+        """The rows of the cells that are in a sampled tile, not merely near one."""
+        return np.flatnonzero(self._priorities(self.cells.rows, 0, 0) < self.threshold)
+
+    def _priorities(self, rows: Floats, halvings: int, halo: int) -> Floats:
+        out = np.empty(len(rows))
+        _priorities(rows, self.cells.dimension, halvings, halo, self._salt, out)
+        return out
+
+    def _admit(self, rows: Floats, halvings: int) -> None:
+        if self.threshold < 1:
+            rows = rows.compress(self._priorities(rows, halvings, HALO) < self.threshold, axis=0)
+        self.cells.add_rows(rows)
+        if self.cells.stored_bytes > OVERFILL * self._max_bytes:
+            self.settle()
+
+    def _lower_to(self, threshold: float, priorities: Floats) -> None:
+        kept = self.cells.rows.compress(priorities < threshold, axis=0)
+        self.threshold = threshold
+        self.cells.clear()
+        self.cells.add_rows(kept)
+
+    def write(self, writer: wire.Writer) -> None:
+        writer.pack("d", self.threshold)
+        self.boxes.write(writer)
+        self.cells.write(writer)
+
+    def read(self, reader: wire.Reader) -> None:
+        (self.threshold,) = reader.unpack("d")
+        wire.require(0 <= self.threshold <= 1, "the tile threshold is out of range")
+        self.boxes.read(reader)
+        self.cells.read(reader)
+
+
+@kernel
+def _priorities(rows: Floats, d: int, halvings: int, halo: int, seed: np.uint64, out: Floats) -> None:
+    for i in range(len(rows)):
+        x = np.int64(rows[i, 0]) >> halvings
+        y = np.int64(rows[i, 1]) >> halvings if d > 1 else HALO  # a missing axis is in the middle of tile 0
+        z = np.int64(rows[i, 2]) >> halvings if d > 2 else HALO
+        least = ~np.uint64(0)
+        for tile_x in ((x - halo) >> TILE_BITS, (x + halo) >> TILE_BITS):  # often the same, but no branch is needed
+            state_x = mix(seed, tile_x)
+            for tile_y in ((y - halo) >> TILE_BITS, (y + halo) >> TILE_BITS):
+                state_y = mix(state_x, tile_y)
+                least = min(least, mix(state_y, (z - halo) >> TILE_BITS))
+                if d > 2:
+                    least = min(least, mix(state_y, (z + halo) >> TILE_BITS))
+        out[i] = np.int64(least >> np.uint64(11)) * 2.0**-53

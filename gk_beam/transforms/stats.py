@@ -1,0 +1,120 @@
+"""One result per window, or per key and window, in any windowing."""
+
+from typing import TYPE_CHECKING, Any
+
+import apache_beam as beam
+
+from gk_beam.sketches.settings import Options, integer
+from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.transforms.combiners import DensityStatsFn, MergeFn, SketchFn
+from gk_beam.transforms.fanout import CombineWithFanout
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _Combine(beam.PTransform):  # type: ignore[type-arg]
+    def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
+        super().__init__()
+        self._fn = combine_fn
+        self._fanout = 1 if fanout is None else integer("fanout", fanout, 1, 2**31)
+
+    def default_label(self) -> str:
+        return type(self).__qualname__
+
+    def display_data(self) -> dict[str, Any]:
+        return {**self._fn.display_data(), "fanout": self._fanout}
+
+    def _per_key(self, keyed: Any) -> Any:
+        return keyed | (CombineWithFanout(self._fn, self._fanout) if self._fanout > 1 else beam.CombinePerKey(self._fn))
+
+    def _globally(self, elements: Any, with_default: bool) -> Any:
+        # Only a bounded input in the plain global window has a "whole" that can turn out empty.
+        with_default = with_default and elements.windowing.is_default() and elements.is_bounded
+        if self._fanout == 1:
+            return elements | beam.CombineGlobally(self._fn).with_defaults(with_default)
+        results = self._per_key(elements | beam.WithKeys(None)) | beam.Values()
+        if not with_default:
+            return results
+        once = elements.pipeline | beam.Create([None])
+        return once | beam.FlatMap(_or_empty, beam.pvalue.AsList(results), self._fn)
+
+
+def _or_empty(_: None, results: list[Any], combine_fn: beam.CombineFn) -> list[Any]:
+    return results or [combine_fn.extract_output(combine_fn.create_accumulator())]
+
+
+class DensityStats:
+    """Points in, a `Report` out.
+
+    Both transforms take `DensitySketch`'s options, and `fanout`: over how many workers to spread a hot key. Unlike
+    Beam's own fanout, it keeps late data.
+    """
+
+    class Globally(_Combine):
+        """One `Report` per window. No points at all, in the global window, give one of zeros."""
+
+        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
+            super().__init__(DensityStatsFn(sigma, **options), fanout)
+
+        def expand(self, points: Any) -> Any:
+            return self._globally(points, with_default=True)
+
+    class PerKey(_Combine):
+        """(key, element) in, (key, `Report`) out."""
+
+        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
+            super().__init__(DensityStatsFn(sigma, **options), fanout)
+
+        def expand(self, keyed: Any) -> Any:
+            return self._per_key(keyed)
+
+
+class DensitySketches:
+    """As `DensityStats`, but the output is the `DensitySketch`, to store with `to_bytes` and merge later."""
+
+    class Globally(_Combine):
+        """One `DensitySketch` per window."""
+
+        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
+            super().__init__(SketchFn(sigma, **options), fanout)
+
+        def expand(self, points: Any) -> Any:
+            return self._globally(points, with_default=True)
+
+    class PerKey(_Combine):
+        """(key, element) in, (key, `DensitySketch`) out."""
+
+        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
+            super().__init__(SketchFn(sigma, **options), fanout)
+
+        def expand(self, keyed: Any) -> Any:
+            return self._per_key(keyed)
+
+
+class MergeSketches:
+    """Sketches or their stored bytes in, one `DensitySketch` out. Where budgets differ, the largest is kept."""
+
+    class Globally(_Combine):
+        """One `DensitySketch` per window that has any."""
+
+        def __init__(self) -> None:
+            super().__init__(MergeFn(), None)
+
+        def expand(self, sketches: Any) -> Any:
+            merged = self._globally(sketches, with_default=False)
+            return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)
+
+    class PerKey(_Combine):
+        """(key, sketch or bytes) in, (key, `DensitySketch`) out."""
+
+        def __init__(self) -> None:
+            super().__init__(MergeFn(), None)
+
+        def expand(self, keyed: Any) -> Any:
+            return self._per_key(keyed) | beam.Filter(lambda pair: _is_sketch(pair[1]))
+
+
+def _is_sketch(merged: Any) -> bool:
+    """A trigger can fire an empty pane, which has no sketch."""
+    return merged is not None
