@@ -7,6 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gk_beam.io.message_sinks import SaveSketches as SaveSketches
+    from gk_beam.io.message_sinks import WriteLines as WriteLines
+    from gk_beam.io.pubsub import ReadMessages as ReadMessages
+    from gk_beam.io.read import ReadPoints as ReadPoints
     from gk_beam.sketches.estimate import Estimate as Estimate
     from gk_beam.sketches.points import Points as Points
     from gk_beam.sketches.report import Report as Report
@@ -22,6 +26,9 @@ if TYPE_CHECKING:
     from gk_beam.transforms.stats import DensitySketches as DensitySketches
     from gk_beam.transforms.stats import DensityStats as DensityStats
     from gk_beam.transforms.stats import MergeSketches as MergeSketches
+    from gk_beam.transforms.stream import StreamStats as StreamStats
+    from gk_beam.transforms.stream_records import DeadLetter as DeadLetter
+    from gk_beam.transforms.stream_records import WindowResult as WindowResult
 
 __version__ = "0.1.0"
 
@@ -41,6 +48,13 @@ _HOMES = {
     "DensitySketches": "transforms.stats",
     "DensityStats": "transforms.stats",
     "MergeSketches": "transforms.stats",
+    "ReadPoints": "io.read",
+    "ReadMessages": "io.pubsub",
+    "StreamStats": "transforms.stream",
+    "WriteLines": "io.message_sinks",
+    "SaveSketches": "io.message_sinks",
+    "WindowResult": "transforms.stream_records",
+    "DeadLetter": "transforms.stream_records",
 }
 __all__ = list(_HOMES)
 

@@ -11,6 +11,7 @@ MAX_LEVERAGE = 0.9  # keeps the residual of a unit that is fitted by itself alon
 RIDGE = 1e-10  # of the scaled normal equations, for predictors that coincide
 # One large residual would leave two degrees of freedom, and a t quantile that punishes the samples that did see it.
 LEAST_FREEDOM = 8
+CHANCE_SURPRISE = 8.0  # a chi-square of three degrees of freedom stays under this 95% of the time
 
 
 class Prior(NamedTuple):
@@ -49,7 +50,8 @@ def total(
     noise = np.zeros(len(totals)) if total_deviations is None else (total_deviations / totals) ** 2
     gap = 1 - (1 / chances) @ predictors / totals
     information = x.T @ x
-    centre, pull = np.zeros(len(totals)), np.full(len(totals), RIDGE * np.trace(information) + 1e-300)
+    ridge = RIDGE * np.trace(information) + 1e-300
+    centre, pull = np.zeros(len(totals)), np.full(len(totals), ridge)
     least = unit_variance = 0.0
     coefficients = centre
     if prior is not None:
@@ -58,8 +60,7 @@ def total(
     for _ in range(1 if prior is None else 3):  # the prior's weight depends on the residuals, and they on it
         if prior is not None:
             unit_variance = (float(np.sum((y - x @ coefficients) ** 2)) + least) / units
-            pull = np.maximum(
-                pull[0] * 0 + RIDGE * np.trace(information), unit_variance / (prior.deviations * totals) ** 2
+            pull = np.maximum(ridge, unit_variance / (prior.deviations * totals) ** 2
             )
         # Minimises the estimate's own variance, the noise in the totals included.
         inverse = np.linalg.inv(information + np.diag(noise + pull))
@@ -72,4 +73,9 @@ def total(
     known = float(noise @ coefficients**2)
     if prior is not None:
         known += unit_variance * float(gap @ np.linalg.solve(information + np.diag(pull), gap)) + least
+        # A gap far beyond chance means that some kind of unit was never sampled, and may follow other coefficients.
+        surprise = float(gap @ np.linalg.solve(information + np.diag(noise + ridge), gap))
+        foreign = 1 - (1 - gap) / (1 - gap[-1])  # what scaling the sample to the last total leaves unexplained
+        unknown = float(np.sum((foreign * totals * prior.deviations) ** 2))
+        known += unknown * (1 - CHANCE_SURPRISE / max(surprise, CHANCE_SURPRISE))
     return Total(float(values @ (1 / chances) + gap @ coefficients), variance, freedom, known)

@@ -55,14 +55,14 @@ class Refine(beam.PTransform):  # type: ignore[type-arg]
             read_again("SecondRead", self._sources, self._read, opened)
             | "Guess" >> beam.ParDo(_DrawFn(), tokens, pilots).with_output_types(_Tokened)
             | "Draw" >> beam.CombinePerKey(_MergeDraws())
-            | "Candidates" >> beam.MapTuple(_finish_draw, pilots).with_output_types(_Tokened)
+            | "Candidates" >> beam.Map(_finish_draw, pilots).with_output_types(_Tokened)
         )
         densities = (
             read_again("ThirdRead", self._sources, self._read, drawn)
             | "Measure" >> beam.ParDo(_MeasureFn(), tokens, AsMultiMap(drawn)).with_output_types(_Tokened)
             | "Sum" >> beam.CombinePerKey(_add_up).with_output_types(_Tokened)
         )
-        refined = first.open | "Estimate" >> beam.MapTuple(_estimate, AsMultiMap(drawn), AsMultiMap(densities))
+        refined = first.open | "Estimate" >> beam.Map(_estimate, AsMultiMap(drawn), AsMultiMap(densities))
         done = first.done | "Done" >> beam.Map(_same).with_output_types(tuple[Any, Report])
         return (done, refined) | beam.Flatten()
 
@@ -217,11 +217,13 @@ def _add_up(parts: Iterable[Floats]) -> Any:
     return sum(parts)
 
 
-def _finish_draw(token: str, draw: CandidateDraw, pilots: Any) -> _Tokened:
+def _finish_draw(pair: _Tokened, pilots: Any) -> _Tokened:
+    token, draw = pair
     return token, draw.finish(_only(pilots, token))
 
 
-def _estimate(key: Any, token: str, settings: Settings, report: Report, drawn: Any, sums: Any) -> tuple[Any, Report]:
+def _estimate(opened: Any, drawn: Any, sums: Any) -> tuple[Any, Report]:
+    key, token, settings, report = opened
     chosen, densities = _only(drawn, token), _only(sums, token)
     for weight in (chosen.totals[0], densities[-1]):
         if not math.isclose(weight, report.n, rel_tol=SAME_WEIGHT):

@@ -62,7 +62,7 @@ class Score(beam.PTransform):  # type: ignore[type-arg]
             routed.pieces
             | "Pieces" >> beam.Map(lambda piece: piece).with_output_types(tuple[int, Any])
             | beam.GroupByKey()
-            | "ScoreShard" >> beam.FlatMapTuple(_score_shard, self._settings.sigma).with_output_types(Any)
+            | "ScoreShard" >> beam.FlatMap(_score_shard, self._settings.sigma).with_output_types(Any)
         )
         return (routed.scored, by_tile) | beam.Flatten()
 
@@ -159,9 +159,9 @@ class _RouteFn(beam.DoFn):
                 yield TaggedOutput("pieces", (shard, (coords[rows], weights[rows], inside, own_ids)))
 
 
-def _score_shard(shard: int, pieces: Iterable[_Piece], sigma: float) -> Iterator[Any]:
+def _score_shard(shard: tuple[int, Iterable[_Piece]], sigma: float) -> Iterator[Any]:
     mind_the_worker()
-    all_coords, all_weights, insides, tables = zip(*pieces, strict=True)
+    all_coords, all_weights, insides, tables = zip(*shard[1], strict=True)
     coords, weights, inside = np.concatenate(all_coords), np.concatenate(all_weights), np.concatenate(insides)
     own = weights[inside]
     densities = scores.densities(coords[inside], own, coords, weights, sigma)
