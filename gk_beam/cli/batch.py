@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.runner import PipelineState
 
 from gk_beam.cli import console, progress, runner
@@ -25,7 +25,7 @@ _REJECT_FIELDS = ("file", "row", "reason", "data")
 
 @dataclass(frozen=True)
 class Batch:
-    options: PipelineOptions
+    beam_args: Sequence[str]
     folder: str
     splits: list[Split]
     threads: int
@@ -36,7 +36,8 @@ class Batch:
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
         """Yields the collection of splits to build on, then runs the pipeline."""
-        pipeline = beam.Pipeline(options=self.options)
+        # A runner writes into its options, such as a job's name and staging folder, so each pipeline gets its own.
+        pipeline = beam.Pipeline(options=runner.pipeline_options(self.beam_args))
         yield pipeline | "Splits" >> read.create(self.splits)
         with progress.bar(self.size, read.listeners):
             result = pipeline.run()
@@ -83,7 +84,7 @@ def prepare(plan: Plan, args: argparse.Namespace, beam_args: Sequence[str]) -> I
     splits = plan.splits(target)
     with collect.scratch_folder(temp_location) as folder:
         audit = Audit(folder, args.strict, keep_rows=bool(args.rejected))
-        yield Batch(options, folder, splits, threads, audit, plan.size, args.rejected)
+        yield Batch(beam_args, folder, splits, threads, audit, plan.size, args.rejected)
 
 
 def check_outputs(plan: Plan, *paths: str | None) -> None:

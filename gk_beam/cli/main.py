@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from gk_beam import __version__
 from gk_beam.cli import console, runner
 from gk_beam.io import storage
 
@@ -34,14 +35,6 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         console.note(f"error: {message} (see `{self.prog} --help`)")
         raise SystemExit(MISUSED)
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version  # slow to import, and seldom wanted
-
-        print(f"gk-beam {version('gk-beam')}")
-        parser.exit()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -93,7 +86,7 @@ def _command(argv: list[str]) -> str:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    parser.add_argument("--version", action="version", version=f"gk-beam {__version__}")
     parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS)
     command: str | None = parser.parse_args(argv).command
     if command is None:

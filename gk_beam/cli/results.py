@@ -72,16 +72,14 @@ def deliver(results: list[Result], settings: Settings, args: argparse.Namespace)
     return int(refusal is not None)
 
 
-def warn_if_imprecise(results: Sequence[Result], settings: Settings, *, if_bracket: str, if_sampled: str) -> None:
+def warn_if_imprecise(results: Sequence[Result], settings: Settings, remedy: str) -> None:
     wide = [result for result in results if not result.precise]
     if not wide:
         return
     methods = {method for result in wide for method in result.methods}
     if "bracket" in methods:
-        remedy = f"one pass can only bracket the diversity index in this many dimensions; {if_bracket}"
+        remedy = f"one pass can only bracket the diversity index in this many dimensions; {remedy}"
     elif methods <= {"cells", "exact"}:
         remedy = "all the data fits, and what is left is the grid's own error; gk_beam.exact has none"
-    else:
-        remedy = if_sampled
     which = "an interval is" if len(results) == 1 else f"in {len(wide):,} of {len(results):,} results an interval is"
     console.warn(f"{which} wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")

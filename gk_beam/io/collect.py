@@ -58,9 +58,9 @@ class _WritePart(beam.DoFn):
             yield GlobalWindows.windowed_value(self._path)
 
 
-def _write_manifest(parts: list[str], prefix: str) -> None:
+def _write_manifest(paths: list[str], prefix: str) -> None:
     with storage.atomic_write(prefix) as file:
-        file.write(json.dumps(parts).encode())
+        file.write(json.dumps(paths).encode())
 
 
 class Collect(beam.PTransform):  # type: ignore[type-arg]
@@ -73,15 +73,22 @@ class Collect(beam.PTransform):  # type: ignore[type-arg]
         super().__init__()
         self._prefix = prefix
 
-    def expand(self, frames: Any) -> Any:
-        parts = frames | "Write" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
-        return parts | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
+    def expand(self, elements: Any) -> Any:
+        paths = elements | "Write" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
+        return paths | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
+
+
+def parts(prefix: str) -> list[str]:
+    with storage.open_file(prefix) as file:
+        return list(json.load(file))
+
+
+def frames(part: str) -> Iterator[bytes]:
+    with storage.open_file(part) as file:
+        while length := file.read(_LENGTH.size):
+            yield file.read(_LENGTH.unpack(length)[0])
 
 
 def collected(prefix: str) -> Iterator[bytes]:
-    with storage.open_file(prefix) as file:
-        parts = json.load(file)
-    for part in parts:
-        with storage.open_file(part) as file:
-            while length := file.read(_LENGTH.size):
-                yield file.read(_LENGTH.unpack(length)[0])
+    for part in parts(prefix):
+        yield from frames(part)
