@@ -1,0 +1,54 @@
+"""A stream's windows, and how long each one takes data."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
+from apache_beam.utils.timestamp import Duration
+
+SECOND = 1_000_000  # times here are in microseconds
+DEFAULT_LATENESS = 7200.0  # seconds: an hour's backlog, and as long again to work it off
+MAX_OVERLAP = 1000  # windows that hold one point; each is a sketch to keep and to report
+MAX_SECONDS = 100 * 366 * 86_400  # a century, which keeps every window's bounds within the calendar
+
+
+def to_micros(name: str, seconds: object, least: float = 0.001) -> int:
+    """Portable runners keep time in milliseconds, so a finer duration would differ from runner to runner."""
+    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not least <= float(seconds) <= MAX_SECONDS:
+        raise ValueError(f"{name} must be from {least:g} seconds to a century, not {seconds!r}")
+    millis = round(float(seconds) * 1000)
+    if not math.isclose(millis, float(seconds) * 1000):
+        raise ValueError(f"{name} must be a whole number of milliseconds, not {seconds!r} seconds")
+    return millis * 1000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    size: int
+    slide: int
+    lateness: int
+    early: int | None
+
+    def __post_init__(self) -> None:
+        if self.slide > self.size:
+            raise ValueError("slide is longer than window, so points between the windows would be lost")
+        if self.size > MAX_OVERLAP * self.slide:
+            raise ValueError(f"window may be at most {MAX_OVERLAP} times slide")
+
+    def window_fn(self) -> WindowFn:
+        size, slide = Duration(micros=self.size), Duration(micros=self.slide)
+        return FixedWindows(size) if self.size == self.slide else SlidingWindows(size, slide)
+
+    def starts(self, time: int) -> range:
+        """The starts of the windows that hold a time, earliest first."""
+        return range(self._first_after(time - self.size), time + 1, self.slide)
+
+    def open_starts(self, time: int, arrival: int) -> range:
+        """Those among `starts(time)` that still take a message arriving then."""
+        return range(self._first_after(max(time, arrival - self.lateness) - self.size), time + 1, self.slide)
+
+    def _first_after(self, time: int) -> int:
+        return (time // self.slide + 1) * self.slide

@@ -1,0 +1,52 @@
+"""Messages, and checks of a stream's JSON lines, for the tests of streams."""
+
+import io
+import json
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+# Builds the job graph and sends nothing. Without a well-formed temp_location, Beam would look for a bucket.
+DATAFLOW = [
+    "--runner=DataflowRunner",
+    "--project=test-proj",
+    "--region=us-central1",
+    "--temp_location=gs://test-bucket/t",
+    "--no_auth",
+    "--dry_run=True",
+]
+
+
+def npy(points):
+    file = io.BytesIO()
+    np.save(file, points)
+    return file.getvalue()
+
+
+def seconds(text):
+    return datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()
+
+
+def read_lines(path):
+    """The complete lines of a .jsonl file, or of those in a folder."""
+    files = sorted(Path(path).glob("*.jsonl")) if Path(path).is_dir() else [Path(path)]
+    return [json.loads(line) for file in files if file.exists() for line in file.read_text().split("\n")[:-1]]
+
+
+def latest(records):
+    """The last pane of each (key, window start)."""
+    return {(r.get("key"), seconds(r["window_start"])): r for r in sorted(records, key=lambda r: r["pane"])}
+
+
+def assert_record(record, points, sigma, weights=None):
+    """The record's intervals are narrow, and hold the statistics as the definition gives them."""
+    points = np.asarray(points, np.float64)
+    weights = np.ones(len(points)) if weights is None else np.asarray(weights, np.float64)
+    density = np.array([weights @ np.exp(-((points - p) ** 2).sum(axis=1) / (2 * sigma**2)) for p in points])
+    assert np.isclose(record["n"], weights.sum(), rtol=1e-12)
+    for name, power in (("diversity_index", -1), ("m1", 1), ("m2", 2)):
+        truth, estimate = weights @ density**power, record[name]
+        rounding = 1e-9 * truth
+        assert estimate["lower"] - rounding <= truth <= estimate["upper"] + rounding, (name, truth, estimate)
+        assert abs(estimate["value"] / truth - 1) <= 0.02, (name, truth, estimate)
