@@ -11,7 +11,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.runner import PipelineState
 
-from gk_beam.cli import console, progress, runner
+from gk_beam.cli import console, noise, progress, runner
 from gk_beam.io import collect, read, storage, tables
 from gk_beam.io.audit import Audit, Summary
 from gk_beam.io.errors import InputError
@@ -39,7 +39,7 @@ class Batch:
         # A runner writes into its options, such as a job's name and staging folder, so each pipeline gets its own.
         pipeline = beam.Pipeline(options=runner.pipeline_options(self.beam_args))
         yield pipeline | "Splits" >> read.create(self.splits)
-        with progress.bar(self.size, read.listeners):
+        with noise.quiet_workers(), progress.bar(self.size, read.listeners):
             result = pipeline.run()
             try:
                 state = result.wait_until_finish()

@@ -1,7 +1,9 @@
 """The `gk-beam` command. Each subcommand is a module with `add_arguments(parser)` and `run(args, beam_args)`."""
 
 import argparse
+import atexit
 import difflib
+import gc
 import importlib
 import os
 import signal
@@ -10,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gk_beam import __version__
-from gk_beam.cli import console, runner
+from gk_beam.cli import console, noise, runner
 from gk_beam.io import storage
 
 COMMANDS = {
@@ -24,6 +26,7 @@ COMMANDS = {
 FAILED = 1
 MISUSED = 2  # as argparse has it
 INTERRUPTED = 128 + signal.SIGINT  # as shells report it
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's own 700 makes importing Beam markedly slower
 
 _EPILOG = (
     "Beam's options (--runner, --direct_num_workers, --temp_location, ...) pass through. "
@@ -39,9 +42,10 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status."""
-    debug = bool(os.environ.get("GK_BEAM_DEBUG"))
+    if argv is None:
+        _own_the_process()
     try:
-        with runner.quiet(not debug):
+        with noise.quiet():
             status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
         return status
@@ -50,18 +54,31 @@ def main(argv: Sequence[str] | None = None) -> int:
             console.note(f"error: {stop.code}")
             return FAILED
         return stop.code or 0
-    except KeyboardInterrupt:
-        console.note("interrupted")
-        return INTERRUPTED
     except BrokenPipeError:
         # The reader has gone, as in `gk-beam ... | head`. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except Exception as error:
-        if debug:
+    except (Exception, KeyboardInterrupt) as error:
+        if _is_interrupt(error):
+            console.note("interrupted")
+            return INTERRUPTED
+        if noise.debugging():
             raise
         console.note(f"error: {console.explain(error)}")
         return FAILED
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Beam and numba each wrap a Ctrl-C that lands in their code in an error of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _own_the_process() -> None:
+    """Spares the cycle collector from walking Beam's and numba's objects again and again, and once more at exit."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(argv: list[str]) -> int:

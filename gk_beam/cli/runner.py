@@ -1,14 +1,11 @@
-"""Beam's options and logging, as every command wants them. Beam is imported on first use, to keep `--help` quick."""
+"""Beam's options, as every command wants them. Beam is imported on first use, to keep `--help` quick."""
 
 from __future__ import annotations
 
 import argparse
-import contextlib
 import functools
-import logging
 import os
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 if TYPE_CHECKING:
@@ -59,26 +56,6 @@ def _beam_parser() -> argparse.ArgumentParser:
     for group in PipelineOptions.__subclasses__():
         group._add_argparse_args(parser)  # type: ignore[arg-type]
     return parser
-
-
-@contextlib.contextmanager
-def quiet(enabled: bool = True) -> Iterator[None]:
-    """Hides other libraries' logs and warnings. Beam logs each failure with its traceback before raising it."""
-    if not enabled:
-        yield
-        return
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    handler = logging.StreamHandler()
-    handler.addFilter(logging.Filter("gk_beam"))
-    handler.setFormatter(logging.Formatter("gk-beam: %(message)s"))
-    # While the root logger has a handler, Beam's `logging.basicConfig()` adds none.
-    logging.getLogger().addHandler(handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.getLogger().removeHandler(handler)
 
 
 def is_local(options: PipelineOptions) -> bool:

@@ -67,7 +67,7 @@ def plateau(sigmas: Sequence[float], indices: Sequence[float]) -> tuple[float, f
     middles = np.exp((levels[1:] + levels[:-1]) / 2)
     padded = np.concatenate([[0], slopes, [0]])
     # A true plateau has steeper ground on both sides.
-    flat = (slopes < _PLATEAU_SLOPE) & (slopes < padded[:-2]) & (slopes < padded[2:])
+    flat = (slopes < _PLATEAU_SLOPE) & (slopes < padded[:-2]) & (slopes <= padded[2:])
     flat &= (middles > _PLATEAU_DROP) & (middles < max(indices) / _PLATEAU_DROP)
     if not flat.any():
         return None

@@ -27,11 +27,12 @@ from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import SketchFn
 from gk_beam.transforms.multipass import Refine
 
+_UNLABELLED = Label()  # on a worker; the launcher labels each result from its group
 _FINAL_METHODS = ("exact", "cells", "candidates")  # these have seen every point, so reading again would add nothing
 
 
-def _result(report: Report, epsilon: float, orders: Sequence[float]) -> bytes:
-    return json.dumps(results.summarise(Label(), report, epsilon, orders)[1:]).encode()
+def _line(result: Result) -> bytes:
+    return json.dumps(result[1:]).encode() + b"\n"
 
 
 def _frame(group: Group, answer: bytes) -> bytes:
@@ -39,8 +40,8 @@ def _frame(group: Group, answer: bytes) -> bytes:
     return json.dumps(group).encode() + b"\n" + answer
 
 
-def _is_open(precise: bool, method: str) -> bool:
-    return not precise and method not in _FINAL_METHODS
+def _needs_more(result: Result) -> bool:
+    return not result.precise and result.statistics["diversity_index"]["method"] not in _FINAL_METHODS
 
 
 @beam.typehints.with_output_types(bytes)
@@ -52,9 +53,9 @@ class _AnswerFn(SketchFn):
         self._orders, self._save, self._refine = orders, save, refine
 
     def extract_output(self, accumulator: Accumulator) -> Any:
-        report, epsilon = accumulator.report(), self.settings.epsilon
-        keep = self._save or (self._refine and _is_open(report.within(epsilon), report.diversity_index.method))
-        return _result(report, epsilon, self._orders) + b"\n" + (accumulator.to_bytes() if keep else b"")
+        result = results.summarise(_UNLABELLED, accumulator.report(), self.settings.epsilon, self._orders)
+        keep = self._save or (self._refine and _needs_more(result))
+        return _line(result) + (accumulator.to_bytes() if keep else b"")
 
 
 @dataclass(frozen=True)
@@ -80,14 +81,10 @@ class _Answers:
             yield Label(self.keyed, key, window), result, sketch
 
 
-def _needs_more(result: Result) -> bool:
-    return _is_open(result.precise, result.statistics["diversity_index"]["method"])
-
-
 def _open_sketches(part: str) -> Iterator[tuple[Any, DensitySketch]]:
     for frame in collect.frames(part):
         group, result, stored = frame.split(b"\n", 2)
-        if stored and _needs_more(Result(Label(), *json.loads(result))):
+        if stored and _needs_more(Result(_UNLABELLED, *json.loads(result))):
             sketch = DensitySketch.from_bytes(stored)
             yield (*json.loads(group), sketch.settings.sigma), sketch
 
@@ -100,7 +97,7 @@ def _for_each_sigma(split: Split, reader: SplitReader, sigmas: Sequence[float]) 
 
 def _refined_frame(pair: tuple[Any, Report], epsilon: float, orders: Sequence[float]) -> bytes:
     (key, start, _), report = pair
-    return _frame((key, start), _result(report, epsilon, orders) + b"\n")
+    return _frame((key, start), _line(results.summarise(_UNLABELLED, report, epsilon, orders)))
 
 
 def run(

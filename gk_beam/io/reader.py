@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gk_beam.io import numbers, times
 from gk_beam.io.errors import InputError
 from gk_beam.io.formats import streams
-from gk_beam.io.formats.base import Block, Kind, Request
+from gk_beam.io.formats.base import Block, Kind, Request, read_ahead
 from gk_beam.io.formats.delimited import Delimited
 from gk_beam.io.plan import Binding, Plan, Split
 from gk_beam.sketches.points import NOT_FINITE, REASONS, screen
@@ -74,10 +74,15 @@ def read_split(
     split: Split, settings: Settings, *, whole_rows: bool = False, threads: int = 1
 ) -> Generator[Rows, None, None]:
     """`whole_rows` makes `rejects.rows()` hold every column, which costs more for Parquet."""
-    binding, first = split.binding, 0
-    with streams.naming(binding.source.name):
-        for block in binding.source.read(split.span, Request(binding.kinds(), whole_rows, threads)):
-            yield _screened(block, binding, settings, first)
+    rows = _read(split, settings, Request(split.binding.kinds(), whole_rows, threads))
+    yield from read_ahead(rows) if threads > 1 else rows
+
+
+def _read(split: Split, settings: Settings, request: Request) -> Iterator[Rows]:
+    first = 0
+    with streams.naming(split.binding.source.name):
+        for block in split.binding.source.read(split.span, request):
+            yield _screened(block, split.binding, settings, first)
             first += block.size
 
 

@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gk_beam.cli import batch
+from gk_beam.io import read
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
 
 RNG = np.random.default_rng(0)
@@ -66,6 +67,15 @@ def test_strict_stops_at_the_first_bad_row(dirty):
     assert failure("stats", dirty, "--sigma", 1, "--strict").endswith(
         f'row 3 of {dirty} (counting from 0): y is missing or not a finite number: {{"x": "1", "y": "oops"}}'
     )
+
+
+def test_an_interrupt_inside_the_pipeline_is_clean(points, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(read, "listeners", [interrupt])
+    done = run("stats", points, "--columns", "x,y", "--sigma", 1, "--save", tmp_path / "s", "--temp_location", tmp_path)
+    assert (done.status, done.err, list(tmp_path.iterdir())) == (130, "gk-beam: interrupted\n", [points])
 
 
 def test_geographic_points_meet_across_the_antimeridian(tmp_path):

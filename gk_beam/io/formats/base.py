@@ -140,3 +140,12 @@ def map_ahead(function: Callable[[_T], _U], items: Iterable[_T], threads: int) -
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def read_ahead(items: Iterator[_T]) -> Iterator[_T]:
+    """Makes each item in another thread while the consumer works on the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
