@@ -2,6 +2,7 @@
 
 import re
 import sys
+from typing import TextIO
 
 # How an exception ends the traceback that a worker process sends back as text.
 _RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*(?:Error|Exception)): (.+)$", re.MULTILINE)
@@ -10,6 +11,13 @@ _STEP = re.compile(r" \[while running '.*")
 _SELF_EXPLAINING = ("InputError", "ValueError")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
+# The real standard error, while `sys.stderr` is diverted to silence others.
+reserved: list[TextIO] = []
+
+
+def stream() -> TextIO:
+    return reserved[-1] if reserved else sys.stderr
+
 
 def printable(text: str) -> str:
     """Escapes control characters, with which a file's contents could break a line or drive the terminal."""
@@ -17,7 +25,7 @@ def printable(text: str) -> str:
 
 
 def note(message: str) -> None:
-    print(f"gk-beam: {printable(message)}", file=sys.stderr, flush=True)
+    print(f"gk-beam: {printable(message)}", file=stream(), flush=True)
 
 
 def warn(message: str) -> None:

@@ -5,6 +5,7 @@ import atexit
 import difflib
 import gc
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -76,9 +77,11 @@ def _is_interrupt(error: BaseException | None) -> bool:
 
 
 def _own_the_process() -> None:
-    """Spares the cycle collector from walking Beam's and numba's objects again and again, and once more at exit."""
+    # Spares the cycle collector from walking Beam's and numba's objects again and again, and once more at exit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    if not noise.debugging():
+        logging.getLogger().addHandler(logging.NullHandler())  # Beam also logs as it stops its servers at exit
 
 
 def _dispatch(argv: list[str]) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from gk_beam.io.errors import InputError
 from gk_beam.io.records import Label, format_time
 
 if TYPE_CHECKING:
+    from gk_beam.sketches.settings import Settings
     from gk_beam.sketches.sketch import DensitySketch
 
 _MICROS = 10**6
@@ -56,14 +58,19 @@ def _merge(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch
     windows: dict[_Group, set[tuple[int, int]]] = defaultdict(set)
     first: tuple[str, set[float]] | None = None
     keyed: dict[bool, str] = {}
+    common: Settings | None = None
     for path in paths:
         sigmas = set()
         for label, stored in sketch_files.read_sketches(path):
             try:
                 sketch = DensitySketch.from_bytes(stored)
                 group = Label(label.keyed, label.key, _enclosing(label, size)), sketch.settings.sigma
-                if merged.setdefault(group, sketch) is not sketch:
+                common = _covering(common or sketch.settings, sketch.settings)
+                if group in merged:
+                    merged[group] = _under(merged[group], common)
                     merged[group].merge(sketch)
+                else:
+                    merged[group] = _under(sketch, common)
             except ValueError as error:
                 raise InputError(f"{path}: {error}") from error
             sigmas.add(sketch.settings.sigma)
@@ -78,7 +85,31 @@ def _merge(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch
                 raise InputError(f"{path} has sigma {_listed(sigmas)}, but {first[0]} has sigma {_listed(first[1])}")
     for spans in windows.values():
         _check_disjoint(spans)
-    return merged
+    return {group: _under(sketch, common) for group, sketch in merged.items()} if common else {}
+
+
+def _covering(one: Settings, other: Settings) -> Settings:
+    """The more generous of each limit, so that the order of the files does not matter."""
+    if one == other:
+        return one
+    return replace(
+        one,
+        epsilon=min(one.epsilon, other.epsilon),
+        delta=min(one.delta, other.delta),
+        max_bytes=max(one.max_bytes, other.max_bytes),
+        moments=one.moments + other.moments,
+    )
+
+
+def _under(sketch: DensitySketch, settings: Settings) -> DensitySketch:
+    """The sketch with these settings, but its own sigma. Merging refuses it if its seed or coordinates differ."""
+    if sketch.settings.sigma != settings.sigma:
+        settings = replace(settings, sigma=sketch.settings.sigma)
+    if sketch.settings == settings:
+        return sketch
+    fresh = type(sketch)(**settings.options())
+    fresh.merge(sketch)
+    return fresh
 
 
 def _listed(sigmas: Iterable[float]) -> str:

@@ -44,18 +44,19 @@ def quiet() -> Iterator[None]:
 
 @contextlib.contextmanager
 def quiet_workers() -> Iterator[None]:
-    """Worker processes inherit standard error, and print a traceback there for each failure and for Ctrl-C."""
+    """Workers, in this process or its children, print a traceback on standard error for each failure and for Ctrl-C."""
     if debugging():
         yield
         return
     sys.stderr.flush()
     with contextlib.ExitStack() as stack:
         terminal = stack.enter_context(open(os.dup(_STDERR), "w", errors="backslashreplace"))
-        if sys.stderr is sys.__stderr__:
-            stack.enter_context(contextlib.redirect_stderr(terminal))
+        console.reserved.append(terminal if sys.stderr is sys.__stderr__ else sys.stderr)
+        stack.callback(console.reserved.pop)
         stack.callback(os.dup2, terminal.fileno(), _STDERR)
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), _STDERR)
+        nowhere = stack.enter_context(open(os.devnull, "w"))
+        os.dup2(nowhere.fileno(), _STDERR)
+        stack.enter_context(contextlib.redirect_stderr(nowhere))
         # Beam's threads raise as their connections close. Only a worker's death is news.
         stack.callback(setattr, threading, "excepthook", threading.excepthook)
         threading.excepthook = _warn_of_thread

@@ -1,10 +1,11 @@
 """A progress bar for long runs, drawn only on a terminal."""
 
 import contextlib
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+
+from gk_beam.cli import console
 
 DELAY_SECONDS = 1.5  # a quicker run needs no bar
 REDRAW_SECONDS = 0.2
@@ -25,7 +26,8 @@ def describe(done: int, total: int, seconds: float) -> str:
 
 @contextlib.contextmanager
 def bar(total_bytes: int, listeners: list[Callable[[int], None]]) -> Iterator[None]:
-    if not sys.stderr.isatty():
+    terminal = console.stream()
+    if not terminal.isatty():
         yield
         return
     done, started, finished = 0, time.monotonic(), threading.Event()
@@ -39,9 +41,9 @@ def bar(total_bytes: int, listeners: list[Callable[[int], None]]) -> Iterator[No
         while not finished.wait(wait):
             # The cursor goes back to the margin, so that any other message overwrites the bar.
             line = describe(done, total_bytes, time.monotonic() - started)
-            print(_CLEAR + line, end="\r", file=sys.stderr, flush=True)
+            print(_CLEAR + line, end="\r", file=terminal, flush=True)
             wait = REDRAW_SECONDS
-        print(_CLEAR, end="", file=sys.stderr, flush=True)
+        print(_CLEAR, end="", file=terminal, flush=True)
 
     thread = threading.Thread(target=draw, daemon=True)
     listeners.append(advance)

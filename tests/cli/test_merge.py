@@ -61,3 +61,13 @@ def test_refusals(tmp_path, label, make, message):
     write_sketches(str(tmp_path / "first"), [(Label(window=(0, 10)), stored())])
     write_sketches(str(tmp_path / "second"), [(label, make())])
     assert message in failure("merge", tmp_path / "first", tmp_path / "second")
+
+
+def test_keys_from_different_runs_are_reported_alike_or_refused(tmp_path):
+    write_sketches(str(tmp_path / "a"), [(Label(True, "a"), stored(max_bytes=1 << 16))])
+    write_sketches(str(tmp_path / "b"), [(Label(True, "b"), stored(moments=(3,)))])
+    one, other = run_json("merge", tmp_path)[0]
+    assert {"m2", "m3"} < set(one)
+    assert one | {"key": "b"} == other
+    write_sketches(str(tmp_path / "c"), [(Label(True, "c"), stored(geo=True))])
+    assert "geo" in failure("merge", tmp_path)

@@ -69,6 +69,11 @@ def test_strict_stops_at_the_first_bad_row(dirty):
     )
 
 
+def test_a_failure_in_a_worker_thread_is_one_line(dirty):
+    workers = ["--direct_num_workers=2", "--direct_running_mode=multi_threading"]
+    assert "error: row 3 of" in failure("stats", dirty, "--sigma", 1, "--strict", *workers)
+
+
 def test_an_interrupt_inside_the_pipeline_is_clean(points, tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
