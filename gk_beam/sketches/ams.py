@@ -26,6 +26,7 @@ RUN_BITS = 5
 RUN = 1 << RUN_BITS
 MEDIAN_DEVIATION = 0.67  # of three standard normals
 HEAVY_TAILS = 1.1  # collisions are lumpier than a normal variable
+RUN_CLUMPING = 2.0  # a point's heavy nodes share runs, which collide together and so this much less often
 HEADROOM = 1.6  # counters are sized to be within epsilon well over 1 - delta of the time
 MIN_WIDTH = 2 * RUN
 _SIGNS = 1.0 - 2.0 * ((np.arange(1 << NODES)[:, None] >> np.arange(NODES + 1)) & 1)
@@ -72,7 +73,7 @@ class AmsCounters:
         value = float(np.median(sums))
         # The variance is that of collisions between nodes. So few are the heaviest that two rows in which they meet each
         # other come well within delta: their part is left out, and a few heavy points get a narrow interval.
-        heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / 6)))
+        heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
         heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
         deviation = MEDIAN_DEVIATION * math.sqrt(2 * max(1 - heavy_share**2, 0) / self._width)
         margin = math.hypot(HEAVY_TAILS * self._settings.z * deviation, len(self._shift) * LATTICE_ERROR, cell_error)

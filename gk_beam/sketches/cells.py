@@ -4,6 +4,7 @@ Moments are taken about the cell's first point, its anchor, and in sigmas. So la
 point have no variance at all, and a cell that holds one distinct point is stored as just that point.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,14 +14,18 @@ from numpy.typing import NDArray
 from gk_beam.sketches import wire
 from gk_beam.sketches.arrays import Coords, Floats, Ints, float64
 from gk_beam.sketches.hashing import Purpose, offsets
-from gk_beam.sketches.jit import Axes, kernel
+from gk_beam.sketches.jit import Axes, inline_kernel, kernel, prefetch
 from gk_beam.sketches.settings import MAX_SIGMAS
 
 MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours in reach and few points share one
-FINE_SIDE = 0.5  # in sigmas: statistics then err by under 0.1% on real data
+# In sigmas. At about a half, statistics err by under 0.1% on real data; being irrational, it never repeats in step
+# with points on a lattice, whose cells would otherwise all err alike.
+FINE_SIDE = math.pi / 6.4
 SHIFT_SIGMAS = 8.0  # the grid's random offset spans a whole tile
 FIRST_CAPACITY = 256
 SLOTS_PER_CELL = 4  # a sparse index makes probes, and their mispredicted branches, rare
+LOOK_AHEAD = 8
+CACHED_CELLS = 8192  # a table this small is in the second-level cache already
 FLAT = 1e-12  # a variance in sigmas squared that is only rounding
 _NO_WEIGHTS = np.empty(0)
 
@@ -122,7 +127,7 @@ class CellTable:
     def _grow(self) -> None:
         old = self.rows
         self._rows = np.empty((4 * len(self._rows), old.shape[1]))  # pages cost nothing until they are written
-        self._slots = np.zeros(len(self._rows) * SLOTS_PER_CELL // 2, np.uint32)
+        self._slots = np.zeros(len(self._rows) * SLOTS_PER_CELL, np.uint32)
         self._counts[:] = 0
         self.add_rows(old)
 
@@ -176,25 +181,58 @@ def _plausible(rows: Floats, d: int) -> bool:
     )
 
 
-@kernel
+@inline_kernel
+def _key(values: Floats, i: int, column: int, per_unit: float, shift: Floats, axes: Axes) -> tuple[float, float, float]:
+    """The cell of the point that starts at values[i, column]."""
+    return (
+        np.floor(values[i, column] * per_unit + shift[0]),
+        np.floor(values[i, column + 1] * per_unit + shift[1]) if len(axes) > 1 else 0.0,
+        np.floor(values[i, column + 2] * per_unit + shift[2]) if len(axes) > 2 else 0.0,
+    )
+
+
+@inline_kernel
+def _first_slot(key: tuple[float, float, float], slots: NDArray[np.uint32]) -> np.uint64:
+    state = np.uint64(np.int64(key[0])) * np.uint64(0x9E3779B97F4A7C15)
+    state += np.uint64(np.int64(key[1])) * np.uint64(0xC2B2AE3D27D4EB4F)
+    state += np.uint64(np.int64(key[2])) * np.uint64(0x165667B19E3779F9)
+    state = (state ^ (state >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return (state >> np.uint64(32)) & np.uint64(len(slots) - 1)
+
+
+@inline_kernel
+def _look_ahead(
+    values: Floats,
+    i: int,
+    column: int,
+    per_unit: float,
+    shift: Floats,
+    axes: Axes,
+    rows: Floats,
+    slots: NDArray[np.uint32],
+) -> None:
+    """Starts the cache misses of the next few rows, so that they overlap: a far run's slots, and a near run's cells."""
+    for ahead in range(i + 2 * LOOK_AHEAD, min(i + 3 * LOOK_AHEAD, len(values))):
+        prefetch(slots, _first_slot(_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots))
+    for ahead in range(i + LOOK_AHEAD, min(i + 2 * LOOK_AHEAD, len(values))):
+        end = slots[_first_slot(_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots)] * rows.shape[1]
+        prefetch(rows, end - rows.shape[1])
+        prefetch(rows, end - 1)
+
+
+@inline_kernel
 def _row_of(
-    k0: float, k1: float, k2: float, axes: Axes, rows: Floats, slots: NDArray[np.uint32], count: int
+    key: tuple[float, float, float], axes: Axes, rows: Floats, slots: NDArray[np.uint32], count: int
 ) -> np.uint64:
     """Finds a cell's row. A new cell is given row `count`, with its key filled in."""
-    d = len(axes)
-    state = np.uint64(np.int64(k0)) * np.uint64(0x9E3779B97F4A7C15)
-    state += np.uint64(np.int64(k1)) * np.uint64(0xC2B2AE3D27D4EB4F)
-    state += np.uint64(np.int64(k2)) * np.uint64(0x165667B19E3779F9)
-    state = (state ^ (state >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-    mask = np.uint64(len(slots) - 1)
-    slot = (state >> np.uint64(32)) & mask
+    d, slot = len(axes), _first_slot(key, slots)
     while slots[slot]:
         row = np.uint64(slots[slot]) - np.uint64(1)
-        if rows[row, 0] == k0 and (d < 2 or rows[row, 1] == k1) and (d < 3 or rows[row, 2] == k2):
+        if rows[row, 0] == key[0] and (d < 2 or rows[row, 1] == key[1]) and (d < 3 or rows[row, 2] == key[2]):
             return row
-        slot = (slot + np.uint64(1)) & mask
+        slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
     slots[slot] = count + 1
-    rows[count, 0], rows[count, 1], rows[count, 2] = k0, k1, k2  # the anchor then overwrites any unused
+    rows[count, 0], rows[count, 1], rows[count, 2] = key  # the anchor then overwrites any unused
     return np.uint64(count)
 
 
@@ -217,10 +255,9 @@ def _add_points(
     per_sigma, count, spread = 1 / sigma, counts[0], counts[1]
     i = np.uint64(first)
     while i < np.uint64(len(points)) and count < len(rows):
-        k0 = np.floor(points[i, 0] * per_unit + shift[0])
-        k1 = np.floor(points[i, 1] * per_unit + shift[1]) if d > 1 else 0.0
-        k2 = np.floor(points[i, 2] * per_unit + shift[2]) if d > 2 else 0.0
-        row = _row_of(k0, k1, k2, axes, rows, slots, count)
+        if i % np.uint64(LOOK_AHEAD) == 0 and count > CACHED_CELLS:
+            _look_ahead(points, np.int64(i), 0, per_unit, shift, axes, rows, slots)
+        row = _row_of(_key(points, i, 0, per_unit, shift, axes), axes, rows, slots, count)
         weight = weights[i] if len(weights) else 1.0
         if row == np.uint64(count):
             for axis in range(d):
@@ -263,10 +300,9 @@ def _add_rows(
     w, s = 2 * d, 3 * d + 1
     per_sigma, i = 1 / sigma, first
     while i < len(new) and counts[0] < len(rows):
-        k0 = np.floor(new[i, d] * per_unit + shift[0])
-        k1 = np.floor(new[i, d + 1] * per_unit + shift[1]) if d > 1 else 0.0
-        k2 = np.floor(new[i, d + 2] * per_unit + shift[2]) if d > 2 else 0.0
-        row = _row_of(k0, k1, k2, axes, rows, slots, counts[0])
+        if i % LOOK_AHEAD == 0 and counts[0] > CACHED_CELLS:
+            _look_ahead(new, i, d, per_unit, shift, axes, rows, slots)
+        row = _row_of(_key(new, np.uint64(i), d, per_unit, shift, axes), axes, rows, slots, counts[0])
         if row == np.uint64(counts[0]):
             for column in range(d, s + d * (d + 1) // 2):
                 rows[row, column] = new[i, column] if column < w else 0.0

@@ -157,7 +157,8 @@ class Envelope:
         off_centre = math.exp(self._dimension * plan.cell_side**2 / 8)
         truncated = scale * np.count_nonzero(envelopes >= 1) / plan.repetitions
         unseen = -math.log(delta / 2) * (1 / self._cell_rate - 1)
-        upper = (value + math.hypot(margin, unseen) + truncated) * off_centre
+        # Thin samples are skewed, and their median falls short of their mean.
+        upper = (max(value, float(means.mean())) + math.hypot(margin, unseen) + truncated) * off_centre
         return Answers({-1: Estimate(value, (value - margin) / off_centre, upper, "envelope")})
 
     def write(self, writer: wire.Writer) -> None:

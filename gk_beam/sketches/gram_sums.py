@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gk_beam.sketches.arrays import Coords, Floats, Ints, float64
 from gk_beam.sketches.jit import exp_negative, vector_kernel
@@ -11,91 +10,117 @@ from gk_beam.sketches.near_sums import add_powers, raise_once
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
 CENTRE_ROWS = 255  # whose median is the origin; unlike the mean, one outlier does not move it
-# The error of an exponent, over the two halved squared norms. It is three times the largest measured on random
-# vectors; sums of equal numbers round the same way each time, and lose more as they grow longer.
-ROUNDING, ROUNDING_PER_AXIS = 4e-7, 2e-9
-HARMLESS_EXPONENT_ERROR = 4e-6  # under the 1e-5 that `exact` promises, even if every pair erred alike
+# An inner product errs by up to ROUNDING machine epsilons of itself plus NORM_SHARE of the halved squared norms. Random
+# vectors stay under half of that at any length; vectors of equal numbers round the same way each time, and reach twice.
+ROUNDING, NORM_SHARE = 20.0, 0.1
+HARMLESS_EXPONENT_ERROR = 4e-6  # under the 1e-5 that `exact` promises, even if every pair erred alike and twice as much
 HARMLESS_SHARE = 1e-7  # of a target's density, for one pair's error
+REPAIR_SHARE = 0.08  # if more of a block's pairs need differences, a float64 product is cheaper
 
 
 class _Block(NamedTuple):
     original: Coords  # float32 or float64, losslessly
-    centred: NDArray[np.float32]  # in sigmas
+    centred: Coords  # in sigmas
     half_norms: Floats
 
 
-def _block(rows: Coords, dtype: np.dtype[np.floating], centre: Floats, sigma: float) -> _Block:
-    original = np.require(rows, dtype, ["C", "W"])
-    centred = ((original - centre) / sigma).astype(np.float32)
-    return _Block(original, centred, 0.5 * np.einsum("ij,ij->i", centred, centred, dtype=np.float64))
+class _Products:
+    """Fills `kernels` for two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
+
+    def __init__(self, targets: Coords, sources: Coords, sigma: float) -> None:
+        self._sigma = sigma
+        self._centre = np.median(sources[:: len(sources) // CENTRE_ROWS + 1].astype(np.float64), axis=0)
+        self._original_type = np.result_type(targets, sources, np.float32)
+        self.kernels = np.empty((min(len(targets), BLOCK), min(len(sources), BLOCK)))
+        self._dots: Coords = np.empty(self.kernels.size, np.float32)
+
+    def block(self, rows: Coords) -> _Block:
+        original = np.require(rows, self._original_type, ["C", "W"])
+        centred = ((original - self._centre) / self._sigma).astype(self._dots.dtype, copy=False)
+        return _Block(original, centred, 0.5 * np.einsum("ij,ij->i", centred, centred, dtype=np.float64))
+
+    def fill(self, rows: _Block, columns: _Block, harmless: Floats, own: Ints) -> tuple[int, int]:
+        shape = len(rows.centred), len(columns.centred)
+        size, wide = shape[0] * shape[1], self._dots.dtype == np.float64
+        if wide:
+            rows, columns = self.block(rows.original), self.block(columns.original)
+        dots = np.matmul(rows.centred, columns.centred.T, out=self._dots[:size].reshape(shape))
+        rounding = ROUNDING * float(np.finfo(dots.dtype).eps)
+        repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
+        doubtful = np.empty(shape[1], np.bool_)
+        if _kernels(dots, rows, columns, self._sigma, rounding, np.log(harmless), own, repairs, doubtful, self.kernels):
+            return shape
+        self._dots = np.empty(self.kernels.size)
+        return self.fill(rows, columns, harmless, own)
 
 
 def sums(
     targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints, floor: Floats
 ) -> Floats:
     """See `kernel_sums.sums`. Points against themselves take half the work."""
-    dtype = np.result_type(targets, sources, np.float32)
-    centre = np.median(sources[:: len(sources) // CENTRE_ROWS + 1].astype(np.float64), axis=0)
+    products = _Products(targets, sources, sigma)
     symmetric = targets is sources and np.array_equal(skip, np.arange(len(skip)))
-    source_starts = range(0, len(sources), BLOCK)
-    blocks = [_block(sources[at : at + BLOCK], dtype, centre, sigma) for at in source_starts]
-    block_terms = [float64(terms[:, at : at + BLOCK]) for at in source_starts]
-    rounding = ROUNDING + ROUNDING_PER_AXIS * sources.shape[1]
-    out = np.zeros((len(powers), len(targets)))
-    products = np.empty(min(len(targets), BLOCK) * BLOCK, np.float32)
-    kernels, raised = np.empty((min(len(targets), BLOCK), min(len(sources), BLOCK))), np.empty(BLOCK)
+    starts = range(0, len(sources), BLOCK)
+    blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
+    block_terms = [float64(terms[:, at : at + BLOCK]) for at in starts]
+    out, raised = np.zeros((len(powers), len(targets))), np.empty(BLOCK)
     for at in range(0, len(targets), BLOCK):
-        rows = blocks[at // BLOCK] if targets is sources else _block(targets[at : at + BLOCK], dtype, centre, sigma)
-        for start, columns, column_terms in zip(source_starts, blocks, block_terms, strict=True):
+        rows = blocks[at // BLOCK] if targets is sources else products.block(targets[at : at + BLOCK])
+        for start, columns, column_terms in zip(starts, blocks, block_terms, strict=True):
             if symmetric and start < at:
                 continue
             mirror = symmetric and start > at
-            shape = len(rows.centred), len(columns.centred)
-            dots = np.matmul(rows.centred, columns.centred.T, out=products[: shape[0] * shape[1]].reshape(shape))
-            harmless = HARMLESS_SHARE * floor[at : at + BLOCK] / np.abs(column_terms[0]).max()
+            harmless = floor[at : at + BLOCK] / column_terms[0].max()
             if mirror:
-                reverse = floor[start : start + BLOCK].min() / np.abs(terms[0, at : at + BLOCK])
-                harmless = np.minimum(harmless, HARMLESS_SHARE * reverse)
-            own = skip[at : at + BLOCK] - start
-            _kernels(dots, rows, columns, sigma, rounding, np.log(harmless), own, kernels)
-            _add(kernels, shape, column_terms, powers, raised, out, at)
+                harmless = np.minimum(harmless, floor[start : start + BLOCK].min() / terms[0, at : at + BLOCK])
+            shape = products.fill(rows, columns, HARMLESS_SHARE * harmless, skip[at : at + BLOCK] - start)
+            _add(products.kernels, shape, column_terms, powers, raised, out, at)
             if mirror:
-                _add_mirrored(kernels, shape, block_terms[at // BLOCK], powers, raised, out, start)
+                _add_mirrored(products.kernels, shape, block_terms[at // BLOCK], powers, raised, out, start)
     return out
 
 
 @vector_kernel
 def _kernels(
-    dots: NDArray[np.float32],
+    dots: Coords,
     rows: _Block,
     columns: _Block,
     sigma: float,
     rounding: float,
     log_harmless: Floats,
     own: Ints,
+    repairs: int,
+    doubtful: Coords,
     kernels: Floats,
-) -> None:
+) -> bool:
+    """Returns False, unfinished, if more than `repairs` pairs need their differences."""
     norms, size = columns.half_norms, dots.shape[1]
-    largest = norms.max()
+    largest = 0.0
+    for j in range(size):
+        largest = max(largest, norms[j])
     for i in range(dots.shape[0]):
         line, norm = kernels[i], rows.half_norms[i]
+        negligible = log_harmless[i] - np.log(min(rounding * (1 + NORM_SHARE) * (norm + largest) + 1e-300, 1.0))
+        doubts = 0
         for j in range(size):
             line[j] = dots[i, j] - norm - norms[j]
-        worst = rounding * (norm + largest)
-        if worst > HARMLESS_EXPONENT_ERROR:
-            negligible = log_harmless[i] - np.log(min(worst, 1.0))
-            for j in range(size):
-                error = rounding * (norm + norms[j])
-                if line[j] + error > negligible and error > HARMLESS_EXPONENT_ERROR:
-                    x, y = rows.original[i], columns.original[j]
-                    total = 0.0
-                    for axis in range(len(x)):
-                        total += ((np.float64(x[axis]) - np.float64(y[axis])) / sigma) ** 2
-                    line[j] = -0.5 * total
+            error = rounding * (abs(dots[i, j]) + NORM_SHARE * (norm + norms[j]))
+            doubtful[j] = (line[j] + 2 * error > negligible) & (error > HARMLESS_EXPONENT_ERROR)
+            doubts += doubtful[j]
+        repairs -= doubts
+        if repairs < 0:
+            return False
+        for j in range(size if doubts else 0):
+            if doubtful[j]:
+                total = 0.0
+                for axis in range(rows.original.shape[1]):
+                    total += ((np.float64(rows.original[i, axis]) - np.float64(columns.original[j, axis])) / sigma) ** 2
+                line[j] = -0.5 * total
         if 0 <= own[i] < size:
             line[own[i]] = -np.inf
         for j in range(size):
             line[j] = exp_negative(line[j] if line[j] < 0 else 0.0)
+    return True
 
 
 @vector_kernel

@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 
 from gk_beam.sketches.arrays import Floats
-from gk_beam.sketches.jit import kernel
+from gk_beam.sketches.jit import inline_kernel
 
 
 class Purpose(enum.IntEnum):
@@ -32,7 +32,7 @@ def offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
     return np.array([(int(salt(seed, purpose, axis)) >> 11) / 2**53 for axis in range(dimension)])
 
 
-@kernel
+@inline_kernel
 def mix(state: np.uint64, value: int) -> np.uint64:
     """Folds an integer into a hash, with the finaliser of Steele, Lea and Flood's SplitMix64."""
     x = state + np.uint64(value) * np.uint64(0x9E3779B97F4A7C15)

@@ -23,7 +23,9 @@ _LEAST_EXPONENT = -500.0  # exp of this, times any ratio of weights, is nothing
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    # Kernels never allocate, so they can do without numba's reference counts, whose atomic updates on every call and
+    # slice cost more than the work itself.
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the user's cache folder is writable
@@ -38,6 +40,11 @@ def kernel(function: _Function) -> _Function:
 def vector_kernel(function: _Function) -> _Function:
     """Compiles a loop whose sums may be reordered."""
     return _compile(function, fastmath=_REORDER)
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """A strict kernel that is a step of some hot loop."""
+    return _compile(function, fastmath=False, forceinline=True)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
@@ -97,7 +104,22 @@ def _add_eight(context: Any, out: Any, at: Any, factor: Any, values: Any, signs:
     return numba.void(out, at, factor, values, signs, sign_at), generate
 
 
+def _prefetch(context: Any, array: Any, at: Any) -> Any:
+    """Starts loading array.flat[at] into the cache. An address out of bounds does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[flag] * 3])
+        )
+        builder.call(hint, [builder.bitcast(builder.gep(data, [arguments[1]]), byte), flag(1), flag(3), flag(1)])
+
+    return numba.void(array, at), generate
+
+
 add_eight = intrinsic(_add_eight)
+prefetch = intrinsic(_prefetch)
 
 
 @vector_kernel

@@ -40,7 +40,7 @@ def sums(
     powers = np.ones(len(terms), np.int64) if powers is None else powers
     skip = np.full(len(targets), -1) if skip is None else skip
     if sources.shape[1] > TREE_DIMENSION:
-        return gram_sums.sums(targets, sources, sigma, terms, powers, skip, floor)
+        return gram_sums.sums(targets, sources, sigma, terms, powers, skip, floor * max(1.0, tolerance / FLOAT32_ERROR))
     reach2 = _reach2(np.abs(terms[0]), floor, tolerance)
     return near_sums.sums(targets, sources, sigma, terms, powers, skip, reach2)
 

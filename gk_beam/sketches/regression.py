@@ -60,8 +60,7 @@ def total(
     for _ in range(1 if prior is None else 3):  # the prior's weight depends on the residuals, and they on it
         if prior is not None:
             unit_variance = (float(np.sum((y - x @ coefficients) ** 2)) + least) / units
-            pull = np.maximum(ridge, unit_variance / (prior.deviations * totals) ** 2
-            )
+            pull = np.maximum(ridge, unit_variance / (prior.deviations * totals) ** 2)
         # Minimises the estimate's own variance, the noise in the totals included.
         inverse = np.linalg.inv(information + np.diag(noise + pull))
         coefficients = inverse @ (x.T @ y + pull * centre)
@@ -70,6 +69,8 @@ def total(
     variance = float(squares.sum())
     unevenness = float(np.sum((squares / variance - 1 / units) ** 2)) if variance > 0 else 0.0
     freedom = min(max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), max(units - 1, 1))
+    # Residuals are skewed, and the samples that miss a large one are those whose variance is too small.
+    variance += float(squares.max()) if prior is None else 0.0
     known = float(noise @ coefficients**2)
     if prior is not None:
         known += unit_variance * float(gap @ np.linalg.solve(information + np.diag(pull), gap)) + least

@@ -50,6 +50,10 @@ class SampleField:
     """The density at the points that a sample was drawn from: exact if it is whole, and otherwise unbiased."""
 
     def __init__(self, sample: Sample, sigma: float) -> None:
+        light = np.count_nonzero(sample.weights < sample.threshold)
+        # The sample's mass is off by a known amount, which the points that stand for others can make up.
+        excess = (sample.total - float(sample.masses.sum())) / light if light else 0.0
+        sample = replace(sample, threshold=max(sample.threshold + excess, sample.threshold / 2))
         self.threshold = sample.threshold
         self._sigma = sigma
         self._lightest = sample.lightest

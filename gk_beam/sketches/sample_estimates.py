@@ -18,6 +18,7 @@ from gk_beam.sketches.sample import Sample, hidden_cluster
 from gk_beam.sketches.settings import Settings
 
 MAX_SAMPLED_ORDER = 12  # the expansion's terms cancel in float64 beyond this; higher orders get bounds from this one
+MAX_SKEW = 50.0  # in the log of an upper bound; past that it says nothing anyway
 TOLERANCE = 1e-3  # for all far pairs together, against one point's own weight: far under any sampling error
 # Seconds for one pass over the pairs. A sample that needs more is dense, and then a part of it is as good.
 LOW_DIMENSION_SECONDS, HIGH_DIMENSION_SECONDS = 1.0, 10.0
@@ -85,20 +86,27 @@ class _Estimator:
         options = {"powers": np.array(powers), "skip": np.arange(len(coords)), "tolerance": TOLERANCE}
         return kernel_sums.sums(coords, coords, self._settings.sigma, rows, weights, **options)  # type: ignore[arg-type]
 
+    def terms(self, order: int) -> Floats:
+        """Their sum is unbiased for the moment."""
+        return self._masses * self._series[order] * math.factorial(order)
+
     def moments(self, orders: list[int]) -> dict[int, Estimate]:
         """Each point's influence is what the estimate would lose without it: as a candidate, and as a probe."""
         masses, series = self._masses, self._series
-        rows = sorted((m, p) for p in orders for m in range(1, p + 1))
-        rows = [(1, 1), *(row for row in rows if row != (1, 1))]  # the masses come first
-        probed = self._sums([masses * series[p - m] for m, p in rows], [m for m, _ in rows])
+        shared = {p: self._unsure * masses**2 * series[p - 1] * math.factorial(p) for p in orders}
+        rows = {(1, 1): masses} | {(m, p): masses * series[p - m] for p in orders for m in range(1, p + 1)}
+        rows |= {(2, -p): shared[p] for p in orders}
+        keys = sorted(rows)  # by power, with the masses first
+        sums = dict(zip(keys, self._sums([rows[key] for key in keys], [m for m, _ in keys]), strict=True))
         found = {}
-        for order in orders:
-            own = masses * series[order]
-            as_probe = -sum(self._reciprocal[m] * probed[at] for at, (m, p) in enumerate(rows) if p == order)
-            found[order] = self._moment(order, math.factorial(order) * own, math.factorial(order) * (own + as_probe))
+        for p in orders:
+            own = self.terms(p)
+            as_probe = -sum(self._reciprocal[m] * sums[m, p] for m in range(1, p + 1)) * math.factorial(p)
+            found[p] = self._moment(p, own, own + as_probe, 2 * float(shared[p] @ sums[2, -p]))
         return found
 
-    def _moment(self, order: int, terms: Floats, influences: Floats) -> Estimate:
+    def _moment(self, order: int, terms: Floats, influences: Floats, pair_variance: float) -> Estimate:
+        """`pair_variance` is a low estimate of what the influences count twice, once for each point of a pair."""
         settings, masses, unsure = self._settings, self._masses, self._unsure
         value = float(terms.sum())
         certain = float(np.sum(self._sample.weights ** (order + 1)))
@@ -113,21 +121,23 @@ class _Estimator:
             value *= power(max(wanted, 1e-9 * light) / light, degree)
             value *= 1 + degree * max(degree - 1, 0.0) / 2 * spread / light**2
             influences = influences - slope * masses
-        deviation = settings.z * math.sqrt(float(unsure @ influences**2))
+        variance = float(unsure @ influences**2)
+        deviation = settings.z * math.sqrt(max(variance - pair_variance, variance / 2))
         if not (math.isfinite(value) and math.isfinite(deviation)):
             return Estimate(power(self._unit, order + 1) * certain, 0.0, math.inf, "reservoir")
         value = max(value, certain)
-        # The variance knows only what was sampled. A cluster may have shown too few points to count, and the densest
-        # spot may have more or fewer around it than it seems.
-        densest, stray = float(self._densities.max()), hidden_cluster(0, settings.delta)
+        # The variance knows only what was sampled. A cluster may have shown too few points to count; and a few points
+        # that were all missed may lie beside the densest spot that was kept for certain, or far from everything.
         hidden = power(hidden_cluster(order, settings.delta), order + 1)
-        nearby = min(
-            power(densest + stray, order + 1) - power(densest, order + 1),
-            value * math.expm1(min((order + 1) * stray / densest, 50)),
+        stray = hidden_cluster(0, settings.delta)
+        densest = float(self._densities.max(initial=1.0, where=unsure == 0))
+        beside = (
+            (order + 1) * stray * min(power(densest, order), value / densest) * power(1 + stray / densest / 2, order)
         )
-        above = value * math.expm1(min(deviation / value, 50.0))  # sums of products are skewed to the right
-        lower = max(value - math.hypot(deviation, min(nearby, value * (order + 1) * stray / densest)), certain)
-        upper = value + math.hypot(above, max(hidden, nearby))
+        astray = (order + 1) * stray * value / float(masses.sum())
+        above = value * math.expm1(min(deviation / value, MAX_SKEW))  # sums of products are skewed to the right
+        lower = max(value - math.hypot(deviation, astray), certain)
+        upper = value + math.hypot(above, max(hidden, beside, astray))
         scale = power(self._unit, order + 1)
         return Estimate(value * scale, lower * scale, upper * scale, "reservoir")
 

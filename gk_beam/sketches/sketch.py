@@ -103,7 +103,7 @@ class DensitySketch:
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return wrap, (self._accumulator,)
+        return type(self).from_bytes, (self.to_bytes(),)
 
     def __repr__(self) -> str:
         return f"<DensitySketch: sigma {self.settings.sigma:g}, n {self.n:g}, dimension {self.dimension}>"

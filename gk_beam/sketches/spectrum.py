@@ -10,9 +10,8 @@ from gk_beam.sketches.estimate import Estimate
 
 BINS = 1024  # of log density, in a report: some tens of KB, and errors of about 1e-6
 # The cells' error bounds would all be reached only if every cell were as lopsided as it can be, and in the worst
-# direction. The interval takes them as independent, and then adds this share of their plain sum for errors that
+# direction. The interval adds them in quadrature, and then adds this share of their plain sum for errors that
 # repeat, as on a lattice. tests/sketches/test_cells.py tries both on adversarial input.
-INDEPENDENT_DEVIATIONS = 2.0
 REPEATED_SHARE = 0.1
 SPREAD_DEVIATIONS = 3.0  # a cell is bounded, so its log densities lie within about this many deviations
 MAX_CELL_ERROR = 0.25  # in log density: what curvature alone can do across one cell
@@ -82,7 +81,7 @@ class Spectrum:
 
     def _shifts(self, order: float) -> Floats:
         """The log of each group's power mean over its plain mean."""
-        spread = SPREAD_DEVIATIONS * np.sqrt(self.variances)
+        spread = np.sqrt(3 * self.variances)  # as far as an even spread of this variance goes
         return np.clip((min(order, 1e12) - 1) / 2 * self.variances, -spread, spread)
 
     def _log_mean(self, order: float) -> tuple[float, float]:
@@ -91,11 +90,11 @@ class Spectrum:
         centre, shares = _log_mean(self.weights, logs, order)
         deviations = np.sqrt(self.variances)
         # High orders feel the curvature that the log-normal leaves out, and its skew.
-        errors = self.errors * (1 + size / 4) + size * size / 3 * self.variances * deviations
+        errors = self.errors * max(1.0, size / 3) + size * size * self.variances * deviations
         errors = np.minimum(errors, MAX_CELL_ERROR + SPREAD_DEVIATIONS * deviations)
         errors *= shares
         plain = float(errors.sum())
-        likely = INDEPENDENT_DEVIATIONS * math.sqrt(errors @ (errors / self.counts)) + REPEATED_SHARE * plain
+        likely = math.sqrt(errors @ (errors / self.counts)) + REPEATED_SHARE * plain
         pooling = self.bin_width * min(1.0, ((1 + size) * self.bin_width) ** 2)
         return centre, min(plain, likely) + self.floor + pooling
 

@@ -14,9 +14,10 @@ from gk_beam.sketches.hashing import Purpose, mix, salt
 from gk_beam.sketches.jit import kernel
 from gk_beam.sketches.settings import Settings
 
-COARSE_SIDE = 1.0  # in sigmas: 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
+COARSE_SIDE = 2 * cells.FINE_SIDE  # 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
 TILE_BITS = 3  # a tile is 8 coarse cells a side
 HALO = 3  # cells kept on each side of a sampled tile; `tile_estimate` corrects for what lies beyond
+BUCKETS = 1024
 OVERFILL = 1.5  # how far past its budget the table may grow in memory between trims
 
 
@@ -45,9 +46,8 @@ class TileSample:
             rows, dimension = self.cells.rows, self.cells.dimension
             priorities = self._priorities(rows, 0, HALO)
             single, spread = cells.stored_sizes(dimension)
-            order = np.argsort(priorities)
-            sizes = np.cumsum(np.where(cells.has_spread(rows, dimension), spread, single)[order])
-            self._lower_to(float(priorities[order[np.searchsorted(sizes, self._max_bytes, side="right")]]), priorities)
+            sizes = np.where(cells.has_spread(rows, dimension), spread, single)
+            self._lower_to(_first_excess(priorities, sizes, self._max_bytes), priorities)
 
     def sampled(self) -> Ints:
         """The rows of the cells that are in a sampled tile, not merely near one."""
@@ -81,6 +81,17 @@ class TileSample:
         wire.require(0 <= self.threshold <= 1, "the tile threshold is out of range")
         self.boxes.read(reader)
         self.cells.read(reader)
+
+
+def _first_excess(priorities: Floats, sizes: Ints, budget: int) -> float:
+    """The least priority at which the sizes so far exceed the budget. Only one bucket of them needs sorting."""
+    buckets = (priorities / (priorities.max() or 1.0) * BUCKETS).astype(np.int64)
+    filled = np.cumsum(np.bincount(buckets, sizes))
+    last = int(np.searchsorted(filled, budget, side="right"))
+    priorities, sizes = priorities[buckets == last], sizes[buckets == last]
+    order = np.argsort(priorities)
+    running = np.cumsum(sizes[order]) + (filled[last - 1] if last else 0)
+    return float(priorities[order[np.searchsorted(running, budget, side="right")]])
 
 
 @kernel

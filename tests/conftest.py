@@ -1,0 +1,27 @@
+import os
+
+import numpy as np
+import pytest
+
+from gk_beam.sketches import entropy
+
+# Before any Google client exists: no test may ask the metadata server whether it runs on Google Cloud.
+os.environ["NO_GCE_CHECK"] = "true"
+
+
+@pytest.fixture(autouse=True)
+def repeatable_sampling(request, monkeypatch):
+    """Sampling draws from the operating system. Tests get a seeded stream instead, unless they ask for the real one."""
+    if "real_entropy" not in request.fixturenames:
+        seeds = np.random.SeedSequence(0)
+        monkeypatch.setattr(entropy, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
+
+
+@pytest.fixture
+def real_entropy():
+    """A test that takes this must fail by chance less than once in 10,000 runs."""
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)

@@ -1,0 +1,76 @@
+"""Expected values by the definition, sharing no code with the product."""
+
+import functools
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+import gk_beam as gk
+
+SMALL = 64 << 10
+
+
+def densities(points, sigma=1.0, weights=None):
+    points = np.asarray(points, np.float64)
+    weights = np.ones(len(points)) if weights is None else np.asarray(weights, np.float64)
+    if len(points) > 4000 and points.shape[1] <= 3:  # beyond nine sigmas the kernel is under 3e-18
+        i, j = cKDTree(points).query_pairs(9 * sigma, output_type="ndarray").T
+        kernel = np.exp(-(((points[i] - points[j]) / sigma) ** 2).sum(axis=1) / 2)
+        sums = (np.bincount(a, kernel * weights[b], len(points)) for a, b in ((i, j), (j, i)))
+        return weights + sum(sums)
+    blocks = np.array_split(points, len(points) // 1000 + 1)
+    return np.concatenate([np.exp(-cdist(b, points, "sqeuclidean") / (2 * sigma**2)) @ weights for b in blocks])
+
+
+def truth(points, sigma=1.0, weights=None):
+    """Order to the sum of w * D ** order."""
+    found = densities(points, sigma, weights)
+    weights = np.ones(len(found)) if weights is None else np.asarray(weights, np.float64)
+    return {order: float(weights @ found**order) for order in (-1, 1, 2, 3)}
+
+
+def estimates(report):
+    return {-1: report.diversity_index, 1: report.m1, **report.moments}
+
+
+def holds(estimate, value):
+    return estimate.lower <= value * (1 + 1e-12) and value * (1 - 1e-12) <= estimate.upper
+
+
+def assert_close(report, expected, tolerance):
+    for order, estimate in estimates(report).items():
+        assert holds(estimate, expected[order]), (order, estimate, expected[order])
+        assert abs(estimate.value / expected[order] - 1) <= tolerance, (order, estimate, expected[order])
+
+
+def sketch_of(points, weights=None, sigma=1.0, **options):
+    sketch = gk.DensitySketch(sigma, **options)
+    sketch.update(points, weights)
+    return sketch
+
+
+def sites(count, dimension, spacing=20.0):
+    """Points too far apart to see each other."""
+    side = int(count ** (1 / dimension)) + 1
+    return np.stack(np.unravel_index(np.arange(count), (side,) * dimension), axis=1) * spacing
+
+
+@functools.cache
+def cloud(count, dimension, spread):
+    """A Gaussian cloud, which no test may change, and its statistics."""
+    points = np.random.default_rng(count).normal(size=(count, dimension)) * spread
+    points.flags.writeable = False
+    return points, truth(points)
+
+
+def run(combine_fn, *elements):
+    return combine_fn.extract_output(combine_fn.add_inputs(combine_fn.create_accumulator(), elements))
+
+
+def pipeline():
+    """On the DirectRunner's batch engine, which encodes accumulators and downloads nothing."""
+    from apache_beam.options.pipeline_options import PipelineOptions
+    from apache_beam.testing.test_pipeline import TestPipeline
+
+    return TestPipeline(runner="FnApiRunner", options=PipelineOptions([]))
