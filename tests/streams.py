@@ -6,6 +6,7 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 # Builds the job graph and sends nothing. Without a well-formed temp_location, Beam would look for a bucket.
 DATAFLOW = [
@@ -39,11 +40,16 @@ def latest(records):
     return {(r.get("key"), seconds(r["window_start"])): r for r in sorted(records, key=lambda r: r["pane"])}
 
 
+def densities(points, sigma, weights=None):
+    kernel = np.exp(cdist(points, points, "sqeuclidean") / (-2 * sigma**2))
+    return kernel.sum(axis=1) if weights is None else kernel @ weights
+
+
 def assert_record(record, points, sigma, weights=None):
     """The record's intervals are narrow, and hold the statistics as the definition gives them."""
     points = np.asarray(points, np.float64)
     weights = np.ones(len(points)) if weights is None else np.asarray(weights, np.float64)
-    density = np.array([weights @ np.exp(-((points - p) ** 2).sum(axis=1) / (2 * sigma**2)) for p in points])
+    density = densities(points, sigma, weights)
     assert np.isclose(record["n"], weights.sum(), rtol=1e-12)
     for name, power in (("diversity_index", -1), ("m1", 1), ("m2", 2)):
         truth, estimate = weights @ density**power, record[name]

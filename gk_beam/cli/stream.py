@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     import apache_beam as beam
 
-    from gk_beam.io import pubsub
+    from gk_beam.io import pubsub, pubsub_local
     from gk_beam.transforms.stream_records import totals
 
     source = args.topic or args.subscription
@@ -83,6 +83,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
             console.note(f"reading {source}; Ctrl-C stops")
             result.wait_until_finish()
         _summarise(totals - before)
+        if pubsub_local.failure:
+            raise pubsub_local.failure
     else:
         result = pipeline.run()
         with _on_interrupt(result.cancel, "cancelling the job"):

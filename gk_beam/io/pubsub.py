@@ -64,7 +64,7 @@ class ReadMessages(beam.PTransform):  # type: ignore[type-arg]
             self.can_drain = True
             return begin | "Pull" >> pubsub_local.LocalRead(subscription, self._is_topic, self._token)
         paths = begin | beam.Impulse() | "Subscription" >> beam.Map(lambda _: subscription)
-        return paths | "Pull" >> beam.ParDo(PullFn()).with_output_types(PubsubMessage)
+        return paths | "Pull" >> beam.ParDo(PullFn()).with_output_types(PubsubMessage)  # type: ignore[no-untyped-call]
 
 
 def _check_runner(pipeline: beam.Pipeline) -> None:
@@ -80,3 +80,5 @@ def _check_runner(pipeline: beam.Pipeline) -> None:
                 "on Flink, messages are acknowledged at checkpoints and would otherwise be counted again; "
                 f"set --checkpointing_interval to at most {pubsub_client.LEASE_SECONDS * 1000 // 2} (ms)"
             )
+        if not options.get("finish_bundle_before_checkpointing"):
+            raise InputError("on Flink, set --finish_bundle_before_checkpointing, or reading may never start")

@@ -53,6 +53,19 @@ def publisher() -> Any:
     return library().PublisherClient()
 
 
+def _subscriber() -> Any:
+    clients = library()
+    address = os.environ.get("PUBSUB_EMULATOR_HOST")
+    if not address:
+        return clients.SubscriberClient()
+    import grpc  # type: ignore[import-untyped, unused-ignore]
+    from google.pubsub_v1.services.subscriber import SubscriberClient, transports
+
+    # The channel that Google's client opens to an emulator takes 4 MiB at most, so one large message would stall it.
+    channel = grpc.insecure_channel(address, options=[("grpc.max_receive_message_length", -1)])
+    return SubscriberClient(transport=transports.SubscriberGrpcTransport(channel=channel))
+
+
 def check_topic(topic: str) -> None:
     """Raises unless the topic exists. An emulator starts empty and `gcloud` cannot manage it, so there it is made."""
     client = publisher()
@@ -76,7 +89,7 @@ def subscribe(topic: str, project: str | None = None) -> str:
     check_topic(topic)
     name = f"projects/{project or topic.split('/')[1]}/subscriptions/gk-beam-{uuid.uuid4().hex}"
     request = {"name": name, "topic": topic, "expiration_policy": {"ttl": {"seconds": TEMPORARY_SECONDS}}}
-    with library().SubscriberClient() as client:
+    with _subscriber() as client:
         client.create_subscription({**request, "message_retention_duration": {"seconds": TEMPORARY_SECONDS}})
     return name
 
@@ -123,7 +136,7 @@ class Puller:
     def __init__(self, subscription: str) -> None:
         self.subscription = subscription
         self.watermark = Watermark()
-        self._client = library().SubscriberClient()
+        self._client = _subscriber()
         self._started = time.monotonic()
         self._size = FIRST_PULL
         self._reachable = True
@@ -144,12 +157,12 @@ class Puller:
     def acknowledge(self, ack_ids: Sequence[str]) -> None:
         from google.api_core.exceptions import GoogleAPIError
 
-        if not ack_ids:
-            return
-        try:
-            self._client.acknowledge(subscription=self.subscription, ack_ids=ack_ids, timeout=CALL_SECONDS)
-        except GoogleAPIError as error:
-            _LOG.warning("%d messages were not acknowledged, and may come again: %s", len(ack_ids), error)
+        for start in range(0, len(ack_ids), MAX_PULL):  # a request's size is limited too
+            some = ack_ids[start : start + MAX_PULL]
+            try:
+                self._client.acknowledge(subscription=self.subscription, ack_ids=some, timeout=CALL_SECONDS)
+            except GoogleAPIError as error:
+                _LOG.warning("%d messages were not acknowledged, and may come again: %s", len(some), error)
 
     def close(self, *, delete: bool = False) -> None:
         """Hands back the batch pulled ahead, or deletes the subscription."""
@@ -161,7 +174,7 @@ class Puller:
                 self._client.delete_subscription(subscription=self.subscription, retry=None, timeout=CALL_SECONDS)
             elif wait([self._next], RETRY_SECONDS / 2).done and not self._next.exception():
                 self._lease(self._next.result(), 0)
-        self._client.close()
+        self._client.transport.close()
 
     def _start_pull(self) -> Future[list[Any]]:
         future: Future[list[Any]] = Future()

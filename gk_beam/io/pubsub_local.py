@@ -7,6 +7,7 @@ DoFn's watermark, so this is an evaluator of its own: the one place that leans o
 
 from __future__ import annotations
 
+import logging
 from collections import OrderedDict
 from typing import Any
 
@@ -19,12 +20,15 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 
 from gk_beam.io.pubsub_client import Puller
 
+_LOG = logging.getLogger(__name__)
+
 POLL_SECONDS = 0.2  # how long the engine's one thread waits for messages before it looks at timers again
 REMEMBERED_IDS = 100_000  # for dropping redeliveries; about 15 MB
 
 # The engine runs copies of transforms and DoFns, so what their owner must share with them lives here.
 draining: set[str] = set()  # the tokens of readers that have been told to stop
 stopped_at: Timestamp | None = None  # the watermark at which the latest reader stopped
+failure: Exception | None = None  # why it stopped, unless it was told to
 
 
 def stamp(received: Any, watermark: float | None) -> tuple[PubsubMessage, Timestamp]:
@@ -51,15 +55,22 @@ class LocalRead(beam.PTransform):  # type: ignore[type-arg]
 
     def read(self) -> tuple[list[tuple[PubsubMessage, Timestamp]], Timestamp]:
         """The next messages, and the watermark after them. The end of time means that there are no more."""
-        global stopped_at
-        stopped_at = None
+        global stopped_at, failure
+        stopped_at = failure = None
         puller = self._puller = self._puller or Puller(self.subscription)
         before = puller.watermark.value
-        if self._token in draining:
+        try:
+            received = None if self._token in draining else puller.poll(POLL_SECONDS)
+        except Exception as error:
+            if before is None:
+                raise
+            # Failing now would lose the open windows, whose messages are acknowledged already.
+            _LOG.error("reading has failed; finishing the open windows: %s", error)
+            received, failure = None, error
+        if received is None:
             stopped_at = MIN_TIMESTAMP if before is None else Timestamp(before)
             puller.close(delete=self._temporary)
             return [], MAX_TIMESTAMP
-        received = puller.poll(POLL_SECONDS)
         # The engine keeps its state in memory, so there is no later point at which they would be safe.
         puller.acknowledge([each.ack_id for each in received])
         fresh = [stamp(each, before) for each in received if self._is_new(each.message.message_id)]

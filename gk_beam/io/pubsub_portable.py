@@ -11,12 +11,12 @@ import apache_beam as beam
 from apache_beam.io.restriction_trackers import OffsetRange, OffsetRestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.window import TimestampedValue
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from gk_beam.io.pubsub_client import Puller
 from gk_beam.io.pubsub_local import POLL_SECONDS, stamp
 
-_RESUME_SECONDS = 0.01  # the runner takes in the watermark only between turns
+_TURN_SECONDS = 0.5  # of pulling; the runner commits the messages and takes in the watermark only between turns
 
 
 class _Turns(OffsetRestrictionTracker):
@@ -52,9 +52,6 @@ def _shared(subscription: str) -> tuple[Puller, threading.Lock]:
 class PullFn(beam.DoFn):
     """Turns a subscription's path into its messages, and acknowledges them once the runner has committed them."""
 
-    def __init__(self) -> None:
-        super().__init__()
-
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator, unused-ignore]
     def process(
         self,
@@ -68,15 +65,19 @@ class PullFn(beam.DoFn):
         puller, lock = _shared(subscription)
         reached = estimator.current_watermark()
         before = None if reached is None or reached <= MIN_TIMESTAMP + 1 else float(reached)
-        with lock:
-            if before is not None:
-                puller.watermark.resume(before, time.monotonic())
-            received = puller.poll(POLL_SECONDS)
-            after = puller.watermark.value
+        ack_ids: list[str] = []
         # Even with nothing to acknowledge: Prism finalizes every bundle of this DoFn, asked or not.
-        finalizer.register(functools.partial(puller.acknowledge, [each.ack_id for each in received]))
-        for each in received:
-            yield TimestampedValue(*stamp(each, before))
+        finalizer.register(functools.partial(puller.acknowledge, ack_ids))
+        turn_ends = time.monotonic() + _TURN_SECONDS
+        while time.monotonic() < turn_ends:
+            with lock:
+                if before is not None:
+                    puller.watermark.resume(before, time.monotonic())
+                received = puller.poll(POLL_SECONDS)
+            for each in received:
+                ack_ids.append(each.ack_id)
+                yield TimestampedValue(*stamp(each, before))
+        after = puller.watermark.value
         if after is not None and (reached is None or Timestamp(after) > reached):
             estimator.set_watermark(Timestamp(after))
-        tracker.defer_remainder(Duration(_RESUME_SECONDS))
+        tracker.defer_remainder()

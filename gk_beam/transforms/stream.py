@@ -12,18 +12,21 @@ from gk_beam.io.messages import MAX_MESSAGE_BYTES, Layout
 from gk_beam.sketches.settings import Settings, integer
 from gk_beam.transforms.fanout import ShardFn, check_fanout
 from gk_beam.transforms.stream_intake import IntakeFn, keep_open
-from gk_beam.transforms.stream_panes import GRACE, PanesFn
+from gk_beam.transforms.stream_panes import GRACE, PanesFn, window_into_key
 from gk_beam.transforms.stream_records import DEAD_LETTERS, DeadLetter, WindowResult
 from gk_beam.transforms.stream_schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
 from gk_beam.transforms.stream_tally import MergeTalliesFn, Tally
 
 # Dataflow's Streaming Engine takes 80 MB in an element or a value of state, and one holds a sketch and little else.
 MAX_STREAM_BYTES = 64 << 20
+# Prism (2.78) frees a window's state when the window ends, whatever the allowed lateness. Elsewhere the windows stay:
+# the DirectRunner's streaming engine never forgets a key, and would slow down with one for each window.
+_MAYBE_PRISM = ("PrismRunner", "PortableRunner", "SwitchingDirectRunner")
 
 
 class StreamOutputs(NamedTuple):
-    results: Any  # a PCollection of WindowResult, in their windows
-    dead_letters: Any  # a PCollection of DeadLetter, in the global window
+    results: Any  # a PCollection of WindowResult, in the global window
+    dead_letters: Any  # a PCollection of DeadLetter, likewise
 
 
 class StreamStats(beam.PTransform):  # type: ignore[type-arg]
@@ -104,12 +107,19 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
                 | "MergeShards" >> beam.CombinePerKey(MergeTalliesFn(self._settings.max_bytes))
                 | "Unshard" >> beam.FlatMapTuple(_unshard)
             )
+        if type(messages.pipeline.runner).__name__ in _MAYBE_PRISM:
+            tallies = (
+                tallies
+                | "WindowIntoKey" >> beam.Map(window_into_key)
+                | "UnwindowTallies" >> beam.WindowInto(GlobalWindows())
+            )
         panes_fn = PanesFn(self._schedule, keyed=self._layout.key is not None)
         panes = tallies | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         intake[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter
         outvoted = panes[DEAD_LETTERS] | "UnwindowOutvoted" >> beam.WindowInto(GlobalWindows())
-        return StreamOutputs(panes.results, (intake[DEAD_LETTERS], outvoted) | "DeadLetters" >> beam.Flatten())
+        results = panes.results | "UnwindowResults" >> beam.WindowInto(GlobalWindows())
+        return StreamOutputs(results, (intake[DEAD_LETTERS], outvoted) | "DeadLetters" >> beam.Flatten())
 
     def _windows(self) -> beam.WindowInto:
         # The intake has judged lateness already; the runner's own limit lies beyond, so that it drops nothing.

@@ -95,10 +95,10 @@ class IntakeFn(beam.DoFn):
         yield from self._flush()
 
     def _event_time(self, attributes: dict[str, str], published: int) -> int:
+        if published < 0:
+            raise MessageError(messages.BAD_TIME, "the message has no publish time or timestamp")
         if self._time_attribute is None:
-            if published < 0:
-                raise MessageError(messages.BAD_TIME, "the message has no publish time or timestamp")
-            return int(published)
+            return published
         time = messages.event_micros(attributes, self._time_attribute)
         if time > published + MAX_AHEAD:
             raise MessageError(messages.BAD_TIME, f"event time {format_time(time)} is over an hour in the future")

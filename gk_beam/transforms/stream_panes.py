@@ -30,6 +30,7 @@ LATE_DELAY = SECOND  # late data gathers this long, so that a burst makes one pa
 GRACE = 60 * SECOND  # state outlives the allowed lateness by this much, for data accepted but still being shuffled
 # Merging rewrites the window's sketch, so it waits for as many new bytes as that has, or this many tallies.
 MERGE_BYTES, MERGE_TALLIES = 1 << 20, 1000
+_START = "\n"  # between a key and its window's start; JSON has no bare line break
 
 
 @dataclass
@@ -55,6 +56,11 @@ _TALLIES_PARAM, _PROGRESS_PARAM = beam.DoFn.StateParam(_TALLIES), beam.DoFn.Stat
 _END_PARAM, _UPDATE_PARAM, _EXPIRY_PARAM = map(beam.DoFn.TimerParam, (_END, _UPDATE, _EXPIRY))
 
 
+def window_into_key(element: tuple[str, Tally], window: Any = _WINDOW) -> tuple[str, Tally]:
+    """Lets `PanesFn` work in the global window."""
+    return f"{element[0]}{_START}{window.start.micros}", element[1]
+
+
 class PanesFn(beam.DoFn):
     """(key as JSON, Tally) in, WindowResults out."""
 
@@ -72,7 +78,8 @@ class PanesFn(beam.DoFn):
         update_timer: Any = _UPDATE_PARAM,
         expiry_timer: Any = _EXPIRY_PARAM,
     ) -> None:
-        tally, end = element[1], window.end.micros
+        key, tally = element
+        _, end = self._bounds(key, window)
         progress = state.read()
         if progress is None:
             progress = _Progress()
@@ -90,7 +97,7 @@ class PanesFn(beam.DoFn):
         else:
             if not progress.owes_on_time:
                 progress.owes_on_time = True
-                end_timer.set(window.end)
+                end_timer.set(Timestamp(micros=end))
             if self._schedule.early and tally.arrival + self._schedule.early < end:
                 due = tally.arrival + self._schedule.early
         if due is not None and progress.update_due is None:
@@ -111,7 +118,7 @@ class PanesFn(beam.DoFn):
         self, key: Any = _KEY, window: Any = _WINDOW, tallies: Any = _TALLIES_PARAM, state: Any = _PROGRESS_PARAM
     ) -> Iterator[Any]:
         if progress := state.read():
-            early = not progress.ended and progress.update_due < window.end.micros
+            early = not progress.ended and progress.update_due < self._bounds(key, window)[1]
             progress.update_due = None
             yield from self._pane(key, window, tallies, progress, early=early)
             state.write(progress)
@@ -125,11 +132,15 @@ class PanesFn(beam.DoFn):
         tallies.clear()
         state.clear()
 
+    def _bounds(self, key: str, window: Any) -> tuple[int, int]:
+        start = int(key.partition(_START)[2]) if _START in key else window.start.micros
+        return start, start + self._schedule.size
+
     def _pane(self, key: str, window: Any, tallies: Any, progress: _Progress, *, early: bool) -> Iterator[Any]:
         timing = "early" if early else "on_time" if progress.owes_on_time else "late"
         if not progress.news and timing != "on_time":
             return
-        label = Label(self._keyed, json.loads(key), (window.start.micros, window.end.micros))
+        label = Label(self._keyed, json.loads(key.partition(_START)[0]), self._bounds(key, window))
         merged = _consolidate(tallies, progress)
         # Without a stated dimension, the one that most messages have is the window's.
         chosen = max(merged, key=lambda tally: (tally.dimension > 0, tally.messages, tally.rows, -tally.arrival))
