@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test lint
+.PHONY: demo demo-stream test test-runners lint
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -14,8 +14,15 @@ demo: $(INSTALLED)
 	$(BIN)/python pipelines/make_sample.py build/sample.parquet
 	$(BIN)/gk-beam stats build/sample.parquet --columns x,y --sigma 25
 
+demo-stream: $(INSTALLED)
+	$(BIN)/python -m scripts.demo_stream
+
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -q -n 2
+
+test-runners: $(INSTALLED)
+	scripts/fetch_runners.sh
+	$(BIN)/python -m pytest -q -m runners tests/runners
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,0 +1,135 @@
+"""Starts and stops the Pub/Sub emulator, Prism and Flink on loopback, for tests, benchmarks and the demo."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from unittest import mock
+
+HOST = "127.0.0.1"
+CACHE = Path(__file__).resolve().parents[1] / ".cache" / "runners"  # filled by fetch_runners.sh
+START_SECONDS = 120  # a JVM on a busy machine
+_EMULATOR = "platform/pubsub-emulator/bin/cloud-pubsub-emulator"
+_QUICK_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]  # short jobs on few cores
+# Flink's serialisers reach into these packages, which Java 17 closes.
+_OPENED = ("java.lang", "java.util", "java.util.concurrent", "java.util.concurrent.atomic", "java.nio", "sun.nio.ch")
+_FLINK_ADDRESSES = (
+    "jobmanager.rpc.address",
+    "jobmanager.bind-host",
+    "taskmanager.host",
+    "taskmanager.bind-host",
+    "rest.address",
+    "rest.bind-address",
+)
+# A batch job ignores Beam's --number_of_execution_retries, so the cluster sets this.
+_FLINK_RESTARTS = (
+    "restart-strategy.type: fixed-delay",
+    "restart-strategy.fixed-delay.attempts: 5",
+    "restart-strategy.fixed-delay.delay: 2 s",
+)
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+@contextlib.contextmanager
+def serve(command: Sequence[object], port: int) -> Iterator[str]:
+    """Runs a server for the length of the block, and gives its address."""
+    with tempfile.TemporaryFile("w+") as log:
+        # In a session of its own, so that Ctrl-C reaches the client first and the server outlives it.
+        server = subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env={**os.environ, "NO_GCE_CHECK": "true"},
+            start_new_session=True,
+        )
+        try:
+            deadline = time.monotonic() + START_SECONDS
+            while not _listens(port):
+                if server.poll() is not None or time.monotonic() > deadline:
+                    log.seek(0)
+                    raise RuntimeError(f"{command[0]} did not start:\n{log.read()}")
+                time.sleep(0.1)
+            yield f"{HOST}:{port}"
+        finally:
+            server.kill()
+            server.wait()
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
+def _find_emulator() -> Path:
+    gcloud = shutil.which("gcloud")
+    roots = [Path(gcloud).resolve().parents[1]] if gcloud else []
+    for root in (*roots, Path("/usr/lib/google-cloud-sdk"), Path("/usr/lib64/google-cloud-sdk")):
+        if (root / _EMULATOR).exists():
+            return root / _EMULATOR
+    raise RuntimeError(
+        "Google's Pub/Sub emulator is not installed: use `gcloud components install pubsub-emulator`, "
+        "or the package google-cloud-cli-pubsub-emulator"
+    )
+
+
+@contextlib.contextmanager
+def emulator() -> Iterator[str]:
+    """Also points Google's clients at it, in this process and its children."""
+    port = free_port()
+    with (
+        serve([_find_emulator(), f"--host={HOST}", f"--port={port}"], port) as address,
+        mock.patch.dict(os.environ, PUBSUB_EMULATOR_HOST=address, NO_GCE_CHECK="true"),
+    ):
+        yield address
+
+
+def _fetched(name: str) -> Path:
+    if not (CACHE / name).exists():
+        raise RuntimeError(f"{CACHE / name} is missing; run scripts/fetch_runners.sh")
+    return CACHE / name
+
+
+@contextlib.contextmanager
+def prism() -> Iterator[list[str]]:
+    """Gives the options that send a pipeline there."""
+    port = free_port()
+    with serve([_fetched("prism"), f"-job_port={port}", "-serve_http=false"], port) as address:
+        yield ["--runner=PrismRunner", f"--job_endpoint={address}", "--environment_type=LOOPBACK"]
+
+
+@contextlib.contextmanager
+def flink() -> Iterator[list[str]]:
+    """Gives the options that send a pipeline to a Flink cluster inside the job server, with parallelism 2."""
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = [f"{name}: {HOST}" for name in _FLINK_ADDRESSES] + ["rest.bind-port: 0", *_FLINK_RESTARTS]
+        Path(folder, "flink-conf.yaml").write_text("\n".join(settings) + "\n")
+        command = [
+            "java",
+            *_QUICK_JVM,
+            *(f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED),
+            f"-Djava.io.tmpdir={folder}",
+            *("-cp", _fetched("flink") / "*", Path(__file__).with_name("FlinkJobServer.java")),
+            *("--job-host", HOST, "--job-port", port, "--artifact-port", 0, "--expansion-port", 0),
+            *("--artifacts-dir", Path(folder, "artifacts"), "--flink-master", "[local]", "--flink-conf-dir", folder),
+        ]
+        with serve(command, port) as address:
+            yield [
+                "--runner=FlinkRunner",
+                f"--job_endpoint={address}",
+                "--environment_type=LOOPBACK",
+                "--parallelism=2",
+            ]

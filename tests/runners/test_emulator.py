@@ -1,0 +1,221 @@
+"""The commands and the example, as processes, against Google's Pub/Sub emulator."""
+
+import base64
+import contextlib
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from gk_beam.io import pubsub_client
+from gk_beam.io.records import format_time
+from tests.streams import assert_record, latest, npy, read_lines
+
+pytestmark = pytest.mark.runners
+
+ROOT = Path(__file__).parents[2]
+GK_BEAM = [sys.executable, "-m", "gk_beam.cli.main"]
+PATIENCE = 150  # seconds; only a failure waits this long
+CHECKPOINTS = ["--checkpointing_interval=1000", "--finish_bundle_before_checkpointing"]
+CENTURY = "36500d"  # a window that no test straddles
+
+
+def gk_beam(*args):
+    return subprocess.run([*GK_BEAM, *map(str, args)], capture_output=True, text=True, timeout=PATIENCE)
+
+
+def publish(topic, data, **attributes):
+    return pubsub_client.publisher().publish(topic, data, **attributes).result(PATIENCE)
+
+
+def pull(subscription, into):
+    with pubsub_client.library().SubscriberClient() as client:
+        for received in client.pull(subscription=subscription, max_messages=100, timeout=PATIENCE).received_messages:
+            into[received.message.message_id] = json.loads(received.message.data)
+    return list(into.values())
+
+
+class Running:
+    def __init__(self, process, folder):
+        self.process, self.out, self.err = process, folder / "out.jsonl", folder / "err.txt"
+
+    def wait_for(self, condition):
+        deadline = time.monotonic() + PATIENCE
+        while not condition():
+            assert self.process.poll() is None and time.monotonic() < deadline, self.err.read_text()
+            time.sleep(0.2)
+
+    def wait_for_points(self, count, path=None):
+        self.wait_for(lambda: sum(r["n"] for r in latest(read_lines(path or self.out)).values()) >= count)
+
+    def stop(self, number=signal.SIGINT, *, quietly=True):
+        self.process.send_signal(number)
+        status, errors = self.process.wait(PATIENCE), self.err.read_text()
+        assert status == 0 and not (quietly and "Traceback" in errors), errors
+        return read_lines(self.out)
+
+
+@pytest.fixture
+def start(tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def start(*args, command=(*GK_BEAM, "stream")):
+            with open(tmp_path / "out.jsonl", "w") as out, open(tmp_path / "err.txt", "w") as err:
+                process = subprocess.Popen([*command, *map(str, args)], stdout=out, stderr=err, cwd=tmp_path)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return Running(process, tmp_path)
+
+        yield start
+
+
+def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, start, tmp_path):
+    topic, subscription = new_topic()
+    rng = np.random.default_rng(0)
+    hour_ago = int(time.time()) // 60 * 60 - 3600
+    now = str(int(time.time() * 1000))
+    bad = {
+        publish(topic, data, t=at): (reason, data)
+        for reason, data, at in [
+            ("wrong_dimension", b"[1, 2, 3]", now),
+            ("malformed", b"\x80\x04not points", now),
+            ("too_large", npy(np.ones((500_000, 2))), now),
+            ("too_late", b"[1, 2]", "0"),
+            *[("bad_time", b"[1, 2]", f"noon {i}") for i in range(5)],
+        ]
+    }
+    sent = {}
+    for i in range(48):
+        key, minute, points = "ab"[i % 2], hour_ago + 60 * (i % 3), rng.normal(size=(1 if i < 6 else 40, 2)) * 4
+        data = [npy(points), json.dumps([{"x": x, "y": y} for x, y in points]).encode()][i % 4 // 2]
+        publish(topic, data, k=key, t=[str((minute + i) * 1000), format_time((minute + i) * 10**6)][i % 5 % 2])
+        sent.setdefault((key, minute), []).extend(points)
+
+    flags = "--sigma 1 --window 60s --columns x,y --key k --time-attribute t"
+    stream = start("--subscription", subscription, *flags.split(), "--dead-letter", "dead.jsonl", "--save", "sketches")
+    stream.wait_for_points(sum(map(len, sent.values())))
+    results = latest(stream.stop())
+
+    assert results.keys() == sent.keys()
+    for group, points in sent.items():
+        assert_record(results[group], points, 1.0)
+        assert results[group]["timing"] == "late"
+    dead = read_lines(tmp_path / "dead.jsonl")
+    assert len(dead) == len(bad)
+    assert {d["message_id"]: (d["reason"], base64.b64decode(d["data"])) for d in dead} == bad
+    assert "read 57 messages: 1,686 points, 0 bad rows, 9 messages refused" in stream.err.read_text()
+    merged = gk_beam("merge", tmp_path / "sketches", "--json")
+    assert sum(json.loads(line)["n"] for line in merged.stdout.splitlines()) == 1686, merged.stderr
+
+
+def test_published_files_close_their_windows_on_an_idle_topic(new_topic, start, tmp_path):
+    (topic, _), (output, results) = new_topic(), new_topic()
+    rng = np.random.default_rng(1)
+    points, weights = rng.normal(size=(900, 2)) * 4, rng.integers(1, 4, 900)
+    table = pa.table({"id": np.arange(900), "y": points[:, 1], "x": points[:, 0], "w": weights, "k": [7, 8, 9] * 300})
+    pq.write_table(table, tmp_path / "points.parquet")
+    columns = ["--topic", topic, "--columns", "x,y", "--weight", "w", "--key", "k"]
+
+    stream = start(*columns, "--sigma", 1, "--window", "2s", "--output", output, "--runner", "DirectRunner")
+    stream.wait_for(lambda: "reading" in stream.err.read_text())
+    assert "published 900 points in 1 messages" in gk_beam("publish", tmp_path / "points.parquet", *columns).stderr
+    seen = {}
+    stream.wait_for(lambda: len(pull(results, seen)) == 3)
+    assert stream.stop(signal.SIGTERM) == []
+
+    for record in seen.values():
+        rows = slice(int(record["key"]) - 7, None, 3)
+        assert_record(record, points[rows], 1.0, weights[rows])
+        assert record["timing"] == "on_time"
+    assert len(list(pubsub_client.publisher().list_topic_subscriptions(topic=topic))) == 1, "the temporary one is gone"
+
+
+def test_ctrl_c_gives_the_open_window_of_embeddings(new_topic, start, tmp_path):
+    topic, subscription = new_topic()
+    rng = np.random.default_rng(2)
+    vectors = (rng.normal(size=(20, 768))[rng.integers(20, size=300)] + rng.normal(size=(300, 768)) / 4).astype("f2")
+    np.save(tmp_path / "vectors.npy", vectors)
+    publish(topic, b"[1, 2]")
+    assert gk_beam("publish", tmp_path / "vectors.npy", "--topic", topic, "--batch-size", 100).returncode == 0
+
+    stream = start("--subscription", subscription, "--sigma", 0.3, "--normalize", "--window", CENTURY, "--early", "1s")
+    stream.wait_for_points(300)
+    *early, last = stream.stop()
+
+    assert {record["timing"] for record in early} == {"early"}
+    assert (last["timing"], last["dimension"], last["rejected"]) == ("drained", 768, 1)
+    assert_record(last, vectors / np.linalg.norm(vectors.astype(float), axis=1, keepdims=True), 0.3)
+    assert '"reason": "wrong_dimension"' in stream.err.read_text()
+
+
+@pytest.mark.parametrize(("runner", "options"), [("prism", []), ("flink", CHECKPOINTS)])
+def test_the_same_command_on_a_portable_runner(runner, options, request, new_topic, start, tmp_path):
+    topic, subscription = new_topic()
+    points = np.random.default_rng(3).normal(size=(3, 100, 2)) * 4
+    minute = int(time.time()) // 60 * 60 - 120
+    flags = ["--sigma", 1, "--window", "2s", "--time-attribute", "t", "--dead-letter", tmp_path / "dead"]
+    flags += ["--output", tmp_path / "results", *request.getfixturevalue(runner), "--", *options]
+    publish(topic, npy(points[0]), t=str(minute * 1000))
+    publish(topic, b"oops", t=str(minute * 1000))
+
+    stream = start("--subscription", subscription, *flags)
+    stream.wait_for_points(100, tmp_path / "results")
+    soon = int(time.time()) // 2 * 2 + 2
+    publish(topic, npy(points[1]), t=str(minute * 1000))
+    publish(topic, npy(points[2]), t=str(soon * 1000))
+    stream.wait_for_points(300, tmp_path / "results")
+    stream.stop(quietly=False)  # Beam's worker threads print tracebacks when their job is cancelled
+
+    results = latest(read_lines(tmp_path / "results"))
+    assert_record(results[None, minute], np.vstack(points[:2]), 1.0)
+    assert_record(results[None, soon], points[2], 1.0)
+    assert (results[None, minute]["timing"], results[None, minute]["pane"]) == ("late", 1)
+    assert [d["reason"] for d in read_lines(tmp_path / "dead")] == ["malformed"]
+
+
+def test_the_example(new_topic, start, tmp_path):
+    topic, subscription = new_topic()
+    publish(topic, b'[{"city": "Oslo", "lat": 59.91, "lon": 10.75}, {"city": "Oslo", "lat": 59.99, "lon": 10.75}]')
+    publish(topic, b"oops")
+    example = start("--subscription", subscription, command=[sys.executable, ROOT / "pipelines/pubsub_windows.py"])
+    example.wait_for(lambda: read_lines(tmp_path / "dead-letters"))  # the emulator delivers in order
+    (result,) = example.stop()
+    assert (result["key"], result["n"], result["diversity_index"]["value"]) == ("Oslo", 2, pytest.approx(2))
+
+
+def test_the_commands_in_the_manual(emulator, start, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pq.write_table(pa.table({"lon": [10.75, 10.75], "lat": [59.91, 59.91], "city": ["Oslo"] * 2}), "pickups.parquet")
+    manual = (ROOT / "docs/streaming.md").read_text().splitlines()
+    stream_line, publish_line = (line.split()[1:] for line in manual if line.startswith("gk-beam "))
+    stream = start(*stream_line[1:], "--early", "1s")
+    stream.wait_for(lambda: "reading" in stream.err.read_text())
+    assert gk_beam(*publish_line).returncode == 0
+    stream.wait_for_points(2)
+    result = stream.stop()[-1]
+    assert (result["key"], result["n"], result["diversity_index"]["value"]) == ("Oslo", 2, pytest.approx(1))
+
+
+def test_a_missing_subscription_is_one_line(emulator):
+    failed = gk_beam("stream", "--subscription", "projects/test-project/subscriptions/missing", "--sigma", 1)
+    assert failed.returncode == 1
+    assert failed.stderr.endswith("error: there is no subscription projects/test-project/subscriptions/missing\n")
+
+
+def test_the_demo():
+    command = [sys.executable, "-m", "scripts.demo_stream"]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as demo:
+        try:
+            output, _ = demo.communicate(timeout=PATIENCE)
+        finally:
+            demo.send_signal(signal.SIGINT)  # not a kill, which would leave its emulator running
+    assert demo.returncode == 0, output
+    assert "60,000 points, 0 bad rows, 1 messages refused" in output
+    assert output.count("diversity index") >= 3

@@ -1,0 +1,96 @@
+"""Dataflow's job graphs build offline: for the commands in docs/scale.md, the example and every transform."""
+
+import contextlib
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.portability import common_urns
+from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
+
+import gk_beam as gk
+from gk_beam.cli.main import main
+from gk_beam.io import collect
+from tests.streams import DATAFLOW
+
+ROOT = Path(__file__).parents[1]
+URNS = common_urns.composites
+
+
+class Built(BaseException):
+    """Ends a command at its graph, since a dry run leaves no results to wait for."""
+
+
+@pytest.fixture
+def build(monkeypatch):
+    """Calls a function that submits a job, and gives the job's transforms and whether it streams."""
+    run_pipeline = DataflowRunner.run_pipeline
+
+    def stop_at_graph(runner, pipeline, options, *args):
+        assert options.get_all_options()["dry_run"]
+        run_pipeline(runner, pipeline, options, *args)
+        raise Built(runner.proto_pipeline.components, options.view_as(StandardOptions).streaming)
+
+    def build(submit, *args):
+        with pytest.raises(Built) as built:
+            submit(*args)
+        components, streaming = built.value.args
+        return list(components.transforms.values()), streaming
+
+    monkeypatch.setattr(DataflowRunner, "run_pipeline", stop_at_graph)
+    return build
+
+
+def documented(command):
+    """The page's Dataflow command as a dry run, less --setup_file, which would build a package."""
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/scale.md").read_text(), re.DOTALL)
+    (text,) = (block for block in blocks if block.startswith(f"gk-beam {command}") and "DataflowRunner" in block)
+    return [*shlex.split(text.replace("\\\n", "").replace("--setup_file ./setup.py", ""))[1:], *DATAFLOW[-2:]]
+
+
+def count(transforms, urn):
+    return sum(transform.spec.urn == urn.urn for transform in transforms)
+
+
+def test_the_stream_command(build):
+    transforms, streaming = build(main, documented("stream"))
+    assert streaming
+    assert [count(transforms, urn) for urn in (URNS.PUBSUB_READ, URNS.PUBSUB_WRITE, URNS.COMBINE_PER_KEY)] == [1, 1, 1]
+
+
+def test_the_stream_example(build):
+    example = runpy.run_path(str(ROOT / "pipelines/pubsub_windows.py"))["main"]
+    where = ["--output=gs://test-bucket/out", "--dead-letter=gs://test-bucket/dead"]
+    transforms, streaming = build(example, ["--subscription=projects/test-proj/subscriptions/s", *where, *DATAFLOW])
+    assert streaming
+    assert count(transforms, URNS.PUBSUB_READ) == 1
+
+
+def test_the_stats_command(build, tmp_path, monkeypatch):
+    # The command looks at its input and makes a scratch folder before it builds the graph; both stay local here.
+    pq.write_table(pa.table({"lat": [1.0], "lon": [2.0], "city": ["Oslo"]}), tmp_path / "points.parquet")
+    monkeypatch.setattr(collect, "scratch_folder", lambda _: contextlib.nullcontext(str(tmp_path)))
+    command, _, *flags = documented("stats")
+    transforms, streaming = build(main, [command, str(tmp_path / "points.parquet"), *flags])
+    assert not streaming
+    assert count(transforms, URNS.COMBINE_PER_KEY)
+
+
+def test_every_batch_transform(build):
+    pipeline = beam.Pipeline(options=PipelineOptions(DATAFLOW))
+    points = pipeline | beam.Create([np.ones((2, 2))])
+    keyed = points | beam.WithKeys("k")
+    points | "Global" >> gk.DensityStats.Globally(1.0)
+    keyed | "Keyed" >> gk.DensitySketches.PerKey(1.0, fanout=4) | "Merge" >> gk.MergeSketches.PerKey()
+    keyed | "Passes" >> gk.MultiPassStats.PerKey(1.0)
+    points | beam.Map(lambda batch: (batch, pa.table({"id": [0, 1]}))) | "Score" >> gk.Score(1.0)
+    transforms, streaming = build(pipeline.run)
+    assert not streaming
+    assert {"Global", "Keyed", "Merge", "Passes", "Score"} <= {transform.unique_name for transform in transforms}
