@@ -23,6 +23,7 @@ _PATH = re.compile(r"projects/[^/\s]+/(topics|subscriptions)/[^/\s]+")
 MAX_PULL = 1000  # messages; the service's own limit
 FIRST_PULL = 10  # messages, while their size is unknown
 PULL_BYTES = 16 << 20  # what a pull aims for, so that memory is flat whatever the messages' size
+POLL_SECONDS = 0.4  # of pulls make one bundle, since a runner spends tens of milliseconds on each
 PULL_SECONDS = 120.0  # longer than the service holds an idle pull, so that no answer is cut off on its way
 CALL_SECONDS = 20.0  # for every other call
 LEASE_SECONDS = 300  # until an unacknowledged message comes again; longer than any sensible checkpoint interval
@@ -143,12 +144,17 @@ class Puller:
         self._closed = False
         self._next = self._start_pull()
 
-    def poll(self, seconds: float) -> list[Any]:
-        """The `ReceivedMessage`s that came within that time. They come again unless acknowledged."""
+    def poll(self) -> list[Any]:
+        """The `ReceivedMessage`s of a short while. They come again unless acknowledged."""
         received: list[Any] = []
-        if wait([self._next], seconds).done:
-            received = self._next.result()
+        size, deadline = 0, time.monotonic() + POLL_SECONDS
+        while size < PULL_BYTES and (left := deadline - time.monotonic()) > 0 and wait([self._next], left).done:
+            if received and self._next.exception():
+                break  # the next call raises it
+            batch = self._next.result()
             self._next = self._start_pull()
+            received += batch
+            size += sum(len(each.message.data) for each in batch)
         if received or self._reachable:
             published = [each.message.publish_time.timestamp() for each in received]
             self.watermark.observe(published, time.monotonic())

@@ -22,7 +22,6 @@ from gk_beam.io.pubsub_client import Puller
 
 _LOG = logging.getLogger(__name__)
 
-POLL_SECONDS = 0.2  # how long the engine's one thread waits for messages before it looks at timers again
 REMEMBERED_IDS = 100_000  # for dropping redeliveries; about 15 MB
 
 # The engine runs copies of transforms and DoFns, so what their owner must share with them lives here.
@@ -60,7 +59,7 @@ class LocalRead(beam.PTransform):  # type: ignore[type-arg]
         puller = self._puller = self._puller or Puller(self.subscription)
         before = puller.watermark.value
         try:
-            received = None if self._token in draining else puller.poll(POLL_SECONDS)
+            received = None if self._token in draining else puller.poll()
         except Exception as error:
             if before is None:
                 raise

@@ -14,9 +14,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from gk_beam.io.pubsub_client import Puller
-from gk_beam.io.pubsub_local import POLL_SECONDS, stamp
-
-_TURN_SECONDS = 0.5  # of pulling; the runner commits the messages and takes in the watermark only between turns
+from gk_beam.io.pubsub_local import stamp
 
 
 class _Turns(OffsetRestrictionTracker):
@@ -65,19 +63,15 @@ class PullFn(beam.DoFn):
         puller, lock = _shared(subscription)
         reached = estimator.current_watermark()
         before = None if reached is None or reached <= MIN_TIMESTAMP + 1 else float(reached)
-        ack_ids: list[str] = []
+        with lock:
+            if before is not None:
+                puller.watermark.resume(before, time.monotonic())
+            received = puller.poll()
+            after = puller.watermark.value
         # Even with nothing to acknowledge: Prism finalizes every bundle of this DoFn, asked or not.
-        finalizer.register(functools.partial(puller.acknowledge, ack_ids))
-        turn_ends = time.monotonic() + _TURN_SECONDS
-        while time.monotonic() < turn_ends:
-            with lock:
-                if before is not None:
-                    puller.watermark.resume(before, time.monotonic())
-                received = puller.poll(POLL_SECONDS)
-            for each in received:
-                ack_ids.append(each.ack_id)
-                yield TimestampedValue(*stamp(each, before))
-        after = puller.watermark.value
+        finalizer.register(functools.partial(puller.acknowledge, [each.ack_id for each in received]))
+        for each in received:
+            yield TimestampedValue(*stamp(each, before))
         if after is not None and (reached is None or Timestamp(after) > reached):
             estimator.set_watermark(Timestamp(after))
-        tracker.defer_remainder()
+        tracker.defer_remainder()  # the runner commits the messages and takes in the watermark only between turns

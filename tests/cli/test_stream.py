@@ -61,6 +61,8 @@ def test_an_old_backlog_through_an_outage_a_redelivery_and_a_lost_subscription(m
     monkeypatch.setattr(pubsub_client, "_subscriber", lambda: client)
     for name in ("STARTUP_SECONDS", "RETRY_SECONDS", "DISORDER_SECONDS"):
         monkeypatch.setattr(pubsub_client, name, 0)
+    monkeypatch.setattr(pubsub_client, "PULL_BYTES", 1)  # so that each pull is a bundle
+    monkeypatch.setattr(pubsub_client, "POLL_SECONDS", 60)  # and none is ever idle
 
     assert main(["stream", *SOURCE, "--sigma", "1", "--allowed-lateness", "0"]) == 1
     out, err = capsys.readouterr()
