@@ -71,8 +71,8 @@ class AmsCounters:
         squares = np.sort(self.counters**2, axis=1)
         sums = squares.sum(axis=1)
         value = float(np.median(sums))
-        # The variance is that of collisions between nodes. So few are the heaviest that two rows in which they meet each
-        # other come well within delta: their part is left out, and a few heavy points get a narrow interval.
+        # The variance is that of collisions between nodes. The heaviest are so few that they meet each other in two
+        # rows with a chance under delta: their part is left out, and a few heavy points get a narrow interval.
         heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
         heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
         deviation = MEDIAN_DEVIATION * math.sqrt(2 * max(1 - heavy_share**2, 0) / self._width)

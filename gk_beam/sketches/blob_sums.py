@@ -74,9 +74,8 @@ class Field:
                 np.empty(2 * d),
                 np.zeros(COLUMNS * BLOCK),
             )
-            sources = self._tree, self._table, self._keys
             targets = table, centres, bounds[first : last + 1], limits[first:last]
-            _sums(*sources, *targets, sigma, self._reach2, self._grid.axes, scratch, out)
+            _sums(self._tree, self._table, self._keys, *targets, sigma, self._reach2, self._grid.axes, scratch, out)
 
         threads.spread(work, len(bounds) - 1)
         divisor = np.maximum(out[:, :1], np.finfo(np.float64).tiny)  # a weightless target may have nothing near

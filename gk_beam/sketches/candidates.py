@@ -74,7 +74,8 @@ class Pilot:
         return columns
 
     def sizes(self, predictors: Floats) -> Floats:
-        return predictors @ self._mix
+        sizes: Floats = predictors @ self._mix
+        return sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ class Candidates:
 
     def density_from(self, coords: Coords, weights: Floats) -> Floats:
         """What some points add to each candidate's density. The third pass sums this."""
-        return kernel_sums.sums(self.coords, coords, self.sigma, weights[None], self.weights)[0]
+        return kernel_sums.sums(self.coords, coords, self.sigma, weights[None], self.weights).ravel()
 
     def answers(self, densities: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
         densities = np.maximum(densities, self.weights)

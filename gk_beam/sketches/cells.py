@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gk_beam.sketches import wire
 from gk_beam.sketches.arrays import Coords, Floats, Ints, float64
 from gk_beam.sketches.hashing import Purpose, offsets
-from gk_beam.sketches.jit import Axes, inline_kernel, kernel, prefetch
+from gk_beam.sketches.jit import Axes, Index, inline_kernel, kernel, prefetch
 from gk_beam.sketches.settings import MAX_SIGMAS
 
 MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours in reach and few points share one
@@ -182,7 +182,9 @@ def _plausible(rows: Floats, d: int) -> bool:
 
 
 @inline_kernel
-def _key(values: Floats, i: int, column: int, per_unit: float, shift: Floats, axes: Axes) -> tuple[float, float, float]:
+def _key(
+    values: Floats, i: Index, column: int, per_unit: float, shift: Floats, axes: Axes
+) -> tuple[float, float, float]:
     """The cell of the point that starts at values[i, column]."""
     return (
         np.floor(values[i, column] * per_unit + shift[0]),
@@ -256,7 +258,7 @@ def _add_points(
     i = np.uint64(first)
     while i < np.uint64(len(points)) and count < len(rows):
         if i % np.uint64(LOOK_AHEAD) == 0 and count > CACHED_CELLS:
-            _look_ahead(points, np.int64(i), 0, per_unit, shift, axes, rows, slots)
+            _look_ahead(points, int(np.int64(i)), 0, per_unit, shift, axes, rows, slots)
         row = _row_of(_key(points, i, 0, per_unit, shift, axes), axes, rows, slots, count)
         weight = weights[i] if len(weights) else 1.0
         if row == np.uint64(count):

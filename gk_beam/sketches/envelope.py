@@ -142,7 +142,8 @@ class Envelope:
 
         self.settle()
         plan, delta = self._plan, self._settings.delta
-        keys, counts, envelopes = (part[self._records()[1] > 0] for part in self._records())
+        keys, counts, envelopes = self._records()
+        keys, counts, envelopes = keys[counts > 0], counts[counts > 0], envelopes[counts > 0]
         firsts = np.empty(len(keys), np.int64)
         _first_repetitions(keys, self._salt, plan.repetitions, firsts)
         blocks = (firsts[:, None] + np.arange(self._width)) % plan.repetitions % plan.blocks

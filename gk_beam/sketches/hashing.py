@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 
 from gk_beam.sketches.arrays import Floats
-from gk_beam.sketches.jit import inline_kernel
+from gk_beam.sketches.jit import Index, inline_kernel
 
 
 class Purpose(enum.IntEnum):
@@ -33,7 +33,7 @@ def offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
 
 
 @inline_kernel
-def mix(state: np.uint64, value: int) -> np.uint64:
+def mix(state: np.uint64, value: Index) -> np.uint64:
     """Folds an integer into a hash, with the finaliser of Steele, Lea and Flood's SplitMix64."""
     x = state + np.uint64(value) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+Index = int | np.integer[Any]  # kernels index by unsigned numbers, which need no check for a negative index
 Axes = tuple[int, ...]  # its length is the dimension: numba compiles a tuple's length in, and unrolls the loops
 
 # Lets sums be vectorised, without the promise that no value is NaN or infinite.
@@ -47,7 +48,7 @@ def inline_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=False, forceinline=True)
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
+class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not in numba's cache."""
 
     said = False
@@ -118,8 +119,8 @@ def _prefetch(context: Any, array: Any, at: Any) -> Any:
     return numba.void(array, at), generate
 
 
-add_eight = intrinsic(_add_eight)
-prefetch = intrinsic(_prefetch)
+add_eight: Any = intrinsic(_add_eight)
+prefetch: Any = intrinsic(_prefetch)
 
 
 @vector_kernel

@@ -108,7 +108,8 @@ def _scaled(coords: Coords, settings: Settings) -> Coords:
     if settings.scale is None:
         return coords
     with np.errstate(over="ignore"):
-        return coords / np.array(settings.scale)
+        scaled: Coords = coords / np.array(settings.scale)
+    return scaled
 
 
 def _coordinate_faults(coords: Coords, settings: Settings) -> list[tuple[int, Any]]:

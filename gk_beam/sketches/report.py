@@ -75,7 +75,7 @@ class Report:
             raise ValueError(f"the order q must be a number of at least 0, not {q!r}")
         if q == 0 or not self.n:
             return self.diversity_index
-        total = totals_of(self).get(q - 1)  # type: ignore[call-overload]
+        total = totals_of(self).get(q - 1)
         if total is not None and total.lower > 0 and total.upper < math.inf:
             value, lower, upper = (power(x / self.n, 1 / (q - 1)) for x in (total.value, total.lower, total.upper))
             mean = Estimate(value, lower, upper, total.method)

@@ -78,7 +78,7 @@ class _Estimator:
         self._densities = sums[0]
         self._series = [factor[0]]  # entry m is unbiased for D ** m / m!
         for m in range(1, highest + 1):
-            self._series.append(sum(k / m * sums[k - 1] * self._series[m - k] for k in range(1, m + 1)))
+            self._series.append(sum((k / m * sums[k - 1] * self._series[m - k] for k in range(1, m + 1)), 0 * weights))
 
     def _sums(self, terms: list[Floats], powers: list[int]) -> Floats:
         coords, weights = self._sample.coords, self._sample.weights

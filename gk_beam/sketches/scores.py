@@ -53,7 +53,7 @@ def by_shard(coords: Coords, halo: float, shards: int) -> Iterator[tuple[int, In
     def shard_of(offsets: tuple[float, ...] | float) -> Ints:
         mixed = np.floor(places + offsets).astype(np.int64).view(np.uint64) @ multipliers
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _AXIS_MULTIPLIERS[0]
-        return (mixed >> np.uint64(32)).astype(np.int64) % shards
+        return np.asarray(mixed >> np.uint64(32), np.int64) % shards
 
     home, rows = shard_of(0.0), np.arange(len(coords))
     pairs = [home * len(coords) + rows]

@@ -105,12 +105,16 @@ class Spectrum:
         logs = np.log(self.densities)
         width = max(float(np.ptp(logs)) / (BINS - 1), 1e-12)
         bins = ((logs - logs.min()) / width).astype(np.int64)
-        weights = np.bincount(bins, self.weights)
+
+        def pooled(values: Floats) -> Floats:
+            return np.bincount(bins, values).astype(np.float64)
+
+        weights = pooled(self.weights)
         shares = self.weights / weights[bins]
-        densities = np.bincount(bins, shares * self.densities)
-        variances = np.bincount(bins, shares * (self.variances + (self.densities / densities[bins] - 1) ** 2))
-        errors = np.bincount(bins, shares * self.errors)
-        squares = np.bincount(bins, (shares * self.errors) ** 2)
+        densities = pooled(shares * self.densities)
+        variances = pooled(shares * (self.variances + (self.densities / densities[bins] - 1) ** 2))
+        errors = pooled(shares * self.errors)
+        squares = pooled((shares * self.errors) ** 2)
         counts = np.divide(errors**2, squares, out=np.ones(len(errors)), where=squares > 0)
         used = weights > 0
         columns = weights[used], densities[used], variances[used], errors[used], counts[used]

@@ -51,7 +51,6 @@ class _SketchingFn(beam.CombineFn):
     """An element is a number, a flat sequence, a 2-D array or `Points`."""
 
     def __init__(self, settings: Settings, plan: Plan) -> None:
-        super().__init__()
         self.settings = settings
         self._plan = plan
 
@@ -156,10 +155,10 @@ class DensityMomentFn(_OneStatisticFn):
 
 
 class EnvelopeDiversityFn(_OneStatisticFn):
-    """The sum of 1 / D by Algorithms 1 to 3 of Qin Zhang, "Streaming Algorithms for Gaussian Kernel Density Statistics".
+    """The sum of 1 / D by Algorithms 1 to 3 of the paper.
 
-    It is here for comparison: `DiversityIndexFn` is faster and more accurate in the same memory. Above three dimensions
-    the two are the same.
+    That is Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics". This is here for comparison:
+    `DiversityIndexFn` is faster and more accurate in the same memory. Above three dimensions the two are the same.
 
     Args:
         cell_side: The grid's side in sigmas (the paper's Delta / sigma).

@@ -3,7 +3,7 @@
 import functools
 import math
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -53,13 +53,13 @@ class Refine(beam.PTransform):  # type: ignore[type-arg]
         tokens = AsDict(opened)
         drawn = (
             read_again("SecondRead", self._sources, self._read, opened)
-            | "Guess" >> beam.ParDo(_DrawFn(), tokens, pilots).with_output_types(_Tokened)
-            | "Draw" >> beam.CombinePerKey(_MergeDraws())
+            | "Guess" >> beam.ParDo(_PassFn(_draw), tokens, pilots).with_output_types(_Tokened)
+            | "Draw" >> beam.CombinePerKey(_MergeDraws())  # type: ignore[no-untyped-call]
             | "Candidates" >> beam.Map(_finish_draw, pilots).with_output_types(_Tokened)
         )
         densities = (
             read_again("ThirdRead", self._sources, self._read, drawn)
-            | "Measure" >> beam.ParDo(_MeasureFn(), tokens, AsMultiMap(drawn)).with_output_types(_Tokened)
+            | "Measure" >> beam.ParDo(_PassFn(_measure), tokens, AsMultiMap(drawn)).with_output_types(_Tokened)
             | "Sum" >> beam.CombinePerKey(_add_up).with_output_types(_Tokened)
         )
         refined = first.open | "Estimate" >> beam.Map(_estimate, AsMultiMap(drawn), AsMultiMap(densities))
@@ -141,7 +141,10 @@ def _only(side_input: Any, token: str) -> Any:
 
 
 class _PassFn(beam.DoFn):
-    """Gathers each open key's points into batches large enough for matrix products."""
+    """Gathers each open key's points into batches large enough for matrix products, and gives those to `work`."""
+
+    def __init__(self, work: Callable[[Any, Coords, Floats], Any]) -> None:
+        self._work = work
 
     def setup(self) -> None:
         mind_the_worker()
@@ -175,21 +178,16 @@ class _PassFn(beam.DoFn):
             coords, weights = zip(*pieces, strict=True)
             yield token, self._work(self._lookup(token), joined(coords), joined(weights))
 
-    def _work(self, side: Any, coords: Coords, weights: Floats) -> Any:
-        raise NotImplementedError
+
+def _draw(pilot: Pilot, coords: Coords, weights: Floats) -> CandidateDraw:
+    draw = pilot.new_draw()
+    draw.add(pilot, coords, weights)
+    return draw
 
 
-class _DrawFn(_PassFn):
-    def _work(self, side: Pilot, coords: Coords, weights: Floats) -> CandidateDraw:
-        draw = side.new_draw()
-        draw.add(side, coords, weights)
-        return draw
-
-
-class _MeasureFn(_PassFn):
-    def _work(self, side: Candidates, coords: Coords, weights: Floats) -> Floats:
-        """The last entry is the weight, to check that this pass saw what the first did."""
-        return np.append(side.density_from(coords, weights), weights.sum())
+def _measure(chosen: Candidates, coords: Coords, weights: Floats) -> Floats:
+    """The last entry is the weight, to check that this pass saw what the first did."""
+    return np.append(chosen.density_from(coords, weights), weights.sum())
 
 
 class _MergeDraws(beam.CombineFn):

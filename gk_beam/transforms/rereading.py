@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.combiners import Count
 from apache_beam.transforms.window import GlobalWindows
 
 
@@ -23,7 +24,7 @@ def read_again(label: str, sources: Any, read: Any, reasons: Any) -> Any:
     The wait is on the sources and not on the points, so the runner holds only the former. With no `read`, the sources
     are the points, and the runner has to hold them.
     """
-    count = beam.pvalue.AsSingleton(reasons | f"{label}Needed" >> beam.combiners.Count.Globally())
+    count = beam.pvalue.AsSingleton(reasons | f"{label}Needed" >> Count.Globally())
     gated = sources | f"{label}Gate" >> beam.FlatMap(_if_needed, count).with_output_types(sources.element_type or Any)
     # Applying a transform labels it, so each use needs a copy.
     return gated if read is None else gated | label >> copy.deepcopy(read)

@@ -98,7 +98,6 @@ def _checked(element: Any, settings: Settings) -> tuple[Points, Floats, Any]:
 
 class _SurveyFn(beam.CombineFn):
     def __init__(self, settings: Settings) -> None:
-        super().__init__()
         self._settings = settings
 
     def create_accumulator(self) -> _Survey:
@@ -166,7 +165,7 @@ def _score_shard(shard: tuple[int, Iterable[_Piece]], sigma: float) -> Iterator[
     own = weights[inside]
     densities = scores.densities(coords[inside], own, coords, weights, sigma)
     at = 0
-    for ids, count in zip(tables, map(np.count_nonzero, insides), strict=True):
+    for ids, count in zip(tables, (int(mask.sum()) for mask in insides), strict=True):
         if count:
             yield _scored(ids, own[at : at + count], densities[at : at + count], "cells")
         at += count

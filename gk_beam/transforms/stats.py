@@ -99,7 +99,7 @@ class MergeSketches:
         """One `DensitySketch` per window that has any."""
 
         def __init__(self) -> None:
-            super().__init__(MergeFn(), None)
+            super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
 
         def expand(self, sketches: Any) -> Any:
             merged = self._globally(sketches, with_default=False)
@@ -109,7 +109,7 @@ class MergeSketches:
         """(key, sketch or bytes) in, (key, `DensitySketch`) out."""
 
         def __init__(self) -> None:
-            super().__init__(MergeFn(), None)
+            super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
 
         def expand(self, keyed: Any) -> Any:
             return self._per_key(keyed) | beam.Filter(lambda pair: _is_sketch(pair[1]))
