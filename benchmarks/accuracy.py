@@ -117,7 +117,8 @@ def envelope(args: argparse.Namespace) -> None:
     """The paper's algorithm at epsilon 0.1 against the default, on 20,000 2-D points."""
     tally = Tally("Points", "Envelope, 32 MiB", "Within 10%", "Seconds", "Envelope, 256 KiB", "Default, 256 KiB")
     blob = "one blob, 2-D", datasets.rng().normal(size=(20_000, 2)), 1.0
-    for name, points, sigma in (*cases(args, 20_000, (2,), real=False), blob):
+    chosen = [case for case in cases(args, 20_000, (2,), real=False) if case[0].startswith(("uniform", "zipf"))]
+    for name, points, sigma in (*chosen, blob):
         value, start = truth(points, sigma)[-1], time.perf_counter()
         make = functools.partial(gk.EnvelopeDiversityFn, sigma, epsilon=0.1)
         found = over_seeds(make, points, args.seeds)

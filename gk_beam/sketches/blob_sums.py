@@ -120,7 +120,7 @@ def _table(blobs: Blobs, roughness: Floats) -> Floats:
     table[:, ANCHOR : ANCHOR + d] = blobs.anchors
     table[:, MEAN : MEAN + d] = blobs.means
     table[:, COVARIANCE : COVARIANCE + blobs.covariances.shape[1]] = blobs.covariances
-    table[:, WEIGHT], table[:, BONUS], table[:, ROUGHNESS] = blobs.weights, 2 * np.log(blobs.weights), roughness
+    table[:, WEIGHT:] = np.stack([blobs.weights, 2 * np.log(blobs.weights), roughness], axis=1)
     return table
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gk_beam.sketches import wire
 from gk_beam.sketches.arrays import Floats
-from gk_beam.sketches.hashing import Purpose, mix, salt
+from gk_beam.sketches.hashing import Purpose, mix_key, salt
 from gk_beam.sketches.jit import float_bits, kernel
 
 LEVELS = 3  # boxes of 2 ** level coarse cells a side
@@ -64,10 +64,9 @@ def _cardinality(registers: NDArray[np.uint8]) -> float:
 def _add(rows: Floats, d: int, salts: NDArray[np.uint64], registers: NDArray[np.uint8]) -> None:
     mask = np.uint64(registers.shape[1] - 1)
     for i in range(len(rows)):
+        x, y, z = np.int64(rows[i, 0]), np.int64(rows[i, 1]) if d > 1 else 0, np.int64(rows[i, 2]) if d > 2 else 0
         for level in range(LEVELS):
-            state = salts[level]
-            for axis in range(d):
-                state = mix(state, np.int64(rows[i, axis]) >> (level + 1))
+            state = mix_key(salts[level], x >> (level + 1), y >> (level + 1), z >> (level + 1))
             # A float's exponent counts the leading zeros.
             exponent = float_bits(np.float64(np.int64(state >> np.uint64(64 - RANK_BITS))) + 0.5) >> np.uint64(52)
             rank = np.uint8(RANK_BITS + 1023 - np.int64(exponent))

@@ -332,7 +332,15 @@ def _stand_ins(rows: Floats, sigma: float, factor: Floats, coords: Floats, weigh
     """Puts two points on each axis of the covariance's Cholesky factor."""
     d, count = len(factor), 0
     for row in rows:
-        weight, rank = row[2 * d], 0
+        weight, rank, trace = row[2 * d], 0, 0.0
+        for a in range(d):
+            trace += row[3 * d + 1 + a * (a + 3) // 2]
+        if trace == 0 and count < len(weights):
+            for a in range(d):
+                coords[count, a] = row[d + a]
+            weights[count] = weight
+            count += 1
+            continue
         for a in range(d):
             for b in range(a + 1):
                 rest = row[3 * d + 1 + a * (a + 1) // 2 + b] / weight

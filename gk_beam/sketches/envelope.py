@@ -20,7 +20,7 @@ from gk_beam.sketches import distinct, entropy, wire
 from gk_beam.sketches.arrays import Coords, Floats, Ints, float64
 from gk_beam.sketches.cells import MAX_GRID_DIMENSION, Grid
 from gk_beam.sketches.estimate import Estimate
-from gk_beam.sketches.hashing import Purpose, mix, salt
+from gk_beam.sketches.hashing import Purpose, mix, mix_key, salt
 from gk_beam.sketches.jit import kernel
 from gk_beam.sketches.plans import Plan, Summary
 from gk_beam.sketches.report import Answers
@@ -232,10 +232,9 @@ def _update(
                 across = (x + 0.5 - px) ** 2 + ((y + 0.5 - py) ** 2 if d > 1 else 0.0)
                 if across >= limit:
                     continue
-                partial = mix(mix(seed, x), y)
                 for z in range(own_z - span_z, own_z + span_z + 1):
                     r2 = across + ((z + 0.5 - pz) ** 2 if d > 2 else 0.0)
-                    state = mix(partial, z)
+                    state = mix_key(seed, x, y, z)
                     if r2 < limit and _sampled(state, cell_rate):
                         row = _record(x, y, z, state, table)
                         if row < 0:
@@ -245,7 +244,7 @@ def _update(
                         for k in range(width):
                             candidate = ranks[i, start + k] * factor
                             envelopes[row, k] = candidate if candidate < envelopes[row, k] else envelopes[row, k]
-        state = mix(mix(mix(seed, own_x), own_y), own_z)
+        state = mix_key(seed, own_x, own_y, own_z)
         if _sampled(state, cell_rate):
             row = _record(own_x, own_y, own_z, state, table)
             if row < 0:
@@ -258,7 +257,7 @@ def _update(
 def _insert(keys: Ints, counts: Floats, envelopes: Envelopes, seed: np.uint64, cell_rate: float, table: _Table) -> None:
     """Merges in records of this level or a lower one. The table has room for them."""
     for i in range(len(keys)):
-        state = mix(mix(mix(seed, keys[i, 0]), keys[i, 1]), keys[i, 2])
+        state = mix_key(seed, keys[i, 0], keys[i, 1], keys[i, 2])
         if _sampled(state, cell_rate):
             row = _record(keys[i, 0], keys[i, 1], keys[i, 2], state, table)
             table[1][row] += counts[i]
@@ -269,4 +268,4 @@ def _insert(keys: Ints, counts: Floats, envelopes: Envelopes, seed: np.uint64, c
 @kernel
 def _first_repetitions(keys: Ints, seed: np.uint64, repetitions: int, out: Ints) -> None:
     for i in range(len(keys)):
-        out[i] = mix(mix(mix(seed, keys[i, 0]), keys[i, 1]), keys[i, 2]) & np.uint64(repetitions - 1)
+        out[i] = mix_key(seed, keys[i, 0], keys[i, 1], keys[i, 2]) & np.uint64(repetitions - 1)

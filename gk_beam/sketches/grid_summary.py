@@ -4,13 +4,13 @@ Points always go into the fine cells first. Once those have overflowed they serv
 the three slower sketches already aggregated, and those sketches need not start until they are needed.
 """
 
-import math
+import numpy as np
 
-from gk_beam.sketches import ams, blob_sums, boxes, tile_estimate, wire
+from gk_beam.sketches import ams, blob_sums, boxes, threads, tile_estimate, wire
 from gk_beam.sketches.ams import AmsCounters
 from gk_beam.sketches.arrays import Coords, Floats
 from gk_beam.sketches.cells import CellTable, Grid
-from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.estimate import Estimate, power
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.reservoir import Reservoir
 from gk_beam.sketches.settings import Settings
@@ -21,7 +21,7 @@ RESERVOIR_SHARE = 0.5  # of what is then left
 BOX_SHARE = 0.3  # of the tiles' budget, at most
 BOX_HEADROOM = 4.0  # the box counts are sized for this much less than epsilon
 BUFFER_CELLS = 1 << 16  # small enough to stay in cache
-STAND_IN_ERROR = 5e-4  # in a density, from replacing each cell by a few points; the largest seen is 3e-4
+STAND_IN_ERROR = 5e-4  # in a density, from replacing each cell by a few points, on a grid at a random offset
 
 
 class GridSummary:
@@ -83,14 +83,16 @@ class GridSummary:
     def _spill(self) -> None:
         if not len(self._cells):
             return
-        if self._tiles:
-            self._tiles.add(self._cells)
-        if self._orders != (-1,):
-            stand_ins = self._cells.stand_ins()
-            if self._counters:
-                self._counters.add(*stand_ins)
-            if self.reservoir is not None:
-                self.reservoir.add(*stand_ins)
+        tiles, counters, reservoir = self._tiles, self._counters, self.reservoir
+        coords, weights = self._cells.stand_ins() if counters else (np.empty((0, 0)), np.empty(0))
+
+        def sample() -> None:
+            if tiles:
+                tiles.add(self._cells)
+            if reservoir is not None:
+                reservoir.add(coords, weights)
+
+        threads.together(sample, *([lambda: counters.add(coords, weights)] if counters else []))
         if len(self._cells) > 2 * BUFFER_CELLS:
             self._cells = CellTable(self._cells.grid)
         else:
@@ -106,15 +108,21 @@ class GridSummary:
         self.settle()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
-        found = {}
-        if self._tiles:
-            found[-1] = tile_estimate.diversity(self._tiles, self._settings)
-        if self._counters:
-            found[1] = self._counters.estimate(2 * STAND_IN_ERROR)
-        if self.reservoir is not None and max(self._orders) > 1:
-            for order, estimate in self.reservoir.answers().totals.items():
-                slack = math.exp(min((order + 1) * STAND_IN_ERROR, 700))
-                found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
+        found: dict[int, Estimate] = {}
+
+        def diversity_and_first_moment() -> None:
+            if self._tiles:
+                found[-1] = tile_estimate.diversity(self._tiles, self._settings)
+            if self._counters:
+                found[1] = self._counters.estimate(2 * STAND_IN_ERROR)
+
+        def moments() -> None:
+            if self.reservoir is not None and max(self._orders) > 1:
+                for order, estimate in self.reservoir.answers().totals.items():
+                    slack = power(1 + STAND_IN_ERROR, order + 1)
+                    found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
+
+        threads.together(diversity_and_first_moment, moments)
         return Answers(found)
 
     def _parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:

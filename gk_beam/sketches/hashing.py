@@ -39,3 +39,9 @@ def mix(state: np.uint64, value: Index) -> np.uint64:
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
+
+
+@inline_kernel
+def mix_key(state: np.uint64, x: Index, y: Index, z: Index) -> np.uint64:
+    """Hashes a place on a grid. The axes that a grid lacks are 0."""
+    return mix(state + np.uint64(y) * np.uint64(0xC2B2AE3D27D4EB4F) + np.uint64(z) * np.uint64(0x165667B19E3779F9), x)

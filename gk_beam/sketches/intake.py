@@ -17,16 +17,19 @@ WAITING_VALUES = 1 << 13  # lone points' coordinates held back: enough to hide t
 PIECE_VALUES = 1 << 18  # a large batch is worked through in pieces, so that temporaries stay in cache
 QUICK_COLUMNS = 64  # a longer array is checked faster by NumPy than as a list
 
+_NUMBERS = frozenset({float, int, np.float64, np.float32})  # a list of one-element arrays is a batch, not a point
+
 Batch = tuple[Coords, Floats | None]
 
 
 class Intake:
     """Yields batches in the kernel's space. An element that raises has changed nothing."""
 
-    __slots__ = ("_limit", "_settings", "_waiting", "columns", "rejected")
+    __slots__ = ("_geo", "_limit", "_settings", "_waiting", "columns", "rejected")
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._geo = settings.geo
         self._waiting = array("d")
         self._limit = 0.0 if settings.normalize else settings.coordinate_limit * min(settings.scale or (1.0,)) / 2
         self.columns = 0  # until the first point
@@ -45,16 +48,18 @@ class Intake:
             else:
                 return False
         waiting = self._waiting
-        if len(element) != self.columns or len(waiting) >= WAITING_VALUES or not element:
+        if (
+            len(element) != self.columns
+            or len(waiting) >= WAITING_VALUES
+            or not element
+            or type(element[0]) not in _NUMBERS
+        ):
             return False
-        for x in element:
-            if type(x) is not float and type(x) is not int and type(x) is not np.float64:
-                return False
         try:
             usable = math.hypot(*element) < self._limit
-        except OverflowError:
+        except (TypeError, OverflowError):
             return False
-        if self._settings.geo:
+        if self._geo:
             usable = LATITUDES[0] <= element[0] <= LATITUDES[1] and LONGITUDES[0] <= element[1] <= LONGITUDES[1]
         if usable:
             waiting.extend(element)

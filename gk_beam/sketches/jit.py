@@ -80,27 +80,27 @@ float_bits = _reinterpret(numba.float64, numba.uint64)
 
 
 def _add_eight(context: Any, out: Any, at: Any, factor: Any, values: Any, signs: Any, sign_at: Any) -> Any:
-    """out.flat[at : at + 8] += factor * values[:8] * signs.flat[sign_at : sign_at + 8], for float64 in C order.
+    """out.flat[at : at + 8] += factor * values[:8] * signs.flat[sign_at : sign_at + 8], for float32 in C order.
 
     numba leaves so short a loop scalar, so the vector instructions are written out.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), 8)
+        vector = ir.VectorType(ir.FloatType(), 8)
 
         def address(index: int, offset: Any) -> Any:
             data = context.make_array(signature.args[index])(context, builder, arguments[index]).data
             return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
         def load(pointer: Any) -> Any:
-            return builder.load(pointer, align=8)
+            return builder.load(pointer, align=4)
 
         factors = ir.Constant(vector, ir.Undefined)
         for lane in range(8):
             factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
         target = address(0, arguments[1])
         terms = builder.fmul(load(address(3, ir.IntType(64)(0))), load(address(4, arguments[5])))
-        builder.store(builder.fadd(load(target), builder.fmul(terms, factors)), target, align=8)
+        builder.store(builder.fadd(load(target), builder.fmul(terms, factors)), target, align=4)
 
     return numba.void(out, at, factor, values, signs, sign_at), generate
 

@@ -37,3 +37,16 @@ def spread(work: Callable[[int, int], None], items: int) -> None:
     bounds = [items * piece // pieces for piece in range(pieces + 1)]
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(work, bounds[:-1], bounds[1:]))
+
+
+def together(*tasks: Callable[[], None]) -> None:
+    """Runs tasks that share no state that they change."""
+    if count() == 1 or len(tasks) == 1:
+        for task in tasks:
+            task()
+        return
+    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        tasks[0]()
+        for other in others:
+            other.result()

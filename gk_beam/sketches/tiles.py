@@ -10,8 +10,8 @@ from gk_beam.sketches import cells, wire
 from gk_beam.sketches.arrays import Floats, Ints
 from gk_beam.sketches.boxes import LEVELS, BoxCounts
 from gk_beam.sketches.cells import CellTable, Grid
-from gk_beam.sketches.hashing import Purpose, mix, salt
-from gk_beam.sketches.jit import kernel
+from gk_beam.sketches.hashing import Purpose, mix_key, salt
+from gk_beam.sketches.jit import Index, inline_kernel, kernel
 from gk_beam.sketches.settings import Settings
 
 COARSE_SIDE = 2 * cells.FINE_SIDE  # 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
@@ -100,12 +100,16 @@ def _priorities(rows: Floats, d: int, halvings: int, halo: int, seed: np.uint64,
         x = np.int64(rows[i, 0]) >> halvings
         y = np.int64(rows[i, 1]) >> halvings if d > 1 else HALO  # a missing axis is in the middle of tile 0
         z = np.int64(rows[i, 2]) >> halvings if d > 2 else HALO
-        least = ~np.uint64(0)
-        for tile_x in ((x - halo) >> TILE_BITS, (x + halo) >> TILE_BITS):  # often the same, but no branch is needed
-            state_x = mix(seed, tile_x)
-            for tile_y in ((y - halo) >> TILE_BITS, (y + halo) >> TILE_BITS):
-                state_y = mix(state_x, tile_y)
-                least = min(least, mix(state_y, (z - halo) >> TILE_BITS))
-                if d > 2:
-                    least = min(least, mix(state_y, (z + halo) >> TILE_BITS))
+        # The tiles within the halo, on each side. They are often the same, but this needs no branch.
+        x0, y0, z0 = (x - halo) >> TILE_BITS, (y - halo) >> TILE_BITS, (z - halo) >> TILE_BITS
+        x1, y1, z1 = (x + halo) >> TILE_BITS, (y + halo) >> TILE_BITS, (z + halo) >> TILE_BITS
+        least = _least_of_four(seed, x0, x1, y0, y1, z0)
+        if d > 2:
+            least = min(least, _least_of_four(seed, x0, x1, y0, y1, z1))
         out[i] = np.int64(least >> np.uint64(11)) * 2.0**-53
+
+
+@inline_kernel
+def _least_of_four(seed: np.uint64, x0: Index, x1: Index, y0: Index, y1: Index, z: Index) -> np.uint64:
+    low = min(mix_key(seed, x0, y0, z), mix_key(seed, x1, y0, z))
+    return min(low, min(mix_key(seed, x0, y1, z), mix_key(seed, x1, y1, z)))

@@ -61,7 +61,8 @@ class _SketchingFn(beam.CombineFn):
         return Accumulator(self.settings, self._plan)
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
-        accumulator.update(element)
+        if not accumulator.intake.hold(element):  # as `update` would, one call sooner
+            accumulator.update(element)
         return accumulator
 
     def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
