@@ -101,6 +101,7 @@ def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, star
     flags = "--sigma 1 --window 60s --columns x,y --key k --time-attribute t"
     stream = start("--subscription", subscription, *flags.split(), "--dead-letter", "dead.jsonl", "--save", "sketches")
     stream.wait_for_points(sum(map(len, sent.values())))
+    stream.wait_for(lambda: len(read_lines(tmp_path / "dead.jsonl")) >= len(bad))
     results = latest(stream.stop())
 
     assert results.keys() == sent.keys()

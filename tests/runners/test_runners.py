@@ -18,7 +18,11 @@ import gk_beam as gk
 from gk_beam.cli.main import main
 from tests.streams import assert_record, densities, latest, npy, read_lines
 
-pytestmark = pytest.mark.runners
+pytestmark = [
+    pytest.mark.runners,
+    # Beam's worker threads raise when a runner hangs up on them at the end of a job.
+    pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning"),
+]
 
 LOCAL = {
     "fn_api": ["--runner=FnApiRunner"],
