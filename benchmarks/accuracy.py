@@ -14,7 +14,7 @@ from gk_beam.sketches import entropy
 from gk_beam.sketches.arrays import Coords
 from gk_beam.sketches.candidates import Pilot
 from gk_beam.sketches.report import totals_of
-from gk_beam.sketches.sample import hidden_cluster
+from gk_beam.sketches.sample import Sample, hidden_cluster
 from gk_beam.sketches.sketch import unwrap
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -66,6 +66,12 @@ def over_seeds(make: Callable[..., object], points: Coords, seeds: int) -> list[
     return [fn.extract_output(fn.add_input(fn.create_accumulator(), points)) for fn in fns]
 
 
+def unseen(sample: Sample) -> float:
+    """What points that a sample plausibly missed could add to M2: as a cluster, or beside its heaviest point."""
+    heaviest, stray = sample.weights.max(), hidden_cluster(0, 0.05) * sample.threshold
+    return max((hidden_cluster(2, 0.05) * sample.threshold) ** 3, 3 * stray * heaviest**2)
+
+
 def coverage(args: argparse.Namespace) -> None:
     """Every statistic from one sketch, with the budget well below the data. The input comes as two shards."""
     tally = Tally("Points", "DI", "M1", "M2")
@@ -81,12 +87,8 @@ def coverage(args: argparse.Namespace) -> None:
             cells = [
                 tally.cell(c, [run[p] for run in runs], expected[p]) for c, p in (("DI", -1), ("M1", 1), ("M2", 2))
             ]
-            # Whether the sample can see the answer: what a missed cluster could add, against the actual error.
-            sample, error = unwrap(sketch).sample(), np.std([run[2].value for run in runs])
-            blind = sample is not None and (hidden_cluster(2, 0.05) * sample.threshold) ** 3 > max(
-                2 * error, expected[2] / 500
-            )
-            tally.row(name + " (fits)" * (sample is None), *cells[:2], cells[2] + " †" * bool(blind))
+            blind = unseen(unwrap(sketch).sample()) > max(2 * np.std([run[2].value for run in runs]), expected[2] / 200)
+            tally.row(name, *cells[:2], cells[2] + " †" * bool(blind))
     tally.close()
 
 

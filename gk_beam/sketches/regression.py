@@ -11,6 +11,9 @@ MAX_LEVERAGE = 0.9  # keeps the residual of a unit that is fitted by itself alon
 RIDGE = 1e-10  # of the scaled normal equations, for predictors that coincide
 # One large residual would leave two degrees of freedom, and a t quantile that punishes the samples that did see it.
 LEAST_FREEDOM = 8
+ORDINARY_SQUARE = 2.0  # over the mean square: the largest residual counts twice for what it has beyond that
+FOREIGN_DEVIATIONS = 2.0  # of the prior, for units unlike any sampled
+PRIOR_UNITS = 2  # what the prior's least residual is worth, in degrees of freedom
 CHANCE_SURPRISE = 8.0  # a chi-square of three degrees of freedom stays under this 95% of the time
 
 
@@ -68,15 +71,17 @@ def total(
     squares = ((y - x @ coefficients) / (1 - leverage)) ** 2  # as if each unit had been left out of the fit
     variance = float(squares.sum())
     unevenness = float(np.sum((squares / variance - 1 / units) ** 2)) if variance > 0 else 0.0
-    freedom = min(max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), max(units - 1, 1))
+    freedom = min(
+        max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), max(units - 1, 1) if prior is None else units + PRIOR_UNITS
+    )
     # Residuals are skewed, and the samples that miss a large one are those whose variance is too small.
-    variance += float(squares.max()) if prior is None else 0.0
+    variance += max(float(squares.max()) - ORDINARY_SQUARE * variance / units, 0.0)
     known = float(noise @ coefficients**2)
     if prior is not None:
         known += unit_variance * float(gap @ np.linalg.solve(information + np.diag(pull), gap)) + least
         # A gap far beyond chance means that some kind of unit was never sampled, and may follow other coefficients.
         surprise = float(gap @ np.linalg.solve(information + np.diag(noise + ridge), gap))
         foreign = 1 - (1 - gap) / (1 - gap[-1])  # what scaling the sample to the last total leaves unexplained
-        unknown = float(np.sum((foreign * totals * prior.deviations) ** 2))
+        unknown = float(np.sum((FOREIGN_DEVIATIONS * foreign * totals * prior.deviations) ** 2))
         known += unknown * (1 - CHANCE_SURPRISE / max(surprise, CHANCE_SURPRISE))
     return Total(float(values @ (1 / chances) + gap @ coefficients), variance, freedom, known)

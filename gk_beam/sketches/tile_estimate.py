@@ -17,7 +17,7 @@ from gk_beam.sketches.tiles import HALO, TILE_BITS, TileSample
 # for each box of sqrt(2 pi) sigmas, which lies between the second size and the third.
 PRIOR_MEANS = np.array([0.0, 0.5, 0.4])
 PRIOR_DEVIATIONS = {1: (0.2, 0.3, 0.4), 2: (0.1, 0.25, 0.4), 3: (0.05, 0.15, 0.4)}  # by dimension
-LEAST_RESIDUAL = 0.15  # about that of a tile on the data's edge, which a sample may well have missed
+LEAST_RESIDUAL = 0.1  # about that of a tile on the data's edge, which a sample may well have missed
 # The most diversity that any points can have in a segment of 1, 2 and 4 sigmas; a box has this to the power d.
 SEGMENT_DIVERSITY = np.array([1.245, 1.762, 2.56])
 COARSE_ERROR = 1e-3  # of cells of a whole sigma, on real data
