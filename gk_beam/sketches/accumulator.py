@@ -1,5 +1,6 @@
 """The state behind every sketch and CombineFn: the distinct points while they fit, and a summary after that."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,13 +23,14 @@ EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
 
 
 class Accumulator:
-    __slots__ = ("_n", "_state", "intake", "plan", "settings")
+    __slots__ = ("_lightest", "_n", "_state", "intake", "plan", "settings")
 
     def __init__(self, settings: Settings, plan: Plan = EVERYTHING) -> None:
         self.settings = settings
         self.plan = plan
         self.intake = Intake(settings)
         self._n = 0.0
+        self._lightest = math.inf
         self._state: DistinctPoints | Summary | None = None
 
     @property
@@ -47,6 +49,7 @@ class Accumulator:
     def _add(self, batches: Iterable[Batch]) -> None:
         for coords, weights in batches:
             self._n += len(coords) if weights is None else float(weights.sum())
+            self._lightest = min(self._lightest, 1.0 if weights is None else float(weights.min()))
             self._store(coords, weights)
 
     def _store(self, coords: Coords, weights: Floats | None) -> None:
@@ -72,6 +75,7 @@ class Accumulator:
         self.intake.columns = self.intake.columns or other.intake.columns
         self.intake.rejected += other.intake.rejected
         self._n += n
+        self._lightest = min(self._lightest, other._lightest)
         if isinstance(other._state, DistinctPoints):
             self._store(*other._state.points())
         elif other._state is not None:
@@ -109,7 +113,7 @@ class Accumulator:
         if isinstance(self._state, DistinctPoints):
             return exact_points.answers(*self._state.points(), self.settings, orders)
         answers = self._state.answers()
-        return answers if answers.spectrum else Answers(consistent(answers.totals, self._n))
+        return answers._replace(totals=consistent(answers.totals, self._n, self._lightest))
 
     def report(self) -> Report:
         return report.build(self.answers(), self.settings, self._n, self.dimension, self.intake.rejected)
@@ -127,7 +131,7 @@ class Accumulator:
         self.settle()
         state, writer = self._state, wire.Writer()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
-        writer.pack("dQIB", self._n, self.intake.rejected, self.intake.columns, kind)
+        writer.pack("ddQIB", self._n, self._lightest, self.intake.rejected, self.intake.columns, kind)
         if isinstance(state, DistinctPoints):
             writer.points(*state.points())
         elif state is not None:
@@ -143,12 +147,13 @@ def restore(data: bytes, plan: Plan = EVERYTHING) -> Accumulator:
     settings, reader = layout.unseal(data)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
     accumulator = Accumulator(settings, plan)
-    n, accumulator.intake.rejected, columns, kind = reader.unpack("dQIB")
+    n, lightest, accumulator.intake.rejected, columns, kind = reader.unpack("ddQIB")
     wire.require(kind <= SUMMARISED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
     wire.require(0 <= n <= wire.MAX_TOTAL_WEIGHT, "its weight is out of range")
     if kind != EMPTY:
         settings.check_dimension(columns)
-        accumulator._n, accumulator.intake.columns = n, columns
+        wire.require(wire.LEAST_STORED_WEIGHT <= lightest <= n, "its least weight is out of range")
+        accumulator._n, accumulator._lightest, accumulator.intake.columns = n, lightest, columns
     if kind == EXACT:
         coords, weights = reader.points(accumulator.dimension, settings.coordinate_limit)
         wire.require(len(coords), "it has no points")

@@ -90,6 +90,7 @@ class Candidates:
     totals: Floats  # of the predictors, over every point; the first is the total weight
     powers: Floats  # of the guess, in each predictor
     unit: float
+    lightest: float
     missable: float  # the weight at which a cluster expects one point among the pilot and the candidates
     unseen_diversity: float  # how many lone points expect one among the candidates
 
@@ -101,7 +102,7 @@ class Candidates:
         densities = np.maximum(densities, self.weights)
         with np.errstate(all="ignore"):
             found = {order: self._total(densities, order, settings) for order in orders}
-        return Answers(consistent(found, float(self.totals[0])))
+        return Answers(consistent(found, float(self.totals[0]), self.lightest))
 
     def _total(self, densities: Floats, order: int, settings: Settings) -> Estimate:
         unit = float(densities.max() if order > 0 else densities.min())
@@ -154,7 +155,7 @@ class CandidateDraw:
             missable = 1 / (rate + 1 / pilot.threshold) if pilot.threshold else 0.0
         chances = sizes / np.maximum(sizes, threshold)
         known = pilot.predictors(weights, guesses), np.asarray(self._totals), pilot.powers, pilot.unit
-        return Candidates(pilot.settings.sigma, coords, weights, chances, *known, missable, unseen)
+        return Candidates(pilot.settings.sigma, coords, weights, chances, *known, pilot.lightest, missable, unseen)
 
 
 def in_memory(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:

@@ -53,13 +53,14 @@ def power(base: float, exponent: float) -> float:
         return math.inf
 
 
-def consistent(estimates: dict[int, Estimate], n: float) -> dict[int, Estimate]:
-    """Tightens sampled statistics by what always holds: D <= n, and Jensen's inequality from M1."""
-    least_mean = min(estimates[1].lower / n, n) if 1 in estimates else 0.0
-    tight = {}
-    for order, estimate in estimates.items():
-        if order == -1:
-            tight[order] = clipped(estimate, max(1.0, n / estimates[1].upper * n) if 1 in estimates else 1.0)
-        else:
-            tight[order] = clipped(estimate, n * power(least_mean, order), power(n, order + 1))
-    return tight
+def consistent(estimates: dict[int, Estimate], n: float, lightest: float) -> dict[int, Estimate]:
+    """Tightens estimates by what always holds: lightest <= D <= n, and Jensen's inequality from M1."""
+    least_mean, most_mean = lightest, n
+    if 1 in estimates:
+        least_mean, most_mean = (min(max(x / n, lightest), n) for x in (estimates[1].lower, estimates[1].upper))
+    return {
+        order: clipped(estimate, n / most_mean, n / lightest)
+        if order == -1
+        else clipped(estimate, n * power(least_mean, order), power(n, order + 1))
+        for order, estimate in estimates.items()
+    }

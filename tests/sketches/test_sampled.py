@@ -39,6 +39,26 @@ def test_the_budget_holds_at_every_step(dimension, budget, rng):
         assert len(sketch.to_bytes()) <= budget
 
 
+@pytest.mark.parametrize("weight", [1.0, 0.25])
+def test_no_answer_is_impossible(weight):
+    """Lone points have the most diversity and the least moments that there can be."""
+    for seed in range(10):
+        report = sketch_of(sites(5000, 2), weight, max_bytes=SMALL, seed=seed).report()
+        assert report.diversity_index.upper <= 5000
+        assert report.m1.lower >= 5000 * weight**2
+        assert report.moments[2].lower >= 5000 * weight**3
+
+
+@pytest.mark.parametrize(("dimension", "spread"), [(2, 25), (8, 0.5)])
+@pytest.mark.parametrize("weight", [1e-100, 1e100])
+def test_extreme_weights_only_scale_the_answers(dimension, spread, weight):
+    points, expected = cloud(6000, dimension, spread)
+    report = sketch_of(points, weight, max_bytes=SMALL, moments=(2, 3), delta=0.001).report()
+    for order, estimate in estimates(report).items():
+        with np.errstate(over="ignore"):
+            assert holds(estimate, expected[order] * np.float64(weight) ** (order + 1)), order
+
+
 def test_ten_points_stay_small(rng):
     assert len(sketch_of(rng.normal(size=(10, 2))).to_bytes()) < 400
 

@@ -68,9 +68,9 @@ def test_version_one_merges_with_a_new_sketch(name):
 
 def test_the_documented_layout():
     data = sketch_of([[1.5, 2.5]], [2], sigma=3.0, seed=9).to_bytes()
-    fields = struct.unpack("<8sHQ dddQQBII I dQIB QBddd I", data)
+    fields = struct.unpack("<8sHQ dddQQBII I ddQIB QBddd I", data)
     frame, settings = (b"GKSKETCH", 1, len(data)), (3.0, 0.02, 0.05, 32 << 20, 9, 0, 1, 0, 2)
-    assert fields == (*frame, *settings, 2.0, 0, 2, 1, 1, 8, 1.5, 2.5, 2.0, zlib.crc32(data[:-4]))
+    assert fields == (*frame, *settings, 2.0, 2.0, 0, 2, 1, 1, 8, 1.5, 2.5, 2.0, zlib.crc32(data[:-4]))
 
 
 @pytest.mark.parametrize("options", [{"geo": True}, {"normalize": True}, {"scale": (2.0, 3.0)}, {"moments": (2, 5)}])
