@@ -118,7 +118,7 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
                 file(f"scattered{d}.parquet", 20 * MILLION, d, side),
                 file(f"part{d}.parquet", MILLION, d, side),
             )
-            return inside("pipeline", whole, "stats", cold=True), inside("pipeline", part, "unique", 1.0, 20, cold=True)
+            return inside("pipeline", whole, "stats"), inside("pipeline", part, "unique", 1.0, 20)
 
         yield Row(f"20M scattered {d}-D points through Beam", "ApproximateUnique, scaled", past_the_budget)
     yield Row(

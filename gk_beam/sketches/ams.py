@@ -5,11 +5,12 @@ then the squared length of the summed vector. Each node is hashed to one signed 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches import wire
+from gk_beam.sketches import threads, wire
 from gk_beam.sketches.arrays import Coords, Floats, float64
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.hashing import Purpose, mix_key, offsets, salt
@@ -47,29 +48,37 @@ class AmsCounters:
         self._settings = settings
         self._shift = offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
         self._salts = np.array([salt(settings.seed, Purpose.COUNTERS, k) | np.uint64(1) for k in range(1 + ROWS)])
-        self._counters = np.zeros((ROWS, width))
-
-    @property
-    def _width(self) -> int:
-        return self._counters.shape[1]
+        self._width = width
+        # The latest batch is added beside the caller's other work; this waits for it, and gives the counters.
+        self._counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
 
     def add(self, coords: Coords, weights: Floats) -> None:
+        """The arrays must not be changed afterwards."""
+        before = self._counters()
+        self._counters = threads.start(lambda: before + self._sketch(coords, weights, before.shape[1]))
+
+    def _sketch(self, coords: Coords, weights: Floats, width: int) -> Floats:
         scratch = np.zeros((3, NODES)), np.zeros(3, np.int64), np.zeros(NODES + 1, np.float32)
+        total = np.zeros((ROWS, width))
         for at in range(0, len(coords), BATCH):
-            points, masses, width = float64(coords[at : at + BATCH]), weights[at : at + BATCH], self._width
+            points, masses = float64(coords[at : at + BATCH]), weights[at : at + BATCH]
             sums = np.zeros((ROWS, width + MIN_WIDTH), np.float32)  # a run may overhang the end, and wraps round
             unit = masses.max()
             _add(points, masses / unit, self._settings.sigma, self._shift, self._salts, _SIGNS, width, *scratch, sums)
             sums[:, :MIN_WIDTH] += sums[:, width:]
-            self._counters += unit * sums[:, :width].astype(np.float64)
+            total += unit * sums[:, :width].astype(np.float64)
+        return total
 
     def merge(self, other: "AmsCounters") -> None:
         width = min(self._width, other._width)
-        mine, theirs = (x._counters.reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
-        self._counters = mine + theirs
+        mine, theirs = (x._counters().reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
+        self._become(mine + theirs)
+
+    def _become(self, counters: Floats) -> None:
+        self._width, self._counters = counters.shape[1], lambda: counters
 
     def estimate(self, cell_error: float) -> Estimate:
-        squares = np.sort(self._counters**2, axis=1)
+        squares = np.sort(self._counters() ** 2, axis=1)
         sums = squares.sum(axis=1)
         value = float(np.median(sums))
         # The variance is that of collisions between nodes. The heaviest are so few that they meet each other in two
@@ -87,12 +96,12 @@ class AmsCounters:
 
     def write(self, writer: wire.Writer) -> None:
         writer.pack("Q", self._width)
-        writer.array(self._counters)
+        writer.array(self._counters())
 
     def read(self, reader: wire.Reader) -> None:
         counters = reader.array("f8", ROWS, reader.power_of_two(MIN_WIDTH, self._width))
         wire.require(np.abs(counters).max() <= wire.MAX_TOTAL_WEIGHT, "a counter is out of range")
-        self._counters = counters
+        self._become(counters)
 
 
 @kernel

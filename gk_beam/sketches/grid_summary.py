@@ -4,8 +4,6 @@ Points always go into the fine cells first. Once those have overflowed they serv
 the three slower sketches already aggregated, and those sketches need not start until they are needed.
 """
 
-import numpy as np
-
 from gk_beam.sketches import ams, blob_sums, boxes, threads, tile_estimate, wire
 from gk_beam.sketches.ams import AmsCounters
 from gk_beam.sketches.arrays import Coords, Floats
@@ -83,16 +81,13 @@ class GridSummary:
     def _spill(self) -> None:
         if not len(self._cells):
             return
-        tiles, counters, reservoir = self._tiles, self._counters, self.reservoir
-        coords, weights = self._cells.stand_ins() if counters else (np.empty((0, 0)), np.empty(0))
-
-        def sample() -> None:
-            if tiles:
-                tiles.add(self._cells)
-            if reservoir is not None:
-                reservoir.add(coords, weights)
-
-        threads.together(sample, *([lambda: counters.add(coords, weights)] if counters else []))
+        if self._counters:
+            stand_ins = self._cells.stand_ins()
+            self._counters.add(*stand_ins)
+            if self.reservoir is not None:
+                self.reservoir.add(*stand_ins)
+        if self._tiles:
+            self._tiles.add(self._cells)
         if len(self._cells) > 2 * BUFFER_CELLS:
             self._cells = CellTable(self._cells.grid)
         else:
@@ -108,22 +103,21 @@ class GridSummary:
         self.settle()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
-        found: dict[int, Estimate] = {}
+        moments = threads.start(self._moments)
+        found = {}
+        if self._tiles:
+            found[-1] = tile_estimate.diversity(self._tiles, self._settings)
+        if self._counters:
+            found[1] = self._counters.estimate(2 * STAND_IN_ERROR)
+        return Answers(found | moments())
 
-        def diversity_and_first_moment() -> None:
-            if self._tiles:
-                found[-1] = tile_estimate.diversity(self._tiles, self._settings)
-            if self._counters:
-                found[1] = self._counters.estimate(2 * STAND_IN_ERROR)
-
-        def moments() -> None:
-            if self.reservoir is not None and max(self._orders) > 1:
-                for order, estimate in self.reservoir.answers().totals.items():
-                    slack = power(1 + STAND_IN_ERROR, order + 1)
-                    found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
-
-        threads.together(diversity_and_first_moment, moments)
-        return Answers(found)
+    def _moments(self) -> dict[int, Estimate]:
+        found = {}
+        if self.reservoir is not None and max(self._orders) > 1:
+            for order, estimate in self.reservoir.answers().totals.items():
+                slack = power(1 + STAND_IN_ERROR, order + 1)
+                found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
+        return found
 
     def _parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:
         if not self._overflowed:

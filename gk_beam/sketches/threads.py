@@ -3,6 +3,9 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
 
 PIECES_PER_THREAD = 8  # dense and sparse regions cost very differently, so each thread takes several pieces
 MIN_ITEMS = 256  # fewer groups than this are done sooner than threads start
@@ -39,14 +42,12 @@ def spread(work: Callable[[int, int], None], items: int) -> None:
         list(pool.map(work, bounds[:-1], bounds[1:]))
 
 
-def together(*tasks: Callable[[], None]) -> None:
-    """Runs tasks that share no state that they change."""
-    if count() == 1 or len(tasks) == 1:
-        for task in tasks:
-            task()
-        return
-    with ThreadPoolExecutor(len(tasks) - 1) as pool:
-        others = [pool.submit(task) for task in tasks[1:]]
-        tasks[0]()
-        for other in others:
-            other.result()
+def start(task: Callable[[], _Result]) -> Callable[[], _Result]:
+    """Runs a task beside the caller if there is a core for it. Calling the result waits for it, and gives its value."""
+    if count() == 1:
+        value = task()
+        return lambda: value
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(task)
+    pool.shutdown(wait=False)
+    return future.result
