@@ -110,17 +110,15 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
         "pyarrow.csv, one thread",
         lambda: (stats(path := file("large.csv", 20 * MILLION)), inside("arrow_csv", path, whole=True)),
     )
-    for d in (2, 3):
+    for millions, d in ((20, 2), (100, 2), (20, 3)):
 
-        def past_the_budget(d: int = d) -> tuple[Side, Side]:
-            side = (20 * MILLION * 20.0) ** (1 / d)
-            whole, part = (
-                file(f"scattered{d}.parquet", 20 * MILLION, d, side),
-                file(f"part{d}.parquet", MILLION, d, side),
-            )
-            return inside("pipeline", whole, "stats"), inside("pipeline", part, "unique", 1.0, 20)
+        def past_the_budget(millions: int = millions, d: int = d) -> tuple[Side, Side]:
+            side = (millions * MILLION * 20.0) ** (1 / d)
+            whole = file(f"scattered-{millions}-{d}.parquet", millions * MILLION, d, side)
+            part = file(f"part-{millions}-{d}.parquet", MILLION, d, side)
+            return inside("pipeline", whole, "stats"), inside("pipeline", part, "unique", 1.0, millions)
 
-        yield Row(f"20M scattered {d}-D points through Beam", "ApproximateUnique, scaled", past_the_budget)
+        yield Row(f"{millions}M scattered {d}-D points through Beam", "ApproximateUnique, scaled", past_the_budget)
     yield Row(
         "2M single-point elements",
         "a counting CombineFn",
@@ -141,7 +139,7 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
     )
     for work, name, n, side in (
         ("cells", "first.parquet", 100_000, 50),
-        ("past the budget", "part3.parquet", MILLION, 0),
+        ("past the budget", "part-20-3.parquet", MILLION, 0),
     ):
         flags = ("--one-pass", "--max-bytes", "4MiB") * (not side)
         a = name, n, 3, side or (20 * MILLION * 20.0) ** (1 / 3)
@@ -207,7 +205,7 @@ def describe(runs: list[dict], truth: float | None) -> tuple[float, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with the public point sets that docs/accuracy.md lists")
-    parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"), help="for 5 GB of generated files")
+    parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"), help="for 7 GB of generated files")
     parser.add_argument("--only", nargs="*", default=[""], help="keep the rows whose name has one of these")
     parser.add_argument("--runs", type=int, default=3)
     args = parser.parse_args()
