@@ -21,7 +21,7 @@ SAVED = {
     "a name in capitals": LINES.replace('"x": 5', '"X": 5'),
     "a stray field": LINES.replace('"x": 5', '"x": 5, "extra": 1'),
     "commas after lines": LINES.replace("\n", ",\n"),
-    "gzip": gzip.compress(LINES.encode()),
+    "gzip": gzip.compress(LINES.encode(), mtime=0),
     "array": json.dumps(ROWS),
     "indented array": json.dumps(ROWS, indent=2),
     "array with a last comma": json.dumps(ROWS)[:-1] + ",]",

@@ -38,7 +38,8 @@ def test_flat_structured_and_compressed_arrays(tmp_path):
     got = read(saved(tmp_path, records), key="k")
     assert (got.points, got.keys) == ([[1, 2], [3, 4]], ["a", "b"])
     assert (
-        read(write(tmp_path, "a.npy.gz", gzip.compress(saved(tmp_path, VALUES).read_bytes()))).points == VALUES.tolist()
+        read(write(tmp_path, "a.npy.gz", gzip.compress(saved(tmp_path, VALUES).read_bytes(), mtime=0))).points
+        == VALUES.tolist()
     )
 
 
