@@ -26,7 +26,7 @@ class _Combine(beam.PTransform):  # type: ignore[type-arg]
         return {**self._fn.display_data(), "fanout": self._fanout}
 
     def _per_key(self, keyed: Any) -> Any:
-        return keyed | (CombineWithFanout(self._fn, self._fanout) if self._fanout > 1 else beam.CombinePerKey(self._fn))
+        return keyed | CombineWithFanout(self._fn, self._fanout)
 
     def _globally(self, elements: Any, with_default: bool) -> Any:
         # Only a bounded input in the plain global window has a "whole" that can turn out empty.
