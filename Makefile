@@ -19,7 +19,7 @@ demo-stream: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -q -n 2
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.cache/boundscheck $(BIN)/python -m pytest -q tests/sketches/test_stored.py
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.cache/boundscheck $(BIN)/python -m pytest -q tests/sketches/stored
 
 test-runners: $(INSTALLED)
 	scripts/fetch_runners.sh

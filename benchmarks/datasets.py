@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from gk_beam.sketches.arrays import Coords, Floats
+from gk_beam.sketches.compiled.arrays import Coords, Floats
 
 EARTH_RADIUS = 6_371_008.8
 BOX_OF_40000_CELLS = 98.0  # sigmas a side

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gk_beam.io import pubsub_client
+from gk_beam.streaming.pubsub import pubsub_client
 from scripts import services
 
 TOPIC = "projects/benchmark/topics/points"

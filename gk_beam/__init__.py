@@ -4,18 +4,23 @@ Each is imported on first use, so that the sketches work without importing Beam 
 """
 
 import importlib
+import sys
+import types
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gk_beam.io.message_sinks import SaveSketches as SaveSketches
-    from gk_beam.io.message_sinks import WriteLines as WriteLines
-    from gk_beam.io.pubsub import ReadMessages as ReadMessages
-    from gk_beam.io.read import ReadPoints as ReadPoints
+    from gk_beam.files.read_points import ReadPoints as ReadPoints
     from gk_beam.sketches.estimate import Estimate as Estimate
     from gk_beam.sketches.points import Points as Points
     from gk_beam.sketches.report import Report as Report
     from gk_beam.sketches.sketch import DensitySketch as DensitySketch
     from gk_beam.sketches.sketch import exact as exact
+    from gk_beam.streaming.outputs import DeadLetter as DeadLetter
+    from gk_beam.streaming.outputs import WindowResult as WindowResult
+    from gk_beam.streaming.pubsub.read_messages import ReadMessages as ReadMessages
+    from gk_beam.streaming.sinks import SaveSketches as SaveSketches
+    from gk_beam.streaming.sinks import WriteLines as WriteLines
+    from gk_beam.streaming.stream_stats import StreamStats as StreamStats
     from gk_beam.transforms.combiners import DensityMomentFn as DensityMomentFn
     from gk_beam.transforms.combiners import DensityStatsFn as DensityStatsFn
     from gk_beam.transforms.combiners import DiversityIndexFn as DiversityIndexFn
@@ -26,36 +31,25 @@ if TYPE_CHECKING:
     from gk_beam.transforms.stats import DensitySketches as DensitySketches
     from gk_beam.transforms.stats import DensityStats as DensityStats
     from gk_beam.transforms.stats import MergeSketches as MergeSketches
-    from gk_beam.transforms.stream import StreamStats as StreamStats
-    from gk_beam.transforms.stream_records import DeadLetter as DeadLetter
-    from gk_beam.transforms.stream_records import WindowResult as WindowResult
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "Estimate": "sketches.estimate",
-    "Points": "sketches.points",
-    "Report": "sketches.report",
-    "DensitySketch": "sketches.sketch",
-    "exact": "sketches.sketch",
-    "DensityMomentFn": "transforms.combiners",
-    "DensityStatsFn": "transforms.combiners",
-    "DiversityIndexFn": "transforms.combiners",
-    "EnvelopeDiversityFn": "transforms.combiners",
-    "FirstMomentFn": "transforms.combiners",
-    "MultiPassStats": "transforms.multipass",
-    "Score": "transforms.score",
-    "DensitySketches": "transforms.stats",
-    "DensityStats": "transforms.stats",
-    "MergeSketches": "transforms.stats",
-    "ReadPoints": "io.read",
-    "ReadMessages": "io.pubsub",
-    "StreamStats": "transforms.stream",
-    "WriteLines": "io.message_sinks",
-    "SaveSketches": "io.message_sinks",
-    "WindowResult": "transforms.stream_records",
-    "DeadLetter": "transforms.stream_records",
+_MODULES = {
+    "files.read_points": "ReadPoints",
+    "sketches.estimate": "Estimate",
+    "sketches.points": "Points",
+    "sketches.report": "Report",
+    "sketches.sketch": "DensitySketch exact",
+    "streaming.outputs": "DeadLetter WindowResult",
+    "streaming.pubsub.read_messages": "ReadMessages",
+    "streaming.sinks": "SaveSketches WriteLines",
+    "streaming.stream_stats": "StreamStats",
+    "transforms.combiners": "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn",
+    "transforms.multipass": "MultiPassStats",
+    "transforms.score": "Score",
+    "transforms.stats": "DensitySketches DensityStats MergeSketches",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_HOMES)
 
 
@@ -68,3 +62,15 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*_HOMES, "__version__"])
+
+
+class _Moved(types.ModuleType):
+    """Stands in for a module that released pickles of a stream's results name."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("WindowResult", "DeadLetter", "Label"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module("gk_beam.streaming.outputs"), name)
+
+
+sys.modules.update({n: _Moved(n) for n in ("gk_beam.io", "gk_beam.io.records", "gk_beam.transforms.stream_records")})

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gk_beam.io import pubsub_client
+from gk_beam.streaming.pubsub import pubsub_client
 from scripts import services
 
 GK_BEAM = [sys.executable, "-m", "gk_beam.cli.main"]

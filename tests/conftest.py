@@ -3,7 +3,7 @@ import os
 import numpy as np
 import pytest
 
-from gk_beam.sketches import entropy
+from gk_beam.sketches.sampling import randomness
 
 # Before any Google client exists: no test may ask the metadata server whether it runs on Google Cloud.
 os.environ["NO_GCE_CHECK"] = "true"
@@ -14,7 +14,7 @@ def repeatable_sampling(request, monkeypatch):
     """Sampling draws from the operating system. Tests get a seeded stream instead, unless they ask for the real one."""
     if "real_entropy" not in request.fixturenames:
         seeds = np.random.SeedSequence(0)
-        monkeypatch.setattr(entropy, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
+        monkeypatch.setattr(randomness, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
 
 
 @pytest.fixture

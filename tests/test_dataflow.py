@@ -17,7 +17,7 @@ from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
 
 import gk_beam as gk
 from gk_beam.cli.main import main
-from gk_beam.io import collect
+from gk_beam.jobs import collect
 from tests.streams import DATAFLOW
 
 ROOT = Path(__file__).parents[1]

@@ -1,1 +1,1 @@
-"""The gk-beam command: one module a subcommand."""
+"""The gk-beam command: it reads flags, runs a job and shows the results."""

@@ -1,4 +1,4 @@
-"""The `gk-beam` command. Each subcommand is a module with `add_arguments(parser)` and `run(args, beam_args)`."""
+"""The `gk-beam` command. It finds the subcommand, parts its flags from Beam's, and turns a failure into one line."""
 
 import argparse
 import atexit
@@ -13,8 +13,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gk_beam import __version__
-from gk_beam.cli import console, noise, runner
-from gk_beam.io import storage
+from gk_beam.cli.display import console, noise
+from gk_beam.files import storage
+from gk_beam.jobs import runner
 
 COMMANDS = {
     "stats": "diversity index and density moments of point files",
@@ -86,7 +87,7 @@ def _own_the_process() -> None:
 
 def _dispatch(argv: list[str]) -> int:
     name = _command(argv[:1])
-    module = importlib.import_module(f"gk_beam.cli.{name}")
+    module = importlib.import_module(f"gk_beam.cli.commands.{name}")
     parser = _Parser(prog=f"gk-beam {name}", description=module.__doc__, epilog=_EPILOG, allow_abbrev=False)
     module.add_arguments(parser)
     ours, beam_args = _separate(parser, argv[1:])

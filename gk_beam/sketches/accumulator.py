@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gk_beam.sketches import exact_points, layout, report, wire
-from gk_beam.sketches.arrays import Coords, Floats
+from gk_beam.sketches import report
+from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import consistent
-from gk_beam.sketches.grid_summary import GridSummary
+from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.intake import Batch, Intake
-from gk_beam.sketches.plans import EVERYTHING, Plan, Summary
 from gk_beam.sketches.report import Answers, Report
-from gk_beam.sketches.reservoir import Reservoir
-from gk_beam.sketches.sample import Sample
+from gk_beam.sketches.sampling import whole_set
+from gk_beam.sketches.sampling.reservoir import Reservoir
+from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.stored import frame, wire
+from gk_beam.sketches.summaries import EVERYTHING, Plan, Summary
 
 EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
 
@@ -111,7 +113,7 @@ class Accumulator:
         if self._state is None:
             return Answers.empty(orders)
         if isinstance(self._state, DistinctPoints):
-            return exact_points.answers(*self._state.points(), self.settings, orders)
+            return whole_set.answers(*self._state.points(), self.settings, orders)
         answers = self._state.answers()
         return answers._replace(totals=consistent(answers.totals, self._n, self._lightest))
 
@@ -136,7 +138,7 @@ class Accumulator:
             writer.points(*state.points())
         elif state is not None:
             state.write(writer)
-        return layout.seal(self.settings, writer)
+        return frame.seal(self.settings, writer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Fanout and some runners pickle accumulators, whatever coder is offered.
@@ -144,7 +146,7 @@ class Accumulator:
 
 
 def restore(data: bytes, plan: Plan = EVERYTHING) -> Accumulator:
-    settings, reader = layout.unseal(data)
+    settings, reader = frame.unseal(data)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
     accumulator = Accumulator(settings, plan)
     n, lightest, accumulator.intake.rejected, columns, kind = reader.unpack("ddQIB")

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.arrays import Coords, Floats, Ints, joined, narrowest
-from gk_beam.sketches.hashing import mix
-from gk_beam.sketches.jit import kernel
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, joined, narrowest
+from gk_beam.sketches.compiled.hashing import GOLDEN, mix
+from gk_beam.sketches.compiled.jit import kernel
 
 FEW_ROWS = 32  # not worth searching for duplicates, which change no answer; every limit is at least this
 PENDING_VALUES = 1 << 14  # coordinates that may wait, unsearched, however few are kept
@@ -87,7 +87,7 @@ def _group(words: NDArray[np.uint32], slots: Ints, firsts: Ints, groups: Ints) -
     for i in range(len(words)):
         state = np.uint64(0)
         for k in range(words.shape[1]):
-            state = (state + words[i, k]) * np.uint64(0x9E3779B97F4A7C15)
+            state = (state + words[i, k]) * GOLDEN
             state ^= state >> np.uint64(32)
         slot = mix(state, 0) & mask
         while True:

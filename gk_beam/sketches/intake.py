@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gk_beam.sketches import points
-from gk_beam.sketches.arrays import Coords, Floats
+from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.points import LATITUDES, LONGITUDES, Points
 from gk_beam.sketches.settings import Settings
 

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from gk_beam.sketches import distinct, exact_points, report
+from gk_beam.sketches import distinct, report
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.points import Element, as_points, embedded
 from gk_beam.sketches.report import Answers, Report
+from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Options, Settings
 
 if TYPE_CHECKING:
@@ -130,5 +131,5 @@ def exact(points: Element, sigma: float, weights: ArrayLike | None = None, **opt
     coords, masses = embedded(batch, settings)
     if not len(coords):
         return report.build(Answers.empty(settings.orders), settings, 0.0, 0, batch.rejected)
-    answers = exact_points.by_definition(*distinct.deduplicated(coords, masses), settings.sigma, settings.orders)
+    answers = whole_set.by_definition(*distinct.deduplicated(coords, masses), settings.sigma, settings.orders)
     return report.build(answers, settings, float(masses.sum()), coords.shape[1], batch.rejected)

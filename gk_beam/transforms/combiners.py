@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import apache_beam as beam
 from apache_beam.typehints import with_input_types, with_output_types
 
-from gk_beam.sketches import sketch, threads
+from gk_beam.sketches import sketch
 from gk_beam.sketches.accumulator import Accumulator, restore
-from gk_beam.sketches.envelope import EnvelopePlan
+from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.estimate import Estimate
-from gk_beam.sketches.plans import EVERYTHING, Plan
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Options, Settings, integer
 from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.summaries import EVERYTHING, EnvelopePlan, Plan
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

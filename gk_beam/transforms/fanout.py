@@ -7,7 +7,6 @@ and it pickles accumulators whatever coder the CombineFn names.
 from __future__ import annotations
 
 import copy
-import numbers
 import secrets
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,10 +15,11 @@ import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.trigger import AccumulationMode
 
+from gk_beam.sketches.settings import integer
 
-def check_fanout(fanout: int | None) -> None:
-    if fanout is not None and (isinstance(fanout, bool) or not isinstance(fanout, numbers.Integral) or fanout < 1):
-        raise ValueError(f"fanout must be None or an integer of at least 1, not {fanout!r}")
+
+def shard_count(fanout: int | None) -> int:
+    return 1 if fanout is None else integer("fanout", fanout, 1, 2**31)
 
 
 class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
@@ -30,9 +30,8 @@ class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
 
     def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
         super().__init__()
-        check_fanout(fanout)
         self._combine_fn = combine_fn
-        self._fanout = int(fanout or 1)
+        self._fanout = shard_count(fanout)
 
     def display_data(self) -> dict[str, Any]:
         return {"fanout": self._fanout}

@@ -12,10 +12,11 @@ import numpy as np
 from apache_beam.pvalue import AsDict, AsMultiMap, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
-from gk_beam.sketches import candidates, entropy, points, sketch
-from gk_beam.sketches.arrays import Coords, Floats, joined
-from gk_beam.sketches.candidates import CandidateDraw, Candidates, Pilot
+from gk_beam.sketches import points, sketch
+from gk_beam.sketches.compiled.arrays import Coords, Floats, joined
 from gk_beam.sketches.report import Report, totals_of
+from gk_beam.sketches.sampling import candidates, randomness
+from gk_beam.sketches.sampling.candidates import CandidateDraw, Candidates, Pilot
 from gk_beam.sketches.settings import Options, Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import SketchFn, display, mind_the_worker
@@ -127,7 +128,7 @@ def _first_pass(pair: tuple[Any, DensitySketch]) -> Iterator[Any]:
         return
     token = secrets.token_hex(8)
     yield TaggedOutput("open", (key, token, settings, report))
-    yield TaggedOutput("pilots", (token, Pilot(sample, settings, entropy.fresh())))
+    yield TaggedOutput("pilots", (token, Pilot(sample, settings, randomness.fresh())))
 
 
 def _tokened(key: Any, token: str, settings: Settings, report: Report) -> tuple[Any, Any]:

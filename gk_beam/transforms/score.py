@@ -10,14 +10,15 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton, TaggedOutput
 
-from gk_beam.sketches import points, scores
+from gk_beam.sketches import points
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.arrays import Coords, Floats
-from gk_beam.sketches.cells import MAX_GRID_DIMENSION
-from gk_beam.sketches.plans import Plan
+from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.sketches.grid import row_densities
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.sample import SampleField
+from gk_beam.sketches.sampling.weighted_sample import SampleField
 from gk_beam.sketches.settings import Options, Settings
+from gk_beam.sketches.summaries import Plan
 from gk_beam.transforms.combiners import display, mind_the_worker
 from gk_beam.transforms.rereading import read_again, read_first, require_batch
 
@@ -152,8 +153,11 @@ class _RouteFn(beam.DoFn):
                 ids, weights, self._field.at(coords, weights), "sampled" if self._field.threshold else "exact"
             )
         else:
-            halo, shards = scores.reach(survey.total, survey.lightest, sigma), math.ceil(survey.rows / self._shard_rows)
-            for shard, rows, inside in scores.by_shard(coords, halo, shards):
+            halo, shards = (
+                row_densities.reach(survey.total, survey.lightest, sigma),
+                math.ceil(survey.rows / self._shard_rows),
+            )
+            for shard, rows, inside in row_densities.by_shard(coords, halo, shards):
                 own_ids = ids.take(rows[inside]) if ids.num_columns else ids
                 yield TaggedOutput("pieces", (shard, (coords[rows], weights[rows], inside, own_ids)))
 
@@ -163,7 +167,7 @@ def _score_shard(shard: tuple[int, Iterable[_Piece]], sigma: float) -> Iterator[
     all_coords, all_weights, insides, tables = zip(*shard[1], strict=True)
     coords, weights, inside = np.concatenate(all_coords), np.concatenate(all_weights), np.concatenate(insides)
     own = weights[inside]
-    densities = scores.densities(coords[inside], own, coords, weights, sigma)
+    densities = row_densities.densities(coords[inside], own, coords, weights, sigma)
     at = 0
     for ids, count in zip(tables, (int(mask.sum()) for mask in insides), strict=True):
         if count:

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import apache_beam as beam
 
-from gk_beam.sketches.settings import Options, integer
+from gk_beam.sketches.settings import Options
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import DensityStatsFn, MergeFn, SketchFn
-from gk_beam.transforms.fanout import CombineWithFanout
+from gk_beam.transforms.fanout import CombineWithFanout, shard_count
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -17,7 +17,7 @@ class _Combine(beam.PTransform):  # type: ignore[type-arg]
     def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
         super().__init__()
         self._fn = combine_fn
-        self._fanout = 1 if fanout is None else integer("fanout", fanout, 1, 2**31)
+        self._fanout = shard_count(fanout)
 
     def default_label(self) -> str:
         return type(self).__qualname__

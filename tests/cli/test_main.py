@@ -3,7 +3,9 @@ import sys
 
 import pytest
 
-from gk_beam.cli import console, stats, values
+from gk_beam.cli.commands import stats
+from gk_beam.cli.display import console
+from gk_beam.cli.flags import values
 from gk_beam.cli.main import COMMANDS
 from tests.cli.running import failure, run
 

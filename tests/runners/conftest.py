@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from gk_beam.io import pubsub_client
+from gk_beam.streaming.pubsub import pubsub_client
 from scripts import services
 
 TEST_SECONDS = 240  # ten times what the slowest test takes

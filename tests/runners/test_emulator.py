@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gk_beam.io import pubsub_client
-from gk_beam.io.records import format_time
+from gk_beam.streaming.pubsub import pubsub_client
+from gk_beam.tables.labels import format_time
 from tests.streams import assert_record, latest, npy, read_lines
 
 pytestmark = pytest.mark.runners

@@ -6,7 +6,7 @@ from apache_beam.testing.util import assert_that
 from apache_beam.transforms import window
 
 import gk_beam as gk
-from gk_beam.sketches import candidates
+from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.settings import Settings
 from tests.support import assert_close, cloud, estimates, holds, pipeline, truth
 

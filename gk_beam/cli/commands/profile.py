@@ -1,0 +1,69 @@
+"""The statistics over a range of sigmas picked from the data, in one read. It shows which sigma suits a question."""
+
+import argparse
+import importlib.util
+import os
+from dataclasses import replace
+
+from gk_beam.cli.commands import stats
+from gk_beam.cli.display import console, results, table
+from gk_beam.cli.flags import input_flags, sketch_flags
+from gk_beam.errors import InputError
+
+_STEPS = 16  # about a doubling a step for most data
+_STEP_LIMITS = (2, 100)  # each sigma is a sketch in memory
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    input_flags.add_arguments(parser, key=False)
+    sketch_flags.add_sketch_arguments(parser)
+    sketch_flags.add_one_pass_argument(parser)
+    parser.add_argument(
+        "--steps", type=int, default=_STEPS, metavar="N", help="sigmas to try, if --sigma lists none (default: 16)"
+    )
+    input_flags.add_reject_arguments(parser)
+    group = results.add_arguments(parser, save=False)
+    group.add_argument("--plot", metavar="PATH", help="draw the curves to .png, .svg or .pdf")
+
+
+def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    if not _STEP_LIMITS[0] <= args.steps <= _STEP_LIMITS[1]:
+        raise InputError(f"--steps must be from {_STEP_LIMITS[0]} to {_STEP_LIMITS[1]}")
+    if args.plot:
+        if importlib.util.find_spec("matplotlib") is None:
+            raise InputError("--plot needs matplotlib: pip install 'gk-beam[plot]'")
+        from gk_beam.cli.display import plot
+
+        plot.format_of(args.plot)
+
+    from gk_beam.jobs import batch, sigma_range, stats_job
+    from gk_beam.sketches.settings import MAX_SIGMA, Settings
+
+    plan = input_flags.plan_from(args)
+    batch.check_outputs(plan, args.output, args.rejected, args.plot)
+    if args.sigma:
+        settings = sketch_flags.settings_from(args, geo=plan.geo)
+    else:
+        lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=plan.geo))
+        lenient.check_dimension(plan.dimension)
+        settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose(plan, lenient, args.steps)]
+    settings = [stats.with_orders(each, args.orders) for each in settings]
+    found, _ = stats_job.run(plan, settings, args, beam_args)
+    status = results.deliver(found, settings[0], args)
+
+    records = sorted((result.statistics for result in found), key=lambda record: record["sigma"])
+    level = sigma_range.plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
+    if level:
+        near = table.length(level[0], geo=plan.geo)
+        console.note(f"the diversity levels off near sigma {near}: the data has about {level[1]:,.0f} natural clusters")
+    else:
+        console.note("no plateau stands out, so choose the distance within which you would call two points alike")
+    if args.plot:
+        if not records[0]["n"]:
+            raise InputError("every weight is 0, so there is nothing to plot")
+        more = len(plan.bindings) - 1
+        title = os.path.basename(plan.bindings[0].source.name) + (f" and {more:,} more" if more else "")
+        unit = "" if plan.geo else " (after scaling)" if args.scale or args.normalize else " (in the data's units)"
+        plot.save(plot.draw(records, settings[0], title, unit, level), args.plot)
+        console.note(f"drew {args.plot}")
+    return status

@@ -1,0 +1,83 @@
+"""How many really different points the files hold, and how crowded they are, each with an interval."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from gk_beam.cli.display import console, results, table
+from gk_beam.cli.flags import input_flags, sketch_flags, values
+from gk_beam.errors import InputError
+
+if TYPE_CHECKING:
+    from gk_beam.sketches.settings import Settings
+    from gk_beam.tables.groups import Windows
+
+_ALL_DISTINCT = 0.99  # of the rows
+_ALL_ALIKE = 1.05  # a diversity index
+_TELLING_ROWS = 10  # a group; fewer are all distinct or all alike at most sigmas
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    input_flags.add_arguments(parser)
+    sketch_flags.add_sketch_arguments(parser)
+    sketch_flags.add_one_pass_argument(parser)
+    group = parser.add_argument_group("windows")
+    group.add_argument("--time-column", metavar="T", help="a column of times; those with no zone are UTC")
+    group.add_argument("--window", type=values.positive_duration, metavar="1d", help="one answer for each such span")
+    group.add_argument("--slide", type=values.positive_duration, metavar="6h", help="start a window this often")
+    group.add_argument(
+        "--time-format", metavar="F", help="s, ms, us or ns for numbers, or a pattern such as %%d/%%m/%%Y"
+    )
+    input_flags.add_reject_arguments(parser)
+    results.add_arguments(parser)
+
+
+def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    if not args.sigma:
+        raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
+    windows = _windows(args)
+    plan = input_flags.plan_from(args, time=args.time_column)
+    settings = [with_orders(each, args.orders) for each in sketch_flags.settings_from(args, geo=plan.geo)]
+
+    from gk_beam.jobs import batch, stats_job
+
+    batch.check_outputs(plan, args.output, args.rejected, args.save)
+    found, rows = stats_job.run(plan, settings, args, beam_args, windows=windows, save=args.save)
+    for each in settings:
+        _warn_if_degenerate(found, each, rows * (windows.size / windows.period if windows else 1))
+    return results.deliver(found, settings[0], args)
+
+
+def with_orders(settings: Settings, orders: Sequence[float]) -> Settings:
+    """Adds the moment from which a sampled sketch gets each whole order above 2."""
+    needed = {int(order) - 1 for order in orders if order > 2 and order.is_integer()}
+    return replace(settings, moments=(*settings.moments, *needed))
+
+
+def _windows(args: argparse.Namespace) -> Windows | None:
+    from gk_beam.tables.groups import Windows
+    from gk_beam.tables.times import MICROS
+
+    if bool(args.window) != bool(args.time_column):
+        raise InputError("--window and --time-column go together, as in --time-column time --window 1d")
+    if not args.window:
+        if args.slide or args.time_format:
+            raise InputError("--slide and --time-format need --window and --time-column")
+        return None
+    if args.time_format and args.time_format not in MICROS and "%" not in args.time_format:
+        raise InputError(f"--time-format takes s, ms, us, ns or a pattern such as %d/%m/%Y, not {args.time_format!r}")
+    return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
+
+
+def _warn_if_degenerate(found: Sequence[results.Result], settings: Settings, rows: float) -> None:
+    indices = [r.statistics["diversity_index"]["value"] for r in found if r.statistics["sigma"] == settings.sigma]
+    if rows < _TELLING_ROWS * len(indices) or not any(indices):
+        return
+    at = f"at sigma {table.length(settings.sigma, geo=settings.geo)}"
+    if sum(indices) >= _ALL_DISTINCT * rows:
+        console.warn(f"{at} nearly every point is distinct; `gk-beam profile` shows what larger sigmas give")
+    elif max(indices) <= _ALL_ALIKE:
+        console.warn(f"{at} all the points count as the same; `gk-beam profile` shows what smaller sigmas give")

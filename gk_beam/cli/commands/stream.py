@@ -1,0 +1,163 @@
+"""Statistics per window of a Pub/Sub stream, as JSON lines. Ctrl-C gives the open windows' results and stops."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import signal
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from gk_beam.cli.display import console
+from gk_beam.cli.flags import sketch_flags, values
+from gk_beam.errors import InputError
+from gk_beam.jobs import runner
+from gk_beam.streaming.pubsub import pubsub_client
+
+if TYPE_CHECKING:
+    import apache_beam as beam
+
+    from gk_beam.streaming.outputs import WindowResult
+    from gk_beam.streaming.pubsub.read_messages import ReadMessages
+
+_PASSED_ON = ("slide", "time_attribute", "allowed_lateness", "early", "weight", "key", "dimension", "fanout")
+_REFUSALS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("input")
+    source = group.add_mutually_exclusive_group(required=True)
+    source.add_argument("--subscription", metavar="S", help="projects/PROJECT/subscriptions/NAME")
+    source.add_argument("--topic", metavar="T", help="projects/PROJECT/topics/NAME: reads what is published from now")
+    group.add_argument(
+        "--dimension", type=int, metavar="D", help="the points' dimension (default: that of most messages in a window)"
+    )
+    group.add_argument(
+        "--max-message-bytes", type=values.size, metavar="SIZE", help="larger messages are dead letters (default: 7MB)"
+    )
+    duration: dict[str, Any] = {"type": values.positive_duration, "metavar": "TIME"}
+    group = parser.add_argument_group("windows")
+    group.add_argument("--window", default="60s", help="a window's length (default: %(default)s)", **duration)
+    group.add_argument("--slide", help="start a window this often, so that they slide", **duration)
+    group.add_argument(
+        "--time-attribute", metavar="A", help="the attribute with a message's event time (default: its publish time)"
+    )
+    group.add_argument(
+        "--allowed-lateness",
+        type=values.duration,
+        metavar="TIME",
+        help="how long after its end a window takes messages and corrects its result (default: 2h)",
+    )
+    group.add_argument("--early", help="also give results this often before a window ends", **duration)
+    group.add_argument("--fanout", type=int, metavar="N", help="merge each key in N shards first, on a cluster")
+    group = parser.add_argument_group("output", "WHERE is -, a .jsonl file, a folder or projects/PROJECT/topics/NAME")
+    group.add_argument("--output", default="-", metavar="WHERE", help="for results (default: standard output)")
+    group.add_argument(
+        "--dead-letter", metavar="WHERE", help="for unusable messages (default: standard error, shortened)"
+    )
+    group.add_argument("--save", metavar="FOLDER", help="keep each window's sketch, for `gk-beam merge`")
+    sketch_flags.add_column_arguments(parser)
+    sketch_flags.add_sketch_arguments(parser)
+
+
+def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    import apache_beam as beam
+
+    from gk_beam.streaming.outputs import totals
+    from gk_beam.streaming.pubsub import local_reader, read_messages
+
+    source = args.topic or args.subscription
+    if pubsub_client.is_topic(source) != bool(args.topic):
+        raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
+    pipeline = beam.Pipeline(options=runner.pipeline_options(beam_args, streaming=True))
+    reader = read_messages.ReadMessages(source)
+    _build(pipeline, reader, args)
+    if read_messages.is_dataflow(pipeline):
+        result = pipeline.run()
+        if getattr(result, "has_job", False):  # a dry run or a template has none
+            console.note(f"started Dataflow job {result.job_id()}; drain it to stop")  # type: ignore[attr-defined]
+    elif reader.can_drain:
+        before = totals.copy()
+        with _on_interrupt(reader.drain, "finishing the open windows; press Ctrl-C again to lose them"):
+            result = pipeline.run()
+            console.note(f"reading {source}; Ctrl-C stops")
+            result.wait_until_finish()
+        _summarise(totals - before)
+        if local_reader.failure:
+            raise local_reader.failure
+    else:
+        result = pipeline.run()
+        with _on_interrupt(result.cancel, "cancelling the job"):
+            console.note(f"reading {source}; Ctrl-C cancels the job")
+            try:
+                result.wait_until_finish()
+            except RuntimeError:
+                if result.state != "CANCELLED":
+                    raise
+    return 0
+
+
+def _build(pipeline: beam.Pipeline, reader: ReadMessages, args: argparse.Namespace) -> None:
+    import apache_beam as beam
+
+    from gk_beam.streaming.pubsub import read_messages
+    from gk_beam.streaming.sinks import STDERR, SaveSketches, WriteLines
+    from gk_beam.streaming.stream_stats import StreamStats
+
+    settings, *others = sketch_flags.settings_from(args)
+    if others:
+        raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
+    if read_messages.is_dataflow(pipeline) and (args.output == "-" or not args.dead_letter):
+        raise InputError("on Dataflow, give --output and --dead-letter each a topic or a gs:// folder")
+    given = {name: value for name in (*_PASSED_ON, "max_message_bytes") if (value := getattr(args, name)) is not None}
+    stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
+    results, dead_letters = pipeline | "Read" >> reader | "Stats" >> stats
+    if reader.can_drain:
+        results = results | beam.Map(_mark_drained)
+    results | "Results" >> WriteLines(args.output)
+    dead_letters | "DeadLetters" >> WriteLines(args.dead_letter or STDERR)
+    if args.save:
+        results | "Sketches" >> SaveSketches(args.save)
+
+
+def _mark_drained(result: WindowResult) -> WindowResult:
+    """Beam calls the pane that a drain forces out on time, though its window was cut short."""
+    from gk_beam.streaming.pubsub import local_reader
+
+    assert result._label.window is not None
+    stopped = local_reader.stopped_at
+    cut_short = stopped is not None and result.timing != "early" and result._label.window[1] > stopped.micros
+    return dataclasses.replace(result, timing="drained") if cut_short else result
+
+
+@contextlib.contextmanager
+def _on_interrupt(stop: Callable[[], object], message: str) -> Iterator[None]:
+    """Calls `stop` at the first SIGINT or SIGTERM, and lets a second one end the process."""
+    signals = (signal.SIGINT, signal.SIGTERM)
+
+    def handle(*_: object) -> None:
+        for number in signals:
+            signal.signal(number, signal.SIG_DFL)
+        stop()
+        with contextlib.suppress(OSError, RuntimeError):  # the signal may have come in the middle of another write
+            console.note(message)
+
+    previous = [signal.signal(number, handle) for number in signals]
+    try:
+        yield
+    finally:
+        for number, handler in zip(signals, previous, strict=True):
+            signal.signal(number, handler)
+
+
+def _summarise(counts: Counter[str]) -> None:
+    refused = {reason: counts[f"messages_{reason}"] for reason in _REFUSALS if counts[f"messages_{reason}"]}
+    summary = f"read {counts['messages']:,} messages: {counts['rows']:,} points, {counts['rows_rejected']:,} bad rows"
+    summary += f", {sum(refused.values()):,} messages refused"
+    if refused:
+        summary += f" ({', '.join(f'{number:,} {reason}' for reason, number in refused.items())})"
+    console.note(summary)
+    if counts["messages_outvoted"]:
+        console.warn("some points were left out for not having their window's dimension; state it with --dimension")

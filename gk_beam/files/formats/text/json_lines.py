@@ -1,0 +1,99 @@
+"""JSON Lines. Arrow parses a block of regular objects; any other block is parsed line by line."""
+
+import codecs
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from gk_beam.files.formats.source import SAMPLE_ROWS, Block, Kind, Request, Span, map_ahead
+from gk_beam.files.formats.text import streams
+from gk_beam.tables.adapters import records
+from gk_beam.tables.adapters.records import JsonSource, Malformed
+
+_TYPES = {Kind.NUMBER: pa.float64(), Kind.VECTOR: pa.list_(pa.float64()), Kind.OTHER: pa.string()}
+_NOT_ROWS = (b"//", b"#", b"```")  # comments
+_RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
+
+
+@dataclass(frozen=True, kw_only=True)
+class JsonLines(JsonSource):
+    text: streams.Text
+
+    def spans(self, target_bytes: int) -> list[Span]:
+        return streams.byte_spans(self.text, 0, self.size, target_bytes, lambda window: streams.next_line(window, 0))
+
+    def read(self, span: Span, request: Request) -> Iterator[Block]:
+        blocks = self.text.blocks(span, streams.cut_lines)
+        return map_ahead(lambda block: self._block(*block, request.kinds), blocks, request.threads)
+
+    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
+        data, legacy = streams.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
+        arrays = self._parse_regular(data, kinds)
+        if arrays is None:
+            block = self.block(list(values(data, self.name)), kinds, stored_bytes)
+        else:
+
+            def rows(indices: Any) -> list[Any]:
+                lines = data.strip().splitlines()
+                return [_parse(lines[i], self.name) for i in indices]
+
+            block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
+        block.notes += [streams.LEGACY_NOTE] * legacy
+        return block
+
+    def _parse_regular(self, data: bytes, kinds: Mapping[int, Kind]) -> dict[int, pa.Array] | None:
+        data = data.strip()
+        lines = data.count(b"\n") + 1
+        if any(len(self.fields[i]) > 1 for i in kinds) or data.count(b"\n{") + data.startswith(b"{") != lines:
+            return None
+        if records.bracket_depth(data) > records.MAX_DEPTH:
+            return None
+        types = {i: _TYPES[kind] for i, kind in kinds.items()}
+        # Keys and times are often whole numbers, which Arrow will not read as text.
+        whole = {i: pa.int64() for i in kinds if kinds[i] is Kind.OTHER and self.columns[i].kind is Kind.NUMBER}
+        for attempt in [types | whole, types] if whole else [types]:
+            schema = pa.schema([(self.fields[i][0], kind) for i, kind in attempt.items()])
+            try:
+                table = pyarrow.json.read_json(
+                    pa.BufferReader(data),
+                    pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+                    pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
+                )
+            except pa.ArrowInvalid:
+                continue
+            arrays = {i: table[self.fields[i][0]].combine_chunks() for i in kinds}
+            # A null may be a name in another letter case, which Arrow does not match.
+            spelled = all(
+                not array.null_count or data.count(json.dumps(self.fields[i][0]).encode()) >= lines
+                for i, array in arrays.items()
+            )
+            return arrays if table.num_rows == lines and spelled else None
+        return None
+
+
+def _parse(line: bytes, name: str) -> Any:
+    records.check_depth(line, name)
+    text = line.decode(errors=streams.LENIENT)
+    try:
+        return json.loads(text.removesuffix(","))
+    except ValueError:
+        return Malformed(text)
+
+
+def values(data: bytes, name: str) -> Iterator[Any]:
+    for line in data.removeprefix(codecs.BOM_UTF8).splitlines():
+        if (line := line.strip().lstrip(_RECORD_SEPARATOR)) and not line.startswith(_NOT_ROWS):
+            yield _parse(line, name)
+
+
+def inspect(text: streams.Text, size: int) -> JsonLines:
+    length = 2 * streams.MAX_LINE_BYTES
+    head = text.window(0, length)
+    text.check_lines(head)
+    sample = list(islice(values(streams.cut_lines(head, len(head) < length)[0], text.name), SAMPLE_ROWS))
+    return JsonLines(path=text.path, name=text.name, size=size, text=text, **records.describe(sample))

@@ -1,0 +1,105 @@
+"""Files of sketches: a lone sketch as its own bytes, or labelled ones in the container of docs/files.md."""
+
+import json
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import BinaryIO
+
+from gk_beam.errors import InputError
+from gk_beam.files import storage
+from gk_beam.tables.labels import Label
+
+MAGIC = b"GKBUNDLE"
+VERSION = 1
+_HEADER = struct.Struct("<8sI")  # magic, version
+_LENGTHS = struct.Struct("<IQ")  # of a label and its sketch; both are zero after the last entry
+_CHECKSUM = struct.Struct("<I")  # CRC-32 of all before it but earlier checksums, so a lost entry shows too
+
+
+def write_sketches(path: str, entries: Iterable[tuple[Label, bytes]]) -> None:
+    """Writes (label, `sketch.to_bytes()`) pairs atomically, holding two at most in memory."""
+    entries = iter(entries)
+    first = list(islice(entries, 2))
+    with storage.atomic_write(path) as file:
+        if len(first) == 1 and first[0][0] == Label():
+            file.write(first[0][1])
+            return
+        header = _HEADER.pack(MAGIC, VERSION)
+        file.write(header)
+        checksum = zlib.crc32(header)
+        encoded = ((_encode(label), sketch) for label, sketch in chain(first, entries))
+        for text, sketch in chain(encoded, [(b"", b"")]):
+            for part in (_LENGTHS.pack(len(text), len(sketch)), text, sketch):
+                file.write(part)
+                checksum = zlib.crc32(part, checksum)
+            file.write(_CHECKSUM.pack(checksum))
+
+
+def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
+    """The (label, bytes for `DensitySketch.from_bytes`) pairs of one file."""
+    from gk_beam.sketches.stored.frame import MAGIC as SKETCH_MAGIC
+
+    with storage.open_file(path) as file:
+        start = file.read(_HEADER.size)
+        if start.startswith(MAGIC):
+            yield from _entries(path, file, start)
+        elif start.startswith(SKETCH_MAGIC):
+            yield Label(), start + file.read()
+        else:
+            raise InputError(f"{path} is not a sketch file; `gk-beam stats --save` makes one")
+
+
+def _entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
+    file.seek(0, 2)
+    size = file.tell()
+    file.seek(len(header))
+
+    def take(count: int) -> bytes:
+        # Checked first, so that a damaged length allocates nothing.
+        if count > size - file.tell():
+            raise InputError(f"{path} is truncated or damaged")
+        return file.read(count)
+
+    _, version = _HEADER.unpack(header + take(_HEADER.size - len(header)))
+    if version != VERSION:
+        raise InputError(f"{path} has container version {version}, and this gk-beam reads version {VERSION}")
+    checksum = zlib.crc32(header)
+    while True:
+        lengths = take(_LENGTHS.size)
+        text, sketch = map(take, _LENGTHS.unpack(lengths))
+        for part in (lengths, text, sketch):
+            checksum = zlib.crc32(part, checksum)
+        if take(_CHECKSUM.size) != _CHECKSUM.pack(checksum):
+            raise InputError(f"{path} is damaged: its checksum does not match")
+        if not text:
+            break
+        yield _decode(path, text), sketch
+    if file.tell() != size:
+        raise InputError(f"{path} is damaged: it goes on after its last sketch")
+
+
+def _encode(label: Label) -> bytes:
+    fields: dict[str, object] = {"key": label.key} if label.keyed else {}
+    if label.window is not None:
+        fields["window"] = [int(bound) for bound in label.window]
+    return json.dumps(fields).encode()
+
+
+def _decode(path: str, text: bytes) -> Label:
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError):
+        fields = None
+    window: tuple[int, int] | None
+    match fields:
+        case {"window": [int(start), int(end)]} if start < end:
+            window = (start, end)
+        case dict() if "window" not in fields:
+            window = None
+        case _:
+            raise InputError(f"{path} is damaged: a label cannot be read")
+    if not isinstance(fields.get("key"), str | None):
+        raise InputError(f"{path} is damaged: a key is not text")
+    return Label("key" in fields, fields.get("key"), window)

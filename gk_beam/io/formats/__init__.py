@@ -1,1 +1,0 @@
-"""One module a file format. Each turns part of a file into blocks of Arrow columns."""

@@ -1,0 +1,1 @@
+"""Whole pipelines from files to results, with no terminal in them."""

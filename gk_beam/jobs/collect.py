@@ -1,0 +1,94 @@
+"""Bringing a pipeline's results back to the process that launched it, through files, on any runner."""
+
+import contextlib
+import json
+import struct
+import tempfile
+import uuid
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.combiners import ToList
+from apache_beam.transforms.window import GlobalWindows
+
+from gk_beam.files import storage
+
+_LENGTH = struct.Struct("<Q")
+
+
+@contextlib.contextmanager
+def scratch_folder(temp_location: str | None) -> Iterator[str]:
+    """A new folder under `temp_location`, or else a local one, deleted afterwards."""
+    if temp_location is None or storage.is_local(temp_location):
+        if temp_location is not None:
+            temp_location = storage.make_folder(temp_location)
+        with tempfile.TemporaryDirectory(prefix="gk-beam-", dir=temp_location, ignore_cleanup_errors=True) as folder:
+            yield folder
+        return
+    folder = FileSystems.join(temp_location, f"gk-beam-{uuid.uuid4().hex}")
+    try:
+        yield folder
+    finally:
+        with contextlib.suppress(OSError):
+            FileSystems.delete([found.path for found in FileSystems.match([f"{folder}/*"])[0].metadata_list])
+
+
+class _WritePart(beam.DoFn):
+    """Writes a bundle's elements to one file, and emits its path."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+
+    def start_bundle(self) -> None:
+        self._path = f"{self._prefix}-{uuid.uuid4().hex}"
+        self._stack = contextlib.ExitStack()
+        self._file: BinaryIO | None = None
+
+    def process(self, frame: bytes) -> None:
+        if self._file is None:
+            self._file = self._stack.enter_context(storage.atomic_write(self._path))
+        self._file.write(_LENGTH.pack(len(frame)))
+        self._file.write(frame)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        self._stack.close()
+        if self._file is not None:
+            yield GlobalWindows.windowed_value(self._path)
+
+
+def _write_manifest(paths: list[str], prefix: str) -> None:
+    with storage.atomic_write(prefix) as file:
+        file.write(json.dumps(paths).encode())
+
+
+class Collect(beam.PTransform):  # type: ignore[type-arg]
+    """Keeps a bounded collection of bytes for `collected(prefix)`.
+
+    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest.
+    """
+
+    def __init__(self, prefix: str) -> None:
+        super().__init__()
+        self._prefix = prefix
+
+    def expand(self, elements: Any) -> Any:
+        paths = elements | "Write" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
+        return paths | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
+
+
+def parts(prefix: str) -> list[str]:
+    with storage.open_file(prefix) as file:
+        return list(json.load(file))
+
+
+def frames(part: str) -> Iterator[bytes]:
+    with storage.open_file(part) as file:
+        while length := file.read(_LENGTH.size):
+            yield file.read(_LENGTH.unpack(length)[0])
+
+
+def collected(prefix: str) -> Iterator[bytes]:
+    for part in parts(prefix):
+        yield from frames(part)

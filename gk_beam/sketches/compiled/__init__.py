@@ -1,0 +1,1 @@
+"""What every kernel rests on: array types, compiling, hashing and threads."""

@@ -1,0 +1,156 @@
+"""M1 from AMS counters: Algorithm 4 of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics".
+
+Each point spreads a Gaussian over the nodes of a lattice, such that two points' inner product is their kernel. M1 is
+then the squared length of the summed vector. Each node is hashed to one signed counter a row, so counters add.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.sketches.compiled import threads
+from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
+from gk_beam.sketches.compiled.hashing import Purpose, mix_key, offsets, salt
+from gk_beam.sketches.compiled.jit import add_eight, kernel
+from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.stored import wire
+
+ROWS = 3  # the median of three shrugs off one collision of heavy nodes
+SPACING = 0.8  # between nodes, in sigmas
+NODES = 7  # an axis: the Gaussian has then fallen to exp(-2.8 ** 2), and a line fits a vector of eight
+CORNER = 9.0  # a line of nodes this many squared sigmas away holds too little to be worth adding
+LATTICE_ERROR = 2 * math.exp(-(math.pi**2) / (2 * SPACING**2)) + 2 * math.erfc(NODES * SPACING / 2)  # an axis
+# A run of nodes along the last axis shares one hash, which gives each its own sign and puts them side by side.
+RUN_BITS = 5
+RUN = 1 << RUN_BITS
+MEDIAN_DEVIATION = 0.67  # of three standard normals
+HEAVY_TAILS = 1.1  # collisions are lumpier than a normal variable
+RUN_CLUMPING = 2.0  # a point's heavy nodes share runs, which collide together and so this much less often
+HEADROOM = 1.6  # counters are sized to be within epsilon well over 1 - delta of the time
+MIN_WIDTH = 2 * RUN
+MAX_WIDTH = 1 << 30  # the hash has 32 bits for the place, and 32 for the signs
+BATCH = 1 << 17  # points whose terms are added up in float32, which then errs by about 1e-6
+_SIGNS = (1 - 2 * ((np.arange(1 << NODES)[:, None] >> np.arange(NODES + 1)) & 1)).astype(np.float32)
+
+
+def width_for(settings: Settings, max_bytes: int) -> int:
+    """Counters a row: a power of two, so that a wider sketch folds into a narrower one."""
+    wanted = settings.sample_size(math.sqrt(2) * MEDIAN_DEVIATION * HEADROOM)
+    return max(
+        MIN_WIDTH, min(MAX_WIDTH, 1 << (wanted - 1).bit_length(), 1 << (max_bytes // (8 * ROWS)).bit_length() >> 1)
+    )
+
+
+class AmsCounters:
+    def __init__(self, settings: Settings, dimension: int, width: int) -> None:
+        self._settings = settings
+        self._shift = offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
+        self._salts = np.array([salt(settings.seed, Purpose.COUNTERS, k) | np.uint64(1) for k in range(1 + ROWS)])
+        self._width = width
+        # The latest batch is added beside the caller's other work; this waits for it, and gives the counters.
+        self._counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
+
+    def add(self, coords: Coords, weights: Floats) -> None:
+        """The arrays must not be changed afterwards."""
+        before = self._counters()
+        self._counters = threads.start(lambda: before + self._sketch(coords, weights, before.shape[1]))
+
+    def _sketch(self, coords: Coords, weights: Floats, width: int) -> Floats:
+        scratch = np.zeros((3, NODES)), np.zeros(3, np.int64), np.zeros(NODES + 1, np.float32)
+        total = np.zeros((ROWS, width))
+        for at in range(0, len(coords), BATCH):
+            points, masses = float64(coords[at : at + BATCH]), weights[at : at + BATCH]
+            sums = np.zeros((ROWS, width + MIN_WIDTH), np.float32)  # a run may overhang the end, and wraps round
+            unit = masses.max()
+            _add(points, masses / unit, self._settings.sigma, self._shift, self._salts, _SIGNS, width, *scratch, sums)
+            sums[:, :MIN_WIDTH] += sums[:, width:]
+            total += unit * sums[:, :width].astype(np.float64)
+        return total
+
+    def merge(self, other: "AmsCounters") -> None:
+        width = min(self._width, other._width)
+        mine, theirs = (x._counters().reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
+        self._become(mine + theirs)
+
+    def _become(self, counters: Floats) -> None:
+        self._width, self._counters = counters.shape[1], lambda: counters
+
+    def estimate(self, cell_error: float) -> Estimate:
+        squares = np.sort(self._counters() ** 2, axis=1)
+        sums = squares.sum(axis=1)
+        value = float(np.median(sums))
+        # The variance is that of collisions between nodes. The heaviest are so few that they meet each other in two
+        # rows with a chance under delta: their part is left out, and a few heavy points get a narrow interval.
+        heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
+        heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
+        widest = HEAVY_TAILS * self._settings.z * MEDIAN_DEVIATION * math.sqrt(2 / self._width)
+        usual = widest * math.sqrt(max(1 - heavy_share**2, 0))
+        # When they do meet in two rows, the third shows it: so each side reaches the farthest row, within reason.
+        below, above = (
+            math.hypot(max(usual, min(gap / max(value, 1e-300), widest)), len(self._shift) * LATTICE_ERROR, cell_error)
+            for gap in (value - sums.min(), sums.max() - value)
+        )
+        return Estimate(value, value / (1 + below), value / (1 - above) if above < 1 else math.inf, "ams")
+
+    def write(self, writer: wire.Writer) -> None:
+        writer.pack("Q", self._width)
+        writer.array(self._counters())
+
+    def read(self, reader: wire.Reader) -> None:
+        counters = reader.array("f8", ROWS, reader.power_of_two(MIN_WIDTH, self._width))
+        wire.require(np.abs(counters).max() <= wire.MAX_TOTAL_WEIGHT, "a counter is out of range")
+        self._become(counters)
+
+
+@kernel
+def _add(
+    points: Floats,
+    weights: Floats,
+    sigma: float,
+    shift: Floats,
+    salts: NDArray[np.uint64],
+    signs: NDArray[np.float32],
+    width: int,
+    profile: Floats,
+    first: NDArray[np.int64],
+    line: NDArray[np.float32],
+    counters: NDArray[np.float32],
+) -> None:
+    d = len(shift)
+    per_unit, mask = 1 / sigma / SPACING, np.uint64(width - 1)
+    norm = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2)
+    decay, faint = math.exp(-2 * SPACING**2), math.exp(-CORNER)
+    profile[0, 0] = profile[1, 0] = 1.0  # the axes that are missing have one node
+    for i in range(len(points)):
+        for axis in range(d):
+            place = points[i, axis] * per_unit + shift[axis]
+            start = np.floor(place + 0.5) - NODES // 2
+            gap = (start - place) * SPACING
+            value, ratio = math.exp(-gap * gap), math.exp(-SPACING * (2 * gap + SPACING))
+            for k in range(NODES):
+                profile[3 - d + axis, k] = value
+                value *= ratio
+                ratio *= decay
+            first[3 - d + axis] = np.int64(start)
+        run, lane = first[2] >> RUN_BITS, first[2] & (RUN - 1)
+        weight = weights[i] * norm
+        for part in range(2 if lane + NODES > RUN else 1):  # the nodes in this run, then any in the next
+            taken = RUN - lane
+            for k in range(NODES):
+                source = k + part * taken
+                line[k] = weight * profile[2, source] if (source < NODES if part else k < taken) else 0.0
+            at = np.uint64(0 if part else lane)
+            for a in range(NODES if d > 2 else 1):
+                for b in range(NODES if d > 1 else 1):
+                    across = profile[0, a] * profile[1, b]
+                    if across > faint:
+                        name = mix_key(salts[0], first[1] + b, first[0] + a, run + part)
+                        for row in range(ROWS):
+                            bits = name * salts[1 + row]
+                            bits ^= bits >> np.uint64(32)
+                            pattern = (bits >> (np.uint64(32) + at)) & np.uint64((1 << NODES) - 1)
+                            target = np.uint64(row * counters.shape[1]) + (bits & mask) + at
+                            add_eight(counters, target, np.float32(across), line, signs, pattern << np.uint64(3))

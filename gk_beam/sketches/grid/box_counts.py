@@ -1,0 +1,73 @@
+"""How many boxes of side 1, 2 and 4 sigmas the whole stream occupies: one HyperLogLog for each."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
+from gk_beam.sketches.compiled.jit import float_bits, kernel
+from gk_beam.sketches.stored import wire
+
+LEVELS = 3  # boxes of 2 ** level coarse cells a side
+RANK_BITS = 40  # the hash's top bits; the low ones choose the register, so that register arrays fold by halves
+MAX_REGISTERS = 1 << 24
+HLL_DEVIATION = 1.04  # over the root of the number of registers (Flajolet, Fusy, Gandouet and Meunier)
+
+
+class BoxCounts:
+    def __init__(self, seed: int, registers: int) -> None:
+        self._salts = np.array([salt(seed, Purpose.BOXES, level) for level in range(LEVELS)])
+        self._registers = np.zeros((LEVELS, registers), np.uint8)
+
+    def add(self, fine_rows: Floats, dimension: int) -> None:
+        """Counts the boxes of some cells of half a sigma, given as table rows."""
+        _add(fine_rows, dimension, self._salts, self._registers)
+
+    def merge(self, other: "BoxCounts") -> None:
+        size = min(self._registers.shape[1], other._registers.shape[1])
+        mine, theirs = (x._registers.reshape(LEVELS, -1, size).max(axis=1) for x in (self, other))
+        self._registers = np.maximum(mine, theirs)
+
+    def totals(self) -> tuple[Floats, Floats]:
+        """The counts, and their standard deviations."""
+        size = self._registers.shape[1]
+        counts = np.array([_cardinality(row) for row in self._registers])
+        # While registers are to spare, the estimate is as good as linear counting.
+        load = np.clip(counts / size, 1e-9, 5.0)
+        deviation = np.minimum(np.sqrt(np.expm1(load) - load) / load, HLL_DEVIATION)
+        return counts, counts * deviation / math.sqrt(size)
+
+    def write(self, writer: wire.Writer) -> None:
+        writer.pack("Q", self._registers.shape[1])
+        writer.array(self._registers)
+
+    def read(self, reader: wire.Reader) -> None:
+        size = reader.power_of_two(1, self._registers.shape[1])
+        self._registers = reader.array("u1", LEVELS, size)
+        wire.require(self._registers.max() <= RANK_BITS + 1 and self._registers.any(axis=1).all(), "bad box counts")
+
+
+def _cardinality(registers: NDArray[np.uint8]) -> float:
+    """Otmar Ertl's improved estimator, which needs no table of corrections."""
+    size, histogram = len(registers), np.bincount(registers, minlength=RANK_BITS + 2)
+    empty = histogram[0] / size
+    if empty == 1:
+        return 0.0
+    low_end = empty + sum(empty ** (2.0**k) * 2.0 ** (k - 1) for k in range(1, 64))
+    harmonic = size * low_end + float(histogram[1:] @ 0.5 ** np.arange(1, len(histogram)))
+    return float(size * size / (2 * math.log(2)) / harmonic)
+
+
+@kernel
+def _add(rows: Floats, d: int, salts: NDArray[np.uint64], registers: NDArray[np.uint8]) -> None:
+    mask = np.uint64(registers.shape[1] - 1)
+    for i in range(len(rows)):
+        x, y, z = np.int64(rows[i, 0]), np.int64(rows[i, 1]) if d > 1 else 0, np.int64(rows[i, 2]) if d > 2 else 0
+        for level in range(LEVELS):
+            state = mix_key(salts[level], x >> (level + 1), y >> (level + 1), z >> (level + 1))
+            # A float's exponent counts the leading zeros.
+            exponent = float_bits(np.float64(np.int64(state >> np.uint64(64 - RANK_BITS))) + 0.5) >> np.uint64(52)
+            rank = np.uint8(RANK_BITS + 1023 - np.int64(exponent))
+            registers[level, state & mask] = max(registers[level, state & mask], rank)

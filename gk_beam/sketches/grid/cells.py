@@ -1,0 +1,181 @@
+"""The cell dictionary: for each occupied grid cell, its weight and its first and second moments.
+
+Moments are taken about the cell's first point, its anchor, and in sigmas. So large offsets lose nothing, copies of one
+point have no variance at all, and a cell that holds one distinct point is stored as just that point.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
+from gk_beam.sketches.compiled.hashing import Purpose, offsets
+from gk_beam.sketches.compiled.jit import Axes
+from gk_beam.sketches.grid import cell_kernels
+from gk_beam.sketches.settings import MAX_SIGMAS
+from gk_beam.sketches.stored import wire
+
+MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours in reach and few points share one
+# In sigmas. At about a half, statistics err by under 0.1% on real data; being irrational, it never repeats in step
+# with points on a lattice, whose cells would otherwise all err alike.
+FINE_SIDE = math.pi / 6.4
+SHIFT_SIGMAS = 8.0  # the grid's random offset spans a whole tile
+FIRST_CAPACITY = 256
+SLOTS_PER_CELL = 4  # a sparse index makes probes, and their mispredicted branches, rare
+_NO_WEIGHTS = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cell k of an axis holds the x with floor(x * per_unit + shift) = k."""
+
+    sigma: float
+    side: float  # in sigmas
+    per_unit: float
+    shift: Floats
+
+    @classmethod
+    def of(cls, sigma: float, seed: int, dimension: int, side: float = FINE_SIDE) -> "Grid":
+        """Sides that differ by a power of two nest exactly."""
+        return cls(sigma, side, 1 / sigma / side, offsets(seed, Purpose.GRID_SHIFT, dimension) * (SHIFT_SIGMAS / side))
+
+    @property
+    def axes(self) -> Axes:
+        return (0,) * len(self.shift)
+
+
+class Blobs(NamedTuple):
+    """Cells as Gaussians. Lengths other than the anchors are in sigmas."""
+
+    keys: Ints
+    anchors: Floats
+    weights: Floats
+    means: Floats  # from the anchor
+    covariances: Floats  # the lower triangle, by rows
+
+
+def row_width(dimension: int) -> int:
+    """A row is the key, the anchor, the weight, the first moments and the lower triangle of the second."""
+    return 3 * dimension + 1 + dimension * (dimension + 1) // 2
+
+
+def stored_sizes(dimension: int) -> tuple[int, int]:
+    """The bytes of a cell with one distinct point, and with more. The key is not stored."""
+    return 8 * (dimension + 1), 8 * (row_width(dimension) - dimension)
+
+
+def has_spread(rows: Floats, dimension: int) -> NDArray[np.bool_]:
+    """Which cells hold more than one distinct point."""
+    diagonal = [3 * dimension + 1 + axis * (axis + 3) // 2 for axis in range(dimension)]
+    trace: Floats = sum((rows[:, column] for column in diagonal), np.zeros(len(rows)))
+    return trace > 0
+
+
+class CellTable:
+    """An open-addressing hash table from cell to moments. Tables merge by adding cells."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.dimension = len(grid.shift)
+        self._rows = np.empty((FIRST_CAPACITY, row_width(self.dimension)))
+        self._slots = np.zeros(FIRST_CAPACITY * SLOTS_PER_CELL, np.uint32)
+        self._counts = np.zeros(2, np.int64)  # cells, and those of them with spread
+
+    def __len__(self) -> int:
+        return int(self._counts[0])
+
+    @property
+    def rows(self) -> Floats:
+        """A view, valid until the next change."""
+        return self._rows[: len(self)]
+
+    @property
+    def stored_bytes(self) -> int:
+        """Depends on the set of points alone, and never falls as it grows."""
+        single, spread = stored_sizes(self.dimension)
+        return len(self) * single + int(self._counts[1]) * (spread - single)
+
+    def clear(self) -> None:
+        self._slots[:] = 0
+        self._counts[:] = 0
+
+    def add_points(self, coords: Coords, weights: Floats | None) -> None:
+        grid, done = self.grid, 0
+        points, masses = float64(coords), _NO_WEIGHTS if weights is None else float64(weights)
+        while True:
+            state = self._rows, self._slots, self._counts
+            done = cell_kernels.add_points(
+                points, masses, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state
+            )
+            if done == len(points):
+                return
+            self._grow()
+
+    def add_rows(self, rows: Floats) -> None:
+        """Adds the cells of another table, whose grid is the same or nests in this one. Their keys are not used."""
+        grid, done = self.grid, 0
+        while True:
+            state = self._rows, self._slots, self._counts
+            done = cell_kernels.add_rows(rows, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state)
+            if done == len(rows):
+                return
+            self._grow()
+
+    def _grow(self) -> None:
+        old = self.rows
+        self._rows = np.empty((4 * len(self._rows), old.shape[1]))  # pages cost nothing until they are written
+        self._slots = np.zeros(len(self._rows) * SLOTS_PER_CELL, np.uint32)
+        self._counts[:] = 0
+        self.add_rows(old)
+
+    def blobs(self) -> Blobs:
+        d, rows = self.dimension, self.rows
+        weights = rows[:, 2 * d].copy()
+        means = rows[:, 2 * d + 1 : 3 * d + 1] / weights[:, None]
+        covariances = rows[:, 3 * d + 1 :] / weights[:, None]
+        for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True)):
+            covariances[:, column] -= means[:, i] * means[:, j]
+        return Blobs(rows[:, :d].astype(np.int64), rows[:, d : 2 * d].copy(), weights, means, covariances)
+
+    def stand_ins(self) -> tuple[Floats, Floats]:
+        """A few weighted points a cell, with the cell's own weight, mean and covariance."""
+        most = len(self) + int(self._counts[1]) * (2 * self.dimension - 1)
+        coords, weights = np.empty((most, self.dimension)), np.empty(most)
+        count = cell_kernels.stand_ins(self.rows, self.grid.sigma, np.empty((self.dimension,) * 2), coords, weights)
+        return coords[:count], weights[:count]
+
+    def write(self, writer: wire.Writer) -> None:
+        d, rows = self.dimension, self.rows
+        spread = has_spread(rows, d)
+        writer.pack("QQ", int((~spread).sum()), int(spread.sum()))
+        writer.array(rows[~spread, d : 2 * d + 1])
+        writer.array(rows[spread, d:])
+
+    def read(self, reader: wire.Reader) -> None:
+        d, width = self.dimension, row_width(self.dimension)
+        single_count, spread_count = reader.unpack("QQ")
+        singles, spread = reader.array("f8", single_count, d + 1), reader.array("f8", spread_count, width - d)
+        for part in (singles, spread):
+            wire.require_points(part[:, :d], part[:, d], MAX_SIGMAS * self.grid.sigma)
+        # No point is two sides from its anchor, whatever the rounding.
+        wire.require(
+            (np.abs(spread[:, d + 1 :]) <= 2 * self.grid.side * spread[:, d, None]).all(), "impossible moments"
+        )
+        self.add_points(singles[:, :d], singles[:, d])
+        self.add_rows(np.hstack([np.zeros((spread_count, d)), spread]))
+        wire.require(len(self) == single_count + spread_count, "a cell is repeated")
+        wire.require(not spread_count or _plausible(self.rows[single_count:], d), "impossible moments")
+
+
+def _plausible(rows: Floats, d: int) -> bool:
+    """Whether covariances are positive semi-definite, near enough to keep every determinant positive."""
+    means, seconds = np.hsplit(rows[:, 2 * d + 1 :] / rows[:, 2 * d, None], [d])
+    variances = [seconds[:, axis * (axis + 3) // 2] - means[:, axis] ** 2 + 1e-9 for axis in range(d)]
+    return all(
+        ((seconds[:, column] - means[:, i] * means[:, j]) ** 2 <= variances[i] * variances[j] + 1e-9).all()
+        and (variances[i] >= 0).all()
+        for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True))
+    )

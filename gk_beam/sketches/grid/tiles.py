@@ -1,0 +1,116 @@
+"""The diversity index when the cells do not fit: a hash sample of tiles, each with the cells around it.
+
+A cell's priority is the least hash of the tiles that it is in or near, and the cells under a threshold are kept. The
+threshold is the highest that fits, so the state depends on the set of points alone, not on their order or partition.
+"""
+
+import numpy as np
+
+from gk_beam.sketches.compiled.arrays import Floats, Ints
+from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
+from gk_beam.sketches.compiled.jit import Index, inline_kernel, kernel
+from gk_beam.sketches.grid import cells
+from gk_beam.sketches.grid.box_counts import LEVELS, BoxCounts
+from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.stored import wire
+
+COARSE_SIDE = 2 * cells.FINE_SIDE  # 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
+TILE_BITS = 3  # a tile is 8 coarse cells a side
+HALO = 3  # cells kept on each side of a sampled tile; `tile_estimate` corrects for what lies beyond
+BUCKETS = 1024
+OVERFILL = 1.5  # how far past its budget the table may grow in memory between trims
+
+
+class TileSample:
+    def __init__(self, settings: Settings, dimension: int, max_bytes: int, registers: int) -> None:
+        self.cells = CellTable(Grid.of(settings.sigma, settings.seed, dimension, COARSE_SIDE))
+        self.boxes = BoxCounts(settings.seed, registers)
+        self.threshold = 1.0
+        self._salt = salt(settings.seed, Purpose.TILES)
+        self._max_bytes = max_bytes - LEVELS * registers
+
+    def add(self, fine: CellTable) -> None:
+        self.boxes.add(fine.rows, fine.dimension)
+        self._admit(fine.rows, 1)
+
+    def merge(self, other: "TileSample") -> None:
+        self.boxes.merge(other.boxes)
+        rows = other.cells.rows.copy()
+        if other.threshold < self.threshold:
+            self._lower_to(other.threshold, self._priorities(self.cells.rows, 0, HALO))
+        self._admit(rows, 0)
+
+    def settle(self) -> None:
+        """Lowers the threshold until the cells fit."""
+        if self.cells.stored_bytes > self._max_bytes:
+            rows, dimension = self.cells.rows, self.cells.dimension
+            priorities = self._priorities(rows, 0, HALO)
+            single, spread = cells.stored_sizes(dimension)
+            sizes = np.where(cells.has_spread(rows, dimension), spread, single)
+            self._lower_to(_first_excess(priorities, sizes, self._max_bytes), priorities)
+
+    def sampled(self) -> Ints:
+        """The rows of the cells that are in a sampled tile, not merely near one."""
+        return np.flatnonzero(self._priorities(self.cells.rows, 0, 0) < self.threshold)
+
+    def _priorities(self, rows: Floats, halvings: int, halo: int) -> Floats:
+        out = np.empty(len(rows))
+        _priorities(rows, self.cells.dimension, halvings, halo, self._salt, out)
+        return out
+
+    def _admit(self, rows: Floats, halvings: int) -> None:
+        if self.threshold < 1:
+            rows = rows.compress(self._priorities(rows, halvings, HALO) < self.threshold, axis=0)
+        self.cells.add_rows(rows)
+        if self.cells.stored_bytes > OVERFILL * self._max_bytes:
+            self.settle()
+
+    def _lower_to(self, threshold: float, priorities: Floats) -> None:
+        kept = self.cells.rows.compress(priorities < threshold, axis=0)
+        self.threshold = threshold
+        self.cells.clear()
+        self.cells.add_rows(kept)
+
+    def write(self, writer: wire.Writer) -> None:
+        writer.pack("d", self.threshold)
+        self.boxes.write(writer)
+        self.cells.write(writer)
+
+    def read(self, reader: wire.Reader) -> None:
+        (self.threshold,) = reader.unpack("d")
+        wire.require(0 <= self.threshold <= 1, "the tile threshold is out of range")
+        self.boxes.read(reader)
+        self.cells.read(reader)
+
+
+def _first_excess(priorities: Floats, sizes: Ints, budget: int) -> float:
+    """The least priority at which the sizes so far exceed the budget. Only one bucket of them needs sorting."""
+    buckets = (priorities / (priorities.max() or 1.0) * BUCKETS).astype(np.int64)
+    filled = np.cumsum(np.bincount(buckets, sizes))
+    last = int(np.searchsorted(filled, budget, side="right"))
+    priorities, sizes = priorities[buckets == last], sizes[buckets == last]
+    order = np.argsort(priorities)
+    running = np.cumsum(sizes[order]) + (filled[last - 1] if last else 0)
+    return float(priorities[order[np.searchsorted(running, budget, side="right")]])
+
+
+@kernel
+def _priorities(rows: Floats, d: int, halvings: int, halo: int, seed: np.uint64, out: Floats) -> None:
+    for i in range(len(rows)):
+        x = np.int64(rows[i, 0]) >> halvings
+        y = np.int64(rows[i, 1]) >> halvings if d > 1 else HALO  # a missing axis is in the middle of tile 0
+        z = np.int64(rows[i, 2]) >> halvings if d > 2 else HALO
+        # The tiles within the halo, on each side. They are often the same, but this needs no branch.
+        x0, y0, z0 = (x - halo) >> TILE_BITS, (y - halo) >> TILE_BITS, (z - halo) >> TILE_BITS
+        x1, y1, z1 = (x + halo) >> TILE_BITS, (y + halo) >> TILE_BITS, (z + halo) >> TILE_BITS
+        least = _least_of_four(seed, x0, x1, y0, y1, z0)
+        if d > 2:
+            least = min(least, _least_of_four(seed, x0, x1, y0, y1, z1))
+        out[i] = np.int64(least >> np.uint64(11)) * 2.0**-53
+
+
+@inline_kernel
+def _least_of_four(seed: np.uint64, x0: Index, x1: Index, y0: Index, y1: Index, z: Index) -> np.uint64:
+    low = min(mix_key(seed, x0, y0, z), mix_key(seed, x1, y0, z))
+    return min(low, min(mix_key(seed, x0, y1, z), mix_key(seed, x1, y1, z)))

@@ -1,0 +1,1 @@
+"""Estimates from samples of points, in any dimension."""

@@ -1,0 +1,1 @@
+"""A sketch as bytes: the checked fields, and the frame around them."""

@@ -1,0 +1,69 @@
+"""The frame of a stored sketch: magic, version, length, settings and checksum. docs/format.md gives every byte."""
+
+import functools
+import struct
+import zlib
+
+from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.stored import wire
+
+MAGIC = b"GKSKETCH"
+VERSION = 1
+GEOGRAPHIC, NORMALIZED = 1, 2
+_FRAME = struct.Struct("<8sHQ")
+_SETTINGS = struct.Struct("<dddQQBII")
+_CHECKSUM = struct.Struct("<I")
+
+
+def seal(settings: Settings, writer: wire.Writer) -> bytes:
+    parts = [_packed(settings), *writer.parts]
+    parts.insert(0, _FRAME.pack(MAGIC, VERSION, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return b"".join([*parts, _CHECKSUM.pack(checksum)])
+
+
+def unseal(data: bytes) -> tuple[Settings, wire.Reader]:
+    """Checks the frame, and returns a reader of what follows the settings."""
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise ValueError(f"a stored sketch is bytes, not {type(data).__name__}")
+    view = memoryview(data).cast("B")
+    if view[: len(MAGIC)] != MAGIC[: len(view)]:
+        raise ValueError("these bytes are not a gk_beam sketch")
+    wire.require(len(view) >= _FRAME.size + _SETTINGS.size + _CHECKSUM.size, f"it is truncated, at {len(view)} bytes")
+    _, version, length = _FRAME.unpack_from(view)
+    if version > VERSION:
+        raise ValueError(
+            f"the sketch has format version {version}, newer than the {VERSION} read here: upgrade gk_beam"
+        )
+    wire.require(version == VERSION, f"there is no format version {version}")
+    wire.require(len(view) >= length, f"it is truncated, at {len(view)} of {length} bytes")
+    wire.require(len(view) == length, f"it has {len(view)} bytes, not the {length} that it states")
+    body = view[: -_CHECKSUM.size]
+    wire.require(zlib.crc32(body) == _CHECKSUM.unpack_from(view, len(body))[0], "its checksum does not match")
+    *_, moments, units = _SETTINGS.unpack_from(view, _FRAME.size)
+    reader = wire.Reader(body[_FRAME.size :])
+    return _unpacked(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units))), reader
+
+
+# A per-key job stores and opens the same settings once for each key.
+@functools.lru_cache(maxsize=64)
+def _packed(settings: Settings) -> bytes:
+    moments, scale = settings.moments, settings.scale or ()
+    flags = GEOGRAPHIC * settings.geo + NORMALIZED * settings.normalize
+    sizing = settings.sigma, settings.epsilon, settings.delta, settings.max_bytes, settings.seed
+    lists = struct.pack(f"<{len(moments)}I{len(scale)}d", *moments, *scale)
+    return _SETTINGS.pack(*sizing, flags, len(moments), len(scale)) + lists
+
+
+@functools.lru_cache(maxsize=64)
+def _unpacked(data: bytes) -> Settings:
+    sigma, epsilon, delta, max_bytes, seed, flags, moments, units = _SETTINGS.unpack_from(data)
+    lists = struct.unpack_from(f"<{moments}I{units}d", data, _SETTINGS.size)
+    wire.require(flags <= GEOGRAPHIC + NORMALIZED, "unknown kind of coordinates")
+    coordinates = bool(flags & GEOGRAPHIC), bool(flags & NORMALIZED), lists[moments:] or None
+    try:
+        return Settings(sigma, epsilon, delta, max_bytes, seed, lists[:moments], *coordinates)
+    except ValueError as error:
+        raise ValueError(f"the stored sketch is damaged: {error}") from None

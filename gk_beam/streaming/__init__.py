@@ -1,0 +1,1 @@
+"""Statistics of a stream: messages in, results and dead letters out."""

@@ -1,0 +1,1 @@
+"""Reading Pub/Sub, on each kind of runner."""

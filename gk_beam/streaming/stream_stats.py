@@ -1,0 +1,154 @@
+"""Statistics per window and key of a stream of messages."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.transforms import trigger
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Duration
+
+from gk_beam.sketches.settings import Settings, integer
+from gk_beam.streaming.messages import MAX_MESSAGE_BYTES, Layout
+from gk_beam.streaming.outputs import DEAD_LETTERS, DeadLetter, WindowResult
+from gk_beam.streaming.windows.intake import IntakeFn, keep_open
+from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
+from gk_beam.streaming.windows.schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
+from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
+from gk_beam.transforms.fanout import ShardFn, shard_count
+
+# Dataflow's Streaming Engine takes 80 MB in an element or a value of state, and one holds a sketch and little else.
+MAX_STREAM_BYTES = 64 << 20
+# Prism (2.78) frees a window's state when the window ends, whatever the allowed lateness. Elsewhere the windows stay:
+# the DirectRunner's streaming engine never forgets a key, and would slow down with one for each window.
+_MAYBE_PRISM = ("PrismRunner", "PortableRunner", "SwitchingDirectRunner")
+
+
+class StreamOutputs(NamedTuple):
+    results: Any  # a PCollection of WindowResult, in the global window
+    dead_letters: Any  # a PCollection of DeadLetter, likewise
+
+
+class StreamStats(beam.PTransform):  # type: ignore[type-arg]
+    """Messages in, `(results, dead_letters)` out. No message can fail or stall the pipeline.
+
+    An element is a `PubsubMessage`, or a message's bytes. Its timestamp is when it arrived, as from `ReadMessages`.
+    Durations are in seconds.
+
+    Args:
+        sigma: The kernel's bandwidth.
+        window: The length of a window.
+        slide: Start a window this often, so that they slide. By default they do not overlap.
+        time_attribute: The attribute that holds a message's event time. By default that is its publish time.
+        allowed_lateness: How long after its end a window takes messages, and corrects its result.
+        early: Also give a result this long after new data reaches a window that has not ended.
+        columns: The names of the coordinates, or of one column of vectors.
+        weight: The name of a column of weights.
+        key: The name of the column, or else of the attribute, to group by.
+        dimension: The points' dimension, where `columns`, `geo` and `scale` leave it open. Without it, each window
+            takes the dimension that most of its messages have.
+        max_message_bytes: Larger messages become dead letters.
+        fanout: Merge each key's sketches in this many shards first, for keys too hot for one worker.
+        **options: As for `DensitySketch`.
+    """
+
+    def __init__(
+        self,
+        sigma: float,
+        *,
+        window: float,
+        slide: float | None = None,
+        time_attribute: str | None = None,
+        allowed_lateness: float = DEFAULT_LATENESS,
+        early: float | None = None,
+        columns: Sequence[str] | None = None,
+        weight: str | None = None,
+        key: str | None = None,
+        dimension: int | None = None,
+        max_message_bytes: int = MAX_MESSAGE_BYTES,
+        fanout: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self._settings = Settings(sigma, **options)
+        if self._settings.max_bytes > MAX_STREAM_BYTES:
+            raise ValueError("max_bytes may be at most 64 MiB in a stream, to stay below Dataflow's limit of 80 MB")
+        self._schedule = Schedule(
+            to_micros("window", window),
+            to_micros("slide", window if slide is None else slide),
+            to_micros("allowed_lateness", allowed_lateness, 0),
+            None if early is None else to_micros("early", early),
+        )
+        names = (columns,) if isinstance(columns, str) else tuple(columns or ())
+        limit = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
+        self._layout = Layout(names or None, weight, key, _dimension(dimension, names, self._settings), limit)
+        self._time_attribute = time_attribute
+        self._fanout = shard_count(fanout)
+
+    def display_data(self) -> dict[str, Any]:
+        times = {name: micros / SECOND for name, micros in vars(self._schedule).items() if micros is not None}
+        return {"sigma": self._settings.sigma, "epsilon": self._settings.epsilon, "fanout": self._fanout, **times}
+
+    def expand(self, messages: Any) -> Any:
+        intake_fn = IntakeFn(self._settings, self._layout, self._schedule, self._time_attribute)
+        intake = (
+            messages
+            | "Unwindow" >> beam.WindowInto(GlobalWindows())
+            | "Intake" >> beam.ParDo(intake_fn).with_outputs(DEAD_LETTERS, main="tallies")
+        )
+        tallies = intake.tallies | "Window" >> self._windows() | "KeepOpen" >> beam.FlatMap(keep_open)
+        if self._fanout > 1:
+            tallies = (
+                tallies
+                | "SplitDimensions" >> beam.MapTuple(lambda key, tally: ((key, tally.dimension), tally))
+                | "Shard"
+                >> beam.ParDo(ShardFn(self._fanout)).with_output_types(tuple[tuple[tuple[str, int], int], Tally])
+                | "MergeShards" >> beam.CombinePerKey(MergeTalliesFn(self._settings.max_bytes))
+                | "Unshard" >> beam.FlatMapTuple(_unshard)
+            )
+        if type(messages.pipeline.runner).__name__ in _MAYBE_PRISM:
+            tallies = (
+                tallies
+                | "WindowIntoKey" >> beam.Map(window_into_key)
+                | "UnwindowTallies" >> beam.WindowInto(GlobalWindows())
+            )
+        panes_fn = PanesFn(self._schedule, keyed=self._layout.key is not None)
+        panes = tallies | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
+        panes.results.element_type = WindowResult
+        intake[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter
+        outvoted = panes[DEAD_LETTERS] | "UnwindowOutvoted" >> beam.WindowInto(GlobalWindows())
+        results = panes.results | "UnwindowResults" >> beam.WindowInto(GlobalWindows())
+        return StreamOutputs(results, (intake[DEAD_LETTERS], outvoted) | "DeadLetters" >> beam.Flatten())
+
+    def _windows(self) -> beam.WindowInto:
+        # The intake has judged lateness already; the runner's own limit lies beyond, so that it drops nothing.
+        lateness = Duration(micros=self._schedule.lateness + 2 * GRACE)
+        if self._fanout == 1:
+            return beam.WindowInto(self._schedule.window_fn(), allowed_lateness=lateness)
+        early = self._schedule.early
+        soon = None if early is None else trigger.AfterProcessingTime(max(early // SECOND, 1))
+        return beam.WindowInto(
+            self._schedule.window_fn(),
+            trigger.AfterWatermark(early=soon, late=trigger.AfterCount(1)),
+            trigger.AccumulationMode.DISCARDING,
+            allowed_lateness=lateness,
+        )
+
+
+def _unshard(sharded: tuple[tuple[str, int], int], tally: Tally | None) -> list[tuple[str, Tally]]:
+    return [] if tally is None else [(sharded[0][0], tally)]
+
+
+def _dimension(stated: int | None, columns: Sequence[str], settings: Settings) -> int | None:
+    if stated is not None:
+        found = integer("dimension", stated, 1, 2**63)
+        if len(columns) > found:
+            raise ValueError(f"dimension is {found}, but {len(columns)} columns are named")
+    elif len(columns) > 1:
+        found = len(columns)
+    elif settings.geo or settings.scale:
+        found = len(settings.scale) if settings.scale else 2
+    else:
+        return None
+    settings.check_dimension(found)
+    return found

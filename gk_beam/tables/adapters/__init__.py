@@ -1,0 +1,1 @@
+"""Arrow tables, NumPy arrays and Python records, each presented as a schema and blocks of columns."""

@@ -1,0 +1,151 @@
+"""JSON values as rows: objects, bare arrays and numbers, and GeoJSON features."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gk_beam.errors import InputError
+from gk_beam.files.formats.source import Block, Column, Kind, Source, commonest
+from gk_beam.tables import numbers
+from gk_beam.tables.labels import key_text
+from gk_beam.tables.names import fold
+
+MAX_DEPTH = 64  # GeoJSON's deepest geometry needs 8; Python's parser gives out near 1,000
+BARE = "value"  # the column of a row that is not an object
+_GEO = (("geometry", "latitude"), ("geometry", "longitude"))
+_STRINGS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?')
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_PLAIN = {float, int, type(None)}
+_JUDGED_VALUES = 50  # of a column; enough to outvote a few bad ones, and quick for wide vectors
+
+Path = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Malformed:
+    """A line that is not JSON."""
+
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class JsonSource(Source):
+    fields: tuple[Path, ...]
+
+    def block(self, values: Sequence[Any], kinds: Mapping[int, Kind], stored_bytes: int) -> Block:
+        records = [_record(value) for value in values]
+        faults = {i: record for i, record in enumerate(records) if isinstance(record, str)}
+        arrays = {i: _array([_get(record, self.fields[i]) for record in records], kind) for i, kind in kinds.items()}
+
+        def rows(indices: Any) -> list[Any]:
+            return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
+
+        return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults)
+
+
+def bracket_depth(data: bytes) -> int:
+    """How deep the brackets go, whether or not they stand in strings."""
+    brackets = np.frombuffer(data.translate(None, _NOT_BRACKETS), np.uint8)
+    depth = np.cumsum(np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1))
+    return int((depth - np.minimum.accumulate(np.minimum(depth, 0))).max(initial=0))
+
+
+def too_deep(name: str) -> InputError:
+    return InputError(f"{name} has JSON nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def check_depth(data: bytes, name: str) -> None:
+    if data.count(b"[") + data.count(b"{") > MAX_DEPTH and bracket_depth(_STRINGS.sub(b"", data)) > MAX_DEPTH:
+        raise too_deep(name)
+
+
+def is_feature(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("type") == "Feature" and "geometry" in value
+
+
+def _record(value: Any) -> dict[str, Any] | str:
+    """The row's fields, or why it has none."""
+    if isinstance(value, Malformed):
+        return "is not valid JSON"
+    if not isinstance(value, dict):
+        return {BARE: value}
+    if is_feature(value):
+        properties, geometry = value.get("properties"), value["geometry"]
+        fields = {"id": value["id"]} if "id" in value else {}
+        fields |= properties if isinstance(properties, dict) else {}
+    elif value.get("type") == "Point" and "coordinates" in value:
+        fields, geometry = {}, value
+    else:
+        return value
+    match geometry:
+        case {"type": "Point", "coordinates": [lon, lat, *_]} | {"type": "MultiPoint", "coordinates": [[lon, lat, *_]]}:
+            return {**fields, "geometry": {"latitude": lat, "longitude": lon}}
+        case _:
+            return "has a geometry that is not one point"
+
+
+def _get(value: Any, path: Path) -> Any:
+    for step in path:
+        if not isinstance(value, dict):
+            return None
+        if step in value:
+            value = value[step]
+        else:
+            value = next((item for name, item in value.items() if fold(name) == fold(step)), None)
+    return value
+
+
+def _array(values: list[Any], kind: Kind) -> pa.Array:
+    try:
+        if kind is Kind.NUMBER and set(map(type, values)) <= _PLAIN:
+            return pa.array(values, pa.float64())
+        if kind is Kind.VECTOR and all(v is None or (type(v) is list and set(map(type, v)) <= _PLAIN) for v in values):
+            return pa.array(values, pa.list_(pa.float64()))
+    except (pa.ArrowInvalid, OverflowError):
+        pass  # an integer that a float cannot hold exactly is rounded by way of its text
+    texts = [key_text(value) for value in values]
+    try:
+        return pa.array(texts, pa.string())
+    except UnicodeEncodeError:  # JSON can spell half a surrogate pair, which UTF-8 cannot
+        return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
+
+
+def _leaves(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, (*prefix, name))
+        else:
+            yield (*prefix, name), value
+
+
+def describe(sample: Sequence[Any]) -> dict[str, Any]:
+    """The fields of a JsonSource that follow from its first values."""
+    seen: dict[Path, list[Any]] = {}
+    for record in map(_record, sample):
+        for path, value in _leaves(record) if isinstance(record, dict) else ():
+            seen.setdefault(path, []).append(value)
+    geo = any(is_feature(value) for value in sample) or all(path in seen for path in _GEO)
+    if geo:
+        seen = {path: [0.0] for path in _GEO} | seen
+    elif sample and not seen:
+        seen = {(BARE,): []}
+    # A field that only a stray line has must not become a coordinate by default.
+    usual = max(map(len, seen.values()), default=0) / 2
+    columns = tuple(_column(".".join(path), values, len(values) >= usual) for path, values in seen.items())
+    default = tuple(range(len(_GEO))) if geo else None
+    return {"columns": columns, "fields": tuple(seen), "default_columns": default, "default_geo": geo}
+
+
+def _column(name: str, values: list[Any], usual: bool) -> Column:
+    values = [value for value in values if value is not None]
+    texts = [value if isinstance(value, str) else json.dumps(value) for value in values[:_JUDGED_VALUES]]
+    widths = [width for text in texts if (width := numbers.vector_width(text))]
+    if 2 * len(widths) > len(texts):
+        return Column(name, Kind.VECTOR, commonest(widths))
+    is_number = usual and 2 * sum(bool(numbers.marks(text.strip())) for text in texts) >= max(len(texts), 1)
+    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None)

@@ -1,0 +1,216 @@
+import base64
+import json
+
+import apache_beam as beam
+import numpy as np
+import pytest
+from apache_beam.io.gcp.pubsub import PubsubMessage
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms.window import TimestampedValue
+
+from gk_beam.files.output.sketch_files import read_sketches
+from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.streaming.outputs import totals
+from gk_beam.streaming.sinks import SaveSketches, WriteLines
+from gk_beam.streaming.stream_stats import StreamStats
+from gk_beam.streaming.windows import intake
+from gk_beam.streaming.windows import panes as pane_stage
+from tests.streams import assert_record, latest, npy, read_lines, seconds
+
+CLOUD = np.random.default_rng(0).normal(size=(600, 2)) * 3
+A, B, C, D = np.split(CLOUD, [100, 250, 420])
+both_fanouts = pytest.mark.parametrize("fanout", [None, 3])
+
+
+def message(data, arrival, time=None, **attributes):
+    if time is not None:
+        attributes["t"] = str(int(time * 1000))
+    return TimestampedValue(PubsubMessage(data if isinstance(data, bytes) else npy(data), attributes), arrival)
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Each step is a watermark, or a bundle of messages. Gives the results, the dead letters and the counters."""
+
+    def run(*steps, sigma=1.0, window=10, **options):
+        stream = Stream()
+        for step in steps:
+            stream.add_elements(step) if isinstance(step, list) else stream.advance_watermark_to(step)
+        pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
+        stats = StreamStats(sigma, window=window, **options)
+        results, dead_letters = pipeline | stream.advance_watermark_to_infinity() | stats
+        results | "Results" >> WriteLines(str(tmp_path / "results.jsonl"))
+        results | SaveSketches(str(tmp_path / "sketches"))
+        dead_letters | "DeadLetters" >> WriteLines(str(tmp_path / "dead"))
+        before = totals.copy()
+        pipeline.run().wait_until_finish()
+        return read_lines(tmp_path / "results.jsonl"), read_lines(tmp_path / "dead"), totals - before
+
+    return run
+
+
+def panes(results):
+    return [(seconds(r["window_start"]), r["timing"], r["pane"], r["n"]) for r in results]
+
+
+@both_fanouts
+def test_out_of_order_messages_reach_their_windows(run, fanout):
+    steps = [message(A, 20, 15)], [message(B, 21, 3), message(C, 21, 19.999)], [message(D, 22, 9)]
+    results, dead, counts = run(*steps, time_attribute="t", fanout=fanout)
+    found = latest(results)
+    assert (len(results), dead, counts["messages"], counts["rows"]) == (2, [], 4, 600)
+    assert_record(found[None, 0], np.vstack([B, D]), 1.0)
+    assert_record(found[None, 10], np.vstack([A, C]), 1.0)
+    assert found[None, 10]["window_end"] == "1970-01-01T00:00:20Z"
+    assert "key" not in results[0]
+
+
+@both_fanouts
+def test_late_data_corrects_the_result_until_it_is_too_late(run, fanout):
+    steps = [message(A, 5, 5)], 11, [message(B, 12, 6)], 20, [message(C, 39.9, 7)], 45, [message(D, 45, 8)], 500
+    results, dead, counts = run(*steps, [message(D, 500, 8)], time_attribute="t", allowed_lateness=30, fanout=fanout)
+    assert panes(results) == [(0, "on_time", 0, 100), (0, "late", 1, 250), (0, "late", 2, 420)]
+    for result in results:
+        assert_record(result, CLOUD[: result["n"]], 1.0)
+    assert [(d["reason"], base64.b64decode(d["data"])) for d in dead] == [("too_late", npy(D))] * 2
+    assert counts["messages_too_late"] == 2
+
+
+@both_fanouts
+def test_a_message_behind_the_watermark_is_kept(run, fanout):
+    results, dead, _ = run([message(A, 5)], 30, [message(B, 6)], 40, fanout=fanout)
+    assert (panes(results), dead) == ([(0, "on_time", 0, 100), (0, "late", 1, 250)], [])
+
+
+def test_a_burst_of_late_data_makes_one_pane(run):
+    burst = [[message(part, 50, 5)] for part in (A, B, C)]
+    assert panes(run(50, *burst, 52, time_attribute="t")[0]) == [(0, "late", 0, 420)]
+
+
+def test_the_default_lateness_takes_an_hours_backlog(run):
+    results, dead, _ = run(3700, [message(A, 3700, 1)], time_attribute="t")
+    assert (panes(results), dead) == ([(0, "late", 0, 100)], [])
+
+
+@both_fanouts
+def test_sliding_windows(run, fanout):
+    steps = [message(A, 12, 12), message(B, 17, 17)], 21, [message(C, 21, 13)], 23
+    results, dead, _ = run(*steps, slide=5, time_attribute="t", allowed_lateness=4, fanout=fanout)
+    found = latest(results)
+    assert sorted(found) == [(None, 5), (None, 10), (None, 15)]
+    for start, points in ((5, A), (10, CLOUD[:420]), (15, B)):
+        assert_record(found[None, start], points, 1.0)
+    assert [(d["reason"], "data" in d) for d in dead] == [("too_late", False)]
+
+
+def test_a_slide_need_not_divide_the_window(run):
+    times = np.arange(20, 40, 0.5)
+    results, _, _ = run([message(b"[0]", time) for time in times], window=7, slide=3)
+    expected = {start: np.sum((start <= times) & (times < start + 7)) for start in range(15, 40, 3)}
+    assert {start: record["n"] for (_, start), record in latest(results).items()} == expected
+
+
+def test_early_results_and_a_pane_with_nothing_new(run):
+    results, _, _ = run([message(A, 1)], 3, [message(B, 4)], 7, 9, 10, 100, early=2)
+    assert panes(results) == [(0, "early", 0, 100), (0, "early", 1, 250), (0, "on_time", 2, 250)]
+    assert_record(results[-1], CLOUD[:250], 1.0)
+
+
+@both_fanouts
+def test_no_points_make_no_window_and_bad_rows_make_zeros(run, fanout):
+    results, dead, _ = run(15, [message(b"oops", 15)], 25, [message(b"[NaN, 1]", 25)], 100, fanout=fanout)
+    assert panes(results) == [(20, "on_time", 0, 0)]
+    assert (results[0]["rejected"], results[0]["diversity_index"]["value"]) == (1, 0)
+    assert sorted(d["reason"] for d in dead) == ["bad_rows", "malformed"]
+
+
+def test_every_bad_message_is_accounted_for(run):
+    bad = {
+        "malformed": message(b"{", 1, 1),
+        "wrong_dimension": message(b"[1, 2, 3]", 1, 1),
+        "too_large": message(CLOUD, 1, 1),
+        "bad_time": message(b"[1, 2]", 1, t="noon"),
+    }
+    future = message(b"[1, 2]", 1, 4000)
+    mixed = message(np.vstack([A, [[np.inf, 0], [1e300, 0]]]), 2, 2)
+    results, dead, counts = run([*bad.values(), future, mixed], time_attribute="t", dimension=2, max_message_bytes=5000)
+    whole = {(d["reason"], base64.b64decode(d["data"]), d["attributes"]["t"]) for d in dead if "data" in d}
+    expected = [*bad.items(), ("bad_time", future)]
+    assert whole == {(reason, sent.value.data, sent.value.attributes["t"]) for reason, sent in expected}
+    assert [(d["reason"], d["rows"]) for d in dead if "data" not in d] == [("bad_rows", [100, 101])]
+    assert counts == {"messages": 6, "rows": 100, "rows_rejected": 2} | {
+        f"messages_{r}": 1 + (r == "bad_time") for r in bad
+    }
+    assert results[0]["rejected"] == 2
+    assert_record(results[0], A, 1.0)
+
+
+@both_fanouts
+def test_a_bad_first_message_does_not_fix_the_dimension(run, fanout):
+    steps = [message(np.ones((900, 3)), 1)], [message(A, 2)], [message(B, 3)], 11, [message(C, 4)]
+    results, dead, counts = run(*steps, fanout=fanout)
+    assert [(r["dimension"], r["n"], r["rejected"]) for r in results] == [(2, 250, 900), (2, 420, 900)]
+    assert_record(results[-1], CLOUD[:420], 1.0)
+    assert [(d["reason"], d["messages"]) for d in dead] == [("wrong_dimension", 1)]
+    assert counts["messages_outvoted"] == 1
+
+
+@both_fanouts
+def test_keys_weights_and_saved_sketches(run, fanout, tmp_path):
+    keys, weights = ["../a", None, "\ud800"], np.arange(100) / 10
+    rows = [{"k": keys[i % 3], "y": y, "x": x, "w": weights[i]} for i, (x, y) in enumerate(A)]
+    first, second = json.dumps(rows[:60]).encode(), json.dumps(rows[60:]).encode()
+    results, _, _ = run(
+        [message(first, 1)], 11, [message(second, 2)], columns=("x", "y"), key="k", weight="w", fanout=fanout
+    )
+    saved = {label.key: data for file in (tmp_path / "sketches").iterdir() for label, data in read_sketches(str(file))}
+    assert len(list((tmp_path / "sketches").iterdir())) == 3
+    for i, key in enumerate(keys):
+        assert_record(latest(results)[key, 0], A[i::3], 1.0, weights[i::3])
+        assert_record(DensitySketch.from_bytes(saved[key]).report().to_dict(), A[i::3], 1.0, weights[i::3])
+
+
+def test_geographic_points(run):
+    # A degree of the equator is 111,194 m by the chord.
+    data = b'[{"lon": 179.5, "lat": 0}, {"lon": -179.5, "lat": 0}, {"lon": 0, "lat": 91}]'
+    (result,), _, _ = run([message(data, 1)], sigma=1e5, columns=("lat", "lon"), geo=True)
+    assert (result["n"], result["rejected"]) == (2, 1)
+    assert result["m1"]["value"] == pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4)
+
+
+def test_embeddings(run):
+    rng = np.random.default_rng(1)
+    vectors = (rng.normal(size=(10, 384))[rng.integers(10, size=80)] + rng.normal(size=(80, 384)) / 4).astype("f2")
+    as_json = json.dumps([{"embedding": vector} for vector in vectors[40:].tolist()]).encode()
+    steps = [message(vectors[:40], 1), message(np.zeros(384), 1)], [message(as_json, 2)]
+    (result,), _, _ = run(*steps, sigma=0.4, normalize=True)
+    assert (result["dimension"], result["rejected"]) == (384, 1)
+    assert_record(result, vectors / np.linalg.norm(vectors.astype(float), axis=1, keepdims=True), 0.4)
+
+
+def test_flushing_and_merging_on_the_way_lose_nothing(run, monkeypatch):
+    monkeypatch.setattr(intake, "BUFFER_BYTES", 2000)
+    monkeypatch.setattr(pane_stage, "MERGE_TALLIES", 3)
+    (result,), _, _ = run([message(part, 1) for part in np.split(CLOUD, 30)])
+    assert_record(result, CLOUD, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"window": 0}, "window"),
+        ({"window": 0.0015}, "milliseconds"),
+        ({"slide": 20}, "lost"),
+        ({"slide": 0.001}, "1000 times"),
+        ({"allowed_lateness": -1}, "allowed_lateness"),
+        ({"max_bytes": 80 << 20}, "Dataflow"),
+        ({"fanout": 0}, "fanout"),
+        ({"geo": True, "dimension": 3}, "latitude"),
+        ({"columns": ("x", "y"), "dimension": 1}, "columns"),
+        ({"dimension": 4096, "max_bytes": 1 << 16}, "minimum"),
+    ],
+)
+def test_refuses_options_at_launch(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        StreamStats(1.0, **{"window": 10, **options})
