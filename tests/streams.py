@@ -6,7 +6,8 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.distance import cdist
+
+from tests.support import densities
 
 # Builds the job graph and sends nothing. Without a well-formed temp_location, Beam would look for a bucket.
 DATAFLOW = [
@@ -38,11 +39,6 @@ def read_lines(path):
 def latest(records):
     """The last pane of each (key, window start)."""
     return {(r.get("key"), seconds(r["window_start"])): r for r in sorted(records, key=lambda r: r["pane"])}
-
-
-def densities(points, sigma, weights=None):
-    kernel = np.exp(cdist(points, points, "sqeuclidean") / (-2 * sigma**2))
-    return kernel.sum(axis=1) if weights is None else kernel @ weights
 
 
 def assert_record(record, points, sigma, weights=None):

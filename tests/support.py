@@ -12,7 +12,7 @@ SMALL = 64 << 10
 
 
 def densities(points, sigma=1.0, weights=None):
-    points = np.asarray(points, np.float64)
+    points = np.asarray(points, np.float64).reshape(len(points), -1)
     weights = np.ones(len(points)) if weights is None else np.asarray(weights, np.float64)
     if len(points) > 4000 and points.shape[1] <= 3:  # beyond nine sigmas the kernel is under 3e-18
         i, j = cKDTree(points).query_pairs(9 * sigma, output_type="ndarray").T

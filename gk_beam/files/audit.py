@@ -17,7 +17,7 @@ from gk_beam.files import storage
 from gk_beam.files.dataset import Split
 from gk_beam.files.formats.source import Request, Span
 from gk_beam.files.formats.text import streams
-from gk_beam.files.reader import Rows
+from gk_beam.tables.rows import Rows
 
 _SHOWN_CHARACTERS = 120  # of a row in a message
 

@@ -11,13 +11,15 @@ from apache_beam.metrics.metric import Metrics
 from gk_beam.errors import InputError
 from gk_beam.files import reader
 from gk_beam.files.audit import Audit
-from gk_beam.files.dataset import Selection, Split, make_plan
+from gk_beam.files.dataset import Split, make_plan
 from gk_beam.files.formats.source import FormatOptions
-from gk_beam.files.reader import Rows
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import groups
 from gk_beam.tables.groups import Group, Windows
+from gk_beam.tables.names import as_names
+from gk_beam.tables.rows import Rows
+from gk_beam.tables.selection import Selection
 
 # Told how many stored bytes were just read in this process. Only a progress bar may depend on it.
 listeners: list[Callable[[int], None]] = []
@@ -45,14 +47,6 @@ class SplitReader:
     def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
         for rows in self.rows(split):
             yield from groups.grouped(rows, self.windows)
-
-    def points(self, split: Split) -> Iterator[Points]:
-        for _, points in self.groups(split):
-            yield points
-
-    def keyed_points(self, split: Split) -> Iterator[tuple[str | None, Points]]:
-        for (key, _), points in self.groups(split):
-            yield key, points
 
 
 def create(splits: list[Split]) -> Any:
@@ -96,7 +90,7 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
         super().__init__()
         patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
         options = FormatOptions(format, encoding, separator, decimal, header, skip_lines)
-        self._plan = make_plan(patterns, Selection(_names(columns), _names(geo), weight, key), options)
+        self._plan = make_plan(patterns, Selection(as_names(columns), as_names(geo), weight, key), options)
         if self._plan.geo and geo is None:
             # Degrees in a planar sketch would give a wrong answer without a word.
             raise InputError(
@@ -109,15 +103,13 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
         self._settings.check_dimension(self._plan.dimension)
 
     def expand(self, begin: Any) -> Any:
-        read = SplitReader(self._settings)
         splits = begin | "Splits" >> create(self._plan.splits())
-        return splits | "Read" >> beam.FlatMap(read.keyed_points if self._keyed else read.points)
+        batches = splits | "Read" >> beam.FlatMap(SplitReader(self._settings).groups)
+        return batches | (beam.MapTuple(_keyed) if self._keyed else beam.Values())
 
     def display_data(self) -> dict[str, Any]:
         return {"files": len(self._plan.bindings), "dimension": self._plan.dimension, "geo": self._plan.geo}
 
 
-def _names(given: Iterable[str] | None) -> tuple[str, ...] | None:
-    if given is None:
-        return None
-    return (given,) if isinstance(given, str) else tuple(given)
+def _keyed(group: Group, points: Points) -> tuple[str | None, Points]:
+    return group[0], points

@@ -118,12 +118,6 @@ def _write_local(path: str) -> Iterator[BinaryIO]:
             os.remove(partial)
 
 
-def make_folder(path: str) -> str:
-    """Makes a local folder if need be, and returns its absolute path."""
-    os.makedirs(path, exist_ok=True)
-    return os.path.abspath(path)
-
-
 def check_writable(path: str) -> None:
     """Refuses a local path that cannot be written, before hours of work are spent on what it was to hold."""
     if not is_local(path):

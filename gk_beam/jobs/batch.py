@@ -1,9 +1,9 @@
-"""What every pipeline over files needs around it: splits, a scratch folder, a progress bar and the account of rows."""
+"""What every pipeline over files needs around it: splits, a scratch folder and the account of rows."""
 
-import argparse
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,6 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.runner import PipelineState
 
-from gk_beam.cli.display import console, noise, progress
 from gk_beam.errors import InputError
 from gk_beam.files import read_points, storage
 from gk_beam.files.audit import Audit, Summary
@@ -26,22 +25,33 @@ _REJECT_FIELDS = ("file", "row", "reason", "data")
 
 
 @dataclass(frozen=True)
-class Batch:
+class Launch:
+    """How to run a job, and whom to tell how it goes."""
+
     beam_args: Sequence[str]
+    strict: bool
+    rejected_path: str | None
+    note: Callable[[str], None]
+    warn: Callable[[str], None]
+    running: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]  # given bytes and listeners
+
+
+@dataclass(frozen=True)
+class Batch:
+    launch: Launch
     folder: str
     splits: list[Split]
     threads: int
     audit: Audit
     size: int
-    rejected_path: str | None
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
         """Yields the collection of splits to build on, then runs the pipeline."""
         # A runner writes into its options, such as a job's name and staging folder, so each pipeline gets its own.
-        pipeline = beam.Pipeline(options=runner.pipeline_options(self.beam_args))
+        pipeline = beam.Pipeline(options=runner.pipeline_options(self.launch.beam_args))
         yield pipeline | "Splits" >> read_points.create(self.splits)
-        with noise.quiet_workers(), progress.bar(self.size, read_points.listeners):
+        with self.launch.running(self.size, read_points.listeners):
             result = pipeline.run()
             try:
                 state = result.wait_until_finish()
@@ -55,13 +65,11 @@ class Batch:
 
     def account(self) -> Summary:
         """Warns of rejected rows and writes them out. It is an error if no row was usable."""
-        summary = self.audit.summary(self.splits)
+        summary, path = self.audit.summary(self.splits), self.launch.rejected_path
         for note in summary.notes:
-            console.warn(note)
-        if self.rejected_path:
-            record_files.write_records(
-                self.rejected_path, self.audit.rejected_rows(self.splits, summary), _REJECT_FIELDS
-            )
+            self.launch.warn(note)
+        if path:
+            record_files.write_records(path, self.audit.rejected_rows(self.splits, summary), _REJECT_FIELDS)
         causes = "; ".join(
             f"{reason} ({count:,}, first in {summary.firsts[reason]})"
             for reason, count in summary.reasons.most_common(_REASONS_SHOWN)
@@ -69,14 +77,14 @@ class Batch:
         if summary.rejected == summary.rows:
             raise InputError(f"no usable row: {causes or 'there is no data below the header'}")
         if summary.rejected:
-            where = f"They are in {self.rejected_path}" if self.rejected_path else "--rejected PATH keeps them"
-            console.warn(f"skipped {summary.rejected:,} of {summary.rows:,} rows: {causes}. {where}")
+            where = f"They are in {path}" if path else "--rejected PATH keeps them"
+            self.launch.warn(f"skipped {summary.rejected:,} of {summary.rows:,} rows: {causes}. {where}")
         return summary
 
 
 @contextlib.contextmanager
-def prepare(plan: Plan, args: argparse.Namespace, beam_args: Sequence[str]) -> Iterator[Batch]:
-    options = runner.pipeline_options(beam_args)
+def prepare(plan: Plan, launch: Launch) -> Iterator[Batch]:
+    options = runner.pipeline_options(launch.beam_args)
     temp_location = options.view_as(GoogleCloudOptions).temp_location
     if temp_location is None and not runner.is_local(options):
         raise InputError("this runner needs --temp_location, a folder that both its workers and this command can reach")
@@ -87,8 +95,8 @@ def prepare(plan: Plan, args: argparse.Namespace, beam_args: Sequence[str]) -> I
         target, threads = max(plan.size // workers + 1, _LEAST_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     splits = plan.splits(target)
     with collect.scratch_folder(temp_location) as folder:
-        audit = Audit(folder, args.strict, keep_rows=bool(args.rejected))
-        yield Batch(beam_args, folder, splits, threads, audit, plan.size, args.rejected)
+        audit = Audit(folder, launch.strict, keep_rows=bool(launch.rejected_path))
+        yield Batch(launch, folder, splits, threads, audit, plan.size)
 
 
 def check_outputs(plan: Plan, *paths: str | None) -> None:

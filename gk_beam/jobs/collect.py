@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import struct
 import tempfile
 import uuid
@@ -23,7 +24,7 @@ def scratch_folder(temp_location: str | None) -> Iterator[str]:
     """A new folder under `temp_location`, or else a local one, deleted afterwards."""
     if temp_location is None or storage.is_local(temp_location):
         if temp_location is not None:
-            temp_location = storage.make_folder(temp_location)
+            os.makedirs(temp_location := os.path.abspath(temp_location), exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="gk-beam-", dir=temp_location, ignore_cleanup_errors=True) as folder:
             yield folder
         return

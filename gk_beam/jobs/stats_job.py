@@ -4,7 +4,6 @@ The first reads the files once, into a sketch for each key, window and sigma. A 
 only if some sketch misses epsilon: its many stages would otherwise slow every small run.
 """
 
-import argparse
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +11,11 @@ from typing import Any
 
 import apache_beam as beam
 
-from gk_beam.cli.display import console, results
-from gk_beam.cli.display.results import Result
 from gk_beam.files.dataset import Plan, Split
 from gk_beam.files.output import sketch_files
 from gk_beam.files.read_points import SplitReader
 from gk_beam.jobs import batch, collect
+from gk_beam.jobs.answers import Result, summarise
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.report import Report
@@ -54,7 +52,7 @@ class _AnswerFn(SketchFn):
         self._orders, self._save, self._refine = orders, save, refine
 
     def extract_output(self, accumulator: Accumulator) -> Any:
-        result = results.summarise(_UNLABELLED, accumulator.report(), self.settings.epsilon, self._orders)
+        result = summarise(_UNLABELLED, accumulator.report(), self.settings.epsilon, self._orders)
         keep = self._save or (self._refine and _needs_more(result))
         return _line(result) + (accumulator.to_bytes() if keep else b"")
 
@@ -98,23 +96,27 @@ def _for_each_sigma(split: Split, reader: SplitReader, sigmas: Sequence[float]) 
 
 def _refined_frame(pair: tuple[Any, Report], epsilon: float, orders: Sequence[float]) -> bytes:
     (key, start, _), report = pair
-    return _frame((key, start), _line(results.summarise(_UNLABELLED, report, epsilon, orders)))
+    return _frame((key, start), _line(summarise(_UNLABELLED, report, epsilon, orders)))
 
 
 def run(
     plan: Plan,
     settings: Sequence[Settings],
-    args: argparse.Namespace,
-    beam_args: Sequence[str],
+    launch: batch.Launch,
     *,
+    orders: Sequence[float],
+    one_pass: bool,
     windows: Windows | None = None,
     save: str | None = None,
 ) -> tuple[list[Result], int]:
     """The results, and how many rows were usable."""
+    # A sampled sketch gets each whole order above 2 from a moment.
+    needed = [int(order) - 1 for order in orders if order > 2 and order.is_integer()]
+    settings = [replace(each, moments=(*each.moments, *needed)) for each in settings]
     # The smallest sigma rejects most, and every sigma must see the same rows.
     strictest = min(settings, key=lambda each: each.sigma)
     strictest.check_dimension(plan.dimension)
-    with batch.prepare(plan, args, beam_args) as job:
+    with batch.prepare(plan, launch) as job:
         reader = SplitReader(strictest, windows, job.audit, job.threads)
         first = _Answers(f"{job.folder}/first", plan.bindings[0].key is not None, windows)
         with job.pipeline() as splits:
@@ -122,7 +124,7 @@ def run(
             answers = [
                 points
                 | f"Sketch at sigma {each.sigma}"
-                >> beam.CombinePerKey(_AnswerFn(each, args.orders, save=bool(save), refine=not args.one_pass))
+                >> beam.CombinePerKey(_AnswerFn(each, orders, save=bool(save), refine=not one_pass))
                 for each in settings
             ]
             joined = answers | beam.Flatten() if answers[1:] else answers[0]
@@ -133,9 +135,9 @@ def run(
             sketch_files.write_sketches(save, first.sketches())
 
         sigmas = sorted({sigma for (_, sigma), result in found.items() if _needs_more(result)})
-        if sigmas and not args.one_pass:
+        if sigmas and not one_pass:
             kept = " (the saved sketch holds the first pass alone)" if save else ""
-            console.note(f"one pass misses epsilon, so the files are read again; --one-pass forbids that{kept}")
+            launch.note(f"one pass misses epsilon, so the files are read again; --one-pass forbids that{kept}")
             second = replace(first, prefix=f"{job.folder}/second")
             with job.pipeline() as splits:
                 _ = (
@@ -143,10 +145,8 @@ def run(
                     | "Parts" >> beam.Create(collect.parts(first.prefix))
                     | "Sketches" >> beam.FlatMap(_open_sketches)
                     | Refine(splits, beam.FlatMap(_for_each_sigma, replace(reader, audit=None), sigmas))
-                    | "Encode" >> beam.Map(_refined_frame, strictest.epsilon, args.orders)
+                    | "Encode" >> beam.Map(_refined_frame, strictest.epsilon, orders)
                     | collect.Collect(second.prefix)
                 )
             found |= second.results()
-    remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
-    results.warn_if_imprecise(list(found.values()), strictest, remedy)
     return list(found.values()), summary.rows - summary.rejected

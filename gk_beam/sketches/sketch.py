@@ -1,8 +1,9 @@
 """The public sketch, and the exact answer that it stands in for. Neither needs Beam."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
+from typing_extensions import Unpack
 
 from gk_beam.sketches import distinct, report
 from gk_beam.sketches.accumulator import Accumulator, restore
@@ -10,9 +11,6 @@ from gk_beam.sketches.points import Element, as_points, embedded
 from gk_beam.sketches.report import Answers, Report
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Options, Settings
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 NO_BUDGET = 2**62
 
@@ -120,7 +118,7 @@ def unwrap(sketch: DensitySketch) -> Accumulator:
     return sketch._accumulator
 
 
-def exact(points: Element, sigma: float, weights: ArrayLike | None = None, **options: "Unpack[Options]") -> Report:
+def exact(points: Element, sigma: float, weights: ArrayLike | None = None, **options: Unpack[Options]) -> Report:
     """The statistics by their definition, in linear memory and at worst quadratic time.
 
     The intervals cover rounding alone: 1e-10 in each density, or 1e-5 above 16 dimensions, where float32 is used. It

@@ -1,7 +1,5 @@
 """What a stream's statistics put out: results, and dead letters."""
 
-from __future__ import annotations
-
 import base64
 from collections import Counter
 from collections.abc import Mapping
@@ -11,7 +9,7 @@ from typing import Any
 from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.report import Report
-from gk_beam.tables.labels import Label, format_time, record
+from gk_beam.tables.labels import Label, format_time
 
 NAMESPACE = "gk_beam"  # of the Beam counters
 DEAD_LETTERS = "dead_letters"  # the output's tag
@@ -48,7 +46,7 @@ class WindowResult:
         return self._label.key
 
     def to_dict(self) -> dict[str, Any]:
-        return {**record(self.report, self._label), "timing": self.timing, "pane": self.pane}
+        return {**self._label.fields(), **self.report.to_dict(), "timing": self.timing, "pane": self.pane}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Where a stream's JSON lines and sketches go."""
 
 import hashlib
+import json
 import os
 import re
 import sys
@@ -16,7 +17,7 @@ from gk_beam.files import storage
 from gk_beam.files.output.sketch_files import write_sketches
 from gk_beam.streaming.outputs import DeadLetter, WindowResult
 from gk_beam.streaming.pubsub import pubsub_client, read_messages
-from gk_beam.tables.labels import Label, format_time, json_line
+from gk_beam.tables.labels import Label, format_time
 
 STDOUT, STDERR = "-", "/dev/stderr"
 _LINE_FILES = (".jsonl", ".ndjson", ".json")
@@ -90,7 +91,7 @@ def _make_folder(folder: str, local_runner: bool) -> None:
 
 
 def _line(record: WindowResult | DeadLetter, max_data_bytes: int | None) -> bytes:
-    return json_line(record.to_dict(max_data_bytes) if isinstance(record, DeadLetter) else record.to_dict()).encode()
+    return json.dumps(record.to_dict(max_data_bytes) if isinstance(record, DeadLetter) else record.to_dict()).encode()
 
 
 def _print(record: WindowResult | DeadLetter, where: str) -> None:
@@ -142,5 +143,5 @@ def _file_name(label: Label) -> str:
     start = re.sub("[-:]", "", format_time(label.window[0]))
     if not label.keyed:
         return start
-    digest = hashlib.blake2b(json_line({"key": label.key}).encode(), digest_size=_KEY_HASH_BYTES).hexdigest()
+    digest = hashlib.blake2b(json.dumps({"key": label.key}).encode(), digest_size=_KEY_HASH_BYTES).hexdigest()
     return f"{start}-{re.sub('[^A-Za-z0-9]+', '_', label.key or '')[:_KEY_LETTERS]}-{digest}"

@@ -15,6 +15,7 @@ from gk_beam.streaming.windows.intake import IntakeFn, keep_open
 from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
 from gk_beam.streaming.windows.schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
 from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
+from gk_beam.tables.names import as_names
 from gk_beam.transforms.fanout import ShardFn, shard_count
 
 # Dataflow's Streaming Engine takes 80 MB in an element or a value of state, and one holds a sketch and little else.
@@ -79,9 +80,10 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
             to_micros("allowed_lateness", allowed_lateness, 0),
             None if early is None else to_micros("early", early),
         )
-        names = (columns,) if isinstance(columns, str) else tuple(columns or ())
+        names = as_names(columns) or ()
         limit = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
-        self._layout = Layout(names or None, weight, key, _dimension(dimension, names, self._settings), limit)
+        dimension = _dimension(dimension, names, self._settings)
+        self._layout = Layout(names or None, weight=weight, key=key, dimension=dimension, max_message_bytes=limit)
         self._time_attribute = time_attribute
         self._fanout = shard_count(fanout)
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.files.reader import Rows
 from gk_beam.sketches.points import Points
+from gk_beam.tables.rows import Rows
 
 Group = tuple[str | None, int | None]  # the key, and the start of the window in microseconds
 _MAX_OVERLAP = 1000  # windows to a row; more is surely a slip of units, and would run for days
@@ -19,23 +19,23 @@ _MAX_MICROS = 900 * 365 * 86400 * 10**6  # keeps the bounds of any window among 
 
 @dataclass(frozen=True)
 class Windows:
-    """Windows that start at each multiple of `period` since the epoch, as Beam's do. Both are in microseconds."""
+    """Windows that start at each multiple of `slide` since the epoch, as Beam's do. Both are in microseconds."""
 
     size: int
-    period: int
+    slide: int
 
     def __post_init__(self) -> None:
         if self.size > _MAX_MICROS:
             raise InputError("the window is longer than the limit of 900 years")
-        if self.period > self.size:
-            raise InputError("windows that start less often than they last would leave rows out")
-        if self.size > _MAX_OVERLAP * self.period:
-            raise InputError(f"each row would fall in more than {_MAX_OVERLAP:,} windows; slide them further")
+        if self.slide > self.size:
+            raise InputError("the slide is longer than the window, so points between the windows would be lost")
+        if self.size > _MAX_OVERLAP * self.slide:
+            raise InputError(f"the window may be at most {_MAX_OVERLAP} times the slide")
 
-    def starts(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
+    def layers(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
         """For each layer of overlap, the rows that are in it and the starts of their windows."""
-        latest = times - times % self.period
-        for back in range(0, self.size, self.period):
+        latest = times - times % self.slide
+        for back in range(0, self.size, self.slide):
             rows = np.flatnonzero(latest - back + self.size > times)
             yield rows, latest[rows] - back
 
@@ -57,7 +57,7 @@ def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points
         for code, points in _parts(rows, np.arange(len(codes)), codes):
             yield (names[code], None), points
         return
-    for members, starts in windows.starts(np.concatenate([rows.times, rejects.times[rejects.placed]])):
+    for members, starts in windows.layers(np.concatenate([rows.times, rejects.times[rejects.placed]])):
         distinct = pa.array(starts).dictionary_encode()
         opened = distinct.dictionary.to_pylist()
         both = distinct.indices.to_numpy().astype(np.int64) * len(names) + codes[members]

@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gk_beam.errors import InputError
 
@@ -33,3 +33,7 @@ def find(wanted: str, names: Sequence[str], file: str) -> int:
     close = difflib.get_close_matches(wanted, names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     raise InputError(f"{file} has no column {wanted!r}{hint}; its columns are {listing(names)}")
+
+
+def as_names(given: Iterable[str] | None) -> tuple[str, ...] | None:
+    return (given,) if isinstance(given, str) else None if given is None else tuple(given)

@@ -38,6 +38,10 @@ def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int
     return np.where((micros >= _EARLIEST) & (micros < _LATEST), micros, NO_TIME)
 
 
+def micros_of(moment: datetime) -> int:
+    return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
+
+
 def _from_counts(array: pa.Array, unit: str) -> NDArray[np.int64]:
     scaled = numbers.to_numbers(array, None).astype(np.float64) * MICROS[unit]
     valid = (scaled >= _EARLIEST) & (scaled < _LATEST)
@@ -87,7 +91,7 @@ def _from_pattern(text: pa.Array, pattern: str) -> NDArray[np.int64]:
             moment = datetime.strptime(value.strip(), pattern)
         except ValueError:
             return NO_TIME
-        return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
+        return micros_of(moment)
 
     encoded = text.fill_null("").dictionary_encode()
     distinct = np.array([parse(value) for value in encoded.dictionary.to_pylist()], np.int64)

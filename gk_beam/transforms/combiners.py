@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.typehints import with_input_types, with_output_types
+from typing_extensions import Unpack
 
 from gk_beam.sketches import sketch
 from gk_beam.sketches.accumulator import Accumulator, restore
@@ -15,9 +16,6 @@ from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Options, Settings, integer
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.sketches.summaries import EVERYTHING, EnvelopePlan, Plan
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 WORKER_MODULE = "apache_beam.runners.worker.sdk_worker_main"
 
@@ -88,7 +86,7 @@ class _SketchingFn(beam.CombineFn):
 class DensityStatsFn(_SketchingFn):
     """Every statistic at once, as a `Report`. It takes `DensitySketch`'s options, and has its accuracy."""
 
-    def __init__(self, sigma: float, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, **options: Unpack[Options]) -> None:
         super().__init__(Settings(sigma, **options), EVERYTHING)
 
     def extract_output(self, accumulator: Accumulator) -> Report:
@@ -100,7 +98,7 @@ class DensityStatsFn(_SketchingFn):
 class SketchFn(_SketchingFn):
     """The sketch itself, to store or to merge later."""
 
-    def __init__(self, sigma: float, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, **options: Unpack[Options]) -> None:
         super().__init__(Settings(sigma, **options), EVERYTHING)
 
     def extract_output(self, accumulator: Accumulator) -> DensitySketch:
@@ -127,7 +125,7 @@ class DiversityIndexFn(_OneStatisticFn):
     and then only a bracket.
     """
 
-    def __init__(self, sigma: float, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, **options: Unpack[Options]) -> None:
         super().__init__(Settings(sigma, **options), Plan(-1))
 
 
@@ -137,7 +135,7 @@ class FirstMomentFn(_OneStatisticFn):
     See Algorithm 4 of Qin Zhang, "Streaming Algorithms for Gaussian Kernel Density Statistics".
     """
 
-    def __init__(self, sigma: float, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, **options: Unpack[Options]) -> None:
         super().__init__(Settings(sigma, **options), Plan(1))
 
 
@@ -147,7 +145,7 @@ class DensityMomentFn(_OneStatisticFn):
     The upper bound allows for a cluster that the sample missed, so it is wide for a thin sample of sparse points.
     """
 
-    def __init__(self, sigma: float, p: int = 2, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, p: int = 2, **options: Unpack[Options]) -> None:
         self.p = integer("p", p, 2, 2**32)
         super().__init__(Settings(sigma, **options), Plan(self.p))
 
@@ -176,7 +174,7 @@ class EnvelopeDiversityFn(_OneStatisticFn):
         truncation: float = 8.0,
         repetitions: int | None = None,
         blocks: int = 16,
-        **options: "Unpack[Options]",
+        **options: Unpack[Options],
     ) -> None:
         settings = Settings(sigma, **options)
         super().__init__(settings, EnvelopePlan.of(settings, cell_side, truncation, repetitions, blocks))

@@ -4,8 +4,6 @@ Beam's own `with_hot_key_fanout` passes its input through `WindowInto` again, wh
 and it pickles accumulators whatever coder the CombineFn names.
 """
 
-from __future__ import annotations
-
 import copy
 import secrets
 from collections.abc import Iterable, Iterator

@@ -5,12 +5,13 @@ import math
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import AsDict, AsMultiMap, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
+from typing_extensions import Unpack
 
 from gk_beam.sketches import points, sketch
 from gk_beam.sketches.compiled.arrays import Coords, Floats, joined
@@ -21,9 +22,6 @@ from gk_beam.sketches.settings import Options, Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import SketchFn, display, mind_the_worker
 from gk_beam.transforms.rereading import read_again, read_first, require_batch
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 HELD_KEYS = 4  # pilots or candidates that a worker keeps decoded at once; each is within max_bytes
 SAME_WEIGHT = 1e-9  # passes over the same input differ in their totals only by the order of the additions
@@ -49,7 +47,7 @@ class Refine(beam.PTransform):  # type: ignore[type-arg]
     def expand(self, sketches: Any) -> Any:
         require_batch(sketches, "Reading again")
         first = sketches | "FirstPass" >> beam.FlatMap(_first_pass).with_outputs("open", "pilots", main="done")
-        pilots = AsMultiMap(first.pilots | "Pilots" >> beam.Map(_same).with_output_types(_Tokened))
+        pilots = AsMultiMap(first.pilots | "Pilots" >> beam.Map(lambda pair: pair).with_output_types(_Tokened))
         opened = first.open | "Tokens" >> beam.MapTuple(_tokened).with_output_types(tuple[Any, Any])
         tokens = AsDict(opened)
         drawn = (
@@ -64,12 +62,12 @@ class Refine(beam.PTransform):  # type: ignore[type-arg]
             | "Sum" >> beam.CombinePerKey(_add_up).with_output_types(_Tokened)
         )
         refined = first.open | "Estimate" >> beam.Map(_estimate, AsMultiMap(drawn), AsMultiMap(densities))
-        done = first.done | "Done" >> beam.Map(_same).with_output_types(tuple[Any, Report])
+        done = first.done | "Done" >> beam.Map(lambda pair: pair).with_output_types(tuple[Any, Report])
         return (done, refined) | beam.Flatten()
 
 
 class _MultiPass(beam.PTransform):  # type: ignore[type-arg]
-    def __init__(self, sigma: float, *, read: Any = None, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, *, read: Any = None, **options: Unpack[Options]) -> None:
         super().__init__()
         self._fn = SketchFn(sigma, **options)
         self._read = read
@@ -113,10 +111,6 @@ class _Unkeyed(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, sources: Any) -> Any:
         return read_first(sources, self._read) | beam.WithKeys(None)
-
-
-def _same(element: Any) -> Any:
-    return element
 
 
 def _first_pass(pair: tuple[Any, DensitySketch]) -> Iterator[Any]:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton, TaggedOutput
+from typing_extensions import Unpack
 
 from gk_beam.sketches import points
 from gk_beam.sketches.accumulator import Accumulator
@@ -21,9 +22,6 @@ from gk_beam.sketches.settings import Options, Settings
 from gk_beam.sketches.summaries import Plan
 from gk_beam.transforms.combiners import display, mind_the_worker
 from gk_beam.transforms.rereading import read_again, read_first, require_batch
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 DEFAULT_MAX_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, whose pairs take a few minutes
 SHARD_ROWS = 250_000  # a worker holds one shard at a time: some tens of MB, if the tiles are even
@@ -44,7 +42,7 @@ class Score(beam.PTransform):  # type: ignore[type-arg]
     It takes `DensitySketch`'s options, and `read` as `MultiPassStats` does.
     """
 
-    def __init__(self, sigma: float, *, read: Any = None, **options: "Unpack[Options]") -> None:
+    def __init__(self, sigma: float, *, read: Any = None, **options: Unpack[Options]) -> None:
         super().__init__()
         options.setdefault("max_bytes", DEFAULT_MAX_BYTES)
         self._settings = Settings(sigma, **options)
@@ -153,10 +151,8 @@ class _RouteFn(beam.DoFn):
                 ids, weights, self._field.at(coords, weights), "sampled" if self._field.threshold else "exact"
             )
         else:
-            halo, shards = (
-                row_densities.reach(survey.total, survey.lightest, sigma),
-                math.ceil(survey.rows / self._shard_rows),
-            )
+            halo = row_densities.reach(survey.total, survey.lightest, sigma)
+            shards = math.ceil(survey.rows / self._shard_rows)
             for shard, rows, inside in row_densities.by_shard(coords, halo, shards):
                 own_ids = ids.take(rows[inside]) if ids.num_columns else ids
                 yield TaggedOutput("pieces", (shard, (coords[rows], weights[rows], inside, own_ids)))

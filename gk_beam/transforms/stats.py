@@ -1,16 +1,14 @@
 """One result per window, or per key and window, in any windowing."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import apache_beam as beam
+from typing_extensions import Unpack
 
 from gk_beam.sketches.settings import Options
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import DensityStatsFn, MergeFn, SketchFn
 from gk_beam.transforms.fanout import CombineWithFanout, shard_count
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class _Combine(beam.PTransform):  # type: ignore[type-arg]
@@ -44,6 +42,13 @@ def _or_empty(_: None, results: list[Any], combine_fn: beam.CombineFn) -> list[A
     return results or [combine_fn.extract_output(combine_fn.create_accumulator())]
 
 
+class _Sketching(_Combine):
+    _make: type[DensityStatsFn | SketchFn] = DensityStatsFn
+
+    def __init__(self, sigma: float, *, fanout: int | None = None, **options: Unpack[Options]) -> None:
+        super().__init__(self._make(sigma, **options), fanout)
+
+
 class DensityStats:
     """Points in, a `Report` out.
 
@@ -51,20 +56,14 @@ class DensityStats:
     Beam's own fanout, it keeps late data.
     """
 
-    class Globally(_Combine):
+    class Globally(_Sketching):
         """One `Report` per window. No points at all, in the global window, give one of zeros."""
-
-        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
-            super().__init__(DensityStatsFn(sigma, **options), fanout)
 
         def expand(self, points: Any) -> Any:
             return self._globally(points, with_default=True)
 
-    class PerKey(_Combine):
+    class PerKey(_Sketching):
         """(key, element) in, (key, `Report`) out."""
-
-        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
-            super().__init__(DensityStatsFn(sigma, **options), fanout)
 
         def expand(self, keyed: Any) -> Any:
             return self._per_key(keyed)
@@ -73,43 +72,34 @@ class DensityStats:
 class DensitySketches:
     """As `DensityStats`, but the output is the `DensitySketch`, to store with `to_bytes` and merge later."""
 
-    class Globally(_Combine):
+    class Globally(DensityStats.Globally):
         """One `DensitySketch` per window."""
 
-        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
-            super().__init__(SketchFn(sigma, **options), fanout)
+        _make = SketchFn
 
-        def expand(self, points: Any) -> Any:
-            return self._globally(points, with_default=True)
-
-    class PerKey(_Combine):
+    class PerKey(DensityStats.PerKey):
         """(key, element) in, (key, `DensitySketch`) out."""
 
-        def __init__(self, sigma: float, *, fanout: int | None = None, **options: "Unpack[Options]") -> None:
-            super().__init__(SketchFn(sigma, **options), fanout)
+        _make = SketchFn
 
-        def expand(self, keyed: Any) -> Any:
-            return self._per_key(keyed)
+
+class _Merging(_Combine):
+    def __init__(self) -> None:
+        super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
 
 
 class MergeSketches:
     """Sketches or their stored bytes in, one `DensitySketch` out. Where budgets differ, the largest is kept."""
 
-    class Globally(_Combine):
+    class Globally(_Merging):
         """One `DensitySketch` per window that has any."""
-
-        def __init__(self) -> None:
-            super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
 
         def expand(self, sketches: Any) -> Any:
             merged = self._globally(sketches, with_default=False)
             return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)
 
-    class PerKey(_Combine):
+    class PerKey(_Merging):
         """(key, sketch or bytes) in, (key, `DensitySketch`) out."""
-
-        def __init__(self) -> None:
-            super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
 
         def expand(self, keyed: Any) -> Any:
             return self._per_key(keyed) | beam.Filter(lambda pair: _is_sketch(pair[1]))

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from scipy.spatial.distance import cdist
 
 from gk_beam.cli.main import main
+from tests.support import densities
 
 ROUNDING = 1e-9
 
@@ -44,12 +44,6 @@ def failure(*argv):
 def parquet(path, group_rows=None, **columns):
     pq.write_table(pa.table(columns), path, row_group_size=group_rows)
     return path
-
-
-def densities(points, sigma, weights=None):
-    points = np.asarray(points, float).reshape(len(points), -1)
-    kernel = np.exp(-cdist(points, points, "sqeuclidean") / (2 * sigma**2))
-    return kernel.sum(axis=1) if weights is None else kernel @ weights
 
 
 def assert_true_to(record, points, sigma, weights=None, tolerance=0.002):

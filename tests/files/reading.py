@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from gk_beam.files import reader
-from gk_beam.files.dataset import Selection, make_plan
+from gk_beam.files.dataset import make_plan
 from gk_beam.files.formats.source import FormatOptions
+from gk_beam.tables.selection import Selection
 
 
 def write(folder, name, content):

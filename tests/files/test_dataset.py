@@ -36,7 +36,7 @@ def test_one_column_may_play_two_parts(tmp_path):
         ({"columns": ("lats",)}, "no column 'lats' .did you mean 'lat'.*its columns are lat, a, a, v"),
         ({"columns": ("a",)}, "give its number instead: 2 and 3"),
         ({"columns": ("lat", "LAT")}, "twice"),
-        ({"columns": ("lat", "v")}, "holds vectors"),
+        ({"columns": ("lat",), "weight": "v"}, "holds vectors"),
     ],
 )
 def test_bad_choices_say_why(tmp_path, selection, message):

@@ -16,7 +16,8 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows, Timestam
 
 import gk_beam as gk
 from gk_beam.cli.main import main
-from tests.streams import assert_record, densities, latest, npy, read_lines
+from tests.streams import assert_record, latest, npy, read_lines
+from tests.support import densities
 
 pytestmark = [
     pytest.mark.runners,

@@ -7,8 +7,11 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
-from gk_beam.streaming.message_formats import MessageError
-from gk_beam.streaming.messages import Layout, decode, event_micros, pack
+from gk_beam.sketches.settings import Settings
+from gk_beam.streaming import messages
+from gk_beam.streaming.message_formats import MessageError, pack
+from gk_beam.streaming.messages import Layout, event_micros
+from gk_beam.tables.groups import grouped
 
 XY = Layout(("x", "y"), dimension=2)
 POINTS = [[1.0, 2.0], [3.0, 4.0]]
@@ -28,8 +31,12 @@ def arrow(columns, writer=pa.ipc.new_stream, **options):
     return sink.getvalue().to_pybytes()
 
 
+def decode(data, attributes, layout):
+    return messages.decode(data, attributes, layout, Settings(1.0))
+
+
 def groups(data, layout, attributes=None):
-    return {key: points.coords.tolist() for key, points in decode(data, attributes or {}, layout).by_key(None)}
+    return {key: points.coords.tolist() for (key, _), points in grouped(decode(data, attributes or {}, layout), None)}
 
 
 GOOD = {
@@ -44,6 +51,9 @@ GOOD = {
     "folded names": (b'{"X": 1, "Y": 2}', XY, [[1, 2]]),
     "numbers as text": (b'{"x": "1", "y": " 2 "}', XY, [[1, 2]]),
     "vector": (b'{"id": 7, "embedding": [1, 2]}', Layout(), [[1, 2]]),
+    "a vector beside a number": (b'{"v": [1, 2], "z": 3}', Layout(("v", "z")), [[1, 2, 3]]),
+    "nested fields": (b'{"at": {"x": 1, "y": 2}}', Layout(("at.x", "at.y")), [[1, 2]]),
+    "GeoJSON's own field": (b'{"type": "Point", "coordinates": [1, 2]}', Layout(("coordinates",)), [[1, 2]]),
     "not numbers": (b'[[true, 1], [null, "a"], null]', XY, [[NAN, 1], [NAN, NAN], [NAN, NAN]]),
     "huge integer": (b"[1" + b"0" * 400 + b", 2]", XY, [[np.inf, 2]]),
     "missing field": (b'[{"x": 1, "y": 2}, {"x": 3}]', XY, [[1, 2], [3, NAN]]),
@@ -63,7 +73,9 @@ GOOD = {
 
 @pytest.mark.parametrize(("data", "layout", "expected"), GOOD.values(), ids=GOOD)
 def test_reads(data, layout, expected):
-    assert_array_equal(decode(data, {}, layout).coords, expected)
+    rows, usable = decode(data, {}, layout), np.isfinite(expected).all(axis=1)
+    assert_array_equal(rows.coords, np.array(expected)[usable])
+    assert_array_equal(rows.rejects.positions, np.flatnonzero(~usable))
 
 
 BAD = {
@@ -131,6 +143,10 @@ def test_keys_are_text_in_every_format():
     assert groups(npy(np.array([[1, 7], [2, NAN], [3, 7]])), Layout(key="2")) == expected
 
 
+def test_half_a_surrogate_pair_in_a_key_is_spelled_out():
+    assert groups(rb'{"x": 1, "k": "\ud800"}', Layout(("x",), key="k")) == {r"\ud800": [[1]]}
+
+
 def test_an_attribute_is_the_key_where_no_column_is():
     layout = Layout(("x",), key="k")
     assert groups(b"[1]", layout, {"k": "a"}) == groups(b'{"x": 1}', layout, {"k": "a"}) == {"a": [[1]]}
@@ -138,8 +154,8 @@ def test_an_attribute_is_the_key_where_no_column_is():
 
 
 def test_weights_and_rejected_rows_follow_their_key():
-    data = arrow({"x": [1, 2, 3, 4], "w": [5, 6, 7, 8], "k": ["a", "b", "a", "b"]})
-    found = dict(decode(data, {}, Layout(weight="w", key="k")).by_key(np.array([True, False, True, True])))
+    data = arrow({"x": [1, NAN, 3, 4], "w": [5, 6, 7, 8], "k": ["a", "b", "a", "b"]})
+    found = {key: points for (key, _), points in grouped(decode(data, {}, Layout(weight="w", key="k")), None)}
     assert [(p.coords.tolist(), p.weights.tolist(), p.rejected) for p in (found["a"], found["b"])] == [
         ([[1], [3]], [5, 7], 0),
         ([[4]], [8], 1),

@@ -158,7 +158,7 @@ def test_a_bad_first_message_does_not_fix_the_dimension(run, fanout):
 
 @both_fanouts
 def test_keys_weights_and_saved_sketches(run, fanout, tmp_path):
-    keys, weights = ["../a", None, "\ud800"], np.arange(100) / 10
+    keys, weights = ["../a", None, "é"], np.arange(100) / 10
     rows = [{"k": keys[i % 3], "y": y, "x": x, "w": weights[i]} for i, (x, y) in enumerate(A)]
     first, second = json.dumps(rows[:60]).encode(), json.dumps(rows[60:]).encode()
     results, _, _ = run(

@@ -5,9 +5,8 @@ import importlib.util
 import os
 from dataclasses import replace
 
-from gk_beam.cli.commands import stats
 from gk_beam.cli.display import console, results, table
-from gk_beam.cli.flags import input_flags, sketch_flags
+from gk_beam.cli.flags import input_flags, result_flags, sketch_flags
 from gk_beam.errors import InputError
 
 _STEPS = 16  # about a doubling a step for most data
@@ -22,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps", type=int, default=_STEPS, metavar="N", help="sigmas to try, if --sigma lists none (default: 16)"
     )
     input_flags.add_reject_arguments(parser)
-    group = results.add_arguments(parser, save=False)
+    group = result_flags.add_arguments(parser, save=False)
     group.add_argument("--plot", metavar="PATH", help="draw the curves to .png, .svg or .pdf")
 
 
@@ -47,8 +46,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=plan.geo))
         lenient.check_dimension(plan.dimension)
         settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose(plan, lenient, args.steps)]
-    settings = [stats.with_orders(each, args.orders) for each in settings]
-    found, _ = stats_job.run(plan, settings, args, beam_args)
+    launch = input_flags.launch_from(args, beam_args)
+    found, _ = stats_job.run(plan, settings, launch, orders=args.orders, one_pass=args.one_pass)
     status = results.deliver(found, settings[0], args)
 
     records = sorted((result.statistics for result in found), key=lambda record: record["sigma"])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import console, results, table
-from gk_beam.cli.flags import input_flags, sketch_flags, values
+from gk_beam.cli.flags import input_flags, result_flags, sketch_flags, values
 from gk_beam.errors import InputError
 
 if TYPE_CHECKING:
+    from gk_beam.jobs.answers import Result
     from gk_beam.sketches.settings import Settings
     from gk_beam.tables.groups import Windows
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--time-format", metavar="F", help="s, ms, us or ns for numbers, or a pattern such as %%d/%%m/%%Y"
     )
     input_flags.add_reject_arguments(parser)
-    results.add_arguments(parser)
+    result_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
@@ -40,21 +40,18 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
     windows = _windows(args)
     plan = input_flags.plan_from(args, time=args.time_column)
-    settings = [with_orders(each, args.orders) for each in sketch_flags.settings_from(args, geo=plan.geo)]
+    settings = sketch_flags.settings_from(args, geo=plan.geo)
 
     from gk_beam.jobs import batch, stats_job
 
     batch.check_outputs(plan, args.output, args.rejected, args.save)
-    found, rows = stats_job.run(plan, settings, args, beam_args, windows=windows, save=args.save)
+    launch = input_flags.launch_from(args, beam_args)
+    found, rows = stats_job.run(
+        plan, settings, launch, orders=args.orders, one_pass=args.one_pass, windows=windows, save=args.save
+    )
     for each in settings:
-        _warn_if_degenerate(found, each, rows * (windows.size / windows.period if windows else 1))
+        _warn_if_degenerate(found, each, rows * (windows.size / windows.slide if windows else 1))
     return results.deliver(found, settings[0], args)
-
-
-def with_orders(settings: Settings, orders: Sequence[float]) -> Settings:
-    """Adds the moment from which a sampled sketch gets each whole order above 2."""
-    needed = {int(order) - 1 for order in orders if order > 2 and order.is_integer()}
-    return replace(settings, moments=(*settings.moments, *needed))
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
@@ -72,7 +69,7 @@ def _windows(args: argparse.Namespace) -> Windows | None:
     return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
 
 
-def _warn_if_degenerate(found: Sequence[results.Result], settings: Settings, rows: float) -> None:
+def _warn_if_degenerate(found: Sequence[Result], settings: Settings, rows: float) -> None:
     indices = [r.statistics["diversity_index"]["value"] for r in found if r.statistics["sigma"] == settings.sigma]
     if rows < _TELLING_ROWS * len(indices) or not any(indices):
         return

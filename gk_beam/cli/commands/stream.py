@@ -1,26 +1,16 @@
 """Statistics per window of a Pub/Sub stream, as JSON lines. Ctrl-C gives the open windows' results and stops."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
-import dataclasses
 import signal
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import sketch_flags, values
 from gk_beam.errors import InputError
-from gk_beam.jobs import runner
 from gk_beam.streaming.pubsub import pubsub_client
-
-if TYPE_CHECKING:
-    import apache_beam as beam
-
-    from gk_beam.streaming.outputs import WindowResult
-    from gk_beam.streaming.pubsub.read_messages import ReadMessages
 
 _PASSED_ON = ("slide", "time_attribute", "allowed_lateness", "early", "weight", "key", "dimension", "fanout")
 _REFUSALS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
@@ -63,17 +53,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
-    import apache_beam as beam
-
+    from gk_beam.jobs import stream_job
     from gk_beam.streaming.outputs import totals
     from gk_beam.streaming.pubsub import local_reader, read_messages
+    from gk_beam.streaming.stream_stats import StreamStats
 
     source = args.topic or args.subscription
     if pubsub_client.is_topic(source) != bool(args.topic):
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
-    pipeline = beam.Pipeline(options=runner.pipeline_options(beam_args, streaming=True))
+    settings, *others = sketch_flags.settings_from(args)
+    if others:
+        raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
+    given = {name: value for name in (*_PASSED_ON, "max_message_bytes") if (value := getattr(args, name)) is not None}
+    stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
     reader = read_messages.ReadMessages(source)
-    _build(pipeline, reader, args)
+    pipeline = stream_job.build(beam_args, reader, stats, args.output, args.dead_letter, args.save)
     if read_messages.is_dataflow(pipeline):
         result = pipeline.run()
         if getattr(result, "has_job", False):  # a dry run or a template has none
@@ -97,39 +91,6 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
                 if result.state != "CANCELLED":
                     raise
     return 0
-
-
-def _build(pipeline: beam.Pipeline, reader: ReadMessages, args: argparse.Namespace) -> None:
-    import apache_beam as beam
-
-    from gk_beam.streaming.pubsub import read_messages
-    from gk_beam.streaming.sinks import STDERR, SaveSketches, WriteLines
-    from gk_beam.streaming.stream_stats import StreamStats
-
-    settings, *others = sketch_flags.settings_from(args)
-    if others:
-        raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
-    if read_messages.is_dataflow(pipeline) and (args.output == "-" or not args.dead_letter):
-        raise InputError("on Dataflow, give --output and --dead-letter each a topic or a gs:// folder")
-    given = {name: value for name in (*_PASSED_ON, "max_message_bytes") if (value := getattr(args, name)) is not None}
-    stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
-    results, dead_letters = pipeline | "Read" >> reader | "Stats" >> stats
-    if reader.can_drain:
-        results = results | beam.Map(_mark_drained)
-    results | "Results" >> WriteLines(args.output)
-    dead_letters | "DeadLetters" >> WriteLines(args.dead_letter or STDERR)
-    if args.save:
-        results | "Sketches" >> SaveSketches(args.save)
-
-
-def _mark_drained(result: WindowResult) -> WindowResult:
-    """Beam calls the pane that a drain forces out on time, though its window was cut short."""
-    from gk_beam.streaming.pubsub import local_reader
-
-    assert result._label.window is not None
-    stopped = local_reader.stopped_at
-    cut_short = stopped is not None and result.timing != "early" and result._label.window[1] > stopped.micros
-    return dataclasses.replace(result, timing="drained") if cut_short else result
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from gk_beam.cli.display import console
+from gk_beam.cli.display import console, noise
 
 DELAY_SECONDS = 1.5  # a quicker run needs no bar
 REDRAW_SECONDS = 0.2
@@ -25,7 +25,12 @@ def describe(done: int, total: int, seconds: float) -> str:
 
 
 @contextlib.contextmanager
-def bar(total_bytes: int, listeners: list[Callable[[int], None]]) -> Iterator[None]:
+def running(total_bytes: int, listeners: list[Callable[[int], None]]) -> Iterator[None]:
+    with noise.quiet_workers():
+        yield from _bar(total_bytes, listeners)
+
+
+def _bar(total_bytes: int, listeners: list[Callable[[int], None]]) -> Iterator[None]:
     terminal = console.stream()
     if not terminal.isatty():
         yield

@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import console
+from gk_beam.cli.display import console, progress
 from gk_beam.cli.flags import sketch_flags, values
 
 if TYPE_CHECKING:
     from gk_beam.files.dataset import Plan
+    from gk_beam.jobs.batch import Launch
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _NOTES = 5  # about files; a thousand files of one kind would each say the same
@@ -40,8 +41,9 @@ def add_reject_arguments(parser: argparse.ArgumentParser) -> None:
 def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[str, ...] = ()) -> Plan:
     """Looks at the files, and tells the user whatever had to be guessed."""
     from gk_beam.cli.display import column_advice
-    from gk_beam.files.dataset import Selection, make_plan
+    from gk_beam.files.dataset import make_plan
     from gk_beam.files.formats.source import FormatOptions
+    from gk_beam.tables.selection import Selection
 
     key, time_format = getattr(args, "key", None), getattr(args, "time_format", None)
     separator = _SEPARATORS.get(args.separator, args.separator)
@@ -58,3 +60,9 @@ def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[s
         console.note(f"and {len(notes) - _NOTES:,} more notes about files")
     column_advice.advise(plan, args)
     return plan
+
+
+def launch_from(args: argparse.Namespace, beam_args: list[str]) -> Launch:
+    from gk_beam.jobs.batch import Launch
+
+    return Launch(beam_args, args.strict, args.rejected, console.note, console.warn, progress.running)

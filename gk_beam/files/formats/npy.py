@@ -10,11 +10,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, Block, Column, Kind, Request, Source, Span, numbered
+from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, Request, Source, Span
 from gk_beam.files.formats.text import streams
+from gk_beam.tables.adapters import arrays
+from gk_beam.tables.table import Block
 
 MAGIC = b"\x93NUMPY"
-_NUMERIC = "fiub"  # NumPy's kinds
 _MAX_COLUMNS = 1 << 20  # far above any sketch's limit; a damaged header must not make us name billions
 
 
@@ -33,9 +34,7 @@ class Npy(Source):
         return [Span(start, min(start + step, self.count)) for start in range(0, self.count, step)]
 
     def stored_type(self, position: int) -> pa.DataType:
-        return (
-            self._block(np.zeros((1, 1 if self.dtype.names else len(self.columns)), self.dtype)).column(position).type
-        )
+        return arrays.block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
         width = 1 if self.dtype.names else len(self.columns)
@@ -56,7 +55,7 @@ class Npy(Source):
                         values[:, position] = self._take(file, rows)
                 else:
                     values = self._take(file, rows * width).reshape(rows, width)
-                yield self._block(values)
+                yield arrays.block(values, self.size * rows // self.count)
 
     def _take(self, file: BinaryIO, count: int) -> NDArray[Any]:
         values = np.empty(count, self.dtype)
@@ -67,63 +66,42 @@ class Npy(Source):
             room = room[got:]
         return values
 
-    def _block(self, values: NDArray[Any]) -> Block:
-        names = self.dtype.names
-        values = values.astype(self.dtype.newbyteorder("="), copy=False)
 
-        def column(position: int) -> pa.Array:
-            found = np.ascontiguousarray(values[names[position]][:, 0] if names else values[:, position])
-            if found.ndim > 1:
-                return pa.FixedSizeListArray.from_arrays(found.ravel(), found[0].size)
-            return pa.array(found)
-
-        def rows(indices: NDArray[np.intp]) -> list[Any]:
-            if names:
-                return [{name: row[name].tolist() for name in names} for row in values[indices, 0]]
-            return list(values[indices].tolist())
-
-        return Block(len(values), column, rows, self.size * len(values) // self.count, None if names else values)
+def read_header(file: BinaryIO, name: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the type, of an array that can hold points."""
+    try:
+        major, _ = np.lib.format.read_magic(file)
+        read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, by_column, dtype = read(file)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        raise InputError(f"{name} has a damaged .npy header") from error
+    if dtype.hasobject or not dtype.itemsize or not (dtype.names or dtype.kind in arrays.NUMERIC):
+        raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
+    if len(shape) > (1 if dtype.names else 2) or min(shape, default=0) < 0:
+        raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
+    return shape, by_column, dtype
 
 
 def inspect(path: str, name: str, size: int) -> Npy:
     with streams.open_plain(path) as (file, stored):
-        try:
-            major, _ = np.lib.format.read_magic(file)
-            read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-            shape, by_column, dtype = read_header(file)
-        except (ValueError, SyntaxError, tokenize.TokenError) as error:
-            raise InputError(f"{name} has a damaged .npy header") from error
+        shape, by_column, dtype = read_header(file, name)
         offset, compressed = file.tell(), file is not stored
-    if dtype.hasobject or not (dtype.names or dtype.kind in _NUMERIC):
-        raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
-    if not 1 <= len(shape) <= (1 if dtype.names else 2) or min(shape) < 0:
-        raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
-    width = shape[1] if shape[1:] else 1
+    count, width, *_ = *shape, 1, 1
     if width > _MAX_COLUMNS:
         raise InputError(f"{name} has shape {shape}, which is too many columns; it needs one row a point")
-    if not compressed and size < offset + shape[0] * width * dtype.itemsize:
-        raise InputError(f"{name} is truncated: its header promises {shape[0]:,} rows")
+    if not compressed and size < offset + count * width * dtype.itemsize:
+        raise InputError(f"{name} is truncated: its header promises {count:,} rows")
     if compressed and by_column:
         raise InputError(f"{name} is compressed and in Fortran order; decompress it first")
-    if dtype.names:
-        columns = tuple(_field(field, dtype[field]) for field in dtype.names)
-    else:
-        columns = tuple(Column(number, Kind.NUMBER) for number in numbered(width))
     return Npy(
         path=path,
         name=name,
         size=size,
-        columns=columns if shape[0] else (),
+        columns=arrays.describe(dtype, width) if count else (),
         named=bool(dtype.names),
         dtype=dtype,
-        count=shape[0],
+        count=count,
         offset=offset,
         by_column=by_column and width > 1,
         compressed=compressed,
     )
-
-
-def _field(name: str, dtype: np.dtype[Any]) -> Column:
-    if dtype.base.kind not in _NUMERIC:
-        return Column(name, Kind.OTHER, problem=f"holds {dtype}, not numbers")
-    return Column(name, Kind.VECTOR, int(np.prod(dtype.shape))) if dtype.shape else Column(name, Kind.NUMBER)

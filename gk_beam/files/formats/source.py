@@ -1,45 +1,23 @@
 """What every file format provides."""
 
-from __future__ import annotations
-
 import abc
-import enum
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
+from gk_beam.tables.table import Block, Kind, Schema
 
 FORMATS = ("parquet", "npy", "csv", "xyz", "jsonl", "json")
 BLOCK_ROWS = 1 << 19  # enough that Beam's cost for an element vanishes
 BLOCK_BYTES = 16 << 20  # keeps blocks of wide vectors small beside a worker's memory
-SAMPLE_ROWS = 1000  # enough to tell what a column holds
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
-
-
-class Kind(enum.Enum):
-    """What a column holds, or what a reader wants from it."""
-
-    NUMBER = enum.auto()
-    VECTOR = enum.auto()
-    OTHER = enum.auto()
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    kind: Kind
-    width: int = 1  # the numbers in a vector
-    decimal: str | None = "."  # the decimal mark of numbers held as text; None where the file does not show it
-    problem: str | None = None  # why it cannot be read as numbers without being told more
 
 
 @dataclass(frozen=True)
@@ -80,30 +58,12 @@ class Request:
     threads: int = 1
 
 
-@dataclass
-class Block:
-    """Consecutive rows of a file."""
-
-    size: int
-    column: Callable[[int], pa.Array]
-    rows: Callable[[NDArray[np.intp]], list[Any]]  # the given rows in full, as Python values
-    stored_bytes: int  # about how much of the file this was, for the progress bar
-    matrix: NDArray[Any] | None = None  # every column at once, where the file is laid out so
-    faults: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
-    notes: list[str] = field(default_factory=list)
-
-
 @dataclass(frozen=True, kw_only=True)
-class Source(abc.ABC):
+class Source(Schema, abc.ABC):
     """A file whose format and columns are known. It is small, and travels to the workers."""
 
-    path: str
-    name: str  # the path as the user gave it
+    path: str  # absolute; `name` is the path as the user gave it
     size: int
-    columns: tuple[Column, ...]  # none if the file is empty
-    named: bool = True  # False where the columns are known by position alone
-    default_columns: tuple[int, ...] | None = None  # where the format itself says which the coordinates are
-    default_geo: bool = False
     notes: tuple[str, ...] = ()  # whatever was guessed, for the user to check
 
     def spans(self, target_bytes: int) -> list[Span]:
@@ -116,15 +76,6 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def read(self, span: Span, request: Request) -> Iterator[Block]: ...
-
-
-def numbered(count: int) -> list[str]:
-    """Names for columns that have none. They count from 1, as `cut` and `awk` do."""
-    return [str(position + 1) for position in range(count)]
-
-
-def commonest(values: Sequence[_T]) -> _T:
-    return max(dict.fromkeys(values), key=values.count)
 
 
 def map_ahead(function: Callable[[_T], _U], items: Iterable[_T], threads: int) -> Iterator[_U]:

@@ -15,7 +15,8 @@ from gk_beam.files import storage
 from gk_beam.files.audit import Summary
 from gk_beam.files.dataset import Plan, Split
 from gk_beam.files.formats.text import streams
-from gk_beam.files.reader import Rows
+from gk_beam.tables.adapters import arrow
+from gk_beam.tables.rows import Rows
 
 _SCORES = ("density", "weight", "method")
 _PLACE = "gk_beam.place"  # the split's number and the position within it, in one integer that sorts in input order
@@ -53,13 +54,6 @@ def identify(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
     return pa.table({_PLACE: rows.positions() + (split.number << _POSITION_BITS), **columns})
 
 
-def encode(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return bytes(sink.getvalue().to_pybytes())
-
-
 def write(path: str, frames: Iterable[bytes], splits: Sequence[Split], summary: Summary, ids: pa.Schema) -> Written:
     written = Written()
     files = pa.array([split.binding.source.name for split in splits])
@@ -90,7 +84,7 @@ def _in_order(frames: Iterable[bytes], starts: Sequence[int]) -> Iterator[pa.Tab
             runs = (first_rows[numbers] + positions) // _RUN_ROWS
             for run in np.unique(runs):
                 with open(os.path.join(folder, str(run)), "ab") as file:
-                    file.write(encode(table.filter(runs == run)))
+                    file.write(arrow.encode(table.filter(runs == run)))
         for name in sorted(os.listdir(folder), key=int):
             with pa.OSFile(os.path.join(folder, name)) as stored:
                 parts = []

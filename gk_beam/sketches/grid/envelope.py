@@ -122,9 +122,8 @@ class Envelope:
         terms = counts[:, None] * self._truncation * envelopes
         means = scale * np.bincount(blocks.ravel(), terms.ravel(), self._blocks) / per_block
         value = float(np.median(means))
-        margin = (
-            -special.stdtrit(self._blocks - 1, delta / 2) * MEDIAN_DEVIATION * means.std(ddof=1) / self._blocks**0.5
-        )
+        deviation = MEDIAN_DEVIATION * means.std(ddof=1) / self._blocks**0.5
+        margin = -special.stdtrit(self._blocks - 1, delta / 2) * deviation
         # A centre is off a point by up to half the diagonal; and a truncated envelope has lost 1 / D on average, which
         # times the count is at most about 1.
         off_centre = math.exp(self._dimension * self._cell_side**2 / 8)

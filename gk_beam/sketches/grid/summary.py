@@ -50,9 +50,8 @@ class GridSummary:
         if -1 in self._orders:
             wanted = 1 << (settings.sample_size(box_counts.HLL_DEVIATION * BOX_HEADROOM) - 1).bit_length()
             fitting = 1 << (int(room * BOX_SHARE) // box_counts.LEVELS).bit_length() >> 1
-            self._tiles = TileSample(
-                settings, dimension, room, min(max(wanted, 1024), fitting, box_counts.MAX_REGISTERS)
-            )
+            registers = min(max(wanted, 1024), fitting, box_counts.MAX_REGISTERS)
+            self._tiles = TileSample(settings, dimension, room, registers)
 
     def add(self, coords: Coords, weights: Floats | None) -> None:
         for at in range(0, len(coords), BUFFER_CELLS):

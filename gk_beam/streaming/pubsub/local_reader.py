@@ -5,8 +5,6 @@ clock for its watermark, and cannot be stopped without losing the open windows. 
 DoFn's watermark, so this is an evaluator of its own: the one place that leans on the engine's internals.
 """
 
-from __future__ import annotations
-
 import logging
 from collections import OrderedDict
 from typing import Any

@@ -1,7 +1,5 @@
 """Pulling from a subscription with a watermark, and the little else that needs Google's client."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import logging

@@ -1,7 +1,5 @@
 """One Pub/Sub source for every runner."""
 
-from __future__ import annotations
-
 import uuid
 from typing import Any
 

@@ -1,6 +1,7 @@
 """The first stage of a stream: each bundle of messages becomes a few sketches, and dead letters."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,17 +11,18 @@ import numpy as np
 from apache_beam.io.gcp.pubsub import PubsubMessage
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
-from numpy.typing import NDArray
 
-from gk_beam.sketches.points import REASONS, Points, screen
+from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming import messages
-from gk_beam.streaming.message_formats import WRONG_DIMENSION, MessageError
+from gk_beam.streaming.message_formats import MessageError
 from gk_beam.streaming.outputs import DEAD_LETTERS, LISTED, DeadLetter, count, message_context
 from gk_beam.streaming.windows.schedule import SECOND, Schedule
 from gk_beam.streaming.windows.tally import Tally
+from gk_beam.tables.groups import grouped
 from gk_beam.tables.labels import format_time
+from gk_beam.tables.times import micros_of
 
 TOO_LATE = "too_late"
 BAD_ROWS = "bad_rows"
@@ -62,7 +64,7 @@ class IntakeFn(beam.DoFn):
         data, attributes = message.data or b"", message.attributes or {}
         arrival = published = timestamp.micros
         if message.publish_time is not None and message.publish_time.timestamp() > 0:
-            published = messages.micros(message.publish_time)
+            published = micros_of(message.publish_time)
 
         def dead(reason: str, detail: str, *, whole: bool, **context: Any) -> Any:
             context = {**message_context(message.message_id, published), **context}
@@ -73,7 +75,7 @@ class IntakeFn(beam.DoFn):
         try:
             time = self._event_time(attributes, published)
             starts = self._open_windows(time, arrival)
-            batch = self._decode(data, attributes)
+            rows = messages.decode(data, attributes, self._layout, self._settings)
         except MessageError as error:
             count(f"messages_{error.reason}")
             yield dead(error.reason, str(error), whole=True)
@@ -82,11 +84,10 @@ class IntakeFn(beam.DoFn):
             count("messages_partly_late")
             detail = f"event time {format_time(time)} is too late for the earliest {missed} of its windows"
             yield dead(TOO_LATE, detail, whole=False)
-        codes = screen(batch.coords, batch.weights, self._settings)
-        if codes is not None:
-            rows = np.flatnonzero(codes)
-            yield dead(BAD_ROWS, _describe(codes), whole=len(rows) == len(codes), rows=rows[:LISTED].tolist())
-        for key, points in batch.by_key(None if codes is None else codes == 0):
+        if rejects := rows.rejects:
+            detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
+            yield dead(BAD_ROWS, detail, whole=len(rejects) == rows.size, rows=rejects.positions[:LISTED].tolist())
+        for (key, _), points in grouped(rows, None):
             self._hold(key, points, starts, time, arrival, message.message_id)
         if self._held > BUFFER_BYTES:
             yield from self._flush()
@@ -113,14 +114,6 @@ class IntakeFn(beam.DoFn):
                 f"past the allowed lateness of {self._schedule.lateness / SECOND:g} s",
             )
         return starts
-
-    def _decode(self, data: bytes, attributes: dict[str, str]) -> messages.Batch:
-        batch = messages.decode(data, attributes, self._layout)
-        try:
-            self._settings.check_dimension(batch.coords.shape[1])
-        except ValueError as error:
-            raise MessageError(WRONG_DIMENSION, str(error)) from None
-        return batch
 
     def _hold(
         self, key: str | None, points: Points, starts: range, time: int, arrival: int, message_id: str | None
@@ -149,11 +142,6 @@ class IntakeFn(beam.DoFn):
             ids = tuple(group.message_ids)
             tally = Tally(dimension, sketch.to_bytes(), len(group.pieces), rows, rejected, ids, group.arrival)
             yield GlobalWindows.windowed_value((json.dumps(key), (first, tally)), Timestamp(micros=group.time))
-
-
-def _describe(codes: NDArray[np.uint8]) -> str:
-    counts = np.bincount(codes)
-    return "; ".join(f"{n} of {len(codes)} rows: {REASONS[code]}" for code, n in enumerate(counts) if code and n)
 
 
 def keep_open(element: tuple[str, tuple[int, Tally]], window: Any = beam.DoFn.WindowParam) -> list[tuple[str, Tally]]:

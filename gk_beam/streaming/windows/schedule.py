@@ -1,7 +1,5 @@
 """A stream's windows, and how long each one takes data."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from dataclasses import dataclass
@@ -9,9 +7,10 @@ from dataclasses import dataclass
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
 from apache_beam.utils.timestamp import Duration
 
+from gk_beam.tables.groups import Windows
+
 SECOND = 1_000_000  # times here are in microseconds
 DEFAULT_LATENESS = 7200.0  # seconds: an hour's backlog, and as long again to work it off
-MAX_OVERLAP = 1000  # windows that hold one point; each is a sketch to keep and to report
 MAX_SECONDS = 100 * 366 * 86_400  # a century, which keeps every window's bounds within the calendar
 
 
@@ -26,17 +25,9 @@ def to_micros(name: str, seconds: object, least: float = 0.001) -> int:
 
 
 @dataclass(frozen=True)
-class Schedule:
-    size: int
-    slide: int
+class Schedule(Windows):
     lateness: int
     early: int | None
-
-    def __post_init__(self) -> None:
-        if self.slide > self.size:
-            raise ValueError("slide is longer than window, so points between the windows would be lost")
-        if self.size > MAX_OVERLAP * self.slide:
-            raise ValueError(f"window may be at most {MAX_OVERLAP} times slide")
 
     def window_fn(self) -> WindowFn:
         size, slide = Duration(micros=self.size), Duration(micros=self.slide)

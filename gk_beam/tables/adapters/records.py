@@ -1,25 +1,19 @@
-"""JSON values as rows: objects, bare arrays and numbers, and GeoJSON features."""
+"""Python values, as JSON gives them, as blocks: objects, bare arrays and numbers, and GeoJSON features."""
 
-import json
-import re
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from gk_beam.errors import InputError
-from gk_beam.files.formats.source import Block, Column, Kind, Source, commonest
 from gk_beam.tables import numbers
-from gk_beam.tables.labels import key_text
+from gk_beam.tables.keys import key_text
 from gk_beam.tables.names import fold
+from gk_beam.tables.table import Block, Column, Kind, commonest
 
-MAX_DEPTH = 64  # GeoJSON's deepest geometry needs 8; Python's parser gives out near 1,000
 BARE = "value"  # the column of a row that is not an object
 _GEO = (("geometry", "latitude"), ("geometry", "longitude"))
-_STRINGS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?')
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _PLAIN = {float, int, type(None)}
 _JUDGED_VALUES = 50  # of a column; enough to outvote a few bad ones, and quick for wide vectors
 
@@ -33,35 +27,15 @@ class Malformed:
     text: str
 
 
-@dataclass(frozen=True, kw_only=True)
-class JsonSource(Source):
-    fields: tuple[Path, ...]
+def block(values: Sequence[Any], columns: Sequence[Column], kinds: Mapping[int, Kind], stored_bytes: int = 0) -> Block:
+    records = [_record(value) for value in values]
+    faults = {i: record for i, record in enumerate(records) if isinstance(record, str)}
+    arrays = {i: to_array([_get(record, columns[i].path) for record in records], kind) for i, kind in kinds.items()}
 
-    def block(self, values: Sequence[Any], kinds: Mapping[int, Kind], stored_bytes: int) -> Block:
-        records = [_record(value) for value in values]
-        faults = {i: record for i, record in enumerate(records) if isinstance(record, str)}
-        arrays = {i: _array([_get(record, self.fields[i]) for record in records], kind) for i, kind in kinds.items()}
+    def rows(indices: Any) -> list[Any]:
+        return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
 
-        def rows(indices: Any) -> list[Any]:
-            return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
-
-        return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults)
-
-
-def bracket_depth(data: bytes) -> int:
-    """How deep the brackets go, whether or not they stand in strings."""
-    brackets = np.frombuffer(data.translate(None, _NOT_BRACKETS), np.uint8)
-    depth = np.cumsum(np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1))
-    return int((depth - np.minimum.accumulate(np.minimum(depth, 0))).max(initial=0))
-
-
-def too_deep(name: str) -> InputError:
-    return InputError(f"{name} has JSON nested deeper than the limit of {MAX_DEPTH} levels")
-
-
-def check_depth(data: bytes, name: str) -> None:
-    if data.count(b"[") + data.count(b"{") > MAX_DEPTH and bracket_depth(_STRINGS.sub(b"", data)) > MAX_DEPTH:
-        raise too_deep(name)
+    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults)
 
 
 def is_feature(value: Any) -> bool:
@@ -79,7 +53,7 @@ def _record(value: Any) -> dict[str, Any] | str:
         fields = {"id": value["id"]} if "id" in value else {}
         fields |= properties if isinstance(properties, dict) else {}
     elif value.get("type") == "Point" and "coordinates" in value:
-        fields, geometry = {}, value
+        fields, geometry = value, value
     else:
         return value
     match geometry:
@@ -100,7 +74,7 @@ def _get(value: Any, path: Path) -> Any:
     return value
 
 
-def _array(values: list[Any], kind: Kind) -> pa.Array:
+def to_array(values: list[Any], kind: Kind) -> pa.Array:
     try:
         if kind is Kind.NUMBER and set(map(type, values)) <= _PLAIN:
             return pa.array(values, pa.float64())
@@ -108,6 +82,10 @@ def _array(values: list[Any], kind: Kind) -> pa.Array:
             return pa.array(values, pa.list_(pa.float64()))
     except (pa.ArrowInvalid, OverflowError):
         pass  # an integer that a float cannot hold exactly is rounded by way of its text
+    if kind is Kind.VECTOR and not any(isinstance(value, str) for value in values):
+        lists = [[key_text(item) for item in value] if isinstance(value, list) else None for value in values]
+        with contextlib.suppress(UnicodeEncodeError):
+            return pa.array(lists, pa.list_(pa.string()))
     texts = [key_text(value) for value in values]
     try:
         return pa.array(texts, pa.string())
@@ -124,7 +102,7 @@ def _leaves(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, A
 
 
 def describe(sample: Sequence[Any]) -> dict[str, Any]:
-    """The fields of a JsonSource that follow from its first values."""
+    """The fields of a Schema that follow from its first values."""
     seen: dict[Path, list[Any]] = {}
     for record in map(_record, sample):
         for path, value in _leaves(record) if isinstance(record, dict) else ():
@@ -136,16 +114,25 @@ def describe(sample: Sequence[Any]) -> dict[str, Any]:
         seen = {(BARE,): []}
     # A field that only a stray line has must not become a coordinate by default.
     usual = max(map(len, seen.values()), default=0) / 2
-    columns = tuple(_column(".".join(path), values, len(values) >= usual) for path, values in seen.items())
+    columns = tuple(_column(path, values, len(values) >= usual) for path, values in seen.items())
     default = tuple(range(len(_GEO))) if geo else None
-    return {"columns": columns, "fields": tuple(seen), "default_columns": default, "default_geo": geo}
+    return {"columns": columns, "default_columns": default, "default_geo": geo}
 
 
-def _column(name: str, values: list[Any], usual: bool) -> Column:
-    values = [value for value in values if value is not None]
-    texts = [value if isinstance(value, str) else json.dumps(value) for value in values[:_JUDGED_VALUES]]
-    widths = [width for text in texts if (width := numbers.vector_width(text))]
-    if 2 * len(widths) > len(texts):
-        return Column(name, Kind.VECTOR, commonest(widths))
-    is_number = usual and 2 * sum(bool(numbers.marks(text.strip())) for text in texts) >= max(len(texts), 1)
-    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None)
+def _column(path: Path, values: list[Any], usual: bool) -> Column:
+    name, values = ".".join(path), [value for value in values if value is not None][:_JUDGED_VALUES]
+    widths = [width for value in values if (width := _width(value))]
+    if 2 * len(widths) > len(values):
+        return Column(name, Kind.VECTOR, commonest(widths), path=path)
+    is_number = usual and 2 * sum(map(_is_number, values)) >= max(len(values), 1)
+    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None, path=path)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) or (isinstance(value, str) and bool(numbers.marks(value.strip())))
+
+
+def _width(value: Any) -> int:
+    if isinstance(value, list):
+        return len(value) if any(type(item) in (int, float) for item in value) else 0
+    return numbers.vector_width(value) if isinstance(value, str) else 0

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
-from gk_beam.files.dataset import Selection, make_plan
+from gk_beam.files.dataset import make_plan
 from gk_beam.files.reader import lenient_settings
 from gk_beam.jobs import sigma_range
-from tests.cli.running import assert_true_to, densities, failure, run_json
+from gk_beam.tables.selection import Selection
+from tests.cli.running import assert_true_to, failure, run_json
+from tests.support import densities
 
 RNG = np.random.default_rng(0)
 CLUSTERS = np.repeat([[0, 0], [100, 0], [0, 100], [100, 100], [250, 50]], 60, axis=0) + RNG.normal(size=(300, 2))

@@ -4,7 +4,8 @@ import pytest
 
 from gk_beam.files.output import score_files
 from gk_beam.jobs import batch
-from tests.cli.running import densities, failure, parquet, run
+from tests.cli.running import failure, parquet, run
+from tests.support import densities
 
 RNG = np.random.default_rng(0)
 

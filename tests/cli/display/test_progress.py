@@ -20,7 +20,7 @@ def test_a_terminal_gets_a_bar_that_is_wiped_afterwards(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     listeners = []
-    with progress.bar(100, listeners):
+    with progress.running(100, listeners):
         listeners[0](50)
         assert drawn.wait(30)
     assert (listeners, sys.stderr.getvalue()[-4:]) == ([], "\r\x1b[K")

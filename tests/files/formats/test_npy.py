@@ -6,8 +6,9 @@ import pytest
 
 from gk_beam.errors import InputError
 from gk_beam.files import reader
-from gk_beam.files.dataset import Selection, make_plan
+from gk_beam.files.dataset import make_plan
 from gk_beam.files.formats import npy
+from gk_beam.tables.selection import Selection
 from tests.files.reading import read, write
 
 VALUES = np.arange(300).reshape(100, 3)

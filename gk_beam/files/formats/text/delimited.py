@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from gk_beam.files.formats.source import Block, FormatOptions, Kind, Request, Source, Span, map_ahead
+from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, map_ahead
 from gk_beam.files.formats.text import dialect, quoting, streams
 from gk_beam.tables import numbers
+from gk_beam.tables.table import Block, Kind
 
 _XYZ = ("x", "y", "z")
 _HEAD_LINES = 30  # a head with fewer lines than this is too short to judge by
@@ -157,6 +158,7 @@ def inspect(text: streams.Text, size: int, options: FormatOptions, hints: Collec
         size=size,
         columns=columns,
         named=found.named,
+        blank_is_null=True,
         default_columns=default,
         notes=found.notes,
         text=text,

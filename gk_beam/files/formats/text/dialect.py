@@ -5,10 +5,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from gk_beam.files.formats.source import Column, FormatOptions, Kind, commonest, numbered
+from gk_beam.files.formats.source import FormatOptions
 from gk_beam.files.formats.text import streams
 from gk_beam.tables import numbers
 from gk_beam.tables.names import fold
+from gk_beam.tables.table import Column, Kind, commonest, numbered
 
 WHITESPACE = " "  # stands for any run of spaces and tabs
 SINGLE_COLUMN = "\x1f"  # a separator that text does not hold

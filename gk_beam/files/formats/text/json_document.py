@@ -9,10 +9,10 @@ from itertools import islice
 from typing import Any
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.source import SAMPLE_ROWS, Block, Request, Span
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats.source import Request, Source, Span
+from gk_beam.files.formats.text import json_depth, streams
 from gk_beam.tables.adapters import records
-from gk_beam.tables.adapters.records import JsonSource
+from gk_beam.tables.table import SAMPLE_ROWS, Block
 
 _BLOCK_CHARACTERS = 4 << 20  # as Python objects these take about ten times as much
 _GAP = re.compile(r"(?:[\s\ufeff]|(?://|```)[^\r\n]*)*")
@@ -104,14 +104,14 @@ class _Scanner:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._place)
             except RecursionError:
-                raise records.too_deep(self._name) from None
+                raise json_depth.too_deep(self._name) from None
             except json.JSONDecodeError as error:
                 cut_short = error.msg.startswith("Unterminated") or len(self._text) - error.pos < _LOOK_AHEAD
                 self._check_length(cut_short)
                 if not (cut_short and self._more()):
                     raise self._invalid(error.msg.lower().removesuffix(" at"), error.pos) from None
                 continue
-            records.check_depth(self._text[self._place : end].encode(), self._name)
+            json_depth.check_depth(self._text[self._place : end].encode(), self._name)
             self.characters += end - self._place
             self._place = end
             return value
@@ -126,7 +126,7 @@ class _Scanner:
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonDocument(JsonSource):
+class JsonDocument(Source):
     text: streams.Text
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
@@ -135,10 +135,10 @@ class JsonDocument(JsonSource):
         for value in scanner.rows():
             values.append(value)
             if scanner.characters >= _BLOCK_CHARACTERS:
-                yield self.block(values, request.kinds, scanner.stored_bytes)
+                yield records.block(values, self.columns, request.kinds, scanner.stored_bytes)
                 values, scanner.characters, scanner.stored_bytes = [], 0, 0
         if values:
-            yield self.block(values, request.kinds, scanner.stored_bytes)
+            yield records.block(values, self.columns, request.kinds, scanner.stored_bytes)
 
 
 def inspect(text: streams.Text, size: int) -> JsonDocument:

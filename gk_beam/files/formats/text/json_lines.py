@@ -10,10 +10,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from gk_beam.files.formats.source import SAMPLE_ROWS, Block, Kind, Request, Span, map_ahead
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats.source import Request, Source, Span, map_ahead
+from gk_beam.files.formats.text import json_depth, streams
 from gk_beam.tables.adapters import records
-from gk_beam.tables.adapters.records import JsonSource, Malformed
+from gk_beam.tables.adapters.records import Malformed
+from gk_beam.tables.table import SAMPLE_ROWS, Block, Kind
 
 _TYPES = {Kind.NUMBER: pa.float64(), Kind.VECTOR: pa.list_(pa.float64()), Kind.OTHER: pa.string()}
 _NOT_ROWS = (b"//", b"#", b"```")  # comments
@@ -21,7 +22,7 @@ _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonLines(JsonSource):
+class JsonLines(Source):
     text: streams.Text
 
     def spans(self, target_bytes: int) -> list[Span]:
@@ -35,7 +36,7 @@ class JsonLines(JsonSource):
         data, legacy = streams.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
         arrays = self._parse_regular(data, kinds)
         if arrays is None:
-            block = self.block(list(values(data, self.name)), kinds, stored_bytes)
+            block = records.block(list(values(data, self.name)), self.columns, kinds, stored_bytes)
         else:
 
             def rows(indices: Any) -> list[Any]:
@@ -49,15 +50,15 @@ class JsonLines(JsonSource):
     def _parse_regular(self, data: bytes, kinds: Mapping[int, Kind]) -> dict[int, pa.Array] | None:
         data = data.strip()
         lines = data.count(b"\n") + 1
-        if any(len(self.fields[i]) > 1 for i in kinds) or data.count(b"\n{") + data.startswith(b"{") != lines:
+        if any(len(self.columns[i].path) > 1 for i in kinds) or data.count(b"\n{") + data.startswith(b"{") != lines:
             return None
-        if records.bracket_depth(data) > records.MAX_DEPTH:
+        if json_depth.bracket_depth(data) > json_depth.MAX_DEPTH:
             return None
         types = {i: _TYPES[kind] for i, kind in kinds.items()}
         # Keys and times are often whole numbers, which Arrow will not read as text.
         whole = {i: pa.int64() for i in kinds if kinds[i] is Kind.OTHER and self.columns[i].kind is Kind.NUMBER}
         for attempt in [types | whole, types] if whole else [types]:
-            schema = pa.schema([(self.fields[i][0], kind) for i, kind in attempt.items()])
+            schema = pa.schema([(self.columns[i].path[0], kind) for i, kind in attempt.items()])
             try:
                 table = pyarrow.json.read_json(
                     pa.BufferReader(data),
@@ -66,10 +67,10 @@ class JsonLines(JsonSource):
                 )
             except pa.ArrowInvalid:
                 continue
-            arrays = {i: table[self.fields[i][0]].combine_chunks() for i in kinds}
+            arrays = {i: table[self.columns[i].path[0]].combine_chunks() for i in kinds}
             # A null may be a name in another letter case, which Arrow does not match.
             spelled = all(
-                not array.null_count or data.count(json.dumps(self.fields[i][0]).encode()) >= lines
+                not array.null_count or data.count(json.dumps(self.columns[i].path[0]).encode()) >= lines
                 for i, array in arrays.items()
             )
             return arrays if table.num_rows == lines and spelled else None
@@ -77,7 +78,7 @@ class JsonLines(JsonSource):
 
 
 def _parse(line: bytes, name: str) -> Any:
-    records.check_depth(line, name)
+    json_depth.check_depth(line, name)
     text = line.decode(errors=streams.LENIENT)
     try:
         return json.loads(text.removesuffix(","))

@@ -1,0 +1,27 @@
+"""The limit on how deep JSON nests, checked before a parser can run out of stack."""
+
+import re
+
+import numpy as np
+
+from gk_beam.errors import InputError
+
+MAX_DEPTH = 64  # GeoJSON's deepest geometry needs 8; Python's parser gives out near 1,000
+_STRINGS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?')
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+def bracket_depth(data: bytes) -> int:
+    """How deep the brackets go, whether or not they stand in strings."""
+    brackets = np.frombuffer(data.translate(None, _NOT_BRACKETS), np.uint8)
+    depth = np.cumsum(np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1))
+    return int((depth - np.minimum.accumulate(np.minimum(depth, 0))).max(initial=0))
+
+
+def too_deep(name: str) -> InputError:
+    return InputError(f"{name} has JSON nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def check_depth(data: bytes, name: str) -> None:
+    if data.count(b"[") + data.count(b"{") > MAX_DEPTH and bracket_depth(_STRINGS.sub(b"", data)) > MAX_DEPTH:
+        raise too_deep(name)

@@ -1,0 +1,69 @@
+"""What every format provides: a schema, and blocks of rows in columns."""
+
+import enum
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+SAMPLE_ROWS = 1000  # enough to tell what a column holds
+
+_T = TypeVar("_T")
+
+
+class Kind(enum.Enum):
+    """What a column holds, or what a reader wants from it."""
+
+    NUMBER = enum.auto()
+    VECTOR = enum.auto()
+    OTHER = enum.auto()
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: Kind
+    width: int = 1  # the numbers in a vector
+    decimal: str | None = "."  # the decimal mark of numbers held as text; None where the table does not show it
+    problem: str | None = None  # why it cannot be read as numbers without being told more
+    path: tuple[str, ...] = ()  # through nested records, in a format that has them
+    unasked: bool = True  # whether it may be taken for a coordinate without being named
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schema:
+    name: str  # for messages to the user
+    columns: tuple[Column, ...]  # none if there are no rows
+    named: bool = True  # False where the columns are known by position alone
+    default_columns: tuple[int, ...] | None = None  # where the format itself says which the coordinates are
+    default_geo: bool = False
+    blank_is_null: bool = False  # where the format has no other way to write a null
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+
+@dataclass
+class Block:
+    """Consecutive rows of a table."""
+
+    size: int
+    column: Callable[[int], pa.Array]
+    rows: Callable[[NDArray[np.intp]], list[Any]]  # the given rows in full, as Python values
+    stored_bytes: int = 0  # about how much of a file this was, for the progress bar
+    matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
+    faults: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
+    notes: list[str] = field(default_factory=list)
+
+
+def numbered(count: int) -> list[str]:
+    """Names for columns that have none. They count from 1, as `cut` and `awk` do."""
+    return [str(position + 1) for position in range(count)]
+
+
+def commonest(values: Sequence[_T]) -> _T:
+    return max(dict.fromkeys(values), key=values.count)
