@@ -126,3 +126,12 @@ def test_a_moment_beyond_a_float_is_infinite_and_null_in_json():
 def test_sketches_do_not_import_beam():
     code = "import gk_beam as gk, sys; gk.DensitySketch(1).report(); gk.exact; sys.exit('apache_beam' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(("count", "dimension", "spread", "rounding"), [(300, 2, 8, 1e-10), (1000, 30, 0.3, 1e-5)])
+def test_exact_intervals_allow_the_stated_rounding_in_each_density(count, dimension, spread, rounding):
+    """Real rounding is far smaller, so the truth alone cannot show an interval that is too narrow."""
+    report = gk.exact(cloud(count, dimension, spread)[0], 1.0, moments=(2, 3))
+    for estimate, factor in [*((e, abs(order)) for order, e in estimates(report).items()), (report.diversity(1), 1)]:
+        sides = 1 - estimate.lower / estimate.value, estimate.upper / estimate.value - 1
+        assert sides == pytest.approx((factor * rounding,) * 2, rel=1e-3, abs=0)

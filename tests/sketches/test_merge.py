@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from tests.support import SMALL, assert_close, cloud, estimates, holds, sketch_of, truth
+from tests.support import SMALL, assert_close, cloud, estimates, holds, sites, sketch_of, truth
 
 STATES = {"exact": (500, 1 << 20), "cells": (6000, 1 << 20), "tiles": (6000, 48 << 10)}
 SPREADS = {1: 1000, 2: 25, 3: 8}
@@ -112,3 +112,13 @@ def test_sketches_that_disagree_are_refused(point, options, named):
     with pytest.raises(ValueError, match=named):
         sketch.merge(sketch_of(point, **options))
     assert sketch.to_bytes() == before
+
+
+@pytest.mark.parametrize("dimension", [2, 4])
+@pytest.mark.parametrize("weights", [(1.0, 1e-6), (1e-6, 1.0)])
+def test_a_shard_of_light_points_still_counts(dimension, weights):
+    """Bounds rest on the least weight, and a sample has none of the light points to show it."""
+    halves = zip(np.split(sites(20_000, dimension), 2), weights, strict=True)
+    sketch, other = (sketch_of(*half, max_bytes=SMALL, delta=0.001) for half in halves)
+    sketch.merge(other)
+    assert holds(sketch.report().diversity_index, 20_000)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from tests.support import SMALL, cloud, densities, holds, sketch_of
+from tests.support import SMALL, cloud, densities, estimates, holds, sketch_of
 
 
 def leinster_cobbold(points, q):
@@ -60,3 +60,12 @@ def test_the_json_object():
     assert list(found) == ["n", "rejected", "sigma", "dimension", "diversity_index", "m1", "m2", "m3"]
     assert [found[name] for name in list(found)[:4]] == [3, 0, 2.0, 2]
     assert found["m2"] == {"value": 27, "lower": pytest.approx(27), "upper": pytest.approx(27), "method": "exact"}
+
+
+@pytest.mark.parametrize("q", [2, 3])
+def test_a_sampled_diversity_carries_over_its_moments_interval(q):
+    report = sketch_of(cloud(6000, 2, 25)[0], max_bytes=SMALL).report()
+    moment, found = estimates(report)[q - 1], report.diversity(q)
+    assert found.method == moment.method == {2: "ams", 3: "reservoir"}[q]
+    expected = (np.array([moment.value, moment.upper, moment.lower]) / 6000**q) ** (1 / (1 - q))
+    assert [found.value, found.lower, found.upper] == pytest.approx(expected)

@@ -8,8 +8,8 @@ import pytest
 from apache_beam.transforms.display import DisplayData
 
 import gk_beam as gk
-from gk_beam.transforms.combiners import SketchFn
-from tests.support import SMALL, cloud, estimates, holds, run
+from gk_beam.transforms.combiners import MergeFn, SketchFn
+from tests.support import SMALL, assert_close, cloud, estimates, holds, run, sketch_of
 
 # Sampled answers are checked against their intervals dozens of times a case, so each must rarely miss.
 SURE = {"delta": 1e-4}
@@ -115,3 +115,12 @@ def test_hints_and_display_data(name):
 def test_bad_parameters_fail_before_the_pipeline_runs(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_merging_sketches_keeps_every_workers_share():
+    points, expected = cloud(300, 2, 8)
+    fn, sketches = MergeFn(), [sketch_of(shard) for shard in np.split(points, 6)]
+    parts = [], sketches[:2], [sketches[2].to_bytes()], [], sketches[3:]
+    merged = fn.extract_output(fn.merge_accumulators(fn.add_inputs(fn.create_accumulator(), part) for part in parts))
+    assert merged.n == 300
+    assert_close(merged.report(), expected, 1e-9)

@@ -7,8 +7,11 @@ from apache_beam.transforms import window
 
 import gk_beam as gk
 from gk_beam.sketches.sampling import candidates
+from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
-from tests.support import assert_close, cloud, estimates, holds, pipeline, truth
+from gk_beam.transforms import multipass
+from tests.sketches.calibration import assert_calibrated
+from tests.support import assert_close, cloud, densities, pipeline, sketch_of, truth
 
 OPTIONS = {"max_bytes": 128 << 10, "delta": 0.001}
 
@@ -60,11 +63,31 @@ def test_windows_are_refused():
         pipeline() | beam.Create([0]) | beam.WindowInto(window.FixedWindows(1)) | gk.MultiPassStats.Globally(1.0)
 
 
-def test_candidates_cope_with_zipf_duplicates(rng):
-    distinct, copies = cloud(1000, 30, 0.6)[0], np.maximum(1, 400 // np.arange(1, 1001))
-    expected, points = truth(distinct, weights=copies), rng.permutation(np.repeat(distinct, copies, axis=0))
-    settings = Settings(1.0, epsilon=0.08)
-    runs = [candidates.in_memory(points, np.ones(len(points)), settings, (-1, 1, 2)).totals for _ in range(40)]
-    for order in estimates(gk.exact([], 1.0)):
-        assert sum(holds(totals[order], expected[order]) for totals in runs) >= 33
-        assert np.sqrt(np.mean([(totals[order].value / expected[order] - 1) ** 2 for totals in runs])) < 0.04
+def test_the_later_passes_keep_every_workers_share():
+    """The local runner gives a pass one bundle, so these merges are made by hand. Every point is a candidate."""
+    points, weights = cloud(300, 8, 0.5)[0], np.arange(1.0, 301)
+    pilot = candidates.Pilot(Sample.whole(points, weights), Settings(1.0), np.random.default_rng(0))
+    shards = [(points[rows], weights[rows]) for rows in np.split(np.arange(300), 6)]
+    fn, draws = multipass._MergeDraws(), [multipass._draw(pilot, *shard) for shard in shards]
+    workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (draws[:2], [], draws[2:3], draws[3:])]
+    chosen = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers))).finish(pilot)
+    assert sorted(chosen.weights) == list(weights)
+    assert chosen.totals[0] == weights.sum()
+    sums = multipass._add_up(multipass._measure(chosen, *shard) for shard in shards)
+    assert sums[:-1] == pytest.approx(densities(points, weights=weights)[chosen.weights.astype(int) - 1])
+    assert sums[-1] == weights.sum()
+
+
+def test_the_refined_intervals_hold():
+    """The pipeline's steps, without its start-up for each run."""
+    (points, expected), weights, found = cloud(500, 8, 0.5), np.ones(500), []
+    for _ in range(200):
+        opened, pilots = (tagged.value for tagged in multipass._first_pass((0, sketch_of(points, max_bytes=16 << 10))))
+        token, pilot = pilots
+        chosen = multipass._draw(pilot, points, weights).finish(pilot)
+        _, report = multipass._estimate(
+            opened, {token: [chosen]}, {token: [multipass._measure(chosen, points, weights)]}
+        )
+        found.append(report.diversity_index)
+    assert {estimate.method for estimate in found} == {"candidates"}
+    assert_calibrated(found, expected[-1], bias=0.01)

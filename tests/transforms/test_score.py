@@ -5,6 +5,7 @@ import pytest
 from apache_beam.testing.util import assert_that
 
 import gk_beam as gk
+from gk_beam.sketches.settings import Settings
 from gk_beam.transforms import score
 from tests.support import SMALL, cloud, densities, pipeline
 
@@ -65,3 +66,13 @@ def test_past_the_budget_it_says_sampled_and_is_unbiased():
 def test_bad_elements_are_named(element, cause):
     with pytest.raises(Exception, match=cause), pipeline() as p:
         p | beam.Create([element]) | gk.Score(1.0)
+
+
+def test_the_survey_keeps_every_workers_share():
+    """The local runner gives the survey one bundle, so this merge is made by hand."""
+    points, weights = cloud(300, 8, 0.5)[0], np.arange(300.0, 0, -1)
+    fn = score._SurveyFn(Settings(1.0))
+    shards = [(gk.Points(points[rows], weights[rows]), pa.table({})) for rows in np.split(np.arange(300), 3)]
+    survey = fn.extract_output(fn.merge_accumulators(fn.add_input(fn.create_accumulator(), shard) for shard in shards))
+    assert (survey.columns, survey.rows, survey.total, survey.lightest) == (8, 300, weights.sum(), 1)
+    assert sorted(survey.held.sample().weights) == sorted(weights)

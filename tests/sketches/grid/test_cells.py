@@ -31,6 +31,7 @@ def test_intervals_hold_on_lopsided_cells_alone_and_on_a_lattice(dimension, copi
         spectrum = blob_sums.spectrum(table_of(repeated, np.tile(weights, copies), seed))
         for order, value in truth(points, weights=weights).items():
             assert holds(spectrum.total(order), copies * value), (seed, order)
+            assert holds(spectrum.mean(order), (value / weights.sum()) ** (1 / order)), (seed, order)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

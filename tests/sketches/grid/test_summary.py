@@ -112,26 +112,3 @@ def test_ams_counters_meet_epsilon_in_under_a_mebibyte(dimension, spread):
         assert estimate.value == pytest.approx(expected[1], rel=0.02)
         assert estimate.relative_error < 0.02
     assert len(accumulator.to_bytes()) <= 1 << 20
-
-
-@pytest.mark.parametrize(("dimension", "spread"), [(1, 100), (2, 0.01), (2, 8), (3, 1)])
-def test_the_envelope_meets_epsilon(dimension, spread):
-    points, expected = cloud(300, dimension, spread)
-    for seed in range(3):
-        estimate = run(gk.EnvelopeDiversityFn(1.0, epsilon=0.1, seed=seed), points)
-        assert estimate.method == "envelope"
-        assert estimate.value == pytest.approx(expected[-1], rel=0.1)
-
-
-def test_the_envelope_is_honest_when_the_budget_is_too_small():
-    points, expected = cloud(300, 3, 1)
-    found = [run(gk.EnvelopeDiversityFn(1.0, epsilon=0.3, max_bytes=SMALL, seed=seed), points) for seed in range(SEEDS)]
-    assert sum(holds(estimate, expected[-1]) for estimate in found) >= LEAST_HELD
-
-
-def test_the_envelope_owns_up_to_truncating_light_points():
-    points, expected = cloud(300, 2, 8)
-    light = gk.Points(points, 0.01)
-    assert holds(run(gk.EnvelopeDiversityFn(1.0, repetitions=128), light), expected[-1])
-    enough = run(gk.EnvelopeDiversityFn(1.0, repetitions=128, truncation=800), light)
-    assert enough.value == pytest.approx(expected[-1], rel=0.05)

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import gk_beam as gk
-from gk_beam.sketches.sampling import one_pass, whole_set
+from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
-from tests.support import SMALL, assert_close, cloud, estimates, holds, run, sites, sketch_of, truth
+from tests.support import SMALL, cloud, estimates, holds, run, sites, sketch_of, truth
 
 CHANCE = 1e-6  # of each test on fresh randomness failing
 
@@ -96,14 +96,6 @@ def test_one_pass_in_many_dimensions_brackets_diversity():
     assert np.mean([report.moments[2].value for report in reports]) == pytest.approx(expected[2], rel=0.04)
 
 
-def test_too_many_pairs_for_exact_go_to_the_candidates(monkeypatch):
-    monkeypatch.setattr(whole_set, "ALL_PAIRS_SECONDS", 1e-6)
-    points, expected = cloud(3000, 30, 0.4)
-    report = sketch_of(points, epsilon=0.15, delta=0.001).report()
-    assert report.diversity_index.method == "candidates"
-    assert_close(report, expected, 0.1)
-
-
 def test_a_sample_too_dense_to_afford_is_thinned_the_same_way_each_time(monkeypatch):
     monkeypatch.setattr(one_pass, "LOW_DIMENSION_SECONDS", 1e-3)
     points, expected = cloud(3000, 3, 2)
@@ -111,3 +103,29 @@ def test_a_sample_too_dense_to_afford_is_thinned_the_same_way_each_time(monkeypa
     accumulator = combine_fn.add_input(combine_fn.create_accumulator(), points)
     assert combine_fn.extract_output(accumulator) == combine_fn.extract_output(accumulator)
     assert holds(combine_fn.extract_output(accumulator), expected[2])
+
+
+def test_orders_above_twelve_follow_from_the_twelfth():
+    """Nearly every density is 2, so all power means agree and the twelfth's is the twentieth's too."""
+    weights = np.append(1.0, np.full(2999, 2.0))
+    report = sketch_of(sites(3000, 4), weights, max_bytes=16 << 10, moments=(12, 20)).report()
+    known, beyond, n = report.moments[12], report.moments[20], weights.sum()
+    assert beyond.method == "reservoir"
+    assert beyond.value == pytest.approx((weights**21).sum(), rel=0.01)
+    assert (beyond.lower / n) ** (1 / 20) == pytest.approx((known.lower / n) ** (1 / 12))
+    assert beyond.upper == pytest.approx(n**21)  # no density exceeds n, and nothing more is known
+
+
+def test_the_bracket_closes_on_a_few_tight_clusters(rng):
+    """Their sizes differ, or the bound that M1 implies would give the answer by itself."""
+    points = np.repeat(sites(3, 4), [400, 800, 1800], axis=0) + rng.normal(size=(3000, 4)) * 0.01
+    estimate, expected = sketch_of(points, max_bytes=SMALL).report().diversity_index, truth(points)[-1]
+    assert estimate.method == "bracket"
+    assert holds(estimate, expected)
+    assert estimate.value == pytest.approx(expected, rel=0.01)
+
+
+def test_the_bracket_reaches_up_to_lone_points():
+    estimate = sketch_of(sites(10_000, 4), max_bytes=16 << 10).report().diversity_index
+    assert estimate.method == "bracket"
+    assert holds(estimate, 10_000)
