@@ -14,7 +14,6 @@ from typing import NoReturn
 
 from gk_beam import __version__
 from gk_beam.cli.display import console, noise
-from gk_beam.files import storage
 from gk_beam.jobs import runner
 
 COMMANDS = {
@@ -93,7 +92,9 @@ def _dispatch(argv: list[str]) -> int:
     ours, beam_args = _separate(parser, argv[1:])
     args = parser.parse_intermixed_args(ours)
     if beam_args:
-        storage.use_options(runner.pipeline_options(beam_args))
+        from gk_beam.files import remote
+
+        remote.filesystems().set_options(runner.pipeline_options(beam_args))  # such as an endpoint
     return int(module.run(args, beam_args))
 
 

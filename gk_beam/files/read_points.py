@@ -60,14 +60,14 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
     An unusable row is left out and counted in `Points.rejected`, and in the Beam counter `rows_rejected`.
 
     Args:
-        files: A path, glob or local folder, or several, on any of Beam's filesystems.
+        files: A path, glob or folder, or several, on any of Beam's filesystems.
         columns: The coordinates, or one column of vectors. The default is every numeric column.
-        geo: The latitude and longitude columns, in place of `columns`. Give the statistics `geo=True` too.
+        geo: Latitude and longitude, or one column with both, in place of `columns`. Give the statistics `geo=True`.
         weight: A column of weights.
         key: A column to group by. Keys come out as text, or None.
         sigma: If given, rows too far out for this bandwidth are rejected here rather than failing the combine.
         normalize: Reject zero vectors, which statistics with `normalize=True` cannot take.
-        format, encoding, separator, decimal, header, skip_lines: Override what is detected, as the flags do.
+        format, encoding, separator, decimal, header, skip_lines, sheet, orient: As the flags of those names.
     """
 
     def __init__(
@@ -86,15 +86,17 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
         decimal: str | None = None,
         header: bool | None = None,
         skip_lines: int = 0,
+        sheet: str | None = None,
+        orient: str | None = None,
     ) -> None:
         super().__init__()
         patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
-        options = FormatOptions(format, encoding, separator, decimal, header, skip_lines)
+        options = FormatOptions(format, encoding, separator, decimal, header, skip_lines, sheet, orient)
         self._plan = make_plan(patterns, Selection(as_names(columns), as_names(geo), weight, key), options)
         if self._plan.geo and geo is None:
             # Degrees in a planar sketch would give a wrong answer without a word.
             raise InputError(
-                f"GeoJSON is geographic: pass geo={self._plan.coordinates}, and geo=True to the statistics"
+                f"the files are in degrees: pass geo={self._plan.coordinates}, and geo=True to the statistics"
             )
         self._keyed = key is not None
         self._settings = reader.lenient_settings(geo=self._plan.geo, normalize=normalize)

@@ -13,15 +13,18 @@ from apache_beam.runners.runner import PipelineState
 
 from gk_beam.errors import InputError
 from gk_beam.files import read_points, storage
-from gk_beam.files.audit import Audit, Summary
+from gk_beam.files.audit import REJECT_FIELDS, Audit, Summary
 from gk_beam.files.dataset import SPLIT_BYTES, Plan, Split
 from gk_beam.files.output import record_files
 from gk_beam.jobs import collect, runner
+from gk_beam.tables.rows import AT_ORIGIN
+from gk_beam.tables.values import keys, times
 
 _LEAST_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
 _READER_THREADS = 4  # at most; more would outrun the sketch and only hold blocks in memory
 _REASONS_SHOWN = 4
-_REJECT_FIELDS = ("file", "row", "reason", "data")
+_MANY_AT_ORIGIN = 5  # points; fewer may be real
+_MOSTLY = 0.9  # of the times; seconds elapsed from zero pass through the range of years, but do not stay in it
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Launch:
     note: Callable[[str], None]
     warn: Callable[[str], None]
     running: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]  # given bytes and listeners
+    sampled: Callable[[list[list[float]]], None] | None = None  # given the first points, once they have been read
 
 
 @dataclass(frozen=True)
@@ -66,10 +70,13 @@ class Batch:
     def account(self) -> Summary:
         """Warns of rejected rows and writes them out. It is an error if no row was usable."""
         summary, path = self.audit.summary(self.splits), self.launch.rejected_path
-        for note in summary.notes:
+        _check_times(summary)
+        for note in (*summary.notes, *_remarks(summary)):
             self.launch.warn(note)
+        if self.launch.sampled:
+            self.launch.sampled(summary.sample)
         if path:
-            record_files.write_records(path, self.audit.rejected_rows(self.splits, summary), _REJECT_FIELDS)
+            record_files.write_records(path, self.audit.rejected_rows(self.splits, summary), REJECT_FIELDS)
         causes = "; ".join(
             f"{reason} ({count:,}, first in {summary.firsts[reason]})"
             for reason, count in summary.reasons.most_common(_REASONS_SHOWN)
@@ -80,6 +87,23 @@ class Batch:
             where = f"They are in {path}" if path else "--rejected PATH keeps them"
             self.launch.warn(f"skipped {summary.rejected:,} of {summary.rows:,} rows: {causes}. {where}")
         return summary
+
+
+def _check_times(summary: Summary) -> None:
+    """Only the whole input shows what bare numbers are: any part of a day in seconds looks like something else."""
+    for topic, time_format in times.LIKELIER.items():
+        if summary.remarks[topic] > _MOSTLY * summary.remarks[times.SECONDS]:
+            raise InputError(
+                f"the times, such as {summary.examples[topic]}, look more like {topic} than seconds since 1970; "
+                f"give --time-format {time_format}, or --time-format seconds"
+            )
+
+
+def _remarks(summary: Summary) -> Iterator[str]:
+    if (count := summary.remarks[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
+        yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
+    if summary.remarks[keys.JOINED]:
+        yield keys.joined_note(summary.remarks[keys.JOINED], summary.examples[keys.JOINED])
 
 
 @contextlib.contextmanager
@@ -95,7 +119,7 @@ def prepare(plan: Plan, launch: Launch) -> Iterator[Batch]:
         target, threads = max(plan.size // workers + 1, _LEAST_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     splits = plan.splits(target)
     with collect.scratch_folder(temp_location) as folder:
-        audit = Audit(folder, launch.strict, keep_rows=bool(launch.rejected_path))
+        audit = Audit(folder, launch.strict, bool(launch.rejected_path), keep_sample=launch.sampled is not None)
         yield Batch(launch, folder, splits, threads, audit, plan.size)
 
 

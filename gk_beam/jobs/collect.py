@@ -10,11 +10,10 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import apache_beam as beam
-from apache_beam.io.filesystems import FileSystems
 from apache_beam.transforms.combiners import ToList
 from apache_beam.transforms.window import GlobalWindows
 
-from gk_beam.files import storage
+from gk_beam.files import remote, storage
 
 _LENGTH = struct.Struct("<Q")
 
@@ -28,12 +27,14 @@ def scratch_folder(temp_location: str | None) -> Iterator[str]:
         with tempfile.TemporaryDirectory(prefix="gk-beam-", dir=temp_location, ignore_cleanup_errors=True) as folder:
             yield folder
         return
-    folder = FileSystems.join(temp_location, f"gk-beam-{uuid.uuid4().hex}")
+    folder = remote.filesystems().join(temp_location, f"gk-beam-{uuid.uuid4().hex}")
     try:
         yield folder
     finally:
         with contextlib.suppress(OSError):
-            FileSystems.delete([found.path for found in FileSystems.match([f"{folder}/*"])[0].metadata_list])
+            remote.filesystems().delete(
+                [found.path for found in remote.filesystems().match([f"{folder}/*"])[0].metadata_list]
+            )
 
 
 class _WritePart(beam.DoFn):

@@ -15,6 +15,7 @@ from gk_beam.streaming.message_formats import pack
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.values import degrees
 
 MESSAGE_BYTES = 3 << 20  # below a stream's limit, and below the 4 MiB that gRPC proxies allow by default
 IN_FLIGHT = 16  # messages sent and not yet confirmed; bounds memory
@@ -50,11 +51,16 @@ def _table(rows: Rows, plan: Plan, asked: Selection) -> pa.Table:
     """Columns are named as the user named them, numbers included, so that the same flags find them again."""
     binding = plan.bindings[0]
     names, widths = asked.columns or plan.coordinates, [binding.source.columns[i].width for i in binding.coordinates]
-    if not (asked.columns or binding.source.named) and plan.dimension > _SEPARATE_COLUMNS:
+    coords = rows.coords
+    if plan.geo:
+        widths = [2 // len(names)] * len(names)
+        if names[1:]:  # a name such as latitudeE7 tells the reader its unit
+            coords = coords * [degrees.per_degree(name) for name in names]
+    elif not (asked.columns or binding.source.named) and plan.dimension > _SEPARATE_COLUMNS:
         names, widths = ("vector",), [plan.dimension]
     columns = {
         name: pa.FixedSizeListArray.from_arrays(part.ravel(), part.shape[1]) if part.shape[1] > 1 else part.ravel()
-        for name, part in zip(names, np.split(rows.coords, np.cumsum(widths)[:-1], axis=1), strict=True)
+        for name, part in zip(names, np.split(coords, np.cumsum(widths)[:-1], axis=1), strict=True)
     }
     if len(columns) < len(names):
         raise InputError("two of the columns have the same name; choose the coordinates by number with --columns")

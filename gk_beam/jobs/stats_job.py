@@ -109,7 +109,7 @@ def run(
     windows: Windows | None = None,
     save: str | None = None,
 ) -> tuple[list[Result], int]:
-    """The results, and how many rows were usable."""
+    """The results, and how many points were read."""
     # A sampled sketch gets each whole order above 2 from a moment.
     needed = [int(order) - 1 for order in orders if order > 2 and order.is_integer()]
     settings = [replace(each, moments=(*each.moments, *needed)) for each in settings]
@@ -149,4 +149,4 @@ def run(
                     | collect.Collect(second.prefix)
                 )
             found |= second.results()
-    return list(found.values()), summary.rows - summary.rejected
+    return list(found.values()), summary.points

@@ -11,7 +11,7 @@ from gk_beam.sketches.estimate import Estimate
 BINS = 1024  # of log density, in a report: some tens of KB, and errors of about 1e-6
 # The cells' error bounds would all be reached only if every cell were as lopsided as it can be, and in the worst
 # direction. The interval adds them in quadrature, and then adds this share of their plain sum for errors that
-# repeat, as on a lattice. tests/sketches/test_cells.py tries both on adversarial input.
+# repeat, as on a lattice. tests/sketches/grid/test_cells.py tries both on adversarial input.
 REPEATED_SHARE = 0.1
 SPREAD_DEVIATIONS = 3.0  # a cell is bounded, so its log densities lie within about this many deviations
 MAX_CELL_ERROR = 0.25  # in log density: what curvature alone can do across one cell

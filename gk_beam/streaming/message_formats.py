@@ -13,11 +13,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats import npy
+from gk_beam.files.formats.binary import npy
 from gk_beam.sketches.settings import MAX_DIMENSION
-from gk_beam.tables import numbers
 from gk_beam.tables.adapters import arrays, arrow, records
 from gk_beam.tables.table import Block, Kind, Schema
+from gk_beam.tables.values import vectors
 
 # Reasons for dead letters. They are public: users filter on them.
 MALFORMED = "malformed"
@@ -60,8 +60,8 @@ def check_size(count: int) -> None:
         raise MessageError(TOO_LARGE, f"the message unpacks to over {MAX_VALUES:,} values")
 
 
-def one_width(vectors: pa.Array) -> int:
-    widths = numbers.to_lists(vectors).value_lengths().drop_null().unique().to_pylist()
+def one_width(array: pa.Array) -> int:
+    widths = vectors.widths(array).drop_null().unique().to_pylist()
     if len(widths) > 1:
         raise MessageError(WRONG_DIMENSION, f"the points have dimensions from {min(widths)} to {max(widths)}")
     return int(widths[0])
@@ -91,7 +91,7 @@ def _parse_arrow(data: bytes) -> Message:
     check_size(table.num_rows * table.num_columns)
     table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
     batch = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
-    found = arrow.describe(batch.schema, lambda _: [batch])
+    found = arrow.describe(batch.schema, lambda *_: [batch])["columns"]
     columns = tuple(replace(column, unasked=False) if column.path[1:] else column for column in found)
     return Message(columns=columns, size=len(batch), read=lambda _: arrow.block(batch, columns))
 
@@ -111,10 +111,10 @@ def _parse_json(data: bytes) -> Message:
         rows = [[value] for value in rows]
     elif list not in kinds or kinds - {list, type(None)} or any(list in map(type, row or ()) for row in rows):
         raise MessageError(MALFORMED, "the JSON is not a point, a record, or a list of either")
-    vectors = records.to_array(rows, Kind.VECTOR)
-    width = one_width(vectors)
+    lists = records.to_array(rows, Kind.VECTOR)
+    width = one_width(lists)
     check_size(len(rows) * width)
-    return _from_array(numbers.to_vectors(vectors, width))
+    return _from_array(vectors.to_vectors(lists, width))
 
 
 def _json_rows(data: bytes) -> list[Any]:

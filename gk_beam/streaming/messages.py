@@ -11,10 +11,11 @@ from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
 from gk_beam.streaming import message_formats
 from gk_beam.streaming.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
-from gk_beam.tables import names, times
+from gk_beam.tables import names
 from gk_beam.tables.rows import Rows, screened
 from gk_beam.tables.selection import Selection, bind
 from gk_beam.tables.table import Kind
+from gk_beam.tables.values import times
 
 BAD_TIME = "bad_time"
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub

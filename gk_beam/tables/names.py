@@ -1,12 +1,14 @@
-"""Matching the names that a user types with the names in a file."""
+"""Matching the names that a user types with a table's, and showing names and values in messages."""
 
 import difflib
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from gk_beam.errors import InputError
 
 _LISTED = 30  # names; more would bury the message
+_SHOWN = 80  # characters of a value
 
 
 def fold(name: str) -> str:
@@ -19,10 +21,24 @@ def listing(names: Sequence[str]) -> str:
     return shown if len(names) <= _LISTED else f"{shown} and {len(names) - _LISTED:,} more"
 
 
-def find(wanted: str, names: Sequence[str], file: str) -> int:
-    """The position of a column, by its name, its folded name, or its number counting from 1."""
-    found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
+def shown(value: object) -> str:
+    """A value as it appears in a message."""
+    text = "nothing" if value is None else value.hex() if isinstance(value, bytes) else repr(value)
+    return text if len(text) <= _SHOWN else text[:_SHOWN] + "..."
+
+
+def find_all(wanted: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
+    """The positions of columns, each by its name, its folded name, or its number counting from 1."""
+    exact, folded = defaultdict(list), defaultdict(list)
+    for position, name in enumerate(names if wanted else ()):
+        exact[name].append(position)
+    if not all(name in exact for name in wanted):
+        for position, name in enumerate(names):
+            folded[fold(name)].append(position)
+    return tuple(_one(name, exact[name] or folded[fold(name)], names, file) for name in wanted)
+
+
+def _one(wanted: str, found: list[int], names: Sequence[str], file: str) -> int:
     if len(found) > 1:
         places = " and ".join(str(i + 1) for i in found)
         raise InputError(f"{file} has more than one column named {wanted!r}; give its number instead: {places}")

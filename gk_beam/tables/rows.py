@@ -1,6 +1,6 @@
 """A block of columns in; usable points and accounted-for rejects out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gk_beam.sketches.points import NOT_FINITE, REASONS, screen
+from gk_beam.sketches.points import screen
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables import numbers, times
-from gk_beam.tables.keys import to_keys
+from gk_beam.tables import coordinates, faults
+from gk_beam.tables.faults import Detail, Fault
 from gk_beam.tables.selection import Binding
-from gk_beam.tables.table import Block, Kind
+from gk_beam.tables.table import Block, Remark
+from gk_beam.tables.values import keys as key_values
+from gk_beam.tables.values import numbers, times
 
-_NO_TIME = "the time is missing or unreadable (see --time-format)"
+AT_ORIGIN = "points at 0,0"  # the topic of a remark
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Rejects:
     keys: pa.Array | None
     times: NDArray[np.int64] | None
     rows: Callable[[], list[Any]]
+    details: Callable[[list[int]], list[Detail]]  # of some of these rows, by their place among them
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -35,99 +38,105 @@ class Rejects:
 
 @dataclass(frozen=True)
 class Rows:
-    """The usable rows of a block."""
+    """The usable points of a block. A row that holds a MultiPoint gives several, each with the row's weight."""
 
     coords: NDArray[Any]
     weights: NDArray[np.float64] | None
     keys: pa.Array | None  # text
     times: NDArray[np.int64] | None  # microseconds since the epoch
     ids: list[pa.Array]
+    owners: NDArray[np.intp] | None  # the block's row of each point; None if they are the same
     rejects: Rejects
     first: int  # the position within the split of the block's first row
+    size: int  # rows, usable or not
     stored_bytes: int
     notes: list[str]
-
-    @property
-    def size(self) -> int:
-        """Rows, usable or not."""
-        return len(self.coords) + len(self.rejects)
+    remarks: list[Remark]
 
     def with_key(self, key: str | None) -> "Rows":
         """The same rows, all under one key."""
-        keys = pa.repeat(pa.scalar(key, pa.string()), self.size)
-        return replace(
-            self, keys=keys[len(self.rejects) :], rejects=replace(self.rejects, keys=keys[: len(self.rejects)])
-        )
+        keys, remark = key_values.cleaned(pa.repeat(pa.scalar(key, pa.string()), len(self.coords) + len(self.rejects)))
+        rejects, remarks = replace(self.rejects, keys=keys[: len(self.rejects)]), [remark] if remark else []
+        return replace(self, keys=keys[len(rejects) :], rejects=rejects, remarks=self.remarks + remarks)
 
     def positions(self) -> NDArray[np.intp]:
-        return np.delete(np.arange(self.first, self.first + self.size), self.rejects.positions - self.first)
+        """Of each point's row, within the split."""
+        return self.first + (np.arange(self.size) if self.owners is None else self.owners)
 
 
 def screened(block: Block, binding: Binding[Any], settings: Settings, first: int = 0) -> Rows:
-    coords = _coordinates(block, binding)
-    weights = None if binding.weight is None else _numbers(block, binding, binding.weight).astype(np.float64)
-    keys = None if binding.key is None else to_keys(block.column(binding.key), binding.source)
-    moments = None if binding.time is None else times.to_micros(block.column(binding.time), binding.time_format)
+    found = coordinates.read(block, binding)
+    coords, owners = found.values, found.owners
+    weights = keys = moments = None
+    remarks: list[Remark] = []
+    if binding.weight is not None:
+        decimal = binding.source.columns[binding.weight].decimal
+        weights = numbers.to_numbers(block.column(binding.weight), decimal).astype(np.float64)
+    if binding.key is not None:
+        keys, remark = key_values.to_keys(block.column(binding.key), binding.source)
+        remarks += [remark] if remark else []
+    if binding.time is not None:
+        moments = times.to_micros(block.column(binding.time), binding.time_format)
+        remarks += [] if binding.time_format else times.doubts(block.column(binding.time))
     ids = [numbers.plain(block.column(i)) for i in binding.ids]
 
-    codes = screen(coords, weights, settings)
-    timeless = np.zeros(0, np.intp) if moments is None else np.flatnonzero(moments == times.NO_TIME)
-    broken = np.fromiter(block.faults, np.intp)
-    bad = np.unique(
-        np.concatenate([timeless, broken, np.zeros(0, np.intp) if codes is None else np.flatnonzero(codes)])
+    def all_faults() -> Iterator[Fault]:
+        if binding.time is not None and len(timeless := np.flatnonzero(moments == times.NO_TIME)):
+            yield faults.of_times(timeless, binding.time)
+        codes = screen(coords, weights if weights is None or owners is None else weights[owners], settings)
+        if codes is not None or found.faults:
+            yield from faults.of_points(np.zeros(0, np.uint8) if codes is None else codes, found, block, binding)
+        yield from faults.of_parsing(block, keyed=keys is not None)
+
+    rejects = _rejects(list(all_faults()), block, binding, keys, moments, first)
+    if rejects:
+        owners = np.arange(block.size) if owners is None else owners
+        usable = np.flatnonzero(~np.isin(owners, rejects.positions - first, kind="table"))
+        coords, owners = coords.take(usable, axis=0), owners[usable]
+    if owners is not None:
+        ids = [column.take(owners) for column in ids]
+        weights = None if weights is None else weights[owners]
+        keys = None if keys is None else keys.take(owners)
+        moments = None if moments is None else moments[owners]
+    if settings.geo and (zeros := np.count_nonzero(coords[coords[:, 0] == 0, 1] == 0)):
+        remarks.append(Remark(AT_ORIGIN, int(zeros)))
+    return Rows(
+        coords,
+        weights,
+        keys,
+        moments,
+        ids,
+        owners,
+        rejects,
+        first,
+        block.size,
+        block.stored_bytes,
+        block.notes,
+        remarks,
     )
-    reasons = np.full(len(bad), _NO_TIME, object)
-    if codes is not None:
-        found = codes[bad]
-        reasons[found > 0] = np.array(REASONS, object)[found[found > 0]]
-        reasons[found == NOT_FINITE] = _why_not_finite(block, binding, coords, bad[found == NOT_FINITE])
-    reasons[np.searchsorted(bad, broken)] = [f"the row {fault}" for fault in block.faults.values()]
-    unplaced = np.concatenate([timeless, broken]) if keys is not None else timeless
-    rejects = Rejects(
+
+
+def _rejects(found: list[Fault], block: Block, binding: Binding[Any], keys: Any, moments: Any, first: int) -> Rejects:
+    bad = np.unique(np.concatenate([fault.rows for fault in found])) if found else np.zeros(0, np.intp)
+    which, placed = np.zeros(len(bad), np.intp), np.ones(len(bad), bool)
+    for number, fault in enumerate(found):
+        places = np.searchsorted(bad, fault.rows)
+        which[places] = number
+        placed[places] &= fault.placed
+
+    def details(places: list[int]) -> list[Detail]:
+        wanted, given = np.array(places, np.intp), dict[int, Detail]()
+        for number in np.unique(which[wanted]):
+            some = wanted[which[wanted] == number]
+            given.update(zip(some.tolist(), faults.details(found[number], bad[some], block, binding), strict=True))
+        return [given[place] for place in places]
+
+    return Rejects(
         bad + first,
-        reasons.tolist(),
-        ~np.isin(bad, unplaced),
+        np.array([fault.reason for fault in found], object)[which].tolist(),
+        placed,
         None if keys is None else keys.take(bad),
         None if moments is None else moments[bad],
         lambda: block.rows(bad),
+        details,
     )
-    if len(bad):
-        good = np.delete(np.arange(block.size), bad)
-        coords, ids = coords.take(good, axis=0), [column.take(good) for column in ids]
-        weights = None if weights is None else weights[good]
-        keys = None if keys is None else keys.take(good)
-        moments = None if moments is None else moments[good]
-    return Rows(coords, weights, keys, moments, ids, rejects, first, block.stored_bytes, block.notes)
-
-
-def _numbers(block: Block, binding: Binding[Any], position: int) -> NDArray[Any]:
-    array, column = block.column(position), binding.source.columns[position]
-    return (
-        numbers.to_vectors(array, column.width)
-        if column.kind is Kind.VECTOR
-        else numbers.to_numbers(array, column.decimal)
-    )
-
-
-def _coordinates(block: Block, binding: Binding[Any]) -> NDArray[Any]:
-    positions = binding.coordinates
-    if block.matrix is not None:
-        whole = positions == tuple(range(block.matrix.shape[1]))
-        coords = block.matrix if whole else block.matrix.take(positions, axis=1)
-        return coords if coords.dtype.kind == "f" and coords.itemsize <= 8 else coords.astype(np.float64)
-    parts = [_numbers(block, binding, position) for position in positions]
-    return parts[0] if len(parts) == 1 and parts[0].ndim == 2 else np.column_stack(parts)
-
-
-def _why_not_finite(block: Block, binding: Binding[Any], coords: NDArray[Any], rows: NDArray[np.intp]) -> NDArray[Any]:
-    if block.matrix is not None:
-        return np.full(len(rows), REASONS[NOT_FINITE], object)
-    columns = [binding.source.columns[position] for position in binding.coordinates]
-    reasons = [
-        f"{column.name} is not a vector of {column.width} finite numbers"
-        if column.kind is Kind.VECTOR
-        else f"{column.name} is missing or not a finite number"
-        for column in columns
-    ]
-    by_axis = np.repeat(np.array(reasons, object), [column.width for column in columns])
-    return np.asarray(by_axis[np.isfinite(coords[rows]).argmin(axis=1)])

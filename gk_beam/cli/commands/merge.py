@@ -5,7 +5,7 @@ import argparse
 from gk_beam.cli.display import results
 from gk_beam.cli.flags import result_flags, values
 from gk_beam.errors import InputError
-from gk_beam.files import storage
+from gk_beam.files import listing, storage
 from gk_beam.files.output import sketch_files
 
 _MICROS = 10**6
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import answers, merge_job
 
-    paths = [file.path for file in storage.match(args.sketches)]
+    paths = [file.path for file in listing.match(args.sketches)]
     for path in filter(None, (args.save, args.output)):
         storage.check_writable(path)
     merged = merge_job.run(paths, round(args.window * _MICROS) if args.window else None)

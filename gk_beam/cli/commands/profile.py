@@ -1,13 +1,12 @@
 """The statistics over a range of sigmas picked from the data, in one read. It shows which sigma suits a question."""
 
 import argparse
-import importlib.util
 import os
 from dataclasses import replace
 
 from gk_beam.cli.display import console, results, table
 from gk_beam.cli.flags import input_flags, result_flags, sketch_flags
-from gk_beam.errors import InputError
+from gk_beam.errors import InputError, require
 
 _STEPS = 16  # about a doubling a step for most data
 _STEP_LIMITS = (2, 100)  # each sigma is a sketch in memory
@@ -29,8 +28,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if not _STEP_LIMITS[0] <= args.steps <= _STEP_LIMITS[1]:
         raise InputError(f"--steps must be from {_STEP_LIMITS[0]} to {_STEP_LIMITS[1]}")
     if args.plot:
-        if importlib.util.find_spec("matplotlib") is None:
-            raise InputError("--plot needs matplotlib: pip install 'gk-beam[plot]'")
+        require("matplotlib", "plot", "--plot")
         from gk_beam.cli.display import plot
 
         plot.format_of(args.plot)
@@ -46,7 +44,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=plan.geo))
         lenient.check_dimension(plan.dimension)
         settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose(plan, lenient, args.steps)]
-    launch = input_flags.launch_from(args, beam_args)
+    launch = input_flags.launch_from(plan, args, beam_args)
     found, _ = stats_job.run(plan, settings, launch, orders=args.orders, one_pass=args.one_pass)
     status = results.deliver(found, settings[0], args)
 

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import batch, score_job
 
     batch.check_outputs(plan, args.output, args.rejected)
-    written = score_job.run(plan, settings, input_flags.launch_from(args, beam_args), args.output)
+    written = score_job.run(plan, settings, input_flags.launch_from(plan, args, beam_args), args.output)
     if written.sampled:
         console.warn(
             f"the points do not fit in --max-bytes, so {written.sampled:,} densities are estimates from a sample, and "

@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--window", type=values.positive_duration, metavar="1d", help="one answer for each such span")
     group.add_argument("--slide", type=values.positive_duration, metavar="6h", help="start a window this often")
     group.add_argument(
-        "--time-format", metavar="F", help="s, ms, us or ns for numbers, or a pattern such as %%d/%%m/%%Y"
+        "--time-format",
+        metavar="F",
+        help="seconds, ms, us, ns, days, year, excel, yyyymmdd, or a pattern such as %%d/%%m/%%Y",
     )
     input_flags.add_reject_arguments(parser)
     result_flags.add_arguments(parser)
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import batch, stats_job
 
     batch.check_outputs(plan, args.output, args.rejected, args.save)
-    launch = input_flags.launch_from(args, beam_args)
+    launch = input_flags.launch_from(plan, args, beam_args)
     found, rows = stats_job.run(
         plan, settings, launch, orders=args.orders, one_pass=args.one_pass, windows=windows, save=args.save
     )
@@ -56,7 +58,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
 def _windows(args: argparse.Namespace) -> Windows | None:
     from gk_beam.tables.groups import Windows
-    from gk_beam.tables.times import MICROS
+    from gk_beam.tables.values.times import FORMATS, MICROS
 
     if bool(args.window) != bool(args.time_column):
         raise InputError("--window and --time-column go together, as in --time-column time --window 1d")
@@ -64,8 +66,10 @@ def _windows(args: argparse.Namespace) -> Windows | None:
         if args.slide or args.time_format:
             raise InputError("--slide and --time-format need --window and --time-column")
         return None
-    if args.time_format and args.time_format not in MICROS and "%" not in args.time_format:
-        raise InputError(f"--time-format takes s, ms, us, ns or a pattern such as %d/%m/%Y, not {args.time_format!r}")
+    if args.time_format and args.time_format not in FORMATS and "%" not in args.time_format:
+        raise InputError(
+            f"--time-format takes {', '.join(FORMATS)} or a pattern such as %d/%m/%Y, not {args.time_format!r}"
+        )
     return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
 
 

@@ -18,16 +18,20 @@ _NOTES = 5  # about files; a thousand files of one kind would each say the same
 
 def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="Parquet, CSV, .npy, .xyz, JSON or GeoJSON: paths, globs or folders"
+        "files", nargs="+", metavar="FILE", help="tables, arrays, maps or scans: paths, globs or folders"
     )
     sketch_flags.add_column_arguments(parser, key=key)
     group = parser.add_argument_group("file format (detected unless given)")
-    group.add_argument("--format", metavar="F", help="parquet, npy, csv, xyz, jsonl or json")
+    group.add_argument("--format", metavar="F", help="parquet, arrow, npy, npz, csv, xyz, jsonl, json, xlsx or las")
     group.add_argument("--encoding", metavar="NAME", help="of text, such as cp1251 or shift_jis")
     group.add_argument("--separator", metavar="CHAR", help="between fields: a character, `tab` or `space`")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     group.add_argument("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore above a table")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or by number from 1")
+    group.add_argument(
+        "--orient", metavar="O", help="of a JSON object of objects: its fields are `columns`, or an `index`"
+    )
 
 
 def add_reject_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +54,9 @@ def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[s
     plan = make_plan(
         args.files,
         Selection(args.columns, args.geo, args.weight, key, time, time_format, ids),
-        FormatOptions(args.format, args.encoding, separator, args.decimal, args.header, args.skip_lines),
+        FormatOptions(
+            args.format, args.encoding, separator, args.decimal, args.header, args.skip_lines, args.sheet, args.orient
+        ),
     )
     notes = [f"{binding.source.name} {note}" for binding in plan.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in plan.empty]
@@ -62,7 +68,9 @@ def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[s
     return plan
 
 
-def launch_from(args: argparse.Namespace, beam_args: list[str]) -> Launch:
+def launch_from(plan: Plan, args: argparse.Namespace, beam_args: list[str]) -> Launch:
+    from gk_beam.cli.display import column_advice
     from gk_beam.jobs.batch import Launch
 
-    return Launch(beam_args, args.strict, args.rejected, console.note, console.warn, progress.running)
+    sampled = column_advice.deferred(plan, args)
+    return Launch(beam_args, args.strict, args.rejected, console.note, console.warn, progress.running, sampled)

@@ -20,7 +20,10 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
         "--columns", type=values.names, metavar="A,B", help="the coordinates, or one column of vectors"
     )
     coordinates.add_argument(
-        "--geo", type=values.name_pair, metavar="LAT,LON", help="latitude and longitude in degrees; sigma is in metres"
+        "--geo",
+        type=values.geo_names,
+        metavar="LAT,LON",
+        help="degrees, or one column of pairs or geometry",
     )
     group.add_argument("--weight", metavar="W", help="a column of weights: a row of weight 3 counts as three rows")
     if key:
@@ -58,7 +61,7 @@ def add_one_pass_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict[str, Any]:
-    """The keyword fields of Settings. `geo` is for input that is geographic without the flag, as GeoJSON is."""
+    """The keyword fields of Settings. `geo` is for input that says by itself that it is in degrees."""
     names = ("epsilon", "delta", "max_bytes", "seed", "moments", "normalize", "scale")
     options = {name: value for name in names if (value := getattr(args, name, None)) is not None}
     return {**options, "geo": bool(args.geo) if geo is None else geo}
@@ -75,5 +78,5 @@ def settings_from(args: argparse.Namespace, *, geo: bool | None = None) -> list[
         raise InputError("a sigma in m or km needs --geo LAT,LON; otherwise give a plain number in the columns' unit")
     found = [Settings(sigma.value, **options) for sigma in args.sigma]
     if args.geo:
-        found[0].check_dimension(len(args.geo))
+        found[0].check_dimension(2)
     return found

@@ -68,10 +68,10 @@ def names(text: str) -> tuple[str, ...]:
     return found
 
 
-def name_pair(text: str) -> tuple[str, ...]:
+def geo_names(text: str) -> tuple[str, ...]:
     found = names(text)
-    if len(found) != 2:
-        raise ArgumentTypeError(f"{text!r} is not two column names, as in LAT,LON")
+    if len(found) > 2:
+        raise ArgumentTypeError(f"{text!r} is not LAT,LON, or one column that holds both")
     return found
 
 

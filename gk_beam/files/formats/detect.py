@@ -3,69 +3,91 @@
 import codecs
 import os
 import re
-from collections.abc import Collection
 
 from gk_beam.errors import InputError
-from gk_beam.files import storage
-from gk_beam.files.formats import npy, parquet
-from gk_beam.files.formats.source import FormatOptions, Source
-from gk_beam.files.formats.text import delimited, json_document, json_lines, streams
+from gk_beam.files import listing, storage
+from gk_beam.files.formats import partitioned, unpacking
+from gk_beam.files.formats.binary import arrow_ipc, las, npy, npz, parquet, workbook
+from gk_beam.files.formats.source import FormatOptions, Source, Wanted
+from gk_beam.files.formats.text import decoding, delimited, json_document, json_lines
 
 _MAGIC_BYTES = 1 << 10  # enough to tell UTF-16 by its zeros
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst)$")
-_JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*\s+)*\x1e?(?:\{\s*["}]|\[\s*[-\d\[\]{])')
+_JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*[\r\n]\s*)*\x1e?(?:\{\s*["}]|\[\s*[-\d\[\]{])')
 # An array of rows, an indented value, or one line with an array of objects in it.
-_DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*\s*\Z))")
+_DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*(?:[\r\n]\s*)?\Z))")
 _LINE_SUFFIXES = (".jsonl", ".ndjson", ".geojsonl", ".geojsons")
+_SCANNER_SUFFIXES = (".xyz", ".pts", ".asc", ".xyzi", ".xyzn", ".xyzrgb", ".pcd", ".ply")
+_BINARY = {"parquet": parquet, "npy": npy, "arrow": arrow_ipc, "las": las}
 _UNREADABLE = {
-    b"PK\x03\x04": "a zip archive (such as .xlsx or .npz); unpack it, or save it as CSV or .npy",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"ARROW1": "an Arrow file; save it as Parquet",
-    b"GKBUNDLE": "a file of sketches; `gk-beam merge` reads those",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
+    rb"FEA1": "a Feather file of version 1; save it again",
+    rb"GK(BUNDLE|SKETCH)": "a file of sketches; `gk-beam merge` reads those",
+    rb"SQLite format 3": "a GeoPackage or another SQLite database; export it as GeoParquet or CSV",
+    rb"\x00\x00\x27\x0a": "a shapefile; export it as GeoParquet or GeoJSON",
+    rb"PK\x03\x04": "a zip archive inside another; unpack it first",
 }
 
 
-def inspect(file: storage.File, options: FormatOptions, hints: Collection[str] = ()) -> Source:
+def inspect(file: listing.File, options: FormatOptions, wanted: Wanted) -> Source:
     name = file.path
     # Workers may run in another folder.
     path = os.path.abspath(name) if storage.is_local(name) else name
-    suffix = os.path.splitext(_COMPRESSED.sub("", name.lower()))[1]
-    with streams.naming(name):
-        with streams.open_plain(path) as (plain, stored):
-            start, compressed = plain.read(_MAGIC_BYTES), plain is not stored
-        chosen = options.format
-        if chosen == "parquet" or (not chosen and (suffix == ".parquet" or _is_parquet(start))):
-            return parquet.inspect(path, name, file.size)
-        if chosen == "npy" or (not chosen and (suffix == ".npy" or start.startswith(npy.MAGIC))):
-            return npy.inspect(path, name, file.size)
-        for magic, what in _UNREADABLE.items():
-            if start.startswith(magic):
-                raise InputError(f"{name} is {what}")
-        text = streams.Text(path, name, streams.find_encoding(start, options.encoding), compressed)
-        chosen = chosen or _text_format(text, suffix)
-        if chosen == "jsonl":
-            return json_lines.inspect(text, file.size)
-        if chosen == "json":
-            return json_document.inspect(text, file.size)
-        return delimited.inspect(text, file.size, options, hints, xyz=chosen == "xyz")
+    with unpacking.naming(name):
+        source = _inspect(path, name, file.size, options, wanted)
+    return partitioned.with_partitions(source, listing.partitions(name))
 
 
-def _is_parquet(start: bytes) -> bool:
-    # A header of text may start with the same letters.
-    return start.startswith(parquet.MAGIC) and b"\0" in start
+def _inspect(path: str, name: str, size: int, options: FormatOptions, wanted: Wanted) -> Source:
+    chosen, inner_name = options.format, name
+    with storage.open_file(path) as stored:
+        start = stored.read(_MAGIC_BYTES)
+    if start.startswith(unpacking.ZIP_MAGIC) or chosen in ("xlsx", "npz"):
+        with unpacking.open_archive(path) as archive:
+            members = archive.namelist()
+            if chosen == "xlsx" or "xl/workbook.xml" in members:
+                return workbook.inspect(archive, path, name, size, options, wanted)
+            if chosen == "npz" or (not chosen and members and all(member.endswith(".npy") for member in members)):
+                return npz.inspect(archive, path, name, size, wanted)
+            inner_name = unpacking.only_table(archive)
+    with unpacking.open_plain(path) as (plain, stored):
+        compressed = plain is not stored
+        start = plain.read(_MAGIC_BYTES) if compressed else start
+    suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]
+    if not chosen:
+        # A header of text may start with the same letters.
+        marked = (kind for kind, module in _BINARY.items() if start.startswith(module.MAGIC) and b"\0" in start)
+        chosen = next(marked, None) or next(
+            (kind for kind, module in _BINARY.items() if suffix in module.SUFFIXES), None
+        )
+    if chosen in _BINARY:
+        source: Source = _BINARY[chosen].inspect(path, name, size, wanted)
+        return source
+    for magic, what in _UNREADABLE.items():
+        if re.match(magic, start) and (b"\0" in start or not magic.isalnum()):
+            raise InputError(f"{name} is {what}")
+    if suffix == ".ptx" and not chosen:
+        raise InputError(f"{name} is PTX, whose scans each have a frame of their own; export it as .pts or LAS")
+    text = decoding.Text(path, name, decoding.find_encoding(start, options.encoding), compressed)
+    chosen = chosen or _text_format(text, suffix)
+    if chosen == "jsonl":
+        return json_lines.inspect(text, size)
+    if chosen == "json":
+        return json_document.inspect(text, size, options, wanted)
+    return delimited.inspect(text, size, options, wanted.names, xyz=chosen == "xyz")
 
 
-def _text_format(text: streams.Text, suffix: str) -> str:
-    head = text.window(0, streams.HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
+def _text_format(text: decoding.Text, suffix: str) -> str:
+    head = text.window(0, decoding.HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     if 0 in head and head.count(0) > head.count(b"\n"):  # fixed-width exports leave the odd zero in text
-        raise InputError(f"{text.name} is not Parquet, .npy, or text in a known encoding")
+        raise InputError(f"{text.name} starts with {head[:12]!r}, and is in no known --format or --encoding")
     if suffix in _LINE_SUFFIXES:
         return "json" if _DOCUMENT_START.match(head) else "jsonl"
     if suffix in (".csv", ".tsv") or not (suffix in (".json", ".geojson") or _JSON_START.match(head)):
-        return "xyz" if suffix == ".xyz" else "csv"
+        return "xyz" if suffix in _SCANNER_SUFFIXES else "csv"
     if _DOCUMENT_START.match(head):
         return "json"
-    lines = list(json_lines.values(streams.cut_lines(head, len(head) < streams.HEAD_BYTES)[0], text.name))
+    lines = list(json_lines.values(decoding.cut_lines(head, len(head) < decoding.HEAD_BYTES)[0], text.name))
     rows = [line for line in lines if isinstance(line, dict | list)]
     if any(isinstance(row, dict) and row.get("type") == "FeatureCollection" for row in rows):
         return "json"

@@ -10,11 +10,13 @@ from typing import TypeVar
 import pyarrow as pa
 
 from gk_beam.errors import InputError
+from gk_beam.tables.names import fold
 from gk_beam.tables.table import Block, Kind, Schema
 
-FORMATS = ("parquet", "npy", "csv", "xyz", "jsonl", "json")
+FORMATS = ("parquet", "arrow", "npy", "npz", "csv", "xyz", "jsonl", "json", "xlsx", "las")
 BLOCK_ROWS = 1 << 19  # enough that Beam's cost for an element vanishes
 BLOCK_BYTES = 16 << 20  # keeps blocks of wide vectors small beside a worker's memory
+_VALUE_BYTES = 8
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
@@ -30,6 +32,8 @@ class FormatOptions:
     decimal: str | None = None
     header: bool | None = None
     skip_lines: int = 0
+    sheet: str | None = None
+    orient: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -40,7 +44,26 @@ class FormatOptions:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be a point or a comma, not {self.decimal!r}")
         if self.skip_lines < 0:
-            raise InputError("the number of lines to skip must not be negative")
+            raise InputError(f"the number of lines to skip must not be negative, as {self.skip_lines} is")
+        if self.orient not in (None, "columns", "index"):
+            raise InputError(f"the orient must be columns or index, not {self.orient!r}; the others are detected")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The names that the user expects. They settle doubts, and spare a look at other columns."""
+
+    coordinates: tuple[str, ...] = ()
+    besides: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.coordinates + self.besides
+
+    def may_be_coordinates(self, name: str) -> bool:
+        if not self.coordinates:
+            return fold(name) not in map(fold, self.besides)
+        return any(each.isdecimal() or fold(each) == fold(name) for each in self.coordinates)
 
 
 @dataclass(frozen=True)
@@ -56,6 +79,7 @@ class Request:
     kinds: Mapping[int, Kind]  # by the column's position. A format may answer with text whatever is asked.
     whole_rows: bool = False  # whether `Block.rows` will be called
     threads: int = 1
+    geo: bool = False  # whether the coordinates are being taken for degrees
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +93,15 @@ class Source(Schema, abc.ABC):
     def spans(self, target_bytes: int) -> list[Span]:
         """Parts of about `target_bytes` that can be read independently."""
         return [Span()]
+
+    def even_spans(self, count: int, target_bytes: int) -> list[Span]:
+        """For a format whose `count` units are all about as large."""
+        step = -(-count // -(-self.size // target_bytes))
+        return [Span(start, min(start + step, count)) for start in range(0, count, step)]
+
+    def block_rows(self, positions: Iterable[int]) -> int:
+        """How many rows of these columns make a block."""
+        return min(BLOCK_ROWS, max(BLOCK_BYTES // (_VALUE_BYTES * sum(self.columns[i].width for i in positions)), 1))
 
     def stored_type(self, position: int) -> pa.DataType:
         """The type in which a column is best copied. Text keeps the zeros of an id such as 007."""

@@ -15,7 +15,7 @@ from gk_beam.files import storage
 _NAME = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(?:\.gz)?|(parquet))$", re.IGNORECASE)
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_TEXT_FIELDS = ("key", "file", "reason", "data", "method")
+_TEXT_FIELDS = ("key", "file", "reason", "data", "found", "advice", "method")
 _TIME_FIELDS = ("window_start", "window_end")
 _WHOLE_FIELDS = ("rejected", "dimension", "row")
 _GROUP_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes

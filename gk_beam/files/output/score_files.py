@@ -14,12 +14,13 @@ from gk_beam.errors import InputError
 from gk_beam.files import storage
 from gk_beam.files.audit import Summary
 from gk_beam.files.dataset import Plan, Split
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats import unpacking
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.rows import Rows
 
 _SCORES = ("density", "weight", "method")
 _PLACE = "gk_beam.place"  # the split's number and the position within it, in one integer that sorts in input order
+_POINT = "gk_beam.point"  # orders the points of a row that holds several
 _POSITION_BITS = 40  # a trillion rows a split, and eight million splits
 _RUN_ROWS = 1 << 21  # sorted in memory at a time
 
@@ -41,7 +42,7 @@ def id_schema(plan: Plan) -> pa.Schema:
         name = f"input_{name}" if name in _SCORES else name
         kinds = set()
         for binding in plan.bindings:
-            with streams.naming(binding.source.name):
+            with unpacking.naming(binding.source.name):
                 kinds.add(binding.source.stored_type(binding.ids[index]))
         fields.append((name, kinds.pop() if len(kinds) == 1 else pa.string()))
     if len({name for name, _ in fields}) < len(fields):
@@ -51,6 +52,8 @@ def id_schema(plan: Plan) -> pa.Schema:
 
 def identify(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
     columns = {field.name: column.cast(field.type) for field, column in zip(ids, rows.ids, strict=True)}
+    if rows.owners is not None:
+        columns[_POINT] = pa.array(np.arange(len(rows.coords)))
     return pa.table({_PLACE: rows.positions() + (split.number << _POSITION_BITS), **columns})
 
 
@@ -69,8 +72,8 @@ def write(path: str, frames: Iterable[bytes], splits: Sequence[Split], summary: 
             written.rows += table.num_rows
             written.weight += pc.sum(table["weight"]).as_py()
             written.sampled += pc.sum(pc.equal(table["method"].cast(pa.string()), "sampled")).as_py()
-        if written.rows != summary.rows - summary.rejected:
-            raise RuntimeError(f"{written.rows:,} rows were scored, of {summary.rows - summary.rejected:,} accepted")
+        if written.rows != summary.points:
+            raise RuntimeError(f"{written.rows:,} rows were scored, of {summary.points:,} accepted")
     return written
 
 
@@ -90,4 +93,5 @@ def _in_order(frames: Iterable[bytes], starts: Sequence[int]) -> Iterator[pa.Tab
                 parts = []
                 while stored.tell() < stored.size():
                     parts.append(pa.ipc.open_stream(stored).read_all())
-            yield pa.concat_tables(parts).sort_by(_PLACE)
+            table = pa.concat_tables(parts, promote_options="default")
+            yield table.sort_by([(name, "ascending") for name in (_PLACE, _POINT) if name in table.column_names])

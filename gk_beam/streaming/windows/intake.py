@@ -22,7 +22,7 @@ from gk_beam.streaming.windows.schedule import SECOND, Schedule
 from gk_beam.streaming.windows.tally import Tally
 from gk_beam.tables.groups import grouped
 from gk_beam.tables.labels import format_time
-from gk_beam.tables.times import micros_of
+from gk_beam.tables.values.times import micros_of
 
 TOO_LATE = "too_late"
 BAD_ROWS = "bad_rows"

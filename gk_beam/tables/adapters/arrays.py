@@ -34,7 +34,13 @@ def block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
 
     def column(position: int) -> pa.Array:
         found = np.ascontiguousarray(values[names[position]][:, 0] if names else values[:, position])
-        return pa.FixedSizeListArray.from_arrays(found.ravel(), found[0].size) if found.ndim > 1 else pa.array(found)
+        if found.dtype.kind == "M":  # Arrow lacks most of NumPy's units
+            found = found.astype("datetime64[us]")
+        return (
+            pa.FixedSizeListArray.from_arrays(pa.array(found.ravel()), found[0].size)
+            if found.ndim > 1
+            else pa.array(found)
+        )
 
     def rows(indices: NDArray[np.intp]) -> list[Any]:
         if names:

@@ -1,21 +1,25 @@
 """Python values, as JSON gives them, as blocks: objects, bare arrays and numbers, and GeoJSON features."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
-from gk_beam.tables import numbers
-from gk_beam.tables.keys import key_text
+from gk_beam.errors import InputError
 from gk_beam.tables.names import fold
-from gk_beam.tables.table import Block, Column, Kind, commonest
+from gk_beam.tables.table import Block, Column, Kind, check_width
+from gk_beam.tables.values import cells, geometry, numbers
+from gk_beam.tables.values.crs import WGS_84, Crs
+from gk_beam.tables.values.keys import key_text
 
 BARE = "value"  # the column of a row that is not an object
-_GEO = (("geometry", "latitude"), ("geometry", "longitude"))
+_GEOMETRY = "geometry"
+_GEO = ((_GEOMETRY, "latitude"), (_GEOMETRY, "longitude"))
+_FEATURE_FIELDS = ("type", "properties", "geometry", "bbox", "crs")
 _PLAIN = {float, int, type(None)}
-_JUDGED_VALUES = 50  # of a column; enough to outvote a few bad ones, and quick for wide vectors
 
 Path = tuple[str, ...]
 
@@ -29,8 +33,14 @@ class Malformed:
 
 def block(values: Sequence[Any], columns: Sequence[Column], kinds: Mapping[int, Kind], stored_bytes: int = 0) -> Block:
     records = [_record(value) for value in values]
-    faults = {i: record for i, record in enumerate(records) if isinstance(record, str)}
-    arrays = {i: to_array([_get(record, columns[i].path) for record in records], kind) for i, kind in kinds.items()}
+    faults = {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
+
+    @functools.cache  # a feature's latitude and longitude are one array
+    def read(path: Path, kind: Kind, crs: Crs | None) -> pa.Array:
+        return to_array([_get(record, path) for record in records], kind, crs)
+
+    paths = {i: columns[i].path if columns[i].axis is None else columns[i].path[:-1] for i in kinds}
+    arrays = {i: read(paths[i], kind, columns[i].crs) for i, kind in kinds.items()}
 
     def rows(indices: Any) -> list[Any]:
         return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
@@ -42,25 +52,16 @@ def is_feature(value: Any) -> bool:
     return isinstance(value, dict) and value.get("type") == "Feature" and "geometry" in value
 
 
-def _record(value: Any) -> dict[str, Any] | str:
-    """The row's fields, or why it has none."""
-    if isinstance(value, Malformed):
-        return "is not valid JSON"
+def _record(value: Any) -> dict[str, Any] | None:
     if not isinstance(value, dict):
-        return {BARE: value}
-    if is_feature(value):
-        properties, geometry = value.get("properties"), value["geometry"]
-        fields = {"id": value["id"]} if "id" in value else {}
-        fields |= properties if isinstance(properties, dict) else {}
-    elif value.get("type") == "Point" and "coordinates" in value:
-        fields, geometry = value, value
-    else:
+        return None if isinstance(value, Malformed) else {BARE: value}
+    if "type" not in value:
         return value
-    match geometry:
-        case {"type": "Point", "coordinates": [lon, lat, *_]} | {"type": "MultiPoint", "coordinates": [[lon, lat, *_]]}:
-            return {**fields, "geometry": {"latitude": lat, "longitude": lon}}
-        case _:
-            return "has a geometry that is not one point"
+    if is_feature(value):
+        properties = value["properties"] if isinstance(value.get("properties"), dict) else {}
+        others = {name: item for name, item in value.items() if name not in _FEATURE_FIELDS and name not in properties}
+        return {**others, **properties, _GEOMETRY: value["geometry"]}
+    return {**value, _GEOMETRY: value} if geometry.is_geojson(value) else value
 
 
 def _get(value: Any, path: Path) -> Any:
@@ -74,7 +75,11 @@ def _get(value: Any, path: Path) -> Any:
     return value
 
 
-def to_array(values: list[Any], kind: Kind) -> pa.Array:
+def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
+    if kind in (Kind.GEOMETRY, Kind.VECTOR) and dict in map(type, values):
+        if kind is Kind.GEOMETRY:
+            return geometry.from_geojson(values, crs)
+        values = [_spark_text(value) if isinstance(value, dict) else value for value in values]
     try:
         if kind is Kind.NUMBER and set(map(type, values)) <= _PLAIN:
             return pa.array(values, pa.float64())
@@ -93,46 +98,72 @@ def to_array(values: list[Any], kind: Kind) -> pa.Array:
         return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
 
 
-def _leaves(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
+def _spark_text(vector: dict[str, Any]) -> str:
+    values = vector.get("values")
+    return f"({vector['size']},{vector.get('indices')},{values})" if vector.get("size") is not None else str(values)
+
+
+def _fields(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
     for name, value in record.items():
+        yield (*prefix, name), value
         if isinstance(value, dict):
-            yield from _leaves(value, (*prefix, name))
-        else:
-            yield (*prefix, name), value
+            yield from _fields(value, (*prefix, name))
 
 
-def describe(sample: Sequence[Any]) -> dict[str, Any]:
-    """The fields of a Schema that follow from its first values."""
+def describe(
+    sample: Sequence[Any], name: str = "the table", crs: Crs | None = None, index: Collection[str] = ()
+) -> dict[str, Any]:
+    """The fields of a Schema that follow from its first values. `crs` and `index` are what stood around them."""
+    shaped = [value for value in sample if is_feature(value) or geometry.is_geojson(value)]
     seen: dict[Path, list[Any]] = {}
-    for record in map(_record, sample):
-        for path, value in _leaves(record) if isinstance(record, dict) else ():
-            seen.setdefault(path, []).append(value)
-    geo = any(is_feature(value) for value in sample) or all(path in seen for path in _GEO)
-    if geo:
-        seen = {path: [0.0] for path in _GEO} | seen
-    elif sample and not seen:
+    objects: dict[Path, list[Any]] = {}
+    for record in filter(None, map(_record, sample)):
+        for path, value in _fields(record):
+            if not (shaped and path[0] == _GEOMETRY):
+                (objects if isinstance(value, dict) else seen).setdefault(path, []).append(value)
+        check_width(name, len(seen))
+    if sample and not seen and not shaped:
         seen = {(BARE,): []}
     # A field that only a stray line has must not become a coordinate by default.
     usual = max(map(len, seen.values()), default=0) / 2
-    columns = tuple(_column(path, values, len(values) >= usual) for path, values in seen.items())
-    default = tuple(range(len(_GEO))) if geo else None
-    return {"columns": columns, "default_columns": default, "default_geo": geo}
+    columns = [_column(path, values, len(values) >= usual, path[0] not in index) for path, values in seen.items()]
+    # Objects come last, so that they do not change the numbers of the other columns.
+    for path, values in objects.items():
+        whole = _column(path, values, False, True)
+        if path in seen and not any(seen[path]):  # as where some rows have null in its place
+            columns = [whole if column.path == path else column for column in columns]
+        if whole.kind is Kind.VECTOR:
+            columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
+        if path not in seen:
+            columns.append(whole)
+    if shaped:
+        return _with_geometry(columns, shaped, crs)
+    if not all(path in seen for path in _GEO):
+        return {"columns": tuple(columns)}
+    first = [replace(column, crs=WGS_84) for path in _GEO for column in columns if column.path == path]
+    return {"columns": (*first, *(column for column in columns if column.path not in _GEO)), "default_columns": (0, 1)}
 
 
-def _column(path: Path, values: list[Any], usual: bool) -> Column:
-    name, values = ".".join(path), [value for value in values if value is not None][:_JUDGED_VALUES]
-    widths = [width for value in values if (width := _width(value))]
-    if 2 * len(widths) > len(values):
-        return Column(name, Kind.VECTOR, commonest(widths), path=path)
-    is_number = usual and 2 * sum(map(_is_number, values)) >= max(len(values), 1)
-    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None, path=path)
+def _with_geometry(columns: list[Column], shaped: list[Any], crs: Crs | None) -> dict[str, Any]:
+    shapes = [value.get(_GEOMETRY, value) for value in shaped]
+    crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *shaped])), crs or WGS_84)
+    probed = cells.compound(_GEOMETRY, [shape for shape in shapes if shape])
+    whole = Column(_GEOMETRY, Kind.GEOMETRY, probed.width if probed else 2, path=(_GEOMETRY,), crs=crs)
+    axes = [
+        Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis)
+        for path, axis in zip(_GEO, (1, 0), strict=True)
+    ]
+    default: tuple[int, ...] = (len(columns) + 2,)
+    with contextlib.suppress(InputError):  # it matters only if no columns are named, and is raised again then
+        default = (0, 1) if crs.in_degrees() else default
+    return {"columns": (*axes, *columns, whole), "default_columns": default}
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) or (isinstance(value, str) and bool(numbers.marks(value.strip())))
-
-
-def _width(value: Any) -> int:
-    if isinstance(value, list):
-        return len(value) if any(type(item) in (int, float) for item in value) else 0
-    return numbers.vector_width(value) if isinstance(value, str) else 0
+def _column(path: Path, values: list[Any], usual: bool, unasked: bool) -> Column:
+    name, values = ".".join(path), [value for value in values if value is not None][: cells.JUDGED_VALUES]
+    count = sum(type(value) in (int, float) for value in values)
+    if count < len(values) and (column := cells.compound(name, values, path)):
+        return replace(column, unasked=unasked)
+    count += sum(isinstance(value, str) and bool(numbers.marks(value.strip())) for value in values)
+    is_number = usual and 2 * count >= max(len(values), 1)
+    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None, path=path, unasked=unasked)

@@ -4,38 +4,41 @@ import functools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
 from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, map_ahead
-from gk_beam.files.formats.text import dialect, quoting, streams
-from gk_beam.tables import numbers
+from gk_beam.files.formats.text import decoding, dialect, mending, quoting, scanners
 from gk_beam.tables.table import Block, Kind
+from gk_beam.tables.values import numbers
 
-_XYZ = ("x", "y", "z")
 _HEAD_LINES = 30  # a head with fewer lines than this is too short to judge by
-_TOTALS = re.compile(rb'"?(?:grand )?(?:totals?|sum)\b', re.IGNORECASE)
+_TOTALS = re.compile(rb'[,;|\t]*"?(?:grand )?(?:totals?|sum)\b', re.IGNORECASE)
 _TOTALS_TOLERANCE = 1e-3  # a spreadsheet adds the numbers before it rounds them for saving
 
 
 @dataclass(frozen=True, kw_only=True)
 class Delimited(Source):
-    text: streams.Text
+    text: decoding.Text
     separator: str
     start: int
+    least: int  # fields; a row may leave out the cells after these
+    spare: tuple[int, ...]  # columns that the header lacks, and that must be empty
+    trusts_quotes: bool = False
 
     def spans(self, target_bytes: int) -> list[Span]:
-        edges = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
-        boundary = functools.partial(quoting.safe_boundary, separator=edges)
-        return streams.byte_spans(self.text, self.start, self.size, target_bytes, boundary)
+        return self.text.spans(self.size, target_bytes)
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
-        blocks = self.text.blocks(Span(max(span.start, self.start), span.stop), self._cut)
+        edges = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
+        boundary = functools.partial(quoting.safe_boundary, separator=edges)
+        blocks = self.text.blocks(self.text.settled(span, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
         return map_ahead(lambda block: self._block(*block, request.kinds), blocks, request.threads)
 
     def _cut(self, data: bytes, is_last: bool) -> tuple[bytes, bytes]:
@@ -44,16 +47,22 @@ class Delimited(Source):
         return quoting.cut_records(data, is_last, self.separator.encode())
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
-        data, legacy = streams.valid_utf8(data)
+        data, legacy = decoding.valid_utf8(data)
+        notes = [decoding.LEGACY_NOTE] if legacy else []
+        if b'"' in data and not self.trusts_quotes:
+            data, found = mending.free_rows(data, self.separator, self.columns)
+            notes += found
+        kinds = dict.fromkeys(self.spare, Kind.OTHER) | dict(kinds)
         table = self._parse_clean(data, kinds)
         malformed: dict[int, str] = {}
         if table is None:
             data = self._without_blank_rows(data)
             table, malformed = self._parse_text(data, list(kinds))
         arrays = {position: table[str(position)].combine_chunks() for position in kinds}
-        faults = dict.fromkeys(malformed, f"does not have {len(self.columns)} fields")
-        notes = [streams.LEGACY_NOTE] if legacy else []
-        last = data[streams.line_start(data, len(data) - 2) :]
+        overlong = (pc.not_equal(pc.utf8_trim_whitespace(arrays[i]), "").fill_null(False) for i in self.spare)
+        wrong = [*malformed, *(row for rows in overlong for row in np.flatnonzero(rows).tolist())]
+        faults = dict.fromkeys(wrong, f"does not have {len(self.columns) - len(self.spare)} fields")
+        last = data[decoding.line_start(data, len(data) - 2) :]
         if table.num_rows > 1 and _TOTALS.match(last) and self._ends_in_sums(arrays, kinds):
             faults[table.num_rows - 1] = "is a row of totals"
 
@@ -81,16 +90,30 @@ class Delimited(Source):
     def _parse_text(self, data: bytes, positions: list[int]) -> tuple[pa.Table, dict[int, str]]:
         """Columns as text, with nulls in place of the rows of the wrong width, and those rows by index."""
         malformed: dict[int, str] = {}
+        mended: dict[int, str] = {}
 
         def keep(row: Any) -> str:
-            malformed[row.number - 1] = row.text
+            # A last line with no end may have been cut in the middle of a number.
+            least = len(self.columns) if data.endswith(row.text.encode()) else self.least
+            if (
+                fitted := mending.refit(row.text, row.actual_columns, self.separator, len(self.columns), least)
+            ) is None:
+                malformed[row.number - 1] = row.text
+            else:
+                mended[row.number - 1] = fitted
             return "skip"
 
-        table = self._parse(data, dict.fromkeys(positions, pa.string()), ".", keep)
-        if malformed:
-            absent = np.zeros(table.num_rows + len(malformed), bool)
-            absent[list(malformed)] = True
-            table = table.take(pa.array(np.cumsum(~absent) - 1, mask=absent))
+        types = dict.fromkeys(positions, pa.string())
+        table = self._parse(data, types, ".", keep)
+        if malformed or mended:
+            apart = np.zeros(table.num_rows + len(malformed) + len(mended), bool)
+            apart[[*malformed, *mended]] = True
+            order, absent = np.cumsum(~apart) - 1, apart.copy()
+            if mended:
+                order[list(mended)], absent[list(mended)] = table.num_rows + np.arange(len(mended)), False
+                lines = "\n".join(row or '""' for row in mended.values())
+                table = pa.concat_tables([table, self._parse(lines.encode(), types, ".", None)])
+            table = table.take(pa.array(order, mask=absent))
         return table, malformed
 
     def _parse(self, data: bytes, types: Mapping[int, pa.DataType], decimal: str, on_malformed: Any) -> pa.Table:
@@ -138,20 +161,10 @@ def _squeeze(data: bytes, is_last: bool) -> bytes:
     return data.removesuffix(b" ") if is_last else data
 
 
-def inspect(text: streams.Text, size: int, options: FormatOptions, hints: Collection[str], *, xyz: bool) -> Delimited:
-    length = streams.HEAD_BYTES
-    head = text.window(0, length)
-    if len(head) == length and max(head.count(b"\n"), head.count(b"\r")) < _HEAD_LINES + options.skip_lines:
-        length = 2 * streams.MAX_LINE_BYTES
-        head = text.window(0, length)
-        text.check_lines(head)
-    found = dialect.sniff(streams.cut_lines(head, len(head) < length)[0], options, hints)
-    columns, default = found.columns, None
-    if xyz:
-        default = tuple(i for i, column in enumerate(columns) if column.kind is Kind.NUMBER)[: len(_XYZ)]
-        if not found.named:
-            renamed = dict(zip(default, _XYZ, strict=False))
-            columns = tuple(replace(column, name=renamed.get(i, column.name)) for i, column in enumerate(columns))
+def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Collection[str], *, xyz: bool) -> Delimited:
+    head = text.head(_HEAD_LINES + options.skip_lines, dialect.LEAST_ROWS + options.skip_lines)
+    found = dialect.sniff(head, text.name, options, hints)
+    columns, default = scanners.axes(found, head, certain=xyz)
     return Delimited(
         path=text.path,
         name=text.name,
@@ -164,4 +177,6 @@ def inspect(text: streams.Text, size: int, options: FormatOptions, hints: Collec
         text=text,
         separator=found.separator,
         start=found.start,
+        least=found.least,
+        spare=found.spare,
     )

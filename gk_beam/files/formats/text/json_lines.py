@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.json
 
 from gk_beam.files.formats.source import Request, Source, Span, map_ahead
-from gk_beam.files.formats.text import json_depth, streams
+from gk_beam.files.formats.text import decoding, json_depth
 from gk_beam.tables.adapters import records
 from gk_beam.tables.adapters.records import Malformed
 from gk_beam.tables.table import SAMPLE_ROWS, Block, Kind
@@ -23,17 +23,18 @@ _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
 @dataclass(frozen=True, kw_only=True)
 class JsonLines(Source):
-    text: streams.Text
+    text: decoding.Text
 
     def spans(self, target_bytes: int) -> list[Span]:
-        return streams.byte_spans(self.text, 0, self.size, target_bytes, lambda window: streams.next_line(window, 0))
+        return self.text.spans(self.size, target_bytes)
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
-        blocks = self.text.blocks(span, streams.cut_lines)
+        span = self.text.settled(span, 0, 0, lambda window: decoding.next_line(window, 0))
+        blocks = self.text.blocks(span, decoding.cut_lines)
         return map_ahead(lambda block: self._block(*block, request.kinds), blocks, request.threads)
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
-        data, legacy = streams.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
+        data, legacy = decoding.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
         arrays = self._parse_regular(data, kinds)
         if arrays is None:
             block = records.block(list(values(data, self.name)), self.columns, kinds, stored_bytes)
@@ -44,13 +45,14 @@ class JsonLines(Source):
                 return [_parse(lines[i], self.name) for i in indices]
 
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
-        block.notes += [streams.LEGACY_NOTE] * legacy
+        block.notes += [decoding.LEGACY_NOTE] * legacy
         return block
 
     def _parse_regular(self, data: bytes, kinds: Mapping[int, Kind]) -> dict[int, pa.Array] | None:
         data = data.strip()
         lines = data.count(b"\n") + 1
-        if any(len(self.columns[i].path) > 1 for i in kinds) or data.count(b"\n{") + data.startswith(b"{") != lines:
+        nested = any(len(self.columns[i].path) > 1 or kind is Kind.GEOMETRY for i, kind in kinds.items())
+        if nested or data.count(b"\n{") + data.startswith(b"{") != lines:
             return None
         if json_depth.bracket_depth(data) > json_depth.MAX_DEPTH:
             return None
@@ -79,10 +81,10 @@ class JsonLines(Source):
 
 def _parse(line: bytes, name: str) -> Any:
     json_depth.check_depth(line, name)
-    text = line.decode(errors=streams.LENIENT)
+    text = line.decode(errors=decoding.LENIENT)
     try:
         return json.loads(text.removesuffix(","))
-    except ValueError:
+    except (ValueError, RecursionError):
         return Malformed(text)
 
 
@@ -92,9 +94,6 @@ def values(data: bytes, name: str) -> Iterator[Any]:
             yield _parse(line, name)
 
 
-def inspect(text: streams.Text, size: int) -> JsonLines:
-    length = 2 * streams.MAX_LINE_BYTES
-    head = text.window(0, length)
-    text.check_lines(head)
-    sample = list(islice(values(streams.cut_lines(head, len(head) < length)[0], text.name), SAMPLE_ROWS))
-    return JsonLines(path=text.path, name=text.name, size=size, text=text, **records.describe(sample))
+def inspect(text: decoding.Text, size: int) -> JsonLines:
+    sample = list(islice(values(text.head(SAMPLE_ROWS, 2), text.name), SAMPLE_ROWS))
+    return JsonLines(path=text.path, name=text.name, size=size, text=text, **records.describe(sample, text.name))

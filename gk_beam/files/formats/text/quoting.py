@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats.text import decoding
 
 _QUOTE = ord('"')
 _QUOTE_RUNS = re.compile(rb'"+')
@@ -17,16 +17,21 @@ _QUOTE_RUNS = re.compile(rb'"+')
 def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]:
     """Parts data into whole records, with their quoting made regular, and the rest."""
     if b'"' not in data:
-        return streams.cut_lines(data, is_last)
+        return decoding.cut_lines(data, is_last)
     end = _regular_end(data, is_last, separator)
     if end is not None:
         return data[:end], data[end:]
     return _repair(data, is_last, separator)
 
 
+def one_line(line: bytes, separator: bytes) -> bytes:
+    """A line that is a record by itself, with its quoting made regular."""
+    return _repair(line, True, separator)[0] if b'"' in line else line
+
+
 def _regular_end(data: bytes, is_last: bool, separator: bytes) -> int | None:
     """The end of the last whole record, if quotes open and close only at the edges of fields."""
-    end = len(data) if is_last else streams.line_start(data, len(data))
+    end = len(data) if is_last else decoding.line_start(data, len(data))
     text = np.frombuffer(b"\n" + data[:end] + b"\n", np.uint8)
     quotes = np.flatnonzero(text == _QUOTE)
     edge = np.zeros(256, bool)
@@ -37,9 +42,9 @@ def _regular_end(data: bytes, is_last: bool, separator: bytes) -> int | None:
         return None
     inside = len(quotes)
     while inside % 2:
-        end = streams.line_start(data, int(quotes[inside - 1]) - 1)
+        end = decoding.line_start(data, int(quotes[inside - 1]) - 1)
         inside = int(np.searchsorted(quotes, end, side="right"))
-    return end if len(data) - end <= streams.MAX_LINE_BYTES else None
+    return end if len(data) - end <= decoding.MAX_LINE_BYTES else None
 
 
 def _repair(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]:
@@ -49,7 +54,7 @@ def _repair(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]
         rb'(?<![^%b])(?:%b("[^"]*(?:""[^"]*)*")%b(?![^%b])|[^%b"]*"[^%b]*)' % (edges, pad, pad, edges, edges, edges)
     )
     # A quote that opens near the end may close in data not read yet.
-    end = len(data) if is_last else streams.line_start(data, max(len(data) - streams.MAX_LINE_BYTES, 0))
+    end = len(data) if is_last else decoding.line_start(data, max(len(data) - decoding.MAX_LINE_BYTES, 0))
     parts, done = [], 0
     for found in fields.finditer(data):
         if found.start() >= end:
@@ -57,7 +62,7 @@ def _repair(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]
         parts += [data[done : found.start()], found[1] or b'"%b"' % found[0].replace(b'"', b'""')]
         done = found.end()
         if done > end:
-            following = streams.next_line(data, done)
+            following = decoding.next_line(data, done)
             if following is None and not is_last:
                 return b"", data
             end = following or len(data)
@@ -70,10 +75,12 @@ def safe_boundary(window: bytes, separator: bytes) -> int | None:
     From inside one, the next odd run of quotes closes it, and so is followed by the end of a field.
     """
     closing = re.compile(rb" *(?:[%b\r\n]|\Z)" % re.escape(separator))
-    place = streams.next_line(window, 0)
-    while place is not None and place < streams.HEAD_BYTES:
-        odd = next((run for run in _QUOTE_RUNS.finditer(window, place) if len(run[0]) % 2), None)
+    place = decoding.next_line(window, 0)
+    while place is not None and place <= decoding.HEAD_BYTES:
+        # The same distance from every line, so that two windows agree about a line that both hold.
+        runs = _QUOTE_RUNS.finditer(window, place, place + decoding.MAX_LINE_BYTES)
+        odd = next((run for run in runs if len(run[0]) % 2), None)
         if odd is None or not closing.match(window, odd.end()):
             return place
-        place = streams.next_line(window, odd.end())
+        place = decoding.next_line(window, odd.end())
     return None

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats.text import decoding
 from tests.files.reading import read, write
 
 CLEAN = "name,x,y\nZoë,1.5,-2.25\nNA,1234.5,4\nNew York,0.125,6.5\n"
@@ -61,6 +61,10 @@ SAVED = {
     "index of pandas": "," + HEADER + "".join(f"{i},{line}" for i, line in enumerate(LINES)),
     "quoted newlines": "note," + HEADER + "".join(f'"a\n9,9,9,9\n""b""",{line}' for line in LINES),
     "stray quotes": "note," + HEADER + '"open,{}5" pipe,{}"open,{}'.format(*LINES),
+    "empty cells after data lines": HEADER + "".join(LINES).replace("\n", ",,,\n"),
+    "empty cells after some lines": CLEAN.replace("-2.25", "-2.25,,").replace("6.5", '6.5,"",,'),
+    "empty cells after the header": HEADER.replace("\n", ",,,\n") + "".join(LINES),
+    "last cells left out": "name,x,y,note,more\n{},a,b\n{}{}".format(LINES[0].rstrip(), *LINES[1:]),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -125,6 +129,73 @@ def test_bad_rows_are_counted_where_they_stand(tmp_path, text, rejected):
     assert (got.points, got.rejected) == ([[1, 2], [3, 4]], rejected)
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.parametrize(("first", "last"), [(3, 4), (0, 299), (20, 250), (210, 280)])
+@pytest.mark.parametrize(("opened", "closed"), [(2, 2), (0, 0), (0, 2), (2, 0)])
+def test_two_stray_quotes_swallow_no_row(tmp_path, end, first, last, opened, closed):
+    rows = [["a", f"{i}.5", '""' if i % 9 else "b"] for i in range(300)]
+    rows[first][opened], rows[last][closed] = '"about here', 'gap of 12"'
+    path = write(tmp_path, "a.csv", end.join(map(",".join, [["n", "x", "note"], *rows])) + end)
+    for split_bytes in (1 << 40, 500):
+        got = read(path, columns=("x",), split_bytes=split_bytes)
+        assert (got.points, got.rejected) == ([[i + 0.5] for i in range(300)], [])
+        assert any("stray quotes" in note for rows in got.blocks for note in rows.notes)
+
+
+def test_a_field_that_really_spans_lines_stays_whole_but_is_pointed_out(tmp_path):
+    got = read(write(tmp_path, "a.csv", 'x,y,note\n1,2,"see:\n7,7,a\nthe end"\n3,4,b\n'), key="note")
+    assert (got.points, got.keys) == ([[1, 2], [3, 4]], ["see:\n7,7,a\nthe end", "b"])
+    assert "look like rows" in got.blocks[0].notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "rejected"),
+    [
+        ("x,y\n1,2,,\n7,5,9,\n3,4,,\n", [1]),  # a cell too many has shifted the others
+        ("x,y,note\n1,2,a\n3,4,b\n5,6", [2]),  # the file may have been cut inside that number
+        ("x,y,z,note\n1,2,0,a\n3,4,0,b\n5,6\n", [2]),
+    ],
+)
+def test_uneven_rows_that_may_be_damaged_are_still_rejected(tmp_path, text, rejected):
+    got = read(write(tmp_path, "a.csv", text), columns=("x", "y"))
+    assert (got.points, got.rejected) == ([[1, 2], [3, 4]], rejected)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.pts", "2\n1.5 2.5 3.5 -450 0 80 0\n4.5 5.5 6.5 -413 1 80 7\n"),
+        ("a.txt", "2\n1.5 2.5 3.5 -450\n4.5 5.5 6.5 -413\n"),
+        ("a.txt", "1.5 2.5 3.5 255 80 0\n4.5 5.5 6.5 1 80 7\n"),
+        ("a.asc", "1.5,2.5,3.5,0.25\n4.5,5.5,6.5,0.75\n"),
+        ("a.txt", "//X Y Z R G B Scalar_field\n1.5 2.5 3.5 255 80 0 0.1\n4.5 5.5 6.5 1 80 7 0.2\n"),
+        ("a.csv", "Intensity,X,Y,Z\n9,1.5,2.5,3.5\n8,4.5,5.5,6.5\n"),
+    ],
+)
+def test_intensity_and_colour_are_not_coordinates(tmp_path, name, text):
+    assert read(write(tmp_path, name, text)).points == [[1.5, 2.5, 3.5], [4.5, 5.5, 6.5]]
+
+
+def test_six_numbers_that_are_not_a_scan_stay_six(tmp_path):
+    assert read(write(tmp_path, "a.txt", "1.5 2.5 3.5 4.5 5 6\n1.5 2.5 3.5 4 5 6\n")).plan.dimension == 6
+
+
+def test_brackets_hold_a_pair_unless_the_column_is_of_numbers(tmp_path):
+    path = write(tmp_path, "a.csv", "name;at\na;(12,40)\nb;(3,5)\n")
+    assert read(path, columns=("at",)).points == [[12, 40], [3, 5]]
+    assert read(path, options={"decimal": ","}).points == [[-12.4], [-3.5]]
+    assert read(write(tmp_path, "b.csv", "name;at\na;(12,40)\nb;(3,5)\nc;7,5\n")).points == [[-12.4], [-3.5], [7.5]]
+    with pytest.raises(InputError, match=r"\(12,40\), which is ambiguous; give --decimal"):
+        read(write(tmp_path, "c.csv", "x;at\n1,5;(12,40)\n2,5;(3,5)\n"))
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_table_of_very_many_columns_is_refused(tmp_path, header):
+    lines = [",".join(f"c{i}" for i in range(200_000))] * header + [",".join(["1.5"] * 200_000)] * 2
+    with pytest.raises(InputError, match="200,000 columns, and the limit is 50,000"):
+        read(write(tmp_path, "a.csv", "\n".join(lines)))
+
+
 def test_a_rejected_row_is_kept_whole(tmp_path):
     got = read(write(tmp_path, "data.csv", "n,x,y\na,1,2\nb,3\nc,4,five\nd,1,1\n"), columns=("x", "y"))
     assert got.rejected_rows == ["b,3", {"n": "c", "x": "4", "y": "five"}]
@@ -172,23 +243,23 @@ def test_blocks_and_splits_never_cut_a_record(tmp_path, monkeypatch, seed):
     content = text.getvalue()
     if seed % 2:  # a quote in an unquoted field
         content, keys = content.replace(",kak\r", ',k"k\r'), ['k"k' if k == "kak" and seed % 3 else k for k in keys]
-    monkeypatch.setattr(streams, "CHUNK_BYTES", int(rng.integers(40, 400)))
-    monkeypatch.setattr(streams, "MAX_LINE_BYTES", 120)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", int(rng.integers(40, 400)))
+    monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 120)
     got = read(write(tmp_path, "data.csv", content), key="k", split_bytes=700, threads=1 + seed % 2)
     assert len(got.splits) > 3
     assert (got.points, got.keys, got.rejected) == ([[i, -i] for i in range(400)], keys, [])
 
 
 def test_a_quote_that_never_closes_swallows_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "CHUNK_BYTES", 100)
-    monkeypatch.setattr(streams, "MAX_LINE_BYTES", 60)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 100)
+    monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 60)
     rows = "".join(f"{i}\t{'abc' if i != 5 else chr(34) + 'abc'}\n" for i in range(200))
     assert read(write(tmp_path, "a.tsv", "x\tnote\n" + rows)).points == [[i] for i in range(200)]
 
 
 @pytest.mark.parametrize("rows_before", [0, 100_000])
 def test_an_overlong_line_is_refused(tmp_path, rows_before):
-    path = write(tmp_path, "data.csv", "x,y\n" + "1,2\n" * rows_before + "1," + "9" * streams.MAX_LINE_BYTES + "\n")
+    path = write(tmp_path, "data.csv", "x,y\n" + "1,2\n" * rows_before + "1," + "9" * decoding.MAX_LINE_BYTES + "\n")
     with pytest.raises(InputError, match="longer than the limit of 4 MiB"):
         read(path)
 
@@ -198,8 +269,8 @@ def test_an_overlong_line_is_refused(tmp_path, rows_before):
     [
         (b"", "is empty"),
         (b"a,b\nc,d\n", "no column of numbers"),
-        (b"PK\x03\x04abc", "zip archive"),
-        (bytes(range(10)) * 9 + bytes(200), "not Parquet, .npy, or text"),
+        (b"PK\x03\x04abc", "not a zip file"),
+        (bytes(range(10)) * 9 + bytes(200), "no known --format"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read .*data.csv"),
         (CLEAN.encode("utf-16")[:-1], "cannot be decoded"),
     ],

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.text import json_document, streams
+from gk_beam.files.formats.text import decoding, json_document
 from tests.files.reading import read, write
 
 ROWS = [{"k": "Zoë", "x": 1.5, "y": 2}, {"k": None, "x": -3, "y": 4.25}, {"k": "NA", "x": 5, "y": 6}]
@@ -96,8 +96,111 @@ def test_geojson_is_geographic_with_longitude_first(tmp_path, as_lines):
     )
 
 
+def test_a_multipoint_gives_each_of_its_points_the_rows_key(tmp_path):
+    features = [
+        feature("MultiPoint", [[1, 2], [3, 4]]),
+        feature("MultiPoint", [[5, 6], [7, 99]]),
+        feature("Point", [9, 8], "B"),
+    ]
+    got = read(write(tmp_path, "a.geojson", json.dumps({"features": features})), key="line")
+    assert (got.points, got.keys, got.rejected) == ([[2, 1], [4, 3], [8, 9]], ["A", "A", "B"], [1])
+    assert got.blocks[0].positions().tolist() == [0, 0, 2]
+
+
+def named_crs(name):
+    return {"crs": {"type": "name", "properties": {"name": name}}}
+
+
+@pytest.mark.parametrize("count", [2, 1500])
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [("urn:ogc:def:crs:EPSG::27700", [1, 2]), ("urn:ogc:def:crs:OGC:1.3:CRS84", [2, 1]), ("EPSG:4326", [2, 1])],
+)
+def test_a_crs_is_believed_before_or_after_the_features(tmp_path, count, step, name, point):
+    fields = [*named_crs(name).items(), ("features", [feature("Point", [1, 2])] * count)][::step]
+    got = read(write(tmp_path, "a.geojson", json.dumps(dict(fields), indent=1)))
+    assert (got.plan.geo, got.points) == (point == [2, 1], [point] * count)
+
+
+def test_projected_points_are_never_taken_for_degrees(tmp_path):
+    text = json.dumps({"features": [feature("Point", [1, 2])] * 1500, **named_crs("EPSG:3857")})
+    with pytest.raises(InputError, match="crs EPSG:3857, which is not in degrees; leave out --geo"):
+        read(write(tmp_path, "a.geojson", text), geo=("geometry.latitude", "geometry.longitude"))
+    with pytest.raises(InputError, match=r"ends with the crs EPSG:3857.*--columns geometry"):
+        read(packed := write(tmp_path, "b.geojson.gz", gzip.compress(text.encode())))
+    assert read(packed, columns=("geometry",)).points == [[1, 2]] * 1500
+    other = write(tmp_path, "c.geojson", text.replace("3857", "27700"))
+    with pytest.raises(InputError, match="project them to one system"):
+        read(tmp_path / "a.geojson", other)
+
+
+@pytest.mark.parametrize("name", ["at", "at.coordinates"])
+def test_geojson_inside_a_record_has_longitude_first(tmp_path, name):
+    text = json.dumps({"at": {"type": "Point", "coordinates": [10, 60]}, "floors": 3}) + "\n"
+    assert read(write(tmp_path, "a.jsonl", text * 2), geo=(name,)).points == [[60, 10]] * 2
+
+
+def frames(labels, xs, ys):
+    """A DataFrame of two columns in each orient of pandas' to_json, and as a dict of lists."""
+    rows = list(zip(labels, xs, ys, strict=True))
+    fields = [{"name": name} for name in ("station", "x", "y")]
+    return {
+        "columns": {"x": dict(zip(labels, xs, strict=True)), "y": dict(zip(labels, ys, strict=True))},
+        "index": {label: {"x": x, "y": y} for label, x, y in rows},
+        "split": {"columns": ["x", "y"], "index": labels, "data": [[x, y] for _, x, y in rows]},
+        "split, two levels": {
+            "columns": ["x", "y"],
+            "index": [[1, i] for i in labels],
+            "data": [[x, y] for _, x, y in rows],
+        },
+        "table": {
+            "schema": {"fields": fields, "primaryKey": ["station"]},
+            "data": [{"station": i, "x": x, "y": y} for i, x, y in rows],
+        },
+        "lists": {"x": xs, "y": ys},
+    }
+
+
+@pytest.mark.parametrize("orient", frames([], [], []))
+@pytest.mark.parametrize("columns", [None, ("x", "y")])
+@pytest.mark.parametrize("labels", [[0, 1], list(range(5, 1500)), [f"row {i}" for i in range(40)]], ids=len)
+def test_every_orient_of_pandas(tmp_path, orient, columns, labels):
+    xs, ys = [i + 0.5 for i in range(len(labels))], [-i for i in range(len(labels))]
+    got = read(write(tmp_path, "a.json", json.dumps(frames(labels, xs, ys)[orient])), columns=columns)
+    assert (got.points, got.rejected) == ([[x, y] for x, y in zip(xs, ys, strict=True)], [])
+
+
+def test_a_frame_may_be_longer_than_a_row_may(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 1000)
+    monkeypatch.setattr(decoding, "HEAD_BYTES", 5000)
+    xs = list(range(5000))
+    path = write(tmp_path, "a.json", json.dumps(frames(xs, xs, xs)["columns"]))
+    assert read(path).points == [[x, x] for x in xs]
+    monkeypatch.setattr(json_document, "MAX_FRAME_BYTES", 90_000)
+    with pytest.raises(InputError, match="save it as JSON Lines"):
+        read(path)
+
+
+def test_the_orient_can_be_given(tmp_path):
+    path = write(tmp_path, "a.json", '{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}')
+    assert read(path, options={"orient": "index"}).points == [[1, 2], [3, 4]]
+    assert read(path, options={"orient": "columns"}).points == [[1, 3], [2, 4]]
+
+
+@pytest.mark.parametrize("series", ['{"0": 1.5, "1": 2.5}', '{"name": "x", "index": [0, 1], "data": [1.5, 2.5]}'])
+def test_a_series_is_one_column(tmp_path, series):
+    assert read(write(tmp_path, "a.json", series)).points == [[1.5], [2.5]]
+
+
+def test_sparks_vectors(tmp_path):
+    vectors = [{"type": 0, "size": 3, "indices": [2], "values": [5.0]}, {"type": 1, "values": [1.0, 2.0, 3.0]}]
+    text = "\n".join(json.dumps({"label": 1, "features": vector}) for vector in vectors)
+    assert read(write(tmp_path, "a.jsonl", text)).points == [[0, 0, 5], [1, 2, 3]]
+
+
 def test_large_files_come_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "CHUNK_BYTES", 999)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 999)
     monkeypatch.setattr(json_document, "_BLOCK_CHARACTERS", 50_000)
     rows = [{"x": i + 0.5, "note": "é" * (i % 90)} for i in range(4000)]
     lines = read(write(tmp_path, "a.jsonl", "\n".join(map(json.dumps, rows[:400]))), split_bytes=9000)
@@ -127,10 +230,10 @@ def test_brackets_in_text_are_not_nesting(tmp_path):
     [
         ('[{"x": 1},\n{"x": 2', "not valid JSON.* line 2"),
         ('{"train": [[1]], "test": [[2]]}', "both 'train' and 'test'"),
-        ('{"x": [1, 2], "y": [3, 4]}', "several columns of vectors"),
+        ('{"a": {"p": 1, "q": 2}, "b": {"p": 3, "q": 4}}', "give --orient columns or --orient index"),
         ('[{"x": 1, "note": "' + "a" * (5 << 20) + '"}]', "limit of 4 MiB"),
     ],
-    ids=["truncated", "two arrays", "columns", "long"],
+    ids=["truncated", "two arrays", "either way", "long"],
 )
 def test_unusable_documents_say_why(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

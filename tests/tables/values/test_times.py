@@ -3,7 +3,7 @@ from datetime import date
 import pyarrow as pa
 import pytest
 
-from gk_beam.tables.times import NO_TIME, to_micros
+from gk_beam.tables.values.times import NO_TIME, to_micros
 
 LEAP_DAY = 1_709_164_800  # 2024-02-29T00:00:00Z
 SPELLINGS = {
@@ -37,6 +37,13 @@ def test_text_means_the_same_alone_or_among_bad_values():
         (pa.array([str(LEAP_DAY * 10**9 - 1), None]), "ns", -1),
         (pa.array(["29/02/2024", "30/02/2024"]), "%d/%m/%Y", 0),
         (pa.array([20240229, None]), "%Y%m%d", 0),
+        (pa.array(["20240229.0", "20230229"]), "yyyymmdd", 0),
+        (pa.array([45351.25, 1e300]), "excel", 6 * 3600 * 10**6),
+        (pa.array([45350.999999999993, None]), "excel", 0),
+        (pa.array(["2024", "24"]), "year", -59 * 86_400 * 10**6),
+        (pa.array([2024.5, float("nan")]), "year", (183 - 59) * 86_400 * 10**6),
+        (pa.array([LEAP_DAY // 86_400, 2**62]), "days", 0),
+        (pa.array([LEAP_DAY, None]), "seconds", 0),
     ],
 )
 def test_types_and_units(array, time_format, offset):

@@ -7,7 +7,7 @@ import pytest
 from gk_beam.errors import InputError
 from gk_beam.files import reader
 from gk_beam.files.dataset import make_plan
-from gk_beam.files.formats import npy
+from gk_beam.files.formats.binary import npy
 from gk_beam.tables.selection import Selection
 from tests.files.reading import read, write
 
@@ -73,3 +73,10 @@ def test_unusable_arrays_say_why(tmp_path, array, message):
 def test_a_cut_file_is_refused(tmp_path, keep, message):
     with pytest.raises(InputError, match=message):
         read(write(tmp_path, "b.npy", saved(tmp_path, VALUES).read_bytes()[:keep]))
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_a_version_three_header_is_utf8(tmp_path):
+    path = saved(tmp_path, np.array([(1.0, 2.0)], [("широта", "f8"), ("é", "f8")]))
+    assert path.read_bytes()[6] == 3
+    assert read(path, columns=("é", "широта")).points == [[2, 1]]

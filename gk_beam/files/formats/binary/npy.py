@@ -1,5 +1,6 @@
 """NumPy's .npy, read a block at a time. A memory map would count the whole file against the process's memory."""
 
+import io
 import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,13 +11,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, Request, Source, Span
-from gk_beam.files.formats.text import streams
+from gk_beam.files.formats import unpacking
+from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, Request, Source, Span, Wanted
 from gk_beam.tables.adapters import arrays
-from gk_beam.tables.table import Block
+from gk_beam.tables.table import Block, check_width
 
-MAGIC = b"\x93NUMPY"
-_MAX_COLUMNS = 1 << 20  # far above any sketch's limit; a damaged header must not make us name billions
+MAGIC, SUFFIXES = b"\x93NUMPY", (".npy",)
+_MAX_HEADER_BYTES = 1 << 16  # NumPy itself refuses far less
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,10 +29,7 @@ class Npy(Source):
     compressed: bool
 
     def spans(self, target_bytes: int) -> list[Span]:
-        if self.compressed or self.size <= target_bytes:
-            return [Span()]
-        step = -(-self.count // -(-self.size // target_bytes))
-        return [Span(start, min(start + step, self.count)) for start in range(0, self.count, step)]
+        return [Span()] if self.compressed else self.even_spans(self.count, target_bytes)
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
@@ -41,7 +39,7 @@ class Npy(Source):
         item = self.dtype.itemsize
         step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item), 1))
         stop = self.count if span.stop is None else span.stop
-        with streams.open_plain(self.path) as (file, _):
+        with unpacking.open_plain(self.path) as (file, _):
             if self.compressed:
                 file.read(self.offset)
             else:
@@ -52,43 +50,50 @@ class Npy(Source):
                     values = np.empty((rows, width), self.dtype)
                     for position in range(width):
                         file.seek(self.offset + (position * self.count + start) * item)
-                        values[:, position] = self._take(file, rows)
+                        values[:, position] = take(file, rows, self.dtype, self.name)
                 else:
-                    values = self._take(file, rows * width).reshape(rows, width)
+                    values = take(file, rows * width, self.dtype, self.name).reshape(rows, width)
                 yield arrays.block(values, self.size * rows // self.count)
 
-    def _take(self, file: BinaryIO, count: int) -> NDArray[Any]:
-        values = np.empty(count, self.dtype)
-        room = values.view(np.uint8).data
-        while room.nbytes:
-            if not (got := file.readinto(room)):  # type: ignore[attr-defined]
-                raise InputError(f"{self.name} is truncated: its header promises {self.count:,} rows")
-            room = room[got:]
-        return values
+
+def take(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
+    values = np.empty(count, dtype)
+    room = values.view(np.uint8).data
+    while room.nbytes:
+        if not (got := file.readinto(room)):  # type: ignore[attr-defined]
+            raise InputError(f"{name} is truncated: it has fewer rows than its header promises")
+        room = room[got:]
+    return values
 
 
-def read_header(file: BinaryIO, name: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether the order is Fortran's, and the type, of an array that can hold points."""
     try:
         major, _ = np.lib.format.read_magic(file)
+        if major == 3:
+            # NumPy has no public reader for it. It is version 2 in UTF-8, and the names are Python literals.
+            text = file.read(min(int.from_bytes(file.read(4), "little"), _MAX_HEADER_BYTES)).decode()
+            header = text.encode("ascii", "backslashreplace")
+            file = io.BytesIO(len(header).to_bytes(4, "little") + header)
         read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
         shape, by_column, dtype = read(file)
-    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        if min(shape, default=0) < 0:
+            raise ValueError(shape)
+    except (ValueError, TypeError, SyntaxError, LookupError, tokenize.TokenError) as error:
         raise InputError(f"{name} has a damaged .npy header") from error
-    if dtype.hasobject or not dtype.itemsize or not (dtype.names or dtype.kind in arrays.NUMERIC):
+    if not any_array and (dtype.hasobject or not dtype.itemsize or not (dtype.names or dtype.kind in arrays.NUMERIC)):
         raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
-    if len(shape) > (1 if dtype.names else 2) or min(shape, default=0) < 0:
+    if not any_array and len(shape) > (1 if dtype.names else 2):
         raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
     return shape, by_column, dtype
 
 
-def inspect(path: str, name: str, size: int) -> Npy:
-    with streams.open_plain(path) as (file, stored):
+def inspect(path: str, name: str, size: int, wanted: Wanted) -> Npy:
+    with unpacking.open_plain(path) as (file, stored):
         shape, by_column, dtype = read_header(file, name)
         offset, compressed = file.tell(), file is not stored
     count, width, *_ = *shape, 1, 1
-    if width > _MAX_COLUMNS:
-        raise InputError(f"{name} has shape {shape}, which is too many columns; it needs one row a point")
+    check_width(name, width)
     if not compressed and size < offset + count * width * dtype.itemsize:
         raise InputError(f"{name} is truncated: its header promises {count:,} rows")
     if compressed and by_column:

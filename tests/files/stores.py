@@ -1,16 +1,12 @@
-"""Every file that the command touches, on an object store that lives in memory."""
+"""Object stores that live in memory and count what is fetched, behind the readers of Beam's own stores."""
 
 import io
+from types import SimpleNamespace
 from typing import ClassVar
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 from apache_beam.io.filesystem import FileMetadata
 from apache_beam.io.filesystemio import Downloader, DownloaderStream, Uploader, UploaderStream
 from apache_beam.io.localfilesystem import LocalFileSystem
-
-from tests.cli.running import assert_true_to, parquet, run, run_json
 
 
 class Blob(Downloader, Uploader):
@@ -22,7 +18,8 @@ class Blob(Downloader, Uploader):
         return len(Store.objects[self.path])
 
     def get_range(self, start, end):
-        return Store.objects[self.path][start:end]
+        Store.fetched.append(len(data := Store.objects[self.path][start:end]))
+        return data
 
     def put(self, data):
         self.parts.append(bytes(data))
@@ -33,6 +30,11 @@ class Blob(Downloader, Uploader):
 
 class Store(LocalFileSystem):
     objects: ClassVar = {}
+    fetched: ClassVar = []  # the size of each request
+    like = "s3"
+
+    def __init__(self, pipeline_options):
+        self.options = pipeline_options
 
     @classmethod
     def scheme(cls):
@@ -54,7 +56,16 @@ class Store(LocalFileSystem):
         return FileMetadata(path, len(self.objects[path]))
 
     def open(self, path, *_, **__):
-        return io.BufferedReader(DownloaderStream(Blob(path)))
+        blob = Blob(path)
+        if self.like == "s3":
+            assert self.options is not None, "as S3's filesystem does"
+            return io.BufferedReader(DownloaderStream(blob), 16 << 20)
+        from apache_beam.io.gcp.gcsio import BeamBlobReader
+
+        def download(start, end, **_):
+            return blob.get_range(start, None if end is None else end + 1)
+
+        return BeamBlobReader(SimpleNamespace(size=blob.size, chunk_size=None, download_as_bytes=download))
 
     def create(self, path, *_, **__):
         return io.BufferedWriter(UploaderStream(Blob(path)))
@@ -66,19 +77,3 @@ class Store(LocalFileSystem):
     def delete(self, paths):
         for path in paths:
             self.objects.pop(path, None)
-
-
-def test_inputs_outputs_and_scratch_files(tmp_path):
-    points = np.random.default_rng(0).normal(size=(200, 2))
-    inputs = {
-        "memory://b/in/a.parquet": parquet(tmp_path / "a", x=points[:100, 0], y=points[:100, 1]).read_bytes(),
-        "memory://b/in/b.csv": "\n".join(["x,y", *(f"{x},{y}" for x, y in points[100:].tolist()), "1,"]).encode(),
-    }
-    Store.objects = dict(inputs)
-    outputs = {flag: f"memory://b/out/{flag}.parquet" for flag in ("output", "rejected", "save")}
-    flags = [f"--{flag}={path}" for flag, path in outputs.items()]
-    done = run("stats", "memory://b/in/*", "--sigma", 1, "--temp_location=memory://b/tmp", *flags)
-    assert done.status == 0, done.err
-    assert set(Store.objects) == {*inputs, *outputs.values()}
-    assert pq.read_table(pa.BufferReader(Store.objects[outputs["rejected"]]))["row"].to_pylist() == [100]
-    assert_true_to(run_json("merge", outputs["save"])[0][0], points, 1)

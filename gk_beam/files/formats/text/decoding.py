@@ -1,34 +1,22 @@
-"""A file's bytes, decompressed and in UTF-8, whatever way they were saved."""
+"""A text file as UTF-8, whatever way it was saved, in blocks of whole lines."""
 
-import bz2
 import codecs
-import contextlib
-import gzip
-import lzma
 import re
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import BinaryIO, cast
-
-import pyarrow as pa
+from typing import BinaryIO
 
 from gk_beam.errors import InputError
-from gk_beam.files import storage
+from gk_beam.files.formats import unpacking
 from gk_beam.files.formats.source import Span
 
 CHUNK_BYTES = 8 << 20  # some hundred thousand rows of a narrow table
 HEAD_BYTES = 1 << 18  # what a file's layout is judged by, unless its lines are too long for that
+_LONGER_HEAD_BYTES = 1 << 20
 MAX_LINE_BYTES = 4 << 20  # forty times a line of 4,096 numbers; a file with no line ends must not fill memory
 LEGACY_NOTE = "is not UTF-8, so its other bytes were read as Windows-1252; give --encoding if text looks wrong"
 
-_COMPRESSIONS: dict[bytes, Callable[[BinaryIO], object]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
-}
-_MAGIC_BYTES = 10  # the longest of those
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,34 +39,6 @@ LENIENT = "gk_beam.windows-1252"
 codecs.register_error(LENIENT, _as_windows_1252)
 
 
-@contextlib.contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Turns whatever a damaged file makes a library raise into an error that names the file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except UnicodeError as error:
-        raise InputError(f"{name} cannot be decoded ({error}); give its --encoding") from error
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
-        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
-        raise InputError(f"cannot read {name}: {cause}") from error
-
-
-@contextlib.contextmanager
-def open_plain(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-    """The decompressed stream and the stored one. They are the same object unless the file is compressed."""
-    with storage.open_file(path) as stored:
-        magic = stored.read(_MAGIC_BYTES)
-        stored.seek(0)
-        opener = next((opener for pattern, opener in _COMPRESSIONS.items() if re.match(pattern, magic)), None)
-        if opener is None:
-            yield stored, stored
-        else:
-            with cast(BinaryIO, opener(stored)) as plain:
-                yield plain, stored
-
-
 def find_encoding(start: bytes, given: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -86,7 +46,7 @@ def find_encoding(start: bytes, given: str | None) -> str:
     if given:
         try:
             "x".encode(given)
-        except LookupError:
+        except (LookupError, UnicodeError):
             raise InputError(f"unknown encoding {given!r}; try a name such as cp1251 or shift_jis") from None
         return codecs.lookup(given).name.removesuffix("-sig")
     # Digits and separators in UTF-16 without its mark have a zero in every other byte.
@@ -109,11 +69,44 @@ class Text:
     def seekable(self) -> bool:
         return self.encoding == "utf-8" and not self.compressed
 
+    def open(self) -> AbstractContextManager[tuple[BinaryIO, BinaryIO]]:
+        return unpacking.open_plain(self.path)
+
+    def head(self, lines: int, least: int) -> bytes:
+        """Whole lines from the start: as many as asked for unless they are long, and then at least `least`."""
+        for size, enough in ((HEAD_BYTES, lines), (_LONGER_HEAD_BYTES, least), (2 * MAX_LINE_BYTES, 0)):
+            head = self.window(0, size)
+            if len(head) < size or max(head.count(b"\n"), head.count(b"\r")) >= enough:
+                break
+        self.check_lines(head)
+        return cut_lines(head, len(head) < size)[0]
+
+    def spans(self, size: int, target_bytes: int) -> list[Span]:
+        """Their edges may fall anywhere. Each worker moves them on with `settled`, so that planning reads nothing."""
+        edges = [0, *(range(target_bytes, size - target_bytes // 2, target_bytes) if self.seekable else ())]
+        return [Span(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
+
+    def settled(self, span: Span, start: int, ahead: int, boundary: Callable[[bytes], int | None]) -> Span:
+        """The span from record to record, and not before `start`.
+
+        `boundary(window)` is the first place in the window's first HEAD_BYTES where a record surely starts, if any. It
+        may look `ahead` bytes further.
+        """
+
+        def settle(offset: int) -> int:
+            while offset > start and (window := self.window(offset, HEAD_BYTES + ahead)):
+                if found := boundary(window):
+                    return offset + found
+                offset += min(HEAD_BYTES, len(window))
+            return max(offset, start)
+
+        return Span(settle(span.start), None if span.stop is None else settle(span.stop))
+
     def chunks(self, span: Span, size: int | None = None) -> Iterator[tuple[bytes, int]]:
         """Pieces of the span, cut anywhere, each with the number of stored bytes that it took."""
         size = size or CHUNK_BYTES
         decoder = None if self.encoding == "utf-8" else codecs.getincrementaldecoder(self.encoding)()
-        with open_plain(self.path) as (plain, stored):
+        with self.open() as (plain, stored):
             position = stored.seek(span.start) if self.seekable else 0
             before = position
             while raw := plain.read(size if span.stop is None else min(size, span.stop - position)):
@@ -180,13 +173,3 @@ def valid_utf8(data: bytes) -> tuple[bytes, bool]:
         except UnicodeDecodeError:
             return data.decode(errors=LENIENT).encode(), True
     return data, False
-
-
-def byte_spans(text: Text, start: int, size: int, target: int, boundary: Callable[[bytes], int | None]) -> list[Span]:
-    """Spans from `start` on. `boundary(window)` is a place in the window where a record surely starts, if any."""
-    edges = [start]
-    if text.seekable:
-        for offset in range(start + target, size - target // 2, target):
-            if offset > edges[-1] and (found := boundary(text.window(offset, HEAD_BYTES + MAX_LINE_BYTES))):
-                edges.append(offset + found)
-    return [Span(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]

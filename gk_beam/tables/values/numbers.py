@@ -1,4 +1,4 @@
-"""Numbers and vectors out of Arrow columns, with NaN wherever there is none."""
+"""Numbers out of Arrow columns, with NaN wherever there is none."""
 
 import re
 from typing import Any
@@ -30,16 +30,12 @@ def marks(text: str) -> str:
     return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
 
 
-def vector_width(text: str) -> int:
-    """How many numbers text such as "[1.5, 2]" holds; 0 if it is no vector."""
-    if not (text.startswith("[") and text.endswith("]")):
-        return 0
-    items = re.split(r"\s*,\s*|\s+", text[1:-1].strip())
-    return len(items) if "." in marks(items[0]) else 0
-
-
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def is_binary(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind))
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -56,7 +52,17 @@ def plain(array: pa.Array) -> pa.Array:
         array = array.storage
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if pa.types.is_binary_view(array.type):
+        return array.cast(pa.large_binary())
     return array.cast(pa.string()) if pa.types.is_string_view(array.type) else array
+
+
+def to_python(array: pa.Array) -> list[Any]:
+    try:
+        return list(array.to_pylist())
+    except (ValueError, OverflowError):  # Python has no time in nanoseconds or after the year 9999
+        kind = pa.string() if pa.types.is_temporal(array.type) else None
+        return list(array.cast(kind).to_pylist()) if kind else [array[i : i + 1].to_string() for i in range(len(array))]
 
 
 def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
@@ -91,25 +97,3 @@ def _parse_valid(text: pa.Array, valid: pa.Array, mark: str) -> pa.Array:
     text = pc.replace_substring_regex(text, r"^\(?([^()]*)[-)]$", r"-\1")
     text = pc.replace_substring_regex(text, f"[{_SPACES}{',' if mark == '.' else '.'}]", "")
     return pc.replace_substring(text, ",", ".").cast(pa.float64())
-
-
-def to_lists(array: pa.Array) -> pa.Array:
-    array = plain(array)
-    if pa.types.is_null(array.type):
-        return array.cast(pa.list_(pa.float64()))
-    if not is_text(array.type):
-        return array
-    inner = pc.struct_field(pc.extract_regex(array, r"(?s)^\s*\[\s*(?P<inner>.*?)\s*\]\s*$"), [0])
-    return pc.split_pattern_regex(inner, r"\s*,\s*|\s+")
-
-
-def to_vectors(array: pa.Array, width: int) -> NDArray[Any]:
-    """One row a list. A list of another length becomes NaN."""
-    lists = to_lists(array)
-    fits = pc.equal(pc.list_value_length(lists), width).fill_null(False)
-    if fits.false_count == 0:
-        return to_numbers(lists.flatten()).reshape(-1, width)
-    values = to_numbers(lists.filter(fits).flatten())
-    vectors = np.full((len(lists), width), np.nan, values.dtype)
-    vectors[fits.to_numpy(zero_copy_only=False)] = values.reshape(-1, width)
-    return vectors

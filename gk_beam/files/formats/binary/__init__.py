@@ -1,0 +1,1 @@
+"""The formats that state their own columns and types."""

@@ -1,0 +1,114 @@
+"""Parquet, split by row group."""
+
+import contextlib
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gk_beam.files import storage
+from gk_beam.files.formats import unpacking
+from gk_beam.files.formats.source import Request, Source, Span, Wanted
+from gk_beam.tables.adapters import arrow
+from gk_beam.tables.adapters.geoarrow import Declared
+from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
+from gk_beam.tables.values import cells, numbers
+from gk_beam.tables.values.crs import WGS_84, Crs
+
+MAGIC, SUFFIXES = b"PAR1", (".parquet", ".geoparquet")
+# Without a buffer Arrow loads a row group's whole column, which may be gigabytes. Each remote read is a request.
+_BUFFER_BYTES, _REMOTE_BUFFER_BYTES, _SAMPLE_BUFFER_BYTES = 1 << 20, 8 << 20, 1 << 15
+_SMALL_BYTES = 1 << 20  # of a file whose values may be looked at without a second thought
+_PLAIN_TEXT = re.compile(r"[^\[({]*[^\W\da-fA-F][^\[({]*")  # has a word, and no bracket: no vector, hex or WKT
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parquet(Source):
+    def spans(self, target_bytes: int) -> list[Span]:
+        if self.size <= target_bytes:
+            return [Span()]
+        with _open(self.path) as file:
+            rows = np.cumsum([file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)])
+        parts = -(-self.size // target_bytes)
+        stops = np.searchsorted(rows, rows[-1] * np.arange(1, parts) / parts) + 1 if len(rows) else []
+        edges = sorted({0, *map(int, stops), len(rows)})
+        return [Span(*pair) for pair in itertools.pairwise(edges)] or [Span()]
+
+    def stored_type(self, position: int) -> pa.DataType:
+        with _open(self.path) as file:
+            return arrow.stored_type(file.schema_arrow, self.columns[position].path)
+
+    def read(self, span: Span, request: Request) -> Iterator[Block]:
+        positions = range(len(self.columns)) if request.whole_rows else request.kinds
+        names = list(dict.fromkeys(self.columns[i].path[0] for i in positions))
+        shared = max(_REMOTE_BUFFER_BYTES * 4 // max(len(positions), 4), _BUFFER_BYTES)
+        with _open(self.path, _BUFFER_BYTES if storage.is_local(self.path) else shared) as file:
+            groups, rows = range(file.num_row_groups)[span.start : span.stop], self.block_rows(positions)
+            for batch in file.iter_batches(rows, groups, names, use_threads=request.threads > 1) if groups else ():
+                yield arrow.block(batch, self.columns, self.size * batch.num_rows // max(file.metadata.num_rows, 1))
+
+
+@contextlib.contextmanager
+def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES) -> Iterator[pq.ParquetFile]:
+    with unpacking.open_plain(path) as (plain, stored), contextlib.ExitStack() as stack:
+        # Arrow's own file needs neither the GIL nor a copy.
+        native = plain is stored and storage.is_local(path)
+        file = stack.enter_context(pa.OSFile(path)) if native else plain
+        yield pq.ParquetFile(file, buffer_size=buffer_bytes, pre_buffer=False)
+
+
+def inspect(path: str, name: str, size: int, wanted: Wanted) -> Parquet:
+    with _open(path) as file:
+        check_width(name, file.metadata.num_columns)
+        schema = file.schema_arrow
+        arrow.check_names(schema, name)
+        if not file.metadata.num_rows:
+            return Parquet(path=path, name=name, size=size, columns=())
+        declared = _declared(file)
+        # A page of each column would be megabytes of a large file, so there its footer is asked first.
+        plain, widths = _from_footer(file) if size > _SMALL_BYTES else (set(), {})
+
+        def sample(column: arrow.Path, kind: pa.DataType) -> Any:
+            spelled = numbers.is_text(kind) or numbers.is_binary(kind)
+            if spelled and (".".join(column) in plain or not wanted.may_be_coordinates(".".join(column))):
+                return ()
+            batches = file.iter_batches(cells.JUDGED_VALUES, columns=[column[0]], use_threads=False)
+            return itertools.islice(batches, SAMPLE_ROWS // cells.JUDGED_VALUES) if spelled else batches
+
+        return Parquet(path=path, name=name, size=size, **arrow.describe(schema, sample, widths, declared))
+
+
+def _declared(file: pq.ParquetFile) -> dict[str, Declared]:
+    """The columns of Parquet's own types for geometry."""
+    found = {}
+    for column in map(file.schema.column, range(file.metadata.num_columns)):
+        if str(column.logical_type).startswith(("Geometry", "Geography")):
+            crs = json.loads(column.logical_type.to_json()).get("crs")
+            if isinstance(crs, str) and crs.startswith("projjson:"):
+                crs = (file.metadata.metadata or {}).get(crs.partition(":")[2].encode(), crs.encode()).decode()
+            found[column.path] = Declared("wkb", Crs.of(crs) or WGS_84)
+    return found
+
+
+def _from_footer(file: pq.ParquetFile) -> tuple[set[str], dict[arrow.Path, int]]:
+    """The columns whose least and greatest values are plain words, and the lengths of lists that have only one."""
+    plain, widths = set(), {}
+    group = max(map(file.metadata.row_group, range(min(file.num_row_groups, 2))), key=lambda each: each.num_rows)
+    for chunk in map(group.column, range(group.num_columns)):
+        path, statistics = chunk.path_in_schema, chunk.statistics if chunk.physical_type == "BYTE_ARRAY" else None
+        if statistics and statistics.has_min_max:
+            extremes = (value.decode(errors="replace") for value in (statistics.min_raw, statistics.max_raw))
+            if all(
+                not text or (text.isprintable() and _PLAIN_TEXT.fullmatch(text[:200]) and not cells.is_datum(text))
+                for text in extremes
+            ):
+                plain.add(path)
+        elif path.count(".") == 2 and group.num_rows and not chunk.num_values % group.num_rows:
+            widths[(path.partition(".")[0],)] = chunk.num_values // group.num_rows
+    return plain, {path: width for path, width in widths.items() if width > 1}  # nulls alone would give 1

@@ -1,0 +1,105 @@
+"""A JSON object that is a whole table, as pandas writes one: by column, by row, or as lists."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from gk_beam.errors import InputError
+from gk_beam.files.formats.source import Wanted
+from gk_beam.tables import names
+from gk_beam.tables.adapters import records
+from gk_beam.tables.values import geometry
+
+INDEX = "index"  # the column that takes the rows' labels
+_LABEL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d.*|\(.*\)")  # a number, a time or a tuple
+_LONGER = 4  # a side with this many times the other's labels is the rows, if nothing else tells
+_FEW_NAMES = 30  # more labels in words than this may well be rows
+_FEW_AXES = 3
+_JUDGED = 100  # labels
+
+
+def orient(frame: dict[str, Any], name: str, wanted: Wanted, given: str | None) -> str | None:
+    """One of "columns", "index", "lists" and "series"; or None if the object is a single row."""
+    values = list(frame.values())
+    if not values or records.is_feature(frame) or geometry.is_geojson(frame):
+        return None
+    lengths = [len(value) for value in values if isinstance(value, list)]
+    if _is_split(frame):
+        return "series"
+    if len(lengths) > 1 and len(set(lengths)) == 1 and (len(lengths) == len(values) or _has_scalars(frame)):
+        return "index" if given == "index" or (not given and _are_rows(frame)) else "lists"
+    if not all(isinstance(value, dict) for value in values):
+        return "index" if given == "index" or (len(values) > 1 and _are_labels(list(frame))) else None
+    if given:
+        return given
+    outer, inner = list(frame), list(values[0])
+    asked = {names.fold(each) for each in wanted.names if not each.isdecimal()}
+    if any("." in each and each.partition(".")[0] in frame for each in wanted.names):
+        return None
+    by_name = [bool(asked & set(map(names.fold, side))) for side in (outer, inner)]
+    if by_name[0] != by_name[1]:
+        return "columns" if by_name[0] else "index"
+    if not all(value.keys() == values[0].keys() for value in values[:_JUDGED]):
+        return "index" if len(values) > len(inner) else None
+    # A column has one type, so a mixture shows which way the rows run.
+    mixed = [_is_mixed(list(values[0].values())), bool(inner) and _is_mixed([row.get(inner[0]) for row in values])]
+    if mixed[0] != mixed[1]:
+        return "index" if mixed[0] else "columns"
+    counted = [_are_labels(side) for side in (outer, inner)]
+    if counted[0] != counted[1]:
+        numbers, words = (outer, inner) if counted[0] else (inner, outer)
+        if len(words) <= max(len(numbers), _FEW_NAMES):
+            return "index" if counted[0] else "columns"
+    elif len(inner) >= _LONGER * len(outer):
+        return "columns"
+    elif len(outer) >= _LONGER * len(inner) and (not counted[0] or len(inner) <= _FEW_AXES):
+        return "index"
+    raise InputError(
+        f"{name} has {len(outer):,} objects ({outer[0]!r}, ...) of {len(inner):,} fields; either could be the rows, "
+        "so give --orient columns or --orient index"
+    )
+
+
+def rows(frame: dict[str, Any], how: str) -> Iterator[dict[str, Any]]:
+    if how == "series":
+        return ({str(frame["name"] or records.BARE): value} for value in frame["data"])
+    if how == "index":
+        return (_labelled(row if isinstance(row, dict) else {records.BARE: row}, label) for label, row in frame.items())
+    if how == "lists":
+        columns = {name: values for name, values in frame.items() if isinstance(values, list)}
+        return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    labels = dict.fromkeys(label for column in frame.values() for label in column)
+    return (_labelled({name: column.get(label) for name, column in frame.items()}, label) for label in labels)
+
+
+def index_fields(header: dict[str, Any], how: str | None) -> list[str]:
+    """The fields that label the rows. `header` is what stood beside an array of them."""
+    match header:
+        case {"schema": {"primaryKey": list(fields)}}:
+            return fields
+    return [INDEX] if how else []
+
+
+def _labelled(row: dict[str, Any], label: str) -> dict[str, Any]:
+    return row if INDEX in row or records.is_feature(row) else {**row, INDEX: label}
+
+
+def _is_split(frame: dict[str, Any]) -> bool:
+    return frame.keys() - {"index"} == {"name", "data"} and isinstance(frame["data"], list) and "index" in frame
+
+
+def _has_scalars(frame: dict[str, Any]) -> bool:
+    return not any(isinstance(value, dict) for value in frame.values())
+
+
+def _are_rows(frame: dict[str, Any]) -> bool:
+    """Whether lists are vectors under their ids, and not columns under their names."""
+    return len(frame) > _FEW_NAMES or (len(frame) > _FEW_AXES and _are_labels(list(frame)))
+
+
+def _are_labels(keys: list[str]) -> bool:
+    return all(map(_LABEL.fullmatch, keys[:_JUDGED]))
+
+
+def _is_mixed(values: list[Any]) -> bool:
+    return len({float if type(value) is int else type(value) for value in values[:_JUDGED] if value is not None}) > 1

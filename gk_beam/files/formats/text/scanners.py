@@ -1,0 +1,46 @@
+"""Telling a scanner's coordinates from the intensity, colour and normals beside them."""
+
+import re
+from dataclasses import replace
+
+from gk_beam.files.formats.text.dialect import Dialect
+from gk_beam.tables.names import fold
+from gk_beam.tables.table import Column, Kind
+
+_XYZ = ("x", "y", "z")
+_ATTRIBUTE = re.compile(
+    r"[irgb]|[rgb]f|red|green|blue|rgba?|n[xyz]|normal[xyz]|(scalar)?(intensity|reflectance|classification)"
+)
+_COUNT_LINE = re.compile(rb"\s*\d+[ \t]*[\r\n]+")  # Leica's .pts starts with the number of points
+_WIDTHS = (4, 6, 7)  # with intensity, with colour, and with both
+_MOST_COLOUR = 255
+
+
+def axes(found: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Column, ...], tuple[int, ...] | None]:
+    """The columns, and which are x, y and z if this is a scanner's text. `certain` is for when its name says so."""
+    columns = found.columns
+    if found.named:
+        folded = [fold(column.name) for column in columns]
+        if set(_XYZ) <= set(folded) and (certain or any(map(_ATTRIBUTE.fullmatch, folded))):
+            return columns, tuple(map(folded.index, _XYZ))
+    elif len(columns) in _WIDTHS and all(column.kind is Kind.NUMBER for column in columns):
+        certain = certain or bool(_COUNT_LINE.fullmatch(head, 0, found.start)) or _ends_in_colour(found.sample)
+    if not certain:
+        return columns, None
+    default = tuple(i for i, column in enumerate(columns) if column.kind is Kind.NUMBER)[: len(_XYZ)]
+    renamed = {} if found.named else dict(zip(default, _XYZ, strict=False))
+    return tuple(replace(column, name=renamed.get(i, column.name)) for i, column in enumerate(columns)), default
+
+
+def _ends_in_colour(rows: tuple[tuple[str, ...], ...]) -> bool:
+    """Whether three numbers with fractions come first, and three whole ones from 0 to 255 follow."""
+    fractions = all(any(not row[axis].lstrip("-").isdecimal() for row in rows) for axis in range(len(_XYZ)))
+    starts = range(len(_XYZ), len(rows[0]) - 2)
+    return fractions and any(
+        all(
+            text.isdecimal() and len(text) <= 3 and int(text) <= _MOST_COLOUR
+            for row in rows
+            for text in row[start : start + 3]
+        )
+        for start in starts
+    )

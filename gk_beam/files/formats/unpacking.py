@@ -1,0 +1,86 @@
+"""A file's bytes, out of whatever compressed them or the zip archive that holds them."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from typing import BinaryIO, cast
+
+import pyarrow as pa
+
+from gk_beam.errors import InputError
+from gk_beam.files import listing, storage
+from gk_beam.tables import names
+
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+# An archive may unpack to this many times its size, or to that many bytes. Real tables shrink by far less.
+MAX_RATIO, ANY_RATIO_BYTES = 200, 128 << 20
+
+_COMPRESSIONS: dict[bytes, Callable[[BinaryIO], object]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+    rb"PK\x03\x04": lambda file: (archive := zipfile.ZipFile(file)).open(only_table(archive)),
+}
+_MAGIC_BYTES = 10  # the longest of those
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, pa.ArrowException)
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Turns whatever a damaged file makes a library raise into an error that names the file."""
+    try:
+        yield
+    except InputError as error:
+        if name in str(error):
+            raise
+        raise InputError(f"{name}: {error}") from None
+    except UnicodeError as error:
+        raise InputError(f"{name} cannot be decoded ({error}); give its --encoding") from error
+    except _DAMAGE as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise InputError(f"cannot read {name}: {cause}") from error
+
+
+@contextlib.contextmanager
+def open_plain(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """The unpacked stream and the stored one. They are the same object unless the file is packed."""
+    with storage.open_file(path) as stored:
+        magic = stored.read(_MAGIC_BYTES)
+        stored.seek(0)
+        opener = next((opener for pattern, opener in _COMPRESSIONS.items() if re.match(pattern, magic)), None)
+        if opener is None:
+            yield stored, stored
+        else:
+            with cast(BinaryIO, opener(stored)) as plain:
+                yield plain, stored
+
+
+@contextlib.contextmanager
+def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
+    with storage.open_file(path) as stored, zipfile.ZipFile(stored) as archive:
+        # `zipfile` stops at the size that a member declares, so the declared sizes are a true bound.
+        unpacked, size = sum(member.file_size for member in archive.infolist()), stored.seek(0, 2)
+        if unpacked > max(ANY_RATIO_BYTES, MAX_RATIO * size):
+            raise InputError(
+                f"it unpacks to {unpacked >> 20:,} MiB, past the limit of {ANY_RATIO_BYTES >> 20} MiB or {MAX_RATIO} "
+                "times an archive's size; unpack it yourself if you trust it"
+            )
+        if locked := [member.filename for member in archive.infolist() if member.flag_bits & 1]:
+            raise InputError(f"{names.listing(locked)} in it needs a password; unpack it first")
+        yield archive
+
+
+def only_table(archive: zipfile.ZipFile) -> str:
+    found = [
+        name for name in archive.namelist() if not name.endswith("/") and not listing.is_hidden(name.split("/"), False)
+    ]
+    if len(found) != 1:
+        held = f"{len(found)} files ({names.listing(found)})" if found else "no table"
+        raise InputError(f"this zip archive holds {held}, not one table; unpack it and name the folder or a file")
+    return found[0]

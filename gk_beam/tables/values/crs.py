@@ -1,0 +1,53 @@
+"""Whether a coordinate reference system is in degrees."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from gk_beam.errors import InputError, require
+
+_CODE = re.compile(r"(?:.*EPSG\D(?:.*\D)?)?(\d{1,6})", re.IGNORECASE)
+_GEOGRAPHIC = (4326, 4979, 4258, 4269, 4283, 4490, 4674, 6318, 6668, 7844)  # WGS 84, and the continents' own datums
+# EPSG has only projected systems in these: national grids, Web Mercator and UTM. Other codes need PROJ's database.
+_PROJECTED = (range(2000, 3819), range(3857, 3858), range(20100, 32767))
+_SHOWN = 60  # characters of a name
+
+
+@dataclass(frozen=True)
+class Crs:
+    """What a table says about its coordinates. It is looked up only if the answer matters."""
+
+    definition: str  # a code, a URN, well-known text or PROJJSON
+
+    @classmethod
+    def of(cls, value: Any) -> "Crs | None":
+        return None if not value else cls(value if isinstance(value, str) else json.dumps(value))
+
+    def __str__(self) -> str:
+        named = re.search(r'(?:"name": *|\[)"([^"]*)"', self.definition)
+        code = _CODE.fullmatch(self.definition[:_SHOWN])
+        return (named[1] if named else f"EPSG:{code[1]}" if code else self.definition)[:_SHOWN]
+
+    def in_degrees(self) -> bool:
+        text = self.definition.strip()
+        if len(text) <= _SHOWN and (code := _CODE.fullmatch(text)):
+            if int(code[1]) in _GEOGRAPHIC or any(int(code[1]) in codes for codes in _PROJECTED):
+                return int(code[1]) in _GEOGRAPHIC
+            text = f"EPSG:{code[1]}"
+        elif re.search(r"CRS:?(84|83|27)h?$", text):
+            return True
+        # A projected system holds the geographic one that it is based on.
+        elif re.search(r'"ProjectedCRS"|PROJC(R?S) *\[', text):
+            return False
+        elif re.search(r'"GeographicCRS"|GEOGC(R?S) *\[', text) and not re.search(r'"(grad|gon|radian)"', text):
+            return True
+        pyproj = require("pyproj", "geo", f"the coordinate system {self}")
+        try:
+            found = pyproj.CRS.from_user_input(text)
+        except (pyproj.exceptions.CRSError, ValueError):
+            raise InputError(f"the coordinate system {self} is unknown; --columns reads it as plain") from None
+        return bool(found.is_geographic and found.axis_info[0].unit_name.startswith("degree"))
+
+
+WGS_84 = Crs("4326")
