@@ -67,12 +67,15 @@ def _once(write):
 
 @_once
 def table_file(path: Path, n: int, d: int, side: float, keys: int = 0) -> None:
-    """Uniform points in a box, as Parquet or CSV."""
+    """Uniform points in a box, as Parquet or CSV; or, if the name says so, as 2-D WKB."""
     draw, writer = rng(), None
     for at in range(0, n, WRITE_ROWS):
         rows = min(WRITE_ROWS, n - at)
         columns = {axis: draw.random(rows) * side for axis in "xyz"[:d]}
         table = pa.table(columns | ({"key": draw.permutation(rows) % keys} if keys else {}))
+        if "wkb" in path.name:
+            packed = np.rec.fromarrays([np.ones(rows), np.ones(rows), *columns.values()], formats="u1,<u4,<f8,<f8")
+            table = pa.table({"geometry": pa.array(packed.view(f"V{packed.itemsize}").tolist(), pa.binary())})
         if writer is None:
             csv = path.suffix == ".csv"
             writer = pyarrow.csv.CSVWriter(path, table.schema) if csv else pq.ParquetWriter(path, table.schema)

@@ -110,6 +110,11 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
         "pyarrow.csv, one thread",
         lambda: (stats(path := file("large.csv", 20 * MILLION)), inside("arrow_csv", path, whole=True)),
     )
+    yield Row(
+        "`stats`, 5M WKB points",
+        "the same in two columns",
+        lambda: (stats(file("wkb.parquet", 5 * MILLION)), stats(file("columns.parquet", 5 * MILLION))),
+    )
     for millions, d in ((20, 2), (100, 2), (20, 3)):
 
         def past_the_budget(millions: int = millions, d: int = d) -> tuple[Side, Side]:

@@ -49,7 +49,9 @@ def block(values: Sequence[Any], columns: Sequence[Column], kinds: Mapping[int, 
 
 
 def is_feature(value: Any) -> bool:
-    return isinstance(value, dict) and value.get("type") == "Feature" and "geometry" in value
+    if not (isinstance(value, dict) and "type" in value and _GEOMETRY in value):
+        return False
+    return "properties" in value or geometry.geojson_type(value) == "feature"
 
 
 def _record(value: Any) -> dict[str, Any] | None:

@@ -30,7 +30,7 @@ _WKT = (
 )
 _HEX = r"^\s*(?:\\x|0[xX])?(?P<digits>(?:[0-9a-fA-F]{2}){9,})\s*$"
 _GEOJSON = pa.struct([("fault", pa.uint8()), ("points", pa.list_(pa.list_(pa.float64(), 3)))])
-_GEOJSON_SHAPES = ("Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon")
+_GEOJSON_SHAPES = ("point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon")
 _HEADER_DIGITS = 32  # of hex; more than any header
 
 
@@ -62,8 +62,14 @@ def probe(value: Any) -> Probe | None:
     return None
 
 
+def geojson_type(value: Any) -> str:
+    """In lower case: the standard fixes the spelling, but Elasticsearch and many people do not keep to it."""
+    name = value.get("type") if isinstance(value, dict) else None
+    return name.strip().lower() if isinstance(name, str) else ""
+
+
 def is_geojson(value: Any) -> bool:
-    return isinstance(value, dict) and "coordinates" in value and value.get("type") in _GEOJSON_SHAPES
+    return geojson_type(value) in _GEOJSON_SHAPES and "coordinates" in value
 
 
 def geojson_crs(value: Any) -> Crs | None:
@@ -78,7 +84,7 @@ def from_geojson(values: Sequence[Any], crs: Crs | None = None) -> pa.Array:
     rows = []
     for value in values:
         points = [[*map(_number, [*position, None][:3])] for position in _positions(value)]
-        is_other = isinstance(value, dict) and value.get("type") in (*_GEOJSON_SHAPES[2:], "GeometryCollection")
+        is_other = geojson_type(value) in (*_GEOJSON_SHAPES[2:], "geometrycollection")
         fault = NOT_POINTS if is_other else OTHER_SYSTEM if geojson_crs(value) not in (None, crs) else 0
         rows.append({"fault": fault, "points": points})
     return pa.array(rows, _GEOJSON)
@@ -90,10 +96,10 @@ def plain(value: Any) -> Any:
 
 
 def _positions(value: Any) -> list[list[Any]]:
-    match value:
-        case {"type": "Point", "coordinates": list(position)}:
+    match geojson_type(value), value:
+        case "point", {"coordinates": list(position)}:
             found = [position]
-        case {"type": "MultiPoint", "coordinates": list(found)}:
+        case "multipoint", {"coordinates": list(found)}:
             pass
         case _:
             return []

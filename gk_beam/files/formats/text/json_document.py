@@ -5,7 +5,7 @@ import contextlib
 import json
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -37,12 +37,13 @@ class _Scanner:
         self._limit = decoding.MAX_LINE_BYTES
         self._name = text.name
         self._chunks = text.chunks(Span(), decoding.HEAD_BYTES)
-        self._decoder = codecs.getincrementaldecoder("utf-8")(decoding.LENIENT)
+        self._decoder = codecs.getincrementaldecoder("utf-8")()
         self._text = ""
         self._place = 0
         self._lines = 1  # the number of the line on which `_text` starts
         self.characters = 0  # in the values decoded so far
         self.stored_bytes = 0
+        self.notes: list[str] = []
 
     def rows(self) -> Iterator[Any]:
         alone = True
@@ -101,12 +102,16 @@ class _Scanner:
         if not chunks:
             return False
         self._lines += self._text.count("\n", 0, self._place)
-        self._text, self._place = (
-            self._text[self._place :] + self._decoder.decode(b"".join(data for data, _ in chunks)),
-            0,
-        )
+        self._text, self._place = self._text[self._place :] + self._decode(b"".join(data for data, _ in chunks)), 0
         self.stored_bytes += sum(stored for _, stored in chunks)
         return True
+
+    def _decode(self, data: bytes) -> str:
+        try:
+            return self._decoder.decode(data)
+        except UnicodeDecodeError:
+            self._decoder.errors, self.notes = decoding.LENIENT, [decoding.LEGACY_NOTE]
+            return self._decoder.decode(data)
 
     def _peek(self) -> str:
         """The next character that means something; empty at the end."""
@@ -165,17 +170,22 @@ class JsonDocument(Source):
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
         scanner = _Scanner(self.text, lambda _: self.orient)
-        values = []
+        values: list[Any] = []
+
+        def block() -> Block:
+            found = records.block(values, self.columns, request.kinds, scanner.stored_bytes)
+            return replace(found, notes=scanner.notes)
+
         for value in scanner.rows():
             values.append(value)
             if len(values) >= _BLOCK_ROWS or (scanner.characters >= _BLOCK_CHARACTERS and not self.orient):
-                yield records.block(values, self.columns, request.kinds, scanner.stored_bytes)
+                yield block()
                 values, scanner.characters, scanner.stored_bytes = [], 0, 0
         crs = geometry.geojson_crs(scanner.header)
         if request.geo and crs and crs != self.crs and not crs.in_degrees():
             raise InputError(f"{self.name} ends with the crs {crs}, which is not in degrees; give --columns geometry")
         if values:
-            yield records.block(values, self.columns, request.kinds, scanner.stored_bytes)
+            yield block()
 
 
 def _late_crs(text: decoding.Text, size: int) -> Crs | None:

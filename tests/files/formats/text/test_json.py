@@ -238,3 +238,16 @@ def test_brackets_in_text_are_not_nesting(tmp_path):
 def test_unusable_documents_say_why(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(write(tmp_path, "a.json", text))
+
+
+def test_a_document_in_a_code_page_is_warned_of(tmp_path):
+    got = read(write(tmp_path, "a.json", json.dumps(ROWS, ensure_ascii=False).encode("cp1252")), key="k")
+    assert (got.keys[0], got.blocks[0].notes) == ("Zoë", [decoding.LEGACY_NOTE])
+    assert not read(write(tmp_path, "b.json", json.dumps(ROWS, ensure_ascii=False))).blocks[0].notes
+
+
+def test_a_misspelled_type_never_makes_a_property_the_coordinate(tmp_path):
+    spellings = [("feature", "point"), ("Feature.", " POINT"), ("Feature", "Pont")]
+    rows = [{"type": a, "properties": {"n": 7}, "geometry": {"type": b, "coordinates": [1, 2]}} for a, b in spellings]
+    got = read(write(tmp_path, "a.geojson", json.dumps({"features": rows})))
+    assert (got.plan.geo, got.points, got.rejected) == (True, [[2, 1], [2, 1]], [2])
