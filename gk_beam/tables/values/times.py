@@ -119,13 +119,14 @@ def _from_calendar(values: NDArray[np.float64], unit: str) -> NDArray[np.int64]:
     else:
         days = values - _SPREADSHEET_EPOCH
     # To the millisecond, as a spreadsheet does, or the rounding in its fraction would move times across an edge.
-    return _from_counts(pa.array(np.rint(days * 86_400e3)), "ms")
+    return _from_counts(pa.array(np.rint(np.clip(days, -1e9, 1e9) * 86_400e3)), "ms")
 
 
 def _from_counts(array: pa.Array, unit: str) -> NDArray[np.int64]:
     if unit not in MICROS:
         return _from_calendar(numbers.to_numbers(array, None).astype(np.float64), unit)
-    scaled = numbers.to_numbers(array, None).astype(np.float64) * MICROS[unit]
+    with np.errstate(over="ignore"):
+        scaled = numbers.to_numbers(array, None).astype(np.float64) * MICROS[unit]
     valid = (scaled >= _EARLIEST) & (scaled < _LATEST)
     if pa.types.is_integer(array.type):  # float64 would round nanoseconds across a window's edge
         counts = array.fill_null(0).to_numpy().astype(np.int64)
