@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from gk_beam.transforms.combiners import EnvelopeDiversityFn as EnvelopeDiversityFn
     from gk_beam.transforms.combiners import FirstMomentFn as FirstMomentFn
     from gk_beam.transforms.multipass import MultiPassStats as MultiPassStats
-    from gk_beam.transforms.score import Score as Score
+    from gk_beam.transforms.rows.score import Score as Score
+    from gk_beam.transforms.rows.thin import Thin as Thin
     from gk_beam.transforms.stats import DensitySketches as DensitySketches
     from gk_beam.transforms.stats import DensityStats as DensityStats
     from gk_beam.transforms.stats import MergeSketches as MergeSketches
@@ -46,7 +47,8 @@ _MODULES = {
     "streaming.stream_stats": "StreamStats",
     "transforms.combiners": "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn",
     "transforms.multipass": "MultiPassStats",
-    "transforms.score": "Score",
+    "transforms.rows.score": "Score",
+    "transforms.rows.thin": "Thin",
     "transforms.stats": "DensitySketches DensityStats MergeSketches",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

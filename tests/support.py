@@ -74,3 +74,23 @@ def pipeline():
     from apache_beam.testing.test_pipeline import TestPipeline
 
     return TestPipeline(runner="FnApiRunner", options=PipelineOptions([]))
+
+
+def race(points, ranks, sigma, *, hard=False, keys=None):
+    """Which rows are kept: no rival has a rank, over their likeness, below their own. If `hard`, sigma is the edge."""
+    kept = []
+    for rows in np.array_split(np.arange(len(points)), len(points) // 500 + 1):
+        distances = cdist(points[rows], points) / sigma
+        likeness = (distances <= 1) * 1.0 if hard else np.exp(-(distances**2) / 2)
+        rivals = (likeness >= 0.01) & (True if keys is None else keys[rows, None] == keys)
+        with np.errstate(all="ignore"):
+            kept.append(~(rivals & (ranks / likeness < ranks[rows, None])).any(axis=1) & np.isfinite(ranks[rows]))
+    return np.concatenate(kept)
+
+
+def clumps(rng, count, dimension, spread):
+    """Sets of five that are equal, near or loose, for a sigma of 1."""
+    points = np.repeat(rng.normal(size=(count // 5, dimension)) * spread, 5, axis=0)
+    return rng.permutation(
+        points + rng.normal(size=points.shape) * rng.choice([0, 0.2, 3], (count, 1)) / dimension**0.5
+    )

@@ -20,6 +20,7 @@ COMMANDS = {
     "stats": "diversity index and density moments of point files",
     "profile": "the statistics over a range of sigmas, to help choose one",
     "score": "the density and weight of every row",
+    "thin": "keep about one of each group of rows that are alike",
     "merge": "combine saved sketches",
     "stream": "statistics per window of a Pub/Sub stream",
     "publish": "replay a point file onto a Pub/Sub topic",

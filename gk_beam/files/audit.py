@@ -53,25 +53,23 @@ class Audit:
 
     def summary(self, splits: Sequence[Split]) -> "Summary":
         summary = Summary()
-        before: Counter[str] = Counter()
+        before = 0  # rows in the file's earlier splits
         for split in splits:
-            name = split.binding.source.name
+            name, before = split.binding.source.name, before if split.span.start else 0
             with storage.open_file(self._path("tally", split)) as file:
                 tally = _Tally(**json.load(file))
-            summary.offsets.append(before[name])
+            summary.offsets.append(before)
             summary.starts.append(summary.rows)
             summary.rows += tally.rows
-            summary.points += tally.points
+            summary.points.append(tally.points)
             summary.sample += tally.sample
             summary.reasons.update(tally.reasons)
             summary.remarks.update(tally.remarks)
             summary.examples = tally.examples | summary.examples
             for reason, (position, found, advice) in tally.firsts.items():
-                summary.firsts.setdefault(
-                    reason, f"row {before[name] + position} of {name}, which has {found}; {advice}"
-                )
+                summary.firsts.setdefault(reason, f"row {before + position} of {name}, which has {found}; {advice}")
             summary.notes.update(dict.fromkeys(f"{name} {note}" for note in tally.notes))
-            before[name] += tally.rows
+            before += tally.rows
         return summary
 
     def rejected_rows(self, splits: Sequence[Split], summary: "Summary") -> Iterator[dict[str, Any]]:
@@ -113,7 +111,7 @@ class _Tally:
 @dataclass
 class Summary:
     rows: int = 0  # usable or not
-    points: int = 0  # in the usable rows
+    points: list[int] = field(default_factory=list)  # in each split's usable rows
     remarks: Counter[str] = field(default_factory=Counter)  # by topic, the rows remarked on
     examples: dict[str, str] = field(default_factory=dict)  # by topic
     sample: list[list[float]] = field(default_factory=list)  # the first points, if they were asked for

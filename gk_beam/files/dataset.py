@@ -1,6 +1,6 @@
 """Deciding, before a pipeline starts, which columns of which files to read, and in what parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -75,6 +75,16 @@ def make_plan(patterns: Iterable[str], selection: Selection, options: FormatOpti
         bindings.append(_bind(source, selection if asked or own else replace(selection, columns=first.names)))
         _check_alike(first, bindings[-1])
     return Plan(tuple(bindings), tuple(source.name for source in found if not source.columns))
+
+
+def make_reference(plan: Plan, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Plan:
+    """The plan of another set of files, whose points are to be compared with those of `plan`."""
+    other, first = make_plan(patterns, selection, options), plan.bindings[0]
+    _check_alike(first, other.bindings[0])
+    by_name = first.source.named and other.bindings[0].source.named and not (first.geo or first.crs)
+    if by_name and first.names[1:] and other.coordinates != first.names and not selection.columns:
+        return make_plan(patterns, replace(selection, columns=first.names), options)
+    return other
 
 
 def _bind(source: Source, selection: Selection) -> Binding[Source]:

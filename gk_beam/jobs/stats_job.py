@@ -149,4 +149,4 @@ def run(
                     | collect.Collect(second.prefix)
                 )
             found |= second.results()
-    return list(found.values()), summary.points
+    return list(found.values()), sum(summary.points)

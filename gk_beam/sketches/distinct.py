@@ -60,11 +60,16 @@ def deduplicated(coords: Coords, weights: Floats, give_up_after: int | None = No
     return coords[firsts[:count]], np.bincount(groups, weights).astype(np.float64)
 
 
+def grouping(coords: Coords, keys: NDArray[np.uint64] | None) -> tuple[Ints, Ints]:
+    """The first row of each set that is equal in point and key, and the set of each row."""
+    words = _words(coords) if keys is None else np.hstack([_words(coords), keys[:, None].view(np.uint32)])
+    firsts, groups = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
+    return firsts[: _group(words, np.full(_slots_for(len(words)), -1), firsts, groups)], groups
+
+
 def positions(rows: Coords, among: Coords) -> Ints:
     """For each row, the index of its equal among some distinct points, or -1."""
-    both = np.concatenate([among, rows])
-    firsts, groups = np.empty(len(both), np.int64), np.empty(len(both), np.int64)
-    _group(_words(both), np.full(_slots_for(len(both)), -1), firsts, groups)
+    firsts, groups = grouping(np.concatenate([among, rows]), None)
     found = firsts[groups[len(among) :]]
     return np.where(found < len(among), found, -1)
 

@@ -52,6 +52,7 @@ class Rows:
     stored_bytes: int
     notes: list[str]
     remarks: list[Remark]
+    table: Callable[[], pa.Table]  # every row of the block, usable or not, if whole rows were asked for
 
     def with_key(self, key: str | None) -> "Rows":
         """The same rows, all under one key."""
@@ -113,6 +114,7 @@ def screened(block: Block, binding: Binding[Any], settings: Settings, first: int
         block.stored_bytes,
         block.notes,
         remarks,
+        block.table,
     )
 
 

@@ -65,6 +65,7 @@ class Block:
     matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
     faults: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
     notes: list[str] = field(default_factory=list)
+    table: Callable[[], pa.Table] = lambda: pa.table({})  # every column, for `copies`
 
     def part(self, start: int, stop: int) -> "Block":
         return Block(
@@ -75,6 +76,7 @@ class Block:
             None if self.matrix is None else self.matrix[start:stop],
             {row - start: fault for row, fault in self.faults.items() if start <= row < stop},
             self.notes,
+            lambda: self.table()[start:stop],
         )
 
 

@@ -14,8 +14,8 @@ def require_batch(pcoll: Any, name: str) -> None:
         raise ValueError(f"{name} needs bounded input in the global window; put any window into the key")
 
 
-def read_first(sources: Any, read: Any) -> Any:
-    return sources if read is None else sources | "Read" >> copy.deepcopy(read)
+def read_first(sources: Any, read: Any, label: str = "Read") -> Any:
+    return sources if read is None else sources | label >> copy.deepcopy(read)
 
 
 def read_again(label: str, sources: Any, read: Any, reasons: Any) -> Any:

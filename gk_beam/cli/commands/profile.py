@@ -52,6 +52,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     level = sigma_range.plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
     if level:
         near = table.length(level[0], geo=plan.geo)
+        near += f" (cosine {table.half_alike_cosine(level[0])})" * args.normalize
         console.note(f"the diversity levels off near sigma {near}: the data has about {level[1]:,.0f} natural clusters")
     else:
         console.note("no plateau stands out, so choose the distance within which you would call two points alike")

@@ -32,6 +32,12 @@ def warn(message: str) -> None:
     note(f"warning: {message}")
 
 
+def tell(verdict: tuple[str, bool] | None) -> None:
+    """A sentence, and whether it is a warning."""
+    if verdict:
+        (warn if verdict[1] else note)(verdict[0])
+
+
 def explain(error: BaseException) -> str:
     """The cause of a failure in one line, without the wrapping that a runner adds."""
     kind, text = type(error).__name__, str(error)

@@ -33,13 +33,21 @@ def length(sigma: float, *, geo: bool) -> str:
     return f"{sigma / _METRES_IN_KM:.12g}km" if sigma >= _METRES_IN_KM else f"{sigma:.12g}m"
 
 
+def half_alike_cosine(sigma: float) -> str:
+    """At which two unit vectors are half alike, with enough digits to tell it from 1."""
+    gap = sigma * sigma * math.log(2)
+    if gap > 2:  # even opposite vectors are more alike than that
+        return "none"
+    return f"{1 - gap:.{min(max(2 - math.floor(math.log10(max(gap, 1e-15))), 3) - (gap < 0.1), 15)}f}"
+
+
 def render(records: Sequence[dict[str, Any]], settings: Settings) -> str:
     if not records:
         return "no results"
     confidence = f"{100 * (1 - settings.delta):.10g}%"
     if len(records) == 1 and "key" not in records[0] and "window_start" not in records[0]:
-        return _one(records[0], confidence, settings.geo)
-    return _many(records, confidence, settings.geo)
+        return _one(records[0], confidence, settings)
+    return _many(records, confidence, settings)
 
 
 def _statistics(record: dict[str, Any]) -> list[tuple[str, str, dict[str, Any]]]:
@@ -57,11 +65,13 @@ def _statistics(record: dict[str, Any]) -> list[tuple[str, str, dict[str, Any]]]
     return found
 
 
-def _one(record: dict[str, Any], confidence: str, geo: bool) -> str:
-    dimension = record["dimension"]
+def _one(record: dict[str, Any], confidence: str, settings: Settings) -> str:
+    dimension, geo = record["dimension"], settings.geo
     where = "on the globe" if geo else f"in {dimension} dimension{'s' * (dimension != 1)}"
     rejected = f" ({record['rejected']:,} rejected)" if record["rejected"] else ""
     title = f"{number(record['n'])} points {where}{rejected}, alike within sigma = {length(record['sigma'], geo=geo)}"
+    if settings.normalize:
+        title += f" (half alike at cosine {half_alike_cosine(record['sigma'])})"
     rows = [["", "value", f"{confidence} interval", "method", "meaning"]]
     for name, meaning, estimate in _statistics(record):
         interval = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
@@ -69,17 +79,27 @@ def _one(record: dict[str, Any], confidence: str, geo: bool) -> str:
     return f"{title}\n\n{_align(rows, '<><<<')}"
 
 
-def _many(records: Sequence[dict[str, Any]], confidence: str, geo: bool) -> str:
+def _many(records: Sequence[dict[str, Any]], confidence: str, settings: Settings) -> str:
     labels = [name for name in ("key", "window_start", "window_end") if name in records[0]]
     counts = ["n", "rejected"] if any(record["rejected"] for record in records) else ["n"]
     legend = [[name, meaning] for name, meaning, _ in _statistics(records[0])]
-    rows = [[*labels, "sigma", *counts, *(cell for name, _ in legend for cell in (name, "+-"))]]
+    rows = [
+        [
+            *labels,
+            "sigma",
+            *["cosine"] * settings.normalize,
+            *counts,
+            *(cell for name, _ in legend for cell in (name, "+-")),
+        ]
+    ]
     for record in records:
         row = ["(null)" if record[name] is None else printable(record[name]) for name in labels]
-        row += [length(record["sigma"], geo=geo), *(number(record[name]) for name in counts)]
+        row += [length(record["sigma"], geo=settings.geo), *[half_alike_cosine(record["sigma"])] * settings.normalize]
+        row += [number(record[name]) for name in counts]
         rows.append(
             row + [cell for *_, found in _statistics(record) for cell in (number(found["value"]), _error(found))]
         )
+    legend += [["cosine", "two rows with this cosine are half alike"]] * settings.normalize
     legend.append(["+-", f"the longer side of the {confidence} interval"])
     return f"{_align(rows, '<' * len(labels) + '>' * (len(rows[0]) - len(labels)))}\n\n{_align(legend, '<<')}"
 

@@ -10,7 +10,9 @@ from gk_beam.cli.flags import sketch_flags, values
 
 if TYPE_CHECKING:
     from gk_beam.files.dataset import Plan
+    from gk_beam.files.formats.source import FormatOptions
     from gk_beam.jobs.batch import Launch
+    from gk_beam.tables.selection import Selection
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _NOTES = 5  # about files; a thousand files of one kind would each say the same
@@ -46,26 +48,42 @@ def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[s
     """Looks at the files, and tells the user whatever had to be guessed."""
     from gk_beam.cli.display import column_advice
     from gk_beam.files.dataset import make_plan
+
+    plan = make_plan(args.files, *_choices(args, time, ids))
+    _note_guesses(plan)
+    column_advice.advise(plan, args)
+    return plan
+
+
+def reference_from(plan: Plan, args: argparse.Namespace) -> Plan:
+    from gk_beam.files.dataset import make_reference
+
+    reference = make_reference(plan, args.against, *_choices(args, None, args.id))
+    _note_guesses(reference)
+    return reference
+
+
+def _choices(args: argparse.Namespace, time: str | None, ids: tuple[str, ...]) -> tuple[Selection, FormatOptions]:
     from gk_beam.files.formats.source import FormatOptions
     from gk_beam.tables.selection import Selection
 
     key, time_format = getattr(args, "key", None), getattr(args, "time_format", None)
     separator = _SEPARATORS.get(args.separator, args.separator)
-    plan = make_plan(
-        args.files,
+    return (
         Selection(args.columns, args.geo, args.weight, key, time, time_format, ids),
         FormatOptions(
             args.format, args.encoding, separator, args.decimal, args.header, args.skip_lines, args.sheet, args.orient
         ),
     )
+
+
+def _note_guesses(plan: Plan) -> None:
     notes = [f"{binding.source.name} {note}" for binding in plan.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in plan.empty]
     for note in notes[:_NOTES]:
         console.note(note)
     if notes[_NOTES:]:
         console.note(f"and {len(notes) - _NOTES:,} more notes about files")
-    column_advice.advise(plan, args)
-    return plan
 
 
 def launch_from(plan: Plan, args: argparse.Namespace, beam_args: list[str]) -> Launch:

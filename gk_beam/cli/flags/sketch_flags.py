@@ -30,9 +30,12 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
         group.add_argument("--key", metavar="K", help="a column to group by: one answer for each of its values")
 
 
-def add_sketch_arguments(parser: argparse.ArgumentParser, *, max_bytes: str = "32MiB", moments: bool = True) -> None:
-    """Adds --sigma, --scale, --normalize, --moments, --epsilon, --delta, --max-bytes and --seed."""
-    group = parser.add_argument_group("similarity")
+def add_sketch_arguments(parser: argparse.ArgumentParser, *, by_row: bool = False) -> Any:
+    """Adds --sigma, --scale, --normalize, --moments, --epsilon, --delta, --max-bytes and --seed.
+
+    `by_row` is for a command that answers for each row, and keeps no sketch. It returns the group of --sigma.
+    """
+    similarity = group = parser.add_argument_group("similarity")
     group.add_argument(
         "--sigma",
         type=values.sigmas,
@@ -41,19 +44,22 @@ def add_sketch_arguments(parser: argparse.ArgumentParser, *, max_bytes: str = "3
     )
     group.add_argument("--scale", type=values.numbers, metavar="U,V", help="divide each coordinate by its own unit")
     group.add_argument("--normalize", action="store_true", help="scale each vector to unit length")
-    if moments:
+    if not by_row:
         group.add_argument("--moments", type=values.integers, metavar="P,Q", help="moments to report (default: 2)")
     group = parser.add_argument_group("accuracy")
     group.add_argument("--epsilon", type=float, metavar="E", help="the relative error to aim for (default: 0.02)")
     group.add_argument("--delta", type=float, metavar="D", help="the chance that an interval misses (default: 0.05)")
+    size = "vectors are compared exactly while they fit this" if by_row else "the most that one sketch may take"
     group.add_argument(
         "--max-bytes",
         type=values.size,
-        default=max_bytes,
+        default="256MiB" if by_row else "32MiB",
         metavar="SIZE",
-        help="the most that one sketch may take (default: %(default)s)",
+        help=f"{size} (default: %(default)s)",
     )
-    group.add_argument("--seed", type=int, metavar="N", help="sketches merge only if their seeds agree (default: 0)")
+    seed = "the same seed gives the same rows" if by_row else "sketches merge only if their seeds agree"
+    group.add_argument("--seed", type=int, metavar="N", help=f"{seed} (default: 0)")
+    return similarity
 
 
 def add_one_pass_argument(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +81,7 @@ def settings_from(args: argparse.Namespace, *, geo: bool | None = None) -> list[
         raise InputError("--sigma is required; `gk-beam profile FILE` helps to choose one")
     options = sketch_options(args, geo=geo)
     if not options["geo"] and any(sigma.has_unit for sigma in args.sigma):
-        raise InputError("a sigma in m or km needs --geo LAT,LON; otherwise give a plain number in the columns' unit")
+        raise InputError("a length in m or km needs --geo LAT,LON; otherwise give a plain number in the columns' unit")
     found = [Settings(sigma.value, **options) for sigma in args.sigma]
     if args.geo:
         found[0].check_dimension(2)

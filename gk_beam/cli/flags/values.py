@@ -59,6 +59,14 @@ def sigmas(text: str) -> tuple[Sigma, ...]:
     return tuple(found.values())
 
 
+def distance(text: str) -> Sigma:
+    expected = "a positive, finite distance such as 25, 500m or 2km"
+    value, unit = _quantity(text, _METRES, expected)
+    if value == 0:
+        raise ArgumentTypeError(f"{text!r} is not {expected}")
+    return Sigma(value, bool(unit))
+
+
 def names(text: str) -> tuple[str, ...]:
     found = tuple(part.strip() for part in text.split(","))
     if not all(found):

@@ -33,7 +33,13 @@ class Partitioned(Source):
                 return pa.repeat(pa.scalar(self.constants[position], pa.string()), block.size)
             return block.column(position)
 
-        return replace(block, column=column)
+        def table() -> pa.Table:
+            found = block.table()
+            for position in self.constants:
+                found = found.append_column(self.columns[position].name, column(position))
+            return found
+
+        return replace(block, column=column, table=table)
 
 
 def with_partitions(source: Source, values: Mapping[str, str | None]) -> Source:

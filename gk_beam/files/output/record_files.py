@@ -6,7 +6,7 @@ import io
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, BinaryIO, cast
 
@@ -18,6 +18,7 @@ _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _TEXT_FIELDS = ("key", "file", "reason", "data", "found", "advice", "method")
 _TIME_FIELDS = ("window_start", "window_end")
 _WHOLE_FIELDS = ("rejected", "dimension", "row")
+_GZIP_LEVEL = 6  # gzip's own default; Python's 9 takes several times as long for nothing
 _GROUP_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes
 
 
@@ -26,13 +27,21 @@ def format_of(path: str) -> str | None:
     return (name[1] or name[2]).lower() if name else None
 
 
+@contextmanager
+def created(path: str) -> Iterator[BinaryIO]:
+    """Written atomically, and compressed if the name says so."""
+    with storage.atomic_write(path) as file:
+        if path.lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", _GZIP_LEVEL, file) as packed:
+                yield cast(BinaryIO, packed)
+        else:
+            yield file
+
+
 def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[str] = ()) -> None:
     """Every record has the same fields. `empty` names the columns of a table that has no rows."""
     kind = format_of(path)
-    with ExitStack() as stack:
-        file = stack.enter_context(storage.atomic_write(path))
-        if path.lower().endswith(".gz"):
-            file = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", fileobj=file)))
+    with created(path) as file:
         if kind not in ("csv", "tsv", "parquet"):
             for record in records:
                 file.write(json.dumps(record).encode() + b"\n")

@@ -22,6 +22,8 @@ class Purpose(enum.IntEnum):
     LATTICE_SHIFT = 4
     COUNTERS = 5
     ENVELOPE = 6
+    RANKS = 7
+    PILOT = 8
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,9 +1,12 @@
 """Spreads a kernel over the cores. Kernels release the GIL, so plain threads do."""
 
+import contextlib
+import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
 
@@ -11,6 +14,7 @@ PIECES_PER_THREAD = 8  # dense and sparse regions cost very differently, so each
 MIN_ITEMS = 256  # fewer groups than this are done sooner than threads start
 
 _machine_is_shared = False
+_blas_lock = threading.Lock()
 
 
 def share_machine() -> None:
@@ -40,6 +44,31 @@ def spread(work: Callable[[int, int], None], items: int) -> None:
     bounds = [items * piece // pieces for piece in range(pieces + 1)]
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(work, bounds[:-1], bounds[1:]))
+
+
+def spread_products(work: Callable[[int, int], None], items: int) -> None:
+    """As `spread`, for matrix products and then kernels. BLAS's own threads would share out only the products."""
+    workers = count() if items >= MIN_ITEMS else 1
+    bounds = [items * piece // workers for piece in range(workers + 1)]
+    with _lone_blas(), ThreadPoolExecutor(workers) as pool:
+        list(pool.map(work, bounds[:-1], bounds[1:]))
+
+
+@contextlib.contextmanager
+def _lone_blas() -> Iterator[None]:
+    # The limit is the whole process's, so only the caller that set it may lift it.
+    with contextlib.ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
+
+
+@functools.cache
+def _libraries() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def start(task: Callable[[], _Result]) -> Callable[[], _Result]:

@@ -9,7 +9,7 @@ from gk_beam.sketches.compiled.jit import exp_negative, vector_kernel
 from gk_beam.sketches.pairs.near_sums import add_powers, raise_once
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
-CENTRE_ROWS = 255  # whose median is the origin; unlike the mean, one outlier does not move it
+CENTRE_ROWS = 31  # whose median is the origin; unlike the mean, one outlier does not move it
 # An inner product errs by up to ROUNDING machine epsilons of itself plus NORM_SHARE of the halved squared norms. Random
 # vectors stay under half of that at any length; vectors of equal numbers round the same way each time, and reach twice.
 ROUNDING, NORM_SHARE = 20.0, 0.1
@@ -18,13 +18,13 @@ HARMLESS_SHARE = 1e-7  # of a target's density, for one pair's error
 REPAIR_SHARE = 0.08  # if more of a block's pairs need differences, a float64 product is cheaper
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     original: Coords  # float32 or float64, losslessly
     centred: Coords  # in sigmas
     half_norms: Floats
 
 
-class _Products:
+class Products:
     """Fills `kernels` for two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
 
     def __init__(self, targets: Coords, sources: Coords, sigma: float) -> None:
@@ -34,17 +34,24 @@ class _Products:
         self.kernels = np.empty((min(len(targets), BLOCK), min(len(sources), BLOCK)))
         self._dots: Coords = np.empty(self.kernels.size, np.float32)
 
-    def block(self, rows: Coords) -> _Block:
+    def block(self, rows: Coords) -> Block:
         original = np.require(rows, self._original_type, ["C", "W"])
-        centred = ((original - self._centre) / self._sigma).astype(self._dots.dtype, copy=False)
-        return _Block(original, centred, 0.5 * np.einsum("ij,ij->i", centred, centred, dtype=np.float64))
+        block = Block(original, np.empty(original.shape, self._dots.dtype), np.empty(len(original)))
+        _centre(block, self._centre, 1 / self._sigma)
+        return block
 
-    def fill(self, rows: _Block, columns: _Block, harmless: Floats, own: Ints) -> tuple[int, int]:
+    def dots(self, rows: Block, columns: Block) -> Coords:
+        """Valid until the next call."""
+        room = self._dots[: len(rows.centred) * len(columns.centred)]
+        found: Coords = np.matmul(rows.centred, columns.centred.T, out=room.reshape(len(rows.centred), -1))
+        return found
+
+    def fill(self, rows: Block, columns: Block, harmless: Floats, own: Ints) -> tuple[int, int]:
         shape = len(rows.centred), len(columns.centred)
         size, wide = shape[0] * shape[1], self._dots.dtype == np.float64
         if wide:
             rows, columns = self.block(rows.original), self.block(columns.original)
-        dots = np.matmul(rows.centred, columns.centred.T, out=self._dots[:size].reshape(shape))
+        dots = self.dots(rows, columns)
         rounding = ROUNDING * float(np.finfo(dots.dtype).eps)
         repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
         doubtful = np.empty(shape[1], np.bool_)
@@ -58,7 +65,7 @@ def sums(
     targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints, floor: Floats
 ) -> Floats:
     """See `kernel_sums.sums`. Points against themselves take half the work."""
-    products = _Products(targets, sources, sigma)
+    products = Products(targets, sources, sigma)
     symmetric = targets is sources and np.array_equal(skip, np.arange(len(skip)))
     starts = range(0, len(sources), BLOCK)
     blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
@@ -80,11 +87,47 @@ def sums(
     return out
 
 
+def sums_outside(
+    targets: Coords, sources: Coords, sigma: float, masses: Floats, floor: Floats, bounds: Ints, skipped: Ints
+) -> Floats:
+    """One sum a target, which leaves out the sources from bounds[k] to bounds[k + 1] for each k in its `skipped`."""
+    products, out = Products(targets, sources, sigma), np.zeros((1, len(targets)))
+    blocks = {start: products.block(sources[start : start + BLOCK]) for start in range(0, len(sources), BLOCK)}
+    powers, raised, no_own = np.ones(1, np.int64), np.empty(BLOCK), np.full(BLOCK, -1)
+    for at in range(0, len(targets), BLOCK):
+        rows = products.block(targets[at : at + BLOCK])
+        for start, columns in blocks.items():
+            terms = masses[None, start : start + BLOCK]
+            shape = products.fill(rows, columns, HARMLESS_SHARE * floor[at : at + BLOCK] / terms.max(), no_own)
+            _blank(products.kernels, np.clip(bounds - start, 0, shape[1]), skipped[at : at + BLOCK])
+            _add(products.kernels, shape, terms, powers, raised, out, at)
+    return out.ravel()
+
+
+@vector_kernel
+def _centre(block: Block, centre: Floats, per_sigma: float) -> None:
+    for i in range(len(block.original)):
+        original, centred, total = block.original[i], block.centred[i], 0.0
+        for axis in range(len(centre)):
+            centred[axis] = (original[axis] - centre[axis]) * per_sigma
+        for axis in range(len(centre)):
+            total += np.float64(centred[axis]) ** 2
+        block.half_norms[i] = 0.5 * total
+
+
+@vector_kernel
+def _blank(kernels: Floats, bounds: Ints, skipped: Ints) -> None:
+    for i in range(len(skipped)):
+        for k in range(skipped.shape[1]):
+            for j in range(bounds[skipped[i, k]], bounds[skipped[i, k] + 1]):
+                kernels[i, j] = 0.0
+
+
 @vector_kernel
 def _kernels(
     dots: Coords,
-    rows: _Block,
-    columns: _Block,
+    rows: Block,
+    columns: Block,
     sigma: float,
     rounding: float,
     log_harmless: Floats,

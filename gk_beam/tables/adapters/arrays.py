@@ -47,4 +47,9 @@ def block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
             return [{name: row[name].tolist() for name in names} for row in values[indices, 0]]
         return list(values[indices].tolist())
 
-    return Block(len(values), column, rows, stored_bytes, None if names else values)
+    def table() -> pa.Table:
+        if names:
+            return pa.table([*map(column, range(len(names)))], names)
+        return pa.table([*np.ascontiguousarray(values.T)], numbered(values.shape[1]))
+
+    return Block(len(values), column, rows, stored_bytes, None if names else values, table=table)

@@ -58,7 +58,10 @@ def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 
         values = zip(*(numbers.to_python(numbers.plain(array).take(indices)) for array in batch.columns), strict=True)
         return [dict(zip(batch.schema.names, row, strict=True)) for row in values]
 
-    return Block(batch.num_rows, lambda position: _descend(batch, columns[position].path), rows, stored_bytes)
+    def column(position: int) -> pa.Array:
+        return _descend(batch, columns[position].path)
+
+    return Block(batch.num_rows, column, rows, stored_bytes, table=lambda: pa.table(batch))
 
 
 def encode(table: pa.Table) -> bytes:

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from gk_beam.errors import InputError
+from gk_beam.tables import copies
 from gk_beam.tables.names import fold
 from gk_beam.tables.table import Block, Column, Kind, check_width
 from gk_beam.tables.values import cells, geometry, numbers
@@ -45,7 +46,14 @@ def block(values: Sequence[Any], columns: Sequence[Column], kinds: Mapping[int, 
     def rows(indices: Any) -> list[Any]:
         return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
 
-    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults)
+    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults, table=lambda: table(values))
+
+
+def table(values: Sequence[Any]) -> pa.Table:
+    """The values as they stand, features too."""
+    return copies.of_objects(
+        [{} if isinstance(v, Malformed) else v if isinstance(v, dict) else {BARE: v} for v in values]
+    )
 
 
 def is_feature(value: Any) -> bool:

@@ -1,8 +1,10 @@
+import json
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from gk_beam.files.output import score_files
+from gk_beam.files.output import row_order
 from gk_beam.jobs import batch
 from tests.cli.running import failure, parquet, run
 from tests.support import densities
@@ -12,7 +14,7 @@ RNG = np.random.default_rng(0)
 
 def test_every_accepted_row_comes_once_and_in_order(tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "_LEAST_SPLIT_BYTES", 1000)
-    monkeypatch.setattr(score_files, "_RUN_ROWS", 128)
+    monkeypatch.setattr(row_order, "_RUN_ROWS", 128)
     points = RNG.normal(size=(500, 2)) * 10
     lines = [f"{x},{y}" for x, y in points[:400].tolist()]
     (tmp_path / "a.csv").write_text("\n".join(["x,y", *lines[:7], "bad", *lines[7:]]))
@@ -39,13 +41,47 @@ def test_ids_keep_their_types(tmp_path):
     assert scores["weight"] == pytest.approx(weights / densities(vectors, 2, weights), rel=1e-5)
 
 
-def test_sampled_scores_are_warned_of(tmp_path):
+def test_sampled_scores_come_with_their_check(tmp_path):
     np.save(tmp_path / "v.npy", RNG.normal(size=(1000, 16)))
     done = run("score", tmp_path / "v.npy", "--sigma", 4, "--max-bytes", "32KiB", "--output", tmp_path / "s.parquet")
     assert (done.status, "estimates from a sample" in done.err) == (0, True)
+    assert "of 1,000 rows checked exactly, 100.0% of the densities were within 5%" in done.err
 
 
 def test_no_usable_row_writes_nothing(tmp_path):
     np.save(tmp_path / "v.npy", np.full((3, 2), np.nan))
     assert "no usable row" in failure("score", tmp_path / "v.npy", "--sigma", 1, "--output", tmp_path / "s.parquet")
     assert not (tmp_path / "s.parquet").exists()
+
+
+def test_against_other_files_within_a_key(tmp_path):
+    (tests := tmp_path / "tests.csv").write_text("k,x,y\na,0,0\nb,0,0\nc,0,0\na,500,0\n")
+    (known := tmp_path / "known.csv").write_text("y,x,k\n0,9,b\n,,a\n0,1,a\n0,1,a\n2,0,a\n")
+    done = run("score", tests, "--against", known, "--key", "k", "--sigma", 1, "--output", tmp_path / "s.jsonl")
+    assert (done.status, "skipped 1 of 9 rows" in done.err) == (0, True), done.err
+    rows = [json.loads(line) for line in (tmp_path / "s.jsonl").read_text().splitlines()]
+    assert [(row["row"], row["key"]) for row in rows] == list(enumerate("abca"))
+    assert [row["nearest"] for row in rows] == [i and {"file": str(known), "row": i % 5} for i in (2, 5, None, 2)]
+    assert [row["likeness"] for row in rows] == pytest.approx(np.exp([-0.5, -40.5, -np.inf, -np.inf]))
+    assert [row["density"] for row in rows] == pytest.approx([2 * np.exp(-0.5) + np.exp(-2), 0, 0, 0], abs=1e-6)
+
+
+def test_a_file_against_itself_by_id(tmp_path):
+    path = parquet(tmp_path / "v.parquet", name=["p", "q"], v=[[1.0] * 5, [2.0] * 5])
+    done = run("score", path, "--against", path, "--id", "name", "--sigma", 1, "--output", tmp_path / "s.parquet")
+    assert done.status == 0, done.err
+    assert pq.read_table(tmp_path / "s.parquet", columns=["name", "nearest", "likeness"]).to_pydict() == {
+        "name": ["p", "q"],
+        "nearest": ["p", "q"],
+        "likeness": [1, 1],
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("x,y,z\n1,2,3\n", "dimension 3, but"), ("x,y\n1e300,1\n", "of --against")]
+)
+def test_an_unfit_reference_gets_one_line(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n")
+    (tmp_path / "b.csv").write_text(text)
+    argv = tmp_path / "a.csv", "--against", tmp_path / "b.csv", "--sigma", 1, "--output", tmp_path / "s.csv"
+    assert cause in failure("score", *argv)

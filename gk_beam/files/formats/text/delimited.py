@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, map_ahead
 from gk_beam.files.formats.text import decoding, dialect, mending, quoting, scanners
+from gk_beam.tables import copies
 from gk_beam.tables.table import Block, Kind
 from gk_beam.tables.values import numbers
 
@@ -66,13 +67,21 @@ class Delimited(Source):
         if table.num_rows > 1 and _TOTALS.match(last) and self._ends_in_sums(arrays, kinds):
             faults[table.num_rows - 1] = "is a row of totals"
 
-        def rows(indices: NDArray[np.intp]) -> list[Any]:
-            whole, _ = self._parse_text(data, list(range(len(self.columns))))
+        def whole() -> pa.Table:
             names = [column.name or str(i + 1) for i, column in enumerate(self.columns)]
-            found = whole.take(indices).rename_columns(names).to_pylist()
+            return self._parse_text(data, list(range(len(self.columns))))[0].rename_columns(names)
+
+        def copy() -> pa.Table:
+            real = [i for i in range(len(self.columns)) if i not in self.spare]
+            columns = [self.columns[i] for i in real]
+            marks = [(column.decimal if column.kind is Kind.NUMBER else None) or "." for column in columns]
+            return copies.of_text(whole().select(real), marks)
+
+        def rows(indices: NDArray[np.intp]) -> list[Any]:
+            found = whole().take(indices).to_pylist()
             return [malformed.get(index, row) for index, row in zip(indices.tolist(), found, strict=True)]
 
-        return Block(table.num_rows, arrays.__getitem__, rows, stored_bytes, faults=faults, notes=notes)
+        return Block(table.num_rows, arrays.__getitem__, rows, stored_bytes, faults=faults, notes=notes, table=copy)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, Kind]) -> pa.Table | None:
         """The fast way, in which Arrow converts the numbers. None if the block needs more care."""

@@ -2,12 +2,15 @@
 
 import codecs
 import contextlib
+import functools
 import json
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
+
+import pyarrow as pa
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, Wanted
@@ -174,7 +177,7 @@ class JsonDocument(Source):
 
         def block() -> Block:
             found = records.block(values, self.columns, request.kinds, scanner.stored_bytes)
-            return replace(found, notes=scanner.notes)
+            return replace(found, notes=scanner.notes, table=functools.partial(self._table, values))
 
         for value in scanner.rows():
             values.append(value)
@@ -186,6 +189,13 @@ class JsonDocument(Source):
             raise InputError(f"{self.name} ends with the crs {crs}, which is not in degrees; give --columns geometry")
         if values:
             yield block()
+
+    def _table(self, values: list[Any]) -> pa.Table:
+        """Out of their collection, features would be taken for degrees unless each named its system."""
+        if self.crs:
+            crs = {"crs": {"type": "name", "properties": {"name": self.crs.definition}}}
+            values = [crs | value if records.is_feature(value) else value for value in values]
+        return records.table(values)
 
 
 def _late_crs(text: decoding.Text, size: int) -> Crs | None:

@@ -45,6 +45,7 @@ class JsonLines(Source):
                 return [_parse(lines[i], self.name) for i in indices]
 
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
+            block.table = lambda: records.table(list(values(data, self.name)))
         block.notes += [decoding.LEGACY_NOTE] * legacy
         return block
 

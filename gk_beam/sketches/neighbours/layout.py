@@ -1,0 +1,173 @@
+"""Choosing each key's route from a count of the rows, and cutting a batch into the pieces that go to shards."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask, Words, narrowest
+from gk_beam.sketches.grid import row_densities
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.neighbours.lists import Centroids, Lists
+from gk_beam.sketches.neighbours.members import Members, runs
+from gk_beam.sketches.neighbours.pilot import TRAINING_ROWS, Pilot
+from gk_beam.sketches.neighbours.questions import Question
+from gk_beam.sketches.neighbours.routes import Routes, Tiles, Trips, Whole, keys_of
+from gk_beam.sketches.neighbours.shard import Visits
+from gk_beam.sketches.settings import Settings
+
+SHARD_ROWS = 250_000  # some seconds of work in few dimensions
+SHARD_PAIRS = 1 << 33  # about a minute of work in many
+HELD_BYTES = 256 << 20  # of sources in a worker at a time; a fuller shard is worked through in turns
+LIST_SHARD_BYTES = 200 << 20  # leaves room for shards that come out uneven
+MOST_COPIES = 8  # a key's sources are sent to more shards only while they are within this multiple of its targets
+HORIZON = 10.0  # sigmas; how far tiles look for the nearest row, where likeness is 2e-22
+DISTINCT_SLACK = 1.03  # a pilot's count of distinct points errs by under a third of this
+
+
+@dataclass(frozen=True)
+class Census:
+    sources: int = 0
+    targets: int = 0
+    total: float = 0.0
+    lightest: float = math.inf
+    dimension: int = 0
+    itemsize: int = 0  # of the narrowest type that holds every coordinate
+
+    @classmethod
+    def of(cls, members: Members, asks: Mask) -> "Census":
+        weights, coords = members.weights[members.weights > 0], members.coords
+        extent = float(weights.sum()), float(weights.min(initial=math.inf))
+        return cls(len(weights), int(asks.sum()), *extent, coords.shape[1], narrowest(coords).itemsize)
+
+    def __add__(self, other: "Census") -> "Census":
+        if self.dimension and other.dimension and self.dimension != other.dimension:
+            low, high = sorted((self.dimension, other.dimension))
+            raise ValueError(f"the dimension changed: some points have dimension {low}, and others {high}")
+        sums = self.sources + other.sources, self.targets + other.targets, self.total + other.total
+        widths = max(self.dimension, other.dimension), max(self.itemsize, other.itemsize)
+        return Census(*sums, min(self.lightest, other.lightest), *widths)
+
+    @property
+    def row_bytes(self) -> int:
+        """In a shard, where nothing is narrower than float32."""
+        return self.dimension * max(self.itemsize, 4) + 32
+
+    def fits(self, points: float, settings: Settings) -> bool:
+        return points * (self.dimension * self.itemsize + 8) <= settings.body_bytes
+
+    def whole(self, sources: float) -> Whole:
+        wanted = max(self.targets * sources / SHARD_PAIRS, self.targets / SHARD_ROWS)
+        return Whole(parts=max(math.ceil(min(wanted, MOST_COPIES * self.targets / max(sources, 1))), 1))
+
+    def is_large(self, settings: Settings) -> bool:
+        """Whether a key of many dimensions needs a route of its own."""
+        return bool(self.targets) and (not self.fits(self.sources, settings) or self.whole(self.sources).parts > 1)
+
+
+class OwnRoute(NamedTuple):
+    router: Whole | Lists
+    checked: Members | None = None  # a few targets, whose answers are also found exactly
+
+
+def own_route(census: Census, pilot: Pilot | None, settings: Settings) -> OwnRoute:
+    """For a large key. It has a pilot if its sources may not fit `max_bytes`."""
+    if pilot is None:
+        return OwnRoute(census.whole(census.sources))
+    sample, distinct = pilot.training()
+    if census.fits(distinct / (1 if distinct == len(sample) else DISTINCT_SLACK), settings):
+        return OwnRoute(census.whole(distinct))
+    centroids = Centroids(sample.coords, math.ceil(len(sample) / TRAINING_ROWS), settings.sigma)
+    shards = math.ceil(max(census.sources * census.row_bytes / LIST_SHARD_BYTES, census.targets / SHARD_ROWS))
+    checked = pilot.checked()
+    return OwnRoute(
+        Lists(centroids, pilot.probes, shards, pilot.far(), settings.sigma),
+        checked and replace(checked, weights=np.zeros(len(checked))),  # they are among the sources already
+    )
+
+
+class Hosts(NamedTuple):
+    members: Members
+    rooms: Words
+
+
+class Guests(NamedTuple):
+    members: Members
+    rows: Ints  # of each member, in its batch
+    visits: Visits
+
+
+@dataclass(frozen=True)
+class Layout:
+    census: Census
+    large: Mapping[int, OwnRoute] = field(default_factory=dict)  # by key
+
+    @property
+    def on_grid(self) -> bool:
+        return self.census.dimension <= MAX_GRID_DIMENSION
+
+    @property
+    def checked(self) -> dict[int, Members]:
+        return {key: own.checked for key, own in self.large.items() if own.checked}
+
+    def in_lists(self, members: Members) -> Mask:
+        keys = [key for key, own in self.large.items() if isinstance(own.router, Lists)]
+        return np.isin(keys_of(members), np.array(keys, np.uint64))
+
+    def limited(self, question: Question) -> Question:
+        """The question as shards can answer it: a match beyond a tile's halo might not be the best."""
+        if question.contest is None or not self._is_tiled:
+            return question
+        return replace(question, contest=question.contest._replace(reach2=min(question.contest.reach2, HORIZON**2)))
+
+    def route(self, members: Members, asks: Mask, question: Question) -> tuple[Routes, Floats]:
+        """Also gives the part of each density that no shard will."""
+        common, far = self._common(self.limited(question)), np.zeros(len(members))
+        if not self.large:
+            return common.route(members, asks), far
+        keys, parts, first = keys_of(members), [], common.shards
+
+        def keep(routes: Routes, rows: Ints, first_shard: int) -> None:
+            parts.append([Trips(rows[trips.rows], trips.shards + first_shard, trips.rooms) for trips in routes])
+
+        others = ~np.isin(keys, np.array(list(self.large), np.uint64))
+        keep(common.route(members.take(others), asks[others]), np.flatnonzero(others), 0)
+        for key, (router, _) in sorted(self.large.items()):
+            if (own := keys == np.uint64(key)).any():
+                if isinstance(router, Lists):
+                    floor = self.census.lightest if question.density else None
+                    routes, far[own] = router.route(members.take(own), asks[own], floor)
+                else:
+                    routes = router.route(members.take(own), asks[own])
+                keep(routes, np.flatnonzero(own), first)
+            first += router.shards
+        return Routes(*(Trips.joined(list(side)) for side in zip(*parts, strict=True))), far
+
+    @property
+    def _is_tiled(self) -> bool:
+        return self.on_grid and self.census.sources > SHARD_ROWS
+
+    def _common(self, question: Question) -> Whole | Tiles:
+        census = self.census
+        shards = math.ceil(max(census.sources, census.targets, 1) / SHARD_ROWS)
+        if not self.on_grid:
+            return Whole(places=max(shards, math.ceil(census.sources * census.row_bytes / LIST_SHARD_BYTES)))
+        if not self._is_tiled:
+            return Whole(parts=shards)
+        halo = question.sigma * math.sqrt(question.contest.reach2) if question.contest else 0.0
+        if question.density:
+            halo = max(halo, row_densities.reach(census.total, census.lightest, question.sigma))
+        return Tiles(halo, shards)
+
+
+def pieces(members: Members, routes: Routes) -> Iterator[tuple[int, Hosts | Guests]]:
+    members = replace(members, keys=None)  # the rooms tell keys apart
+    for shard, which in runs(routes.sources.shards):
+        yield shard, Hosts(members.take(routes.sources.rows[which]), routes.sources.rooms[which])
+    for shard, which in runs(routes.targets.shards):
+        visitors = routes.targets.rows[which]  # a row's visits stand together
+        is_first = np.diff(visitors, prepend=-1) != 0
+        visits = Visits(np.cumsum(is_first, dtype=np.int32) - 1, routes.targets.rooms[which])
+        yield shard, Guests(members.take(visitors[is_first]), visitors[is_first], visits)

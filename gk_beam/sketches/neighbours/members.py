@@ -1,0 +1,79 @@
+"""Rows as the neighbourhood step sees them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gk_beam.sketches import distinct
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Words, joined
+from gk_beam.sketches.pairs.matches import NO_MATCH
+
+
+@dataclass(frozen=True)
+class Members:
+    """A row of positive weight is a source, which others can find. Any row may be a target, which looks for them."""
+
+    coords: Coords  # in the kernel's space, as float32 or float64
+    weights: Floats
+    keys: Words | None = None  # hashed; a row finds only those with the same
+    bonus: Floats | None = None  # in a `Contest`; -inf for a row that is no source
+    order: Ints | None = None  # names a row, and breaks ties
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+    def take(self, rows: Any) -> "Members":
+        """`rows` are indices, a mask or a slice."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = slice(None) if rows.all() else np.flatnonzero(rows)
+        return Members(**{name: _taken(array, rows) for name, array in vars(self).items() if array is not None})
+
+    @staticmethod
+    def joined(parts: Sequence["Members"]) -> "Members":
+        present = [name for name, array in vars(parts[0]).items() if array is not None]
+        return Members(**{name: joined([getattr(part, name) for part in parts]) for name in present})
+
+    def merged(self) -> tuple["Members", Ints | None]:
+        """One row for each set of copies, with their weight and the best of them; and each row's set, if any merged."""
+        firsts, sets = distinct.grouping(self.coords, self.keys)
+        if len(firsts) == len(self):
+            return self, None
+        merged = replace(self.take(firsts), weights=np.bincount(sets, self.weights).astype(np.float64))
+        if self.bonus is None or self.order is None:
+            return merged, sets
+        bonus, order = np.full(len(firsts), -np.inf), np.full(len(firsts), NO_MATCH)
+        np.maximum.at(bonus, sets, self.bonus)
+        best = self.bonus == bonus[sets]
+        np.minimum.at(order, sets[best], self.order[best])
+        return replace(merged, bonus=bonus, order=order), sets
+
+    def by_key(self) -> Iterator[tuple[int, Ints]]:
+        """Each key's rows. No key at all is 0."""
+        return runs(np.zeros(len(self), np.uint64) if self.keys is None else self.keys)
+
+
+def _taken(array: Any, rows: Any) -> Any:
+    return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
+
+
+def sorted_runs(values: Any) -> tuple[Ints, Any, Ints]:
+    """An order that sorts the values, each distinct value, and the bounds of its run in that order."""
+    if not len(values) or (values == values[0]).all():
+        return np.arange(len(values)), values[:1], np.array([0, len(values)])[: 1 + bool(len(values))]
+    # NumPy sorts 16-bit integers by radix, several times faster.
+    order = np.argsort(values.astype(np.min_scalar_type(values.max())), kind="stable")
+    values = values[order]
+    bounds = np.r_[0, np.flatnonzero(values[1:] != values[:-1]) + 1, len(values)]
+    return order, values[bounds[:-1]], bounds
+
+
+def runs(values: Any) -> Iterator[tuple[int, Ints]]:
+    """Each distinct value, none of them negative, and where it stands."""
+    order, found, bounds = sorted_runs(values)
+    return zip(found.tolist(), np.split(order, bounds[1:-1]), strict=False)

@@ -1,0 +1,1 @@
+"""Transforms that give every row an answer, from the rows near it."""

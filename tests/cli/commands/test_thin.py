@@ -1,0 +1,116 @@
+import csv
+import json
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy.spatial.distance import cdist, pdist
+
+from gk_beam.files.formats import source
+from gk_beam.files.output import row_order
+from gk_beam.jobs import batch
+from tests.cli.running import failure, parquet, run
+from tests.support import clumps, sites
+
+
+def thin(*argv):
+    done = run("thin", *argv)
+    assert done.status == 0, done.err
+    return done.err
+
+
+def test_kept_and_dropped_are_the_accepted_rows_however_the_input_is_split(tmp_path, monkeypatch, rng):
+    points = clumps(rng, 600, 2, 15)
+    lines = [f"{i:03},{x!r},{y!r}" for i, (x, y) in enumerate(points.tolist())]
+    lines.insert(7, "bad,,")
+    for name, part in (("all", lines), ("a", lines[:450]), ("b", lines[450:])):
+        (tmp_path / f"{name}.csv").write_text("\n".join(["code,x,y", *part, ""]))
+    flags = "--columns", "x,y", "--within", 1
+    thin(tmp_path / "all.csv", *flags, "--output", tmp_path / "one.csv")
+    monkeypatch.setattr(batch, "_LEAST_SPLIT_BYTES", 1000)
+    monkeypatch.setattr(row_order, "_RUN_ROWS", 128)
+    outputs = "--output", tmp_path / "two.csv", "--dropped", tmp_path / "dropped.parquet"
+    said = thin(tmp_path / "a.csv", tmp_path / "b.csv", *flags, *outputs, "--direct_num_workers=3")
+    header, *kept = (tmp_path / "two.csv").read_text().splitlines()
+    assert (tmp_path / "one.csv").read_text().splitlines() == [header, *kept]
+    assert f"kept {len(kept)} of 600 rows" in said
+
+    def line_of(place):
+        return lines[place["row"] + 450 * place["file"].endswith("b.csv")]
+
+    dropped = pq.read_table(tmp_path / "dropped.parquet").to_pylist()
+    assert list(dropped[0]) == ["code", "x", "y", "file", "row", "duplicate_of", "likeness"]
+    others = [f"{row['code']},{row['x']!r},{row['y']!r}" for row in dropped]
+    assert (kept, others, sorted(kept + others)) == (sorted(kept), sorted(others), lines[:7] + lines[8:])
+    assert list(map(line_of, dropped)) == others
+    ours, theirs = (points[[int(line[:3]) for line in part]] for part in (kept, others))
+    assert pdist(ours).min() > 1
+    distances = cdist(theirs, ours)
+    assert [line_of(row["duplicate_of"]) for row in dropped] == [kept[i] for i in distances.argmin(axis=1)]
+    assert [row["likeness"] for row in dropped] == pytest.approx(np.exp(-(distances.min(axis=1) ** 2) / 2))
+
+
+def test_parquet_keeps_every_column_and_type_and_each_key_keeps_one_copy(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_ROWS", 7)
+    columns = {
+        "id": np.arange(40, dtype=np.uint16),
+        "v": pa.array(np.tile(np.eye(10), (4, 1)).tolist(), pa.list_(pa.float32(), 10)),
+        "kind": pa.array(["a"] * 20 + ["b"] * 20).dictionary_encode(),
+        "when": pa.array(range(40), pa.timestamp("ns", "Europe/Oslo")),
+        "likeness": [{"tags": ["x"], "blob": b"\0"}] * 40,
+    }
+    pq.write_table(pa.table(columns, metadata={"about": "us"}), path := tmp_path / "in.parquet")
+    outputs = "--output", tmp_path / "kept.parquet", "--dropped", tmp_path / "dropped.jsonl"
+    thin(path, "--cosine", 0.9, "--key", "kind", "--id", "id", *outputs)
+    given, kept = pq.read_table(path), pq.read_table(tmp_path / "kept.parquet")
+    ids = kept["id"].to_pylist()
+    assert kept.schema.equals(given.schema, check_metadata=True)
+    assert kept.drop_columns("kind") == given.take(ids).drop_columns("kind")
+    assert sorted((i // 20, i % 10) for i in ids) == [(key, axis) for key in range(2) for axis in range(10)]
+    for row in map(json.loads, (tmp_path / "dropped.jsonl").read_text().splitlines()):
+        assert (abs(row["id"] - row["duplicate_of"]), row["duplicate_of"] in ids, row["likeness"]) == (10, True, 1)
+        assert (row["kind"], row["input_likeness"]) == ("ab"[row["id"] // 20], {"tags": ["x"], "blob": "00"})
+
+
+def test_an_array_stays_an_array_and_the_seed_chooses(tmp_path):
+    np.save(tmp_path / "v.npy", vectors := np.float32(np.repeat(sites(50, 4), 2, axis=0) + [[0], [0.01]] * 50))
+    for seed in (0, 1):
+        thin(tmp_path / "v.npy", "--sigma", 1, "--seed", seed, "--output", tmp_path / f"{seed}.npy")
+        kept = np.load(tmp_path / f"{seed}.npy")
+        assert kept.dtype == np.float32
+        assert ((kept == vectors[::2]).all(axis=1) | (kept == vectors[1::2]).all(axis=1)).all()
+    assert (np.load(tmp_path / "0.npy") != kept).any()
+
+
+def test_places_within_metres_and_rows_of_no_weight(tmp_path):
+    (path := tmp_path / "a.csv").write_text("lat,lon,w\n60,10,1\n60.0004,10,1\n60.002,10,1\n0,50,0\n")
+    outputs = "--output", tmp_path / "kept.tsv", "--dropped", tmp_path / "dropped.csv"
+    said = thin(path, "--geo", "lat,lon", "--weight", "w", "--within", "50m", *outputs)
+    assert ("kept 2 of 4" in said, "weight 0 count as absent, and are dropped: 1" in said) == (True, True)
+    assert (tmp_path / "kept.tsv").read_text().endswith("60.002\t10\t1\n")
+    with open(tmp_path / "dropped.csv") as file:
+        assert float(next(csv.DictReader(file))["likeness"]) == pytest.approx(np.exp(-((44.478 / 50) ** 2) / 2), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--output k.csv", "one of --sigma, --within and --cosine"),
+        ("--sigma 1 --within 1 --output k.csv", "one of --sigma"),
+        ("--cosine 95 --output k.csv", "such as 0.95"),
+        ("--within 5km --output k.csv", "needs --geo"),
+        ("--sigma 1 --output k.npy", "cannot hold the columns x, y"),
+        ("--sigma 1 --output a.parquet", "already an input"),
+        ("--sigma 1 --output k.csv --dropped k.csv", "already an input or an output"),
+    ],
+)
+def test_mistakes_get_one_line(tmp_path, monkeypatch, flags, cause):
+    monkeypatch.chdir(tmp_path)
+    parquet("a.parquet", x=[1.0], y=[2.0])
+    assert cause in failure("thin", "a.parquet", *flags.split())
+
+
+def test_a_row_of_several_points_is_refused(tmp_path):
+    (path := tmp_path / "a.tsv").write_text("k\tat\na\tMULTIPOINT (1 2, 3 4)\n")
+    assert "whole rows" in failure("thin", path, "--sigma", 1, "--output", tmp_path / "k.csv")

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from gk_beam.sketches.neighbours.members import Members
+from gk_beam.sketches.neighbours.pilot import Pilot
+from gk_beam.sketches.settings import Settings
+
+
+def piloted(points, weights, parts, **options):
+    """Each part on a worker of its own."""
+    merged = Pilot(len(points), 64, Settings(1.0, **options))
+    for rows in np.array_split(np.arange(len(points)), parts):
+        pilot = merged.emptied()
+        pilot.add(Members(points[rows], weights[rows]), np.ones(len(rows), bool))
+        merged.merge(pilot)
+    return merged
+
+
+def test_the_lists_are_trained_on_the_same_points_in_any_order_and_partition(rng):
+    points, ones = rng.normal(size=(30_000, 4))[rng.integers(30_000, size=60_000)], np.ones(60_000)
+    (one, count), (other, _) = piloted(points, ones, 1).training(), piloted(rng.permutation(points), ones, 7).training()
+    assert (one.coords == other.coords).all()
+    assert count == pytest.approx(len(np.unique(points, axis=0)), rel=0.02)
+
+
+def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
+    points, weights = np.arange(160_000.0).reshape(-1, 4), rng.uniform(0.5, 1.5, 40_000)
+    weights[123] = 1e9
+    far = piloted(points, weights, 4).far()
+    assert (len(far), far.weights.max()) == (12_288, 1e9)
+    light = far.take(far.weights < 1e9)
+    assert np.bincount((light.coords[:, 0] // 40_000).astype(int), light.weights) == pytest.approx(
+        [10_000] * 4, rel=0.06
+    )

@@ -1,0 +1,49 @@
+"""Runs a transform over rows in a few elements, and gives back its tables in order of id."""
+
+import pickle
+import tempfile
+import uuid
+from pathlib import Path
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+
+import gk_beam as gk
+from gk_beam.sketches.neighbours import layout
+from gk_beam.transforms.rows import batches, neighbourhood, shuffle
+from tests.support import pipeline
+
+
+def shrink(monkeypatch):
+    """Makes a few thousand rows take many batches, shards and turns."""
+    for module, name, value in (
+        (layout, "SHARD_ROWS", 500),
+        (layout, "HELD_BYTES", 20_000),
+        (batches, "BATCH_BYTES", 20_000),
+        (neighbourhood, "GUEST_ROWS", 300),
+        (shuffle, "_LEAST_SPILLED_BYTES", 3000),
+    ):
+        monkeypatch.setattr(module, name, value)
+
+
+def elements(points, weights=None, parts=4, order=None, **columns):
+    table = pa.table({"id": np.arange(len(points)), **columns})
+    order = np.arange(len(points)) if order is None else order
+    return [
+        (gk.Points(points[rows], None if weights is None else weights[rows]), table.take(rows))
+        for rows in np.array_split(order, parts)
+    ]
+
+
+def tables(build):
+    """`build` takes a pipeline and gives collections of tables. The counters come last."""
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = build(p := pipeline())
+        for i, output in enumerate(outputs):
+            _ = output | f"Save{i}" >> beam.Map(
+                lambda t, i=i: Path(folder, f"{i}-{uuid.uuid4()}").write_bytes(pickle.dumps(t))
+            )
+        counters = {each.key.metric.name: each.committed for each in p.run().metrics().query()["counters"]}
+        found = [[pickle.loads(path.read_bytes()) for path in Path(folder).glob(f"{i}-*")] for i in range(len(outputs))]
+    return *(pa.concat_tables(parts).sort_by("id") if parts else None for parts in found), counters

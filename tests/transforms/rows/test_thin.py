@@ -1,0 +1,86 @@
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy.spatial.distance import cdist, pdist
+
+import gk_beam as gk
+from gk_beam.sketches.neighbours import identities
+from gk_beam.transforms.rows import batches
+from tests.support import SMALL, clumps, race
+from tests.transforms.rows.running import elements, shrink, tables
+
+
+def thinned(rows, *args, **options):
+    return tables(lambda p: p | beam.Create(rows) | gk.Thin(*args, **options))
+
+
+def ranks_of(points, weights, seed=0):
+    """The draws are the product's own; what is made of them comes from the definition."""
+    rows = identities.mixed(identities.of_points(points), batches.hashed(pa.array(np.arange(len(points)))))
+    with np.errstate(divide="ignore"):
+        return np.exp(-identities.race_bonus(rows, np.ones(len(points)), seed) / 2) / weights
+
+
+@pytest.mark.parametrize("edge", ["sigma", "within"])
+@pytest.mark.parametrize(("dimension", "spread"), [(1, 300), (3, 20), (6, 2), (30, 0.4)])
+def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(edge, dimension, spread, monkeypatch, rng):
+    shrink(monkeypatch)
+    points, weights = clumps(rng, 2000, dimension, spread), rng.choice([0.0, 1, 1, 1, 10], 2000)
+    keys = rng.integers(2, size=2000)
+    rows = elements(points, weights, 7, rng.permutation(2000), k=keys)
+    kept, dropped, _ = thinned(rows, **{edge: 1.0}, id="id", key="k", seed=5)
+    winners = race(points, ranks_of(points, weights, 5), 1.0, hard=edge == "within", keys=keys)
+    assert (kept.column_names, dropped.column_names) == (["id", "k"], ["id", "k", "duplicate_of", "likeness"])
+    assert kept["id"].to_pylist() == np.flatnonzero(winners).tolist()
+    assert dropped["id"].to_pylist() == np.flatnonzero(~winners).tolist()
+
+    likeness = np.exp(-cdist(points[~winners], points, "sqeuclidean") / 2) * (winners & (keys[~winners, None] == keys))
+    assert dropped["likeness"].fill_null(0).to_numpy() == pytest.approx(likeness.max(axis=1), abs=1e-12)
+    near = likeness.max(axis=1) > 1e-21
+    assert dropped["duplicate_of"].filter(near).to_pylist() == likeness[near].argmax(axis=1).tolist()
+
+
+def test_lists_decide_nearly_every_row_rightly_and_alike_in_any_partition(monkeypatch, rng):
+    shrink(monkeypatch)
+    points = clumps(rng, 4000, 24, 0.8)
+    kept, dropped, counters = thinned(elements(points), 1.0, max_bytes=SMALL)
+    again, *_ = thinned(elements(points, None, 11, rng.permutation(4000)), 1.0, max_bytes=SMALL)
+    assert (kept == again, len(kept) + len(dropped)) == (True, 4000)
+    assert np.mean(np.isin(np.arange(4000), kept["id"]) == race(points, ranks_of(points, 1.0), 1.0)) >= 0.995
+    assert (counters["rows_checked"], counters["rows_right"] >= 990) == (1000, True)
+
+
+def test_no_two_kept_rows_reach_the_cosine(rng):
+    vectors = clumps(rng, 1000, 40, 1) * rng.uniform(1, 9, (1000, 1))
+    kept, dropped, _ = thinned(elements(vectors), cosine=0.9)
+    assert 1 - pdist(vectors[kept["id"]], "cosine").min() < 0.9
+    cosines = 1 - cdist(vectors[dropped["id"]], vectors[kept["id"]], "cosine")
+    assert dropped["likeness"].to_numpy() == pytest.approx(cosines.max(axis=1), abs=1e-6)
+
+
+@pytest.mark.parametrize("dimension", [2, 20])
+def test_copies_keep_one_even_if_nothing_tells_them_apart(dimension, monkeypatch):
+    shrink(monkeypatch)
+    rows = [(np.ones((1000, dimension)), pa.table({"id": [7] * 1000, "tags": [[1, 2]] * 1000}))] * 3
+    kept, dropped, _ = thinned(rows, 1.0)
+    assert (len(kept), len(dropped)) == (1, 2999)
+    assert dropped.slice(0, 1).select([2, 3]).to_pylist() == [
+        {"duplicate_of": {"id": 7, "tags": [1, 2]}, "likeness": 1}
+    ]
+
+
+def test_no_rows_one_row_and_no_weight():
+    assert thinned([], 1.0)[:2] == (None, None)
+    assert thinned(elements(np.ones((1, 2))), 1.0)[:2] == (pa.table({"id": [0]}), None)
+    kept, dropped, _ = thinned(elements(np.ones((1, 2)), np.zeros(1)), 1.0)
+    assert (kept, dropped.to_pylist()) == (None, [{"id": 0, "duplicate_of": None, "likeness": None}])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({}, "one of"), ({"sigma": 1, "within": 1}, "one of"), ({"cosine": 1}, "under 1"), ({"within": 0}, "within")],
+)
+def test_bad_arguments_are_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        gk.Thin(**options)
