@@ -11,7 +11,9 @@ from gk_beam.sketches.pairs import kernel_sums
 
 # Of the 1% promised for each point: the bound on the cells' error, and what may lie beyond the reach.
 CELL_ERROR, FAR_ERROR = 0.007, 0.001
-CELL_SIDES = (1 / 2, 1 / 4, 1 / 16)  # in sigmas; a point whose bound fails at one is tried at the next, then exactly
+# In sigmas, by dimension: the widest cells that meet the bound when they are evenly filled.
+FIRST_SIDES = {1: 0.5, 2: 0.43, 3: 0.34}
+REFINEMENTS = (1, 2, 8)  # a point whose bound fails is tried with cells so many times finer, and then exactly
 SHELL_SIGMAS = 12.0  # the cells just out of reach would fit in a box this wide
 
 
@@ -27,8 +29,10 @@ class RowField:
     def at(self, targets: Coords, floor: Floats) -> Floats:
         """What is left out for being far adds up to FAR_ERROR of each target's `floor`."""
         out, open_rows, targets = np.zeros(len(targets)), np.arange(len(targets)), float64(targets)
-        for side in CELL_SIDES:
-            found = self._field(side).at_points(targets[open_rows], floor[open_rows])
+        for refinement in REFINEMENTS:
+            found = self._field(FIRST_SIDES[targets.shape[1]] / refinement).at_points(
+                targets[open_rows], floor[open_rows]
+            )
             out[open_rows] = found.values
             open_rows = open_rows[~(found.errors <= CELL_ERROR) & (found.values > 0)]
             if not len(open_rows):

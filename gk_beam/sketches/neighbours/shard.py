@@ -13,7 +13,8 @@ from gk_beam.sketches.grid.row_densities import RowField
 from gk_beam.sketches.neighbours.members import Members, runs, sorted_runs
 from gk_beam.sketches.neighbours.questions import NEAREST, Answers, Question
 from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.matches import Contest, Matcher, Matches, distance2, offer
+from gk_beam.sketches.pairs.gram_sums import distance2
+from gk_beam.sketches.pairs.matches import Contest, Matcher, Matches, offer
 
 # A room's pairs times their cost in axes, below which a plain loop is done before a tree or a product has begun.
 SMALL_WORK, PAIR_AXES = 1e6, 16

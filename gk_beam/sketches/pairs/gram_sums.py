@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
-from gk_beam.sketches.compiled.jit import exp_negative, vector_kernel
+from gk_beam.sketches.compiled.jit import Index, exp_negative, vector_kernel
 from gk_beam.sketches.pairs.near_sums import add_powers, raise_once
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
@@ -24,15 +24,26 @@ class Block(NamedTuple):
     half_norms: Floats
 
 
+class _Side(NamedTuple):
+    """What one block adds to the sums of another."""
+
+    terms: Floats  # of the block's points, one row a sum
+    out: Floats  # the other block's sums
+
+
+_NO_SIDE = _Side(np.empty((0, 0)), np.empty((0, 0)))
+
+
 class Products:
-    """Fills `kernels` for two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
+    """Inner products of two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
 
     def __init__(self, targets: Coords, sources: Coords, sigma: float) -> None:
         self._sigma = sigma
-        self._centre = np.median(sources[:: len(sources) // CENTRE_ROWS + 1].astype(np.float64), axis=0)
+        some = np.sort(sources[:: len(sources) // CENTRE_ROWS + 1], axis=0)
+        self._centre = some[len(some) // 2].astype(np.float64)
         self._original_type = np.result_type(targets, sources, np.float32)
-        self.kernels = np.empty((min(len(targets), BLOCK), min(len(sources), BLOCK)))
-        self._dots: Coords = np.empty(self.kernels.size, np.float32)
+        self._dots: Coords = np.empty(min(len(targets), BLOCK) * min(len(sources), BLOCK), np.float32)
+        self._scratch = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.bool_)
 
     def block(self, rows: Coords) -> Block:
         original = np.require(rows, self._original_type, ["C", "W"])
@@ -46,62 +57,75 @@ class Products:
         found: Coords = np.matmul(rows.centred, columns.centred.T, out=room.reshape(len(rows.centred), -1))
         return found
 
-    def fill(self, rows: Block, columns: Block, harmless: Floats, own: Ints) -> tuple[int, int]:
-        shape = len(rows.centred), len(columns.centred)
-        size, wide = shape[0] * shape[1], self._dots.dtype == np.float64
-        if wide:
-            rows, columns = self.block(rows.original), self.block(columns.original)
-        dots = self.dots(rows, columns)
-        rounding = ROUNDING * float(np.finfo(dots.dtype).eps)
-        repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
-        doubtful = np.empty(shape[1], np.bool_)
-        if _kernels(dots, rows, columns, self._sigma, rounding, np.log(harmless), own, repairs, doubtful, self.kernels):
-            return shape
-        self._dots = np.empty(self.kernels.size)
-        return self.fill(rows, columns, harmless, own)
+    def add(
+        self,
+        rows: Block,
+        columns: Block,
+        harmless: Floats,
+        skipped: tuple[Ints, Ints, int],
+        powers: Ints,
+        sides: tuple[_Side, _Side],
+    ) -> None:
+        """Adds what the columns give the rows and, if there is a second side, what the rows give the columns.
+
+        `skipped` is the bounds and the ranges of `sums_outside`, and the number of the first column.
+        """
+        size, done = len(rows.centred) * len(columns.centred), 0
+        while done < len(rows.centred):
+            if wide := self._dots.dtype == np.float64:
+                rows, columns = self.block(rows.original), self.block(columns.original)
+            dots = self.dots(rows, columns)
+            _blank(dots, *skipped)
+            repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
+            limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(harmless), repairs
+            done = _add(dots, done, rows, columns, self._sigma, limits, powers, sides, self._scratch)
+            if done < len(rows.centred):
+                self._dots = np.empty(self._dots.size)
 
 
 def sums(
     targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints, floor: Floats
 ) -> Floats:
     """See `kernel_sums.sums`. Points against themselves take half the work."""
-    products = Products(targets, sources, sigma)
     symmetric = targets is sources and np.array_equal(skip, np.arange(len(skip)))
-    starts = range(0, len(sources), BLOCK)
-    blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
-    block_terms = [float64(terms[:, at : at + BLOCK]) for at in starts]
-    out, raised = np.zeros((len(powers), len(targets))), np.empty(BLOCK)
-    for at in range(0, len(targets), BLOCK):
-        rows = blocks[at // BLOCK] if targets is sources else products.block(targets[at : at + BLOCK])
-        for start, columns, column_terms in zip(starts, blocks, block_terms, strict=True):
-            if symmetric and start < at:
-                continue
-            mirror = symmetric and start > at
-            harmless = floor[at : at + BLOCK] / column_terms[0].max()
-            if mirror:
-                harmless = np.minimum(harmless, floor[start : start + BLOCK].min() / terms[0, at : at + BLOCK])
-            shape = products.fill(rows, columns, HARMLESS_SHARE * harmless, skip[at : at + BLOCK] - start)
-            _add(products.kernels, shape, column_terms, powers, raised, out, at)
-            if mirror:
-                _add_mirrored(products.kernels, shape, block_terms[at // BLOCK], powers, raised, out, start)
-    return out
+    bounds = np.r_[np.arange(len(sources) + 1), len(sources)]  # its last range is empty, and answers a skip of -1
+    ranges = np.where(skip < 0, len(sources), skip)[:, None]
+    return _sums(targets, sources, sigma, terms, powers, floor, bounds, ranges, symmetric)
 
 
 def sums_outside(
-    targets: Coords, sources: Coords, sigma: float, masses: Floats, floor: Floats, bounds: Ints, skipped: Ints
+    targets: Coords, sources: Coords, sigma: float, masses: Floats, floor: Floats, bounds: Ints, ranges: Ints
 ) -> Floats:
-    """One sum a target, which leaves out the sources from bounds[k] to bounds[k + 1] for each k in its `skipped`."""
-    products, out = Products(targets, sources, sigma), np.zeros((1, len(targets)))
-    blocks = {start: products.block(sources[start : start + BLOCK]) for start in range(0, len(sources), BLOCK)}
-    powers, raised, no_own = np.ones(1, np.int64), np.empty(BLOCK), np.full(BLOCK, -1)
-    for at in range(0, len(targets), BLOCK):
-        rows = products.block(targets[at : at + BLOCK])
-        for start, columns in blocks.items():
-            terms = masses[None, start : start + BLOCK]
-            shape = products.fill(rows, columns, HARMLESS_SHARE * floor[at : at + BLOCK] / terms.max(), no_own)
-            _blank(products.kernels, np.clip(bounds - start, 0, shape[1]), skipped[at : at + BLOCK])
-            _add(products.kernels, shape, terms, powers, raised, out, at)
-    return out.ravel()
+    """One sum a target, which leaves out the sources from bounds[k] to bounds[k + 1] for each k in its `ranges`."""
+    return _sums(targets, sources, sigma, masses[None], np.ones(1, np.int64), floor, bounds, ranges, False).ravel()
+
+
+def _sums(
+    targets: Coords,
+    sources: Coords,
+    sigma: float,
+    terms: Floats,
+    powers: Ints,
+    floor: Floats,
+    bounds: Ints,
+    ranges: Ints,
+    symmetric: bool,
+) -> Floats:
+    products, starts = Products(targets, sources, sigma), range(0, len(sources), BLOCK)
+    blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
+    block_terms = [float64(terms[:, at : at + BLOCK]) for at in starts]
+    outs = [np.zeros((len(powers), len(targets[at : at + BLOCK]))) for at in range(0, len(targets), BLOCK)]
+    for i, out in enumerate(outs):
+        own = slice(i * BLOCK, (i + 1) * BLOCK)
+        rows = blocks[i] if targets is sources else products.block(targets[own])
+        for j in range(i if symmetric else 0, len(blocks)):
+            harmless, mirror = floor[own] / block_terms[j][0].max(), _NO_SIDE
+            if symmetric and j > i:
+                harmless = np.minimum(harmless, floor[j * BLOCK : (j + 1) * BLOCK].min() / terms[0, own])
+                mirror = _Side(block_terms[i], outs[j])
+            skipped, sides = (bounds, ranges[own], j * BLOCK), (_Side(block_terms[j], out), mirror)
+            products.add(rows, blocks[j], HARMLESS_SHARE * harmless, skipped, powers, sides)
+    return np.hstack(outs)
 
 
 @vector_kernel
@@ -116,77 +140,74 @@ def _centre(block: Block, centre: Floats, per_sigma: float) -> None:
 
 
 @vector_kernel
-def _blank(kernels: Floats, bounds: Ints, skipped: Ints) -> None:
-    for i in range(len(skipped)):
-        for k in range(skipped.shape[1]):
-            for j in range(bounds[skipped[i, k]], bounds[skipped[i, k] + 1]):
-                kernels[i, j] = 0.0
-
-
-@vector_kernel
-def _kernels(
-    dots: Coords,
-    rows: Block,
-    columns: Block,
-    sigma: float,
-    rounding: float,
-    log_harmless: Floats,
-    own: Ints,
-    repairs: int,
-    doubtful: Coords,
-    kernels: Floats,
-) -> bool:
-    """Returns False, unfinished, if more than `repairs` pairs need their differences."""
-    norms, size = columns.half_norms, dots.shape[1]
-    largest = 0.0
-    for j in range(size):
-        largest = max(largest, norms[j])
-    for i in range(dots.shape[0]):
-        line, norm = kernels[i], rows.half_norms[i]
-        negligible = log_harmless[i] - np.log(min(rounding * (1 + NORM_SHARE) * (norm + largest) + 1e-300, 1.0))
-        doubts = 0
-        for j in range(size):
-            line[j] = dots[i, j] - norm - norms[j]
-            error = rounding * (abs(dots[i, j]) + NORM_SHARE * (norm + norms[j]))
-            doubtful[j] = (line[j] + 2 * error > negligible) & (error > HARMLESS_EXPONENT_ERROR)
-            doubts += doubtful[j]
-        repairs -= doubts
-        if repairs < 0:
-            return False
-        for j in range(size if doubts else 0):
-            if doubtful[j]:
-                total = 0.0
-                for axis in range(rows.original.shape[1]):
-                    total += ((np.float64(rows.original[i, axis]) - np.float64(columns.original[j, axis])) / sigma) ** 2
-                line[j] = -0.5 * total
-        if 0 <= own[i] < size:
-            line[own[i]] = -np.inf
-        for j in range(size):
-            line[j] = exp_negative(line[j] if line[j] < 0 else 0.0)
-    return True
+def _blank(dots: Coords, bounds: Ints, ranges: Ints, first: int) -> None:
+    for i in range(len(ranges)):
+        for k in range(ranges.shape[1]):
+            start, stop = bounds[ranges[i, k]] - first, bounds[ranges[i, k] + 1] - first
+            for j in range(max(start, 0), min(stop, dots.shape[1])):
+                dots[i, j] = -np.inf
 
 
 @vector_kernel
 def _add(
-    kernels: Floats, shape: tuple[int, int], terms: Floats, powers: Ints, raised: Floats, out: Floats, at: int
-) -> None:
-    for i in range(shape[0]):
-        add_powers(kernels[i], raised, shape[1], terms, powers, out, at + i)
+    dots: Coords,
+    first: int,
+    rows: Block,
+    columns: Block,
+    sigma: float,
+    limits: tuple[float, Floats, int],
+    powers: Ints,
+    sides: tuple[_Side, _Side],
+    scratch: tuple[Floats, Floats, Coords],
+) -> int:
+    """Returns the first row that it did not finish: it stops once too many pairs have needed their differences."""
+    (rounding, log_harmless, repairs), (line, raised, doubtful), (forward, mirror) = limits, scratch, sides
+    norms, size = columns.half_norms, dots.shape[1]
+    largest = 0.0
+    for j in range(size):
+        largest = max(largest, norms[j])
+    for i in range(first, dots.shape[0]):
+        norm = rows.half_norms[i]
+        negligible = log_harmless[i] - np.log(min(rounding * (1 + NORM_SHARE) * (norm + largest) + 1e-300, 1.0))
+        doubts = 0
+        for j in range(size):
+            line[j] = dots[i, j] - norm - norms[j]
+            error = rounding * (min(abs(dots[i, j]), norm + norms[j]) + NORM_SHARE * (norm + norms[j]))
+            doubtful[j] = (line[j] + 2 * error > negligible) & (error > HARMLESS_EXPONENT_ERROR)
+            doubts += doubtful[j]
+        repairs -= doubts
+        if repairs < 0:
+            return i
+        for j in range(size if doubts else 0):
+            if doubtful[j]:
+                line[j] = -0.5 * distance2(rows.original, i, columns.original, j, sigma)
+        for j in range(size):
+            line[j] = exp_negative(line[j] if line[j] < 0 else 0.0)
+        add_powers(line, raised, size, forward.terms, powers, forward.out, i)
+        if len(mirror.terms):
+            _add_mirrored(line, raised, size, mirror, i, powers)
+    return len(dots)
 
 
 @vector_kernel
-def _add_mirrored(
-    kernels: Floats, shape: tuple[int, int], terms: Floats, powers: Ints, raised: Floats, out: Floats, at: int
-) -> None:
-    """As `_add`, with the rows as the sources and the columns as the targets."""
-    for i in range(shape[0]):
-        for j in range(shape[1]):
-            raised[j] = kernels[i, j]
-        power = 1
-        for row in range(len(powers)):
-            while power < powers[row]:
-                raise_once(raised, kernels[i], shape[1])
-                power += 1
-            term, totals = terms[row, i], out[row, at:]
-            for j in range(shape[1]):
-                totals[j] += term * raised[j]
+def _add_mirrored(kernels: Floats, raised: Floats, size: int, side: _Side, i: int, powers: Ints) -> None:
+    """As `add_powers`, with row i as the source and the columns as the targets."""
+    for j in range(size):
+        raised[j] = kernels[j]
+    power = 1
+    for row in range(len(powers)):
+        while power < powers[row]:
+            raise_once(raised, kernels, size)
+            power += 1
+        term, totals = side.terms[row, i], side.out[row]
+        for j in range(size):
+            totals[j] += term * raised[j]
+
+
+@vector_kernel
+def distance2(a: Coords, i: Index, b: Coords, j: Index, sigma: float) -> float:
+    """In sigmas, from differences in float64."""
+    total = 0.0
+    for axis in range(a.shape[1]):
+        total += ((np.float64(a[i, axis]) - np.float64(b[j, axis])) / sigma) ** 2
+    return total

@@ -13,7 +13,7 @@ from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
 from gk_beam.sketches.compiled.jit import Index, kernel, vector_kernel
 from gk_beam.sketches.pairs import gram_sums, tree
-from gk_beam.sketches.pairs.gram_sums import BLOCK, Block
+from gk_beam.sketches.pairs.gram_sums import BLOCK, Block, distance2
 from gk_beam.sketches.pairs.kernel_sums import TREE_DIMENSION
 from gk_beam.sketches.pairs.tree import CHILD, START, STOP, Tree
 
@@ -75,14 +75,6 @@ class Matcher:
             for columns, bonus, order in blocks:
                 dots = products.dots(rows, columns)
                 _scan(dots, rows, columns, bonus, order, self._sigma, self._contest, bounds, best, at)
-
-
-@vector_kernel
-def distance2(a: Coords, i: Index, b: Coords, j: Index, sigma: float) -> float:
-    total = 0.0
-    for axis in range(a.shape[1]):
-        total += ((np.float64(a[i, axis]) - np.float64(b[j, axis])) / sigma) ** 2
-    return total
 
 
 @kernel
