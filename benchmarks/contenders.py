@@ -121,6 +121,33 @@ def blocked_numpy(source, sigma, total=None):
     return work
 
 
+def float32_numpy(path, sigma):
+    """Every density of a file of unit vectors, timed on a slice."""
+    vectors = np.load(path)
+
+    def work():
+        start, densities = time.perf_counter(), np.zeros(SLICE)
+        for at in range(0, len(vectors), 2048):
+            block = vectors[:SLICE] @ vectors[at : at + 2048].T
+            block -= 1
+            block *= 1 / sigma**2
+            densities += np.exp(block, out=block).sum(axis=1)
+        return {"seconds": (time.perf_counter() - start) * len(vectors) / SLICE}
+
+    return work
+
+
+def semhash(path, cosine, selected):
+    from semhash import SemHash
+
+    def work():
+        vectors = np.load(path)
+        index = SemHash.from_embeddings(vectors, [str(i) for i in range(len(vectors))], model=None)
+        Path(selected).write_text(json.dumps(list(map(int, index.self_deduplicate(cosine).selected))))
+
+    return work
+
+
 def report(d, side):
     """A filled box whose cells only just fit the default budget, or just overflow it."""
     import gk_beam as gk

@@ -90,7 +90,11 @@ def test_every_batch_transform(build):
     points | "Global" >> gk.DensityStats.Globally(1.0)
     keyed | "Keyed" >> gk.DensitySketches.PerKey(1.0, fanout=4) | "Merge" >> gk.MergeSketches.PerKey()
     keyed | "Passes" >> gk.MultiPassStats.PerKey(1.0)
-    points | beam.Map(lambda batch: (batch, pa.table({"id": [0, 1]}))) | "Score" >> gk.Score(1.0)
+    named = points | beam.Map(lambda batch: (batch, pa.table({"id": [0, 1]})))
+    named | "Score" >> gk.Score(1.0, against=named)
+    named | "Thin" >> gk.Thin(1.0)
     transforms, streaming = build(pipeline.run)
     assert not streaming
-    assert {"Global", "Keyed", "Merge", "Passes", "Score"} <= {transform.unique_name for transform in transforms}
+    assert {"Global", "Keyed", "Merge", "Passes", "Score", "Thin"} <= {
+        transform.unique_name for transform in transforms
+    }

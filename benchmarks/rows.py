@@ -1,0 +1,113 @@
+"""Measures `score` and `thin`, and prints the tables of docs/rows.md. Needs the `peers` extra, and Linux.
+
+VECTORS is a .npy file of a million float32 unit vectors in random order. Each measurement is a process of its own.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from benchmarks import datasets
+from benchmarks.speed import COMMAND, MILLION, Side, inside, stats
+
+SIGMAS = (0.15, 0.2, 0.25)
+CHECKED_ROWS = 2000
+COSINE = 0.95
+BLOCK = 4096
+
+
+def command(*argv: object) -> dict:
+    return Side([COMMAND, *map(str, argv)], whole=True).measure()
+
+
+def cost(run: dict) -> str:
+    return f"{run['seconds']:,.1f} s, {run['megabytes']:,.0f} MB"
+
+
+def exact_densities(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    targets, sums = vectors[rows].astype(np.float64), np.zeros((len(SIGMAS), len(rows)))
+    for start in range(0, len(vectors), BLOCK):
+        exponents = targets @ vectors[start : start + BLOCK].T.astype(np.float64) - 1
+        sums += [np.exp(exponents / sigma**2).sum(axis=1) for sigma in SIGMAS]
+    return sums
+
+
+def score_vectors(path: Path, scratch: Path) -> None:
+    # The commands run first: a child's peak memory starts from its parent's.
+    outputs = [scratch / f"scores-{sigma}.parquet" for sigma in SIGMAS]
+    runs = [
+        (
+            command("score", path, "--sigma", sigma, "--output", output),
+            inside("float32_numpy", str(path), sigma, cold=True).measure(),
+        )
+        for sigma, output in zip(SIGMAS, outputs, strict=True)
+    ]
+    vectors = np.load(path, mmap_mode="r")
+    np.save(tenth := scratch / "tenth.npy", vectors[: len(vectors) // 10])
+    small = command("score", tenth, "--sigma", SIGMAS[-1], "--output", scratch / "out.parquet")
+    print(f"A tenth of the rows: {cost(small)}")
+    rows = np.sort(datasets.rng().choice(len(vectors), CHECKED_ROWS, replace=False))
+    print("| Sigma | Within 5% | Error of the weights | Cost | NumPy's time over ours |\n|---|---|---|---|---|")
+    for sigma, output, (run, peer), exact in zip(SIGMAS, outputs, runs, exact_densities(vectors, rows), strict=True):
+        found = pq.read_table(output)["density"].to_numpy()[rows]
+        right, bias = np.mean(np.abs(found / exact - 1) <= 0.05), (1 / found).sum() / (1 / exact).sum() - 1
+        print(f"| {sigma} | {right:.1%} | {bias:+.2%} | {cost(run)} | {peer['seconds'] / run['seconds']:.1f} |")
+
+
+def score_points(scratch: Path) -> None:
+    path = datasets.table_file(scratch / "columns.parquet", 5 * MILLION, 2, datasets.BOX_OF_40000_CELLS)
+    for verb in ("score", "thin"):
+        run, peer = command(verb, path, "--sigma", 1, "--output", scratch / "out.parquet"), stats(path).measure()
+        print(f"`{verb}`, 5M dense 2-D rows: {cost(run)}; {run['seconds'] / peer['seconds']:.1f} times `stats`")
+
+
+def pairs_left(vectors: np.ndarray, kept: list[np.ndarray], probes: np.ndarray) -> list[int]:
+    """For each mask of kept rows, how many such pairs above the threshold have a probed row in them."""
+    counts, targets = np.zeros(len(kept), int), vectors[probes]
+    for start in range(0, len(vectors), BLOCK):
+        for at in range(0, len(probes), BLOCK):
+            products = targets[at : at + BLOCK] @ vectors[start : start + BLOCK].T
+            i, j = np.divmod(np.flatnonzero(products > COSINE + 1e-6), products.shape[1])
+            i, j = probes[at + i], start + j
+            once = (i < j) | ((i > j) & ~np.isin(j, probes))
+            counts += [np.count_nonzero(mask[i] & mask[j] & once) for mask in kept]
+    return counts.tolist()
+
+
+def thin_vectors(path: Path, scratch: Path, probed: int) -> None:
+    vectors, flags = np.load(path, mmap_mode="r"), ("--cosine", COSINE, "--output", scratch / "kept.npy")
+    ours = command("thin", path, *flags)
+    explained = command("thin", path, *flags, "--dropped", dropped := scratch / "dropped.parquet")
+    theirs = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
+    everything = np.arange(len(vectors))
+    kept = [
+        ~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"]),
+        np.isin(everything, json.loads(selected.read_text())),
+    ]
+    left = pairs_left(vectors, kept, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
+    print("| | Cost | Rows kept | Kept pairs above the threshold, of those probed |\n|---|---|---|---|")
+    for name, run, side in (("`thin`", ours, 0), ("With `--dropped`", explained, 0), ("semhash", theirs, 1)):
+        print(f"| {name} | {cost(run)} | {kept[side].sum():,} | {left[side]:,} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("vectors", type=Path, metavar="VECTORS")
+    parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("table", choices=("points", "score", "thin"))
+    parser.add_argument("--probed", type=int, default=50_000, help="rows whose pairs are all looked at")
+    args = parser.parse_args()
+    args.scratch.mkdir(parents=True, exist_ok=True)
+    if args.table == "points":
+        score_points(args.scratch)
+    elif args.table == "score":
+        score_vectors(args.vectors, args.scratch)
+    else:
+        thin_vectors(args.vectors, args.scratch, args.probed)
+
+
+if __name__ == "__main__":
+    main()
