@@ -9,6 +9,7 @@ import os
 import tracemalloc
 import zipfile
 
+import laspy
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -86,8 +87,13 @@ SEEDS = {
         binary(lambda file: pq.write_table(GEOMETRY, file, compression="none", store_schema=True)),
         {"key": "k"},
     ),
+    "a.las": (
+        binary(laspy.LasData(laspy.LasHeader(), laspy.ScaleAwarePointRecord.zeros(3, header=laspy.LasHeader())).write),
+        {},
+    ),
     "a.xlsx": (workbook(Data={"A1": "x", "B1": "t", "A2": 1.5, "B2": (25570,)}), {"time": "t"}),
 }
+ONCE_RAN_AWAY = {"a.las": (90, 404, 418), "a.xlsx": (315, 318)}  # seeds that damage a size in the header
 
 
 def damaged(data, rng):
@@ -124,7 +130,7 @@ def test_damage_gives_rows_or_a_refusal(tmp_path, name):
     assert count_rows(write(tmp_path, name, data), selection)
     tracemalloc.start()
     try:
-        for seed in range(CASES):
+        for seed in (*range(CASES), *ONCE_RAN_AWAY.get(name, ())):
             path = write(tmp_path, name, damaged(data, np.random.default_rng(seed)))
             try:
                 count_rows(path, selection)

@@ -69,3 +69,10 @@ def test_a_table_with_a_log_is_never_summed_file_by_file(folder, table, log, dat
         with pytest.raises(InputError, match=f"/t is an? {table} table"):
             read(*paths)
     assert read(files[0]).points == [[1]]
+
+
+def test_a_partition_gives_its_value_to_every_row(tmp_path):
+    (folder := tmp_path / "city=Oslo").mkdir()
+    (folder / "a.csv").write_text("x\n1\n2\n3\n4\n")
+    got = read(tmp_path, key="city")
+    assert (got.points, got.keys) == ([[1], [2], [3], [4]], ["Oslo"] * 4)

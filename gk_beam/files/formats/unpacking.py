@@ -71,6 +71,8 @@ def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
                 f"it unpacks to {unpacked >> 20:,} MiB, past the limit of {ANY_RATIO_BYTES >> 20} MiB or {MAX_RATIO} "
                 "times an archive's size; unpack it yourself if you trust it"
             )
+        if any(member.compress_size > size for member in archive.infolist()):
+            raise InputError("it is truncated or damaged: a member is said to be larger than the archive")
         if locked := [member.filename for member in archive.infolist() if member.flag_bits & 1]:
             raise InputError(f"{names.listing(locked)} in it needs a password; unpack it first")
         yield archive

@@ -16,7 +16,8 @@ from gk_beam.tables.values import numbers
 JOINED = "joined keys"
 _INVISIBLE = re.compile("[\u00ad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
-_EDGES = " \t\n\r\v\f\x1c\x1d\x1e\x1f\x85\u2028\u2029\u200c\u200d"
+_WIDTH_FORMS = re.compile("[\uff01-\uffee]+")  # the only compatibility forms that are joined: x² is not x2
+_EDGES = "\0 \t\n\r\v\f\x1c\x1d\x1e\x1f\x85\u2028\u2029\u200c\u200d"
 
 
 def key_text(value: object) -> str | None:
@@ -32,6 +33,7 @@ def key_text(value: object) -> str | None:
 
 def clean(key: str) -> str:
     """A key without what cannot be seen in it. Joiners inside a word stay, as they change Persian and emoji."""
+    key = _WIDTH_FORMS.sub(lambda found: unicodedata.normalize("NFKC", found[0]), key)
     return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", key)).strip(_EDGES))
 
 

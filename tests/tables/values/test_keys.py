@@ -10,6 +10,8 @@ SAME = [
     "Sa\u0303o Paulo",
     " São Paulo\t",
     "São\u00a0Paulo",
+    "\uff33ão \uff30aulo",
+    "São Paulo\0",
     "\ufeffSão Paulo\u200b",
     "São Pau\u00adlo\u3000",
 ]

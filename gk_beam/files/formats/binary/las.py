@@ -22,6 +22,7 @@ _AXES = ("x", "y", "z")  # laspy's names for the stored whole numbers, once scal
 _MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL = 1024, 2  # of GeoTIFF, whose keys older files carry
 _COUNTS = struct.Struct("<96xII")  # where the points start, and how many records stand before them
 _RECORD_HEADER_BYTES = 54
+_MOST_BYTES = 32 << 20  # of the header, or of a block's points: laspy takes the memory before it reads
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +39,9 @@ class Las(Source):
 
     def read(self, span: Span, request: Request) -> Iterator[Block]:
         names = [self.columns[i].name for i in (range(len(self.columns)) if request.whole_rows else request.kinds)]
-        stop, step = self.count if span.stop is None else span.stop, self.block_rows(range(len(_AXES)))
+        stop = self.count if span.stop is None else span.stop
         with _open(self.path) as reader:
+            step = min(self.block_rows(range(len(_AXES))), _MOST_BYTES // reader.header.point_format.size)
             if span.start:
                 reader.seek(span.start)
             for start in range(span.start, stop, step):
@@ -74,7 +76,7 @@ def _check_counts(file: BinaryIO) -> None:
     file.seek(0)
     if len(start) == _COUNTS.size:
         offset, records = _COUNTS.unpack(start)
-        if records * _RECORD_HEADER_BYTES > offset:
+        if not records * _RECORD_HEADER_BYTES <= offset <= _MOST_BYTES:
             raise InputError(f"its header is damaged: it promises {records:,} records in {offset:,} bytes")
 
 
