@@ -1,4 +1,4 @@
-"""Runs the examples of the README and of the pages on concepts, the API and embeddings, and checks their links."""
+"""Runs the examples of the README and of the pages that have no test of their own, and checks every link."""
 
 import re
 import shlex
@@ -14,7 +14,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/concepts.md", "docs/api.md", "docs/embeddings.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("concepts", "api", "embeddings", "rows", "cleaning"))]
+)
 def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     make_sample.main(["build/sample.parquet"])

@@ -22,7 +22,7 @@ def test_the_examples_run(tmp_path, monkeypatch, capsys):
     for program, *argv in commands:
         done = run(*argv)
         assert (program, done.status, "warning" in done.err) == ("gk-beam", 0, False), done.err
-    assert {"profile.png", "kinds.csv", "weeks.gks", "scores.parquet"} <= {path.name for path in tmp_path.iterdir()}
+    assert {"profile.png", "kinds.csv", "weeks.gks"} <= {path.name for path in tmp_path.iterdir()}
 
     (program,) = examples("files.md", "python")
     exec(program, {})

@@ -38,7 +38,7 @@ def half_alike_cosine(sigma: float) -> str:
     gap = sigma * sigma * math.log(2)
     if gap > 2:  # even opposite vectors are more alike than that
         return "none"
-    return f"{1 - gap:.{min(max(2 - math.floor(math.log10(max(gap, 1e-15))), 3) - (gap < 0.1), 15)}f}"
+    return f"{1 - gap:.{max(1 - math.floor(math.log10(max(gap, 1e-14))), 3)}f}"
 
 
 def render(records: Sequence[dict[str, Any]], settings: Settings) -> str:

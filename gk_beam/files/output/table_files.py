@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from gk_beam.files.output import record_files
 from gk_beam.tables import copies
+from gk_beam.tables.table import numbered
 from gk_beam.tables.values import numbers
 
 Write = Callable[[Sequence[Any]], None]  # takes the columns of some rows
@@ -47,7 +48,8 @@ def writer(path: str, schema: pa.Schema, rows: int) -> Iterator[Write]:
             write = functools.partial(
                 _in_parts, functools.partial(_write_delimited, file, "," if kind == "csv" else "\t")
             )
-            write(pa.table([[name] for name in schema.names], schema.names))
+            if schema.names != numbered(len(schema)):  # as a header, those would be read as a row
+                write(pa.table([[name] for name in schema.names], schema.names))
         else:
             write = functools.partial(_in_parts, functools.partial(_write_objects, file))
         yield lambda columns: write(pa.Table.from_arrays(list(columns), schema=schema))

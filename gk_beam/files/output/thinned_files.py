@@ -55,7 +55,7 @@ class Copier:
         self._schemas = {how: copies.common_schema(self._telling_tables(), how) for how in wanted}
         kinds = self._schema(kept).types
         if table_files.is_array(kept) and (
-            len(set(kinds)) > 1 or not numbers.is_number(kinds[0]) or plan.bindings[0].source.named
+            plan.bindings[0].source.named or len(set(kinds)) != 1 or not numbers.is_number(kinds[0])
         ):
             shown = names.listing(self._schema(kept).names)
             raise InputError(f"{kept} cannot hold the columns {shown}; write .parquet, .jsonl, .csv or .tsv")

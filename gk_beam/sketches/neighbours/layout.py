@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask, Words, narrowest
+from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask, Words
 from gk_beam.sketches.grid import row_densities
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.neighbours.census import Census
 from gk_beam.sketches.neighbours.lists import Centroids, Lists
 from gk_beam.sketches.neighbours.members import Members, runs
 from gk_beam.sketches.neighbours.pilot import TRAINING_ROWS, Pilot
@@ -18,53 +19,9 @@ from gk_beam.sketches.neighbours.routes import Routes, Tiles, Trips, Whole, keys
 from gk_beam.sketches.neighbours.shard import Visits
 from gk_beam.sketches.settings import Settings
 
-SHARD_ROWS = 250_000  # some seconds of work in few dimensions
-SHARD_PAIRS = 1 << 33  # about a minute of work in many
 HELD_BYTES = 256 << 20  # of sources in a worker at a time; a fuller shard is worked through in turns
-LIST_SHARD_BYTES = 200 << 20  # leaves room for shards that come out uneven
-MOST_COPIES = 8  # a key's sources are sent to more shards only while they are within this multiple of its targets
 HORIZON = 10.0  # sigmas; how far tiles look for the nearest row, where likeness is 2e-22
 DISTINCT_SLACK = 1.03  # a pilot's count of distinct points errs by under a third of this
-
-
-@dataclass(frozen=True)
-class Census:
-    sources: int = 0
-    targets: int = 0
-    total: float = 0.0
-    lightest: float = math.inf
-    dimension: int = 0
-    itemsize: int = 0  # of the narrowest type that holds every coordinate
-
-    @classmethod
-    def of(cls, members: Members, asks: Mask) -> "Census":
-        weights, coords = members.weights[members.weights > 0], members.coords
-        extent = float(weights.sum()), float(weights.min(initial=math.inf))
-        return cls(len(weights), int(asks.sum()), *extent, coords.shape[1], narrowest(coords).itemsize)
-
-    def __add__(self, other: "Census") -> "Census":
-        if self.dimension and other.dimension and self.dimension != other.dimension:
-            low, high = sorted((self.dimension, other.dimension))
-            raise ValueError(f"the dimension changed: some points have dimension {low}, and others {high}")
-        sums = self.sources + other.sources, self.targets + other.targets, self.total + other.total
-        widths = max(self.dimension, other.dimension), max(self.itemsize, other.itemsize)
-        return Census(*sums, min(self.lightest, other.lightest), *widths)
-
-    @property
-    def row_bytes(self) -> int:
-        """In a shard, where nothing is narrower than float32."""
-        return self.dimension * max(self.itemsize, 4) + 32
-
-    def fits(self, points: float, settings: Settings) -> bool:
-        return points * (self.dimension * self.itemsize + 8) <= settings.body_bytes
-
-    def whole(self, sources: float) -> Whole:
-        wanted = max(self.targets * sources / SHARD_PAIRS, self.targets / SHARD_ROWS)
-        return Whole(parts=max(math.ceil(min(wanted, MOST_COPIES * self.targets / max(sources, 1))), 1))
-
-    def is_large(self, settings: Settings) -> bool:
-        """Whether a key of many dimensions needs a route of its own."""
-        return bool(self.targets) and (not self.fits(self.sources, settings) or self.whole(self.sources).parts > 1)
 
 
 class OwnRoute(NamedTuple):
@@ -80,10 +37,9 @@ def own_route(census: Census, pilot: Pilot | None, settings: Settings) -> OwnRou
     if census.fits(distinct / (1 if distinct == len(sample) else DISTINCT_SLACK), settings):
         return OwnRoute(census.whole(distinct))
     centroids = Centroids(sample.coords, math.ceil(len(sample) / TRAINING_ROWS), settings.sigma)
-    shards = math.ceil(max(census.sources * census.row_bytes / LIST_SHARD_BYTES, census.targets / SHARD_ROWS))
     checked = pilot.checked()
     return OwnRoute(
-        Lists(centroids, pilot.probes, shards, pilot.far(), settings.sigma),
+        Lists(centroids, pilot.probes, census.shards, pilot.far(), settings.sigma),
         checked and replace(checked, weights=np.zeros(len(checked))),  # they are among the sources already
     )
 
@@ -118,7 +74,7 @@ class Layout:
 
     def limited(self, question: Question) -> Question:
         """The question as shards can answer it: a match beyond a tile's halo might not be the best."""
-        if question.contest is None or not self._is_tiled:
+        if question.contest is None or not self.census.is_tiled:
             return question
         return replace(question, contest=question.contest._replace(reach2=min(question.contest.reach2, HORIZON**2)))
 
@@ -145,21 +101,14 @@ class Layout:
             first += router.shards
         return Routes(*(Trips.joined(list(side)) for side in zip(*parts, strict=True))), far
 
-    @property
-    def _is_tiled(self) -> bool:
-        return self.on_grid and self.census.sources > SHARD_ROWS
-
     def _common(self, question: Question) -> Whole | Tiles:
         census = self.census
-        shards = math.ceil(max(census.sources, census.targets, 1) / SHARD_ROWS)
-        if not self.on_grid:
-            return Whole(places=max(shards, math.ceil(census.sources * census.row_bytes / LIST_SHARD_BYTES)))
-        if not self._is_tiled:
-            return Whole(parts=shards)
+        if not census.is_tiled:
+            return Whole(parts=census.shards) if self.on_grid else Whole(places=census.shards)
         halo = question.sigma * math.sqrt(question.contest.reach2) if question.contest else 0.0
         if question.density:
             halo = max(halo, row_densities.reach(census.total, census.lightest, question.sigma))
-        return Tiles(halo, shards)
+        return Tiles(halo, census.shards)
 
 
 def pieces(members: Members, routes: Routes) -> Iterator[tuple[int, Hosts | Guests]]:

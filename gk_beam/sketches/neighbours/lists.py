@@ -73,7 +73,7 @@ class Lists:
 
         routes = Routes(trips(sources, near[sources, 0]), trips(targets.repeat(self._probes), near[targets].ravel()))
         far = np.zeros(len(members))
-        if floor is None:
+        if floor is None or not len(targets):
             return routes, far
         floors = FAR_FLOOR * np.maximum(members.weights, floor)
 

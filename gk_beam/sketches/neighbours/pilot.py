@@ -22,10 +22,11 @@ CHECKED_ROWS = 1000
 
 
 class Lowest:
-    """The rows of least priority. Rows of equal priority are taken for the same row."""
+    """The rows of least priority. If they are to be `distinct`, those of equal priority are taken for one."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, distinct: bool = False) -> None:
         self.size = size
+        self.distinct = distinct
         self._parts: list[tuple[Floats, Members]] = []
         self._threshold = math.inf
 
@@ -43,7 +44,9 @@ class Lowest:
         """In the order of their priorities; None if there are no rows."""
         if not self._parts:
             return None
-        priorities, rows = np.unique(np.concatenate([part for part, _ in self._parts]), return_index=True)
+        priorities = np.concatenate([part for part, _ in self._parts])
+        rows = np.unique(priorities, return_index=True)[1] if self.distinct else np.argsort(priorities)
+        priorities = priorities[rows]
         self._parts = [
             (priorities[: self.size], Members.joined([part for _, part in self._parts]).take(rows[: self.size]))
         ]
@@ -60,7 +63,7 @@ class Pilot:
         self.probes = max(math.ceil(min(PROBES * effort, rows)), LEAST_PROBES)
         self._salt = salt(settings.seed, Purpose.PILOT)
         # By the points' own hashes, so that the lists do not depend on how the rows were partitioned.
-        self._training = Lowest(min(math.ceil(LISTS_PER_ROOT * math.sqrt(rows)) * TRAINING_ROWS, most))
+        self._training = Lowest(min(math.ceil(LISTS_PER_ROOT * math.sqrt(rows)) * TRAINING_ROWS, most), distinct=True)
         self._far = Lowest(int(min(max(FAR_ROWS * min(effort, most) ** 2, LEAST_FAR_ROWS), most)) + 1)
         self._checked = Lowest(CHECKED_ROWS)
 
@@ -79,7 +82,7 @@ class Pilot:
 
     def emptied(self) -> "Pilot":
         empty = copy.copy(self)
-        empty._training, empty._far, empty._checked = (Lowest(sample.size) for sample in self._samples)
+        empty._training, empty._far, empty._checked = (Lowest(sample.size, sample.distinct) for sample in self._samples)
         return empty
 
     def merge(self, other: "Pilot") -> None:

@@ -51,7 +51,7 @@ class Roles:
     transform: str
     added: tuple[str, ...]
     key: str | None = None
-    ids: tuple[str, ...] | None = None  # None for all
+    ids: tuple[str, ...] | None = None  # None for all but lists and structs, which may be whole vectors
 
     def check(self, table: pa.Table) -> None:
         if taken := set(self.added) & set(table.column_names):
@@ -62,7 +62,8 @@ class Roles:
 
     def labels(self, table: pa.Table, count: int) -> pa.Array:
         """The one id column, or a struct of several."""
-        names = table.column_names if self.ids is None else self.ids
+        flat = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
+        names = (flat or table.column_names) if self.ids is None else self.ids
         columns = [table[name].combine_chunks() for name in names]
         if len(columns) < 2:
             return columns[0] if columns else pa.nulls(count)

@@ -41,7 +41,8 @@ class Score(RowTransform):
         against: Another such collection, among whose rows the densities are taken. It adds `nearest`, the id of the
             row there that is most alike, and their `likeness`. `weight` is then w / (w + D).
         key: A column of the tables. A row sees only rows with the same value.
-        id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all.
+        id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
+            but lists and structs.
         options: Those of `DensitySketch`.
     """
 

@@ -1,12 +1,12 @@
 """A GroupByKey of large values. A runner that would hold them all in memory gets tickets to files instead."""
 
+import atexit
 import contextlib
 import os
 import pickle
 import shutil
 import tempfile
 import uuid
-import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -28,7 +28,7 @@ class Shuffle:
         in_containers = pipeline.options.view_as(PortableOptions).environment_type == "DOCKER"
         if type(pipeline.runner).__name__ in _IN_MEMORY_RUNNERS and not in_containers:
             self._folder = tempfile.mkdtemp(prefix="gk-beam-")
-            weakref.finalize(pipeline, shutil.rmtree, self._folder, ignore_errors=True)
+            atexit.register(shutil.rmtree, self._folder, ignore_errors=True)
 
     def packed(self, values: Any, label: str, *, shared: bool = False) -> Any:
         """`shared` says that the values come from a collection that others may read too.

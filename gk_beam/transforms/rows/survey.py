@@ -7,9 +7,9 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.pvalue import AsDict
 
-from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.neighbours import layout
-from gk_beam.sketches.neighbours.layout import Census, Layout, OwnRoute
+from gk_beam.sketches.neighbours.census import Census, KeyCounts
+from gk_beam.sketches.neighbours.layout import Layout, OwnRoute
 from gk_beam.sketches.neighbours.pilot import Pilot
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.combiners import mind_the_worker
@@ -24,19 +24,21 @@ class Survey(NamedTuple):
     label_type: pa.DataType  # of the sources
 
 
+class _Counts(NamedTuple):
+    census: Census
+    by_key: KeyCounts
+    label_type: pa.DataType | None
+
+
 def surveyed(read: Reader, settings: Settings) -> Any:
     """A collection of one Survey."""
-    first = read("First", None)
-    whole = _combined(first, "Census", _add_counts, _count)
-    # Beam's coders take signed numbers, so the keys, which are unsigned hashes, go as text.
-    large = _combined(first, "KeyCensus", _add_censuses, _count_keys) | "Large" >> beam.Filter(
-        lambda item: item[1].is_large(settings)
-    )
+    counts = _combined(read("First", None), "Census", _add_counts, _count)
+    large = counts | "Large" >> beam.FlatMap(_large, settings).with_output_types(tuple[str, Any])
     too_many = large | "TooMany" >> beam.Filter(lambda item: not item[1].fits(item[1].sources, settings))
     pilots = _combined(read("Pilot", too_many), "Pilots", _PilotFn(), _draw, AsDict(too_many), settings)
     trained = pilots | "Train" >> beam.Map(_train, AsDict(large), settings).with_output_types(tuple[str, Any])
-    lay_out = beam.Map(_lay_out, AsDict(whole), AsDict(large), AsDict(trained), settings).with_output_types(Any)
-    return whole.pipeline | "Once" >> beam.Impulse() | "LayOut" >> lay_out
+    lay_out = beam.Map(_lay_out, AsDict(counts), AsDict(large), AsDict(trained), settings).with_output_types(Any)
+    return counts.pipeline | "Once" >> beam.Impulse() | "LayOut" >> lay_out
 
 
 def _combined(inputs: tuple[Any, ...], label: str, combine: Any, step: Any, *args: Any) -> Any:
@@ -52,28 +54,24 @@ def _combined(inputs: tuple[Any, ...], label: str, combine: Any, step: Any, *arg
     return parts | f"{label}Parts" >> beam.Flatten() | label >> beam.CombinePerKey(combine)
 
 
-def _count(batch: Batch) -> Iterator[tuple[str, tuple[Census, Any]]]:
-    named = batch.labels is not None and batch.members.weights.any()
-    yield "", (Census.of(batch.members, batch.asks), batch.labels.type if named else None)  # type: ignore[union-attr]
+def _count(batch: Batch) -> Iterator[tuple[str, _Counts]]:
+    label_type = batch.labels.type if batch.labels is not None and batch.members.weights.any() else None
+    yield "", _Counts(Census.of(batch.members, batch.asks), KeyCounts.of(batch.members, batch.asks), label_type)
 
 
-def _add_counts(counts: Iterable[tuple[Census, Any]]) -> tuple[Census, Any]:
-    census, label_type = Census(), None
-    for part, kind in counts:
-        if None not in (kind, label_type) and kind != label_type:
-            raise ValueError(f"the ids are {label_type} in some tables and {kind} in others; give them one type")
-        census, label_type = census + part, kind if label_type is None else label_type
-    return census, label_type
+def _add_counts(counts: Iterable[_Counts]) -> _Counts:
+    parts = list(counts)
+    types = list(dict.fromkeys(part.label_type for part in parts if part.label_type is not None))
+    if types[1:]:
+        raise ValueError(f"the ids are {types[0]} in some tables and {types[1]} in others; give them one type")
+    census = sum((part.census for part in parts), Census())
+    return _Counts(census, KeyCounts.added([part.by_key for part in parts]), next(iter(types), None))
 
 
-def _count_keys(batch: Batch) -> Iterator[tuple[str, Census]]:
-    if batch.members.coords.shape[1] > MAX_GRID_DIMENSION:
-        for key, rows in batch.members.by_key():
-            yield str(key), Census.of(batch.members.take(rows), batch.asks[rows])
-
-
-def _add_censuses(parts: Iterable[Census]) -> Census:
-    return sum(parts, Census())
+def _large(counts: tuple[str, _Counts], settings: Settings) -> Iterator[tuple[str, Census]]:
+    """Beam's coders take signed numbers, so the keys, which are unsigned hashes, go as text."""
+    census, by_key, _ = counts[1]
+    return ((str(key), own) for key, own in by_key.large(census, settings).items())
 
 
 def _draw(batch: Batch, large: dict[str, Census], settings: Settings) -> Iterator[tuple[str, Pilot]]:
@@ -116,12 +114,12 @@ def _train(item: tuple[str, Pilot], large: dict[str, Census], settings: Settings
 
 
 def _lay_out(
-    _: bytes,
-    whole: dict[str, tuple[Census, Any]],
+    impulse: bytes,
+    counts: dict[str, _Counts],
     large: dict[str, Census],
     trained: dict[str, OwnRoute],
     settings: Settings,
 ) -> Survey:
     routes = {int(key): trained.get(key) or layout.own_route(census, None, settings) for key, census in large.items()}
-    census, label_type = whole.get("", (Census(), None))
+    census, _, label_type = counts.get("") or _add_counts([])
     return Survey(Layout(census, routes), pa.null() if label_type is None else label_type)

@@ -57,7 +57,8 @@ class Thin(RowTransform):
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
         read: As for `MultiPassStats`.
         key: A column of the tables. A row competes only with rows of the same value.
-        id: The columns that name a row; by default, all. Rows that agree in those and in their point share a rank.
+        id: The columns that name a row; by default, all but lists and structs. Rows that agree in those and in
+            their point share a rank.
         options: Those of `DensitySketch`.
     """
 

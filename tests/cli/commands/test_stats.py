@@ -147,3 +147,11 @@ def test_the_table_explains_itself_and_warns_of_a_useless_sigma(points):
 def test_refusals(points, monkeypatch, options, message):
     monkeypatch.chdir(points.parent)
     assert message in failure("stats", points, "--sigma", 1, *options)
+
+
+def test_normalized_tables_show_the_cosine_at_which_rows_are_half_alike(tmp_path):
+    path = parquet(tmp_path / "v.parquet", v=[[1.0, 0], [0, 1]])
+    sigma = (0.05 / np.log(2)) ** 0.5
+    assert "half alike at cosine 0.950" in run("stats", path, "--normalize", "--sigma", sigma).out
+    lines = run("profile", path, "--normalize", "--sigma", f"0.01,{sigma},2").out.splitlines()
+    assert [line.split()[1] for line in lines[:4]] == ["cosine", "0.999931", "0.950", "none"]

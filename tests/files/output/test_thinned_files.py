@@ -110,3 +110,8 @@ def test_files_line_up_by_name_and_folders_give_columns(tmp_path):
     np.savez(folder / "c.npz", x=[3.0], t=["q"])
     got = pq.read_table(copied(tmp_path, "k.parquet", tmp_path / "in", columns=("x",)))
     assert got.to_pydict() == {"x": [1, 2, 3], "n": [7, 300, None], "city": ["Oslo"] * 3, "t": [None, "p", "q"]}
+
+
+def test_columns_with_no_names_get_no_header(tmp_path):
+    np.save(tmp_path / "a.npy", [[0.5, 1], [2, 3]])
+    assert copied(tmp_path, "k.csv", tmp_path / "a.npy").read_text() == "0.5,1\n2,3\n"

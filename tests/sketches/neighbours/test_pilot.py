@@ -32,3 +32,8 @@ def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
     assert np.bincount((light.coords[:, 0] // 40_000).astype(int), light.weights) == pytest.approx(
         [10_000] * 4, rel=0.06
     )
+
+
+def test_a_batch_that_comes_twice_counts_twice(rng):
+    points = np.tile(rng.normal(size=(20_000, 4)), (2, 1))
+    assert piloted(points, np.ones(40_000), 2).far().weights.sum() == pytest.approx(40_000, rel=0.05)

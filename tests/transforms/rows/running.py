@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 import gk_beam as gk
-from gk_beam.sketches.neighbours import layout
+from gk_beam.sketches.neighbours import census, layout
 from gk_beam.transforms.rows import batches, neighbourhood, shuffle
 from tests.support import pipeline
 
@@ -18,7 +18,7 @@ from tests.support import pipeline
 def shrink(monkeypatch):
     """Makes a few thousand rows take many batches, shards and turns."""
     for module, name, value in (
-        (layout, "SHARD_ROWS", 500),
+        (census, "SHARD_ROWS", 500),
         (layout, "HELD_BYTES", 20_000),
         (batches, "BATCH_BYTES", 20_000),
         (neighbourhood, "GUEST_ROWS", 300),

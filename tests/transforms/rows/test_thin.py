@@ -62,12 +62,10 @@ def test_no_two_kept_rows_reach_the_cosine(rng):
 @pytest.mark.parametrize("dimension", [2, 20])
 def test_copies_keep_one_even_if_nothing_tells_them_apart(dimension, monkeypatch):
     shrink(monkeypatch)
-    rows = [(np.ones((1000, dimension)), pa.table({"id": [7] * 1000, "tags": [[1, 2]] * 1000}))] * 3
+    rows = [(np.ones((1000, dimension)), pa.table({"id": [7] * 1000, "at": ["a"] * 1000, "tags": [[1, 2]] * 1000}))] * 3
     kept, dropped, _ = thinned(rows, 1.0)
     assert (len(kept), len(dropped)) == (1, 2999)
-    assert dropped.slice(0, 1).select([2, 3]).to_pylist() == [
-        {"duplicate_of": {"id": 7, "tags": [1, 2]}, "likeness": 1}
-    ]
+    assert dropped.slice(0, 1).select([3, 4]).to_pylist() == [{"duplicate_of": {"id": 7, "at": "a"}, "likeness": 1}]
 
 
 def test_no_rows_one_row_and_no_weight():
