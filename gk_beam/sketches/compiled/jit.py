@@ -76,6 +76,7 @@ def _reinterpret(source: Any, target: Any) -> Any:
 
 
 _float_from_bits = _reinterpret(numba.int64, numba.float64)
+_narrow_from_bits = _reinterpret(numba.int32, numba.float32)
 float_bits = _reinterpret(numba.float64, numba.uint64)
 
 
@@ -133,3 +134,15 @@ def exp_negative(x: float) -> float:
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * high)))))
     value: float = series * _float_from_bits((np.int64(np.int32(k)) + 1023) << 52)
     return value if x > _LEAST_EXPONENT else 0.0
+
+
+@vector_kernel
+def exp_narrow(x: np.float32) -> np.float32:
+    """The same in float32, to 4e-6, and no less than 2e-35. Every constant is cast, or numba would widen the sum."""
+    f = np.float32
+    t = (x if x > f(-80) else f(-80)) * f(_LOG2_E)
+    k = np.rint(t)
+    r = (t - k) * f(_LN_2)
+    series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * (f(1 / 24) + r * f(1 / 120)))))
+    value: np.float32 = series * _narrow_from_bits(np.int32((np.int32(k) + 127) << 23))
+    return value

@@ -44,17 +44,22 @@ class Field:
         self._table = table.take(self._tree.order, axis=0)
         self._keys = blobs.keys.take(self._tree.order, axis=0)
 
+    @property
+    def heavy(self) -> float:
+        """A weight that few cells exceed."""
+        return float(np.quantile(self._table[:, WEIGHT], 0.9))
+
     def at_cells(self) -> Densities:
         """At the cells themselves, in their order."""
         return self._sums(self._table, self._tree.points, self._tree.leaves, self._tree.order, None)
 
     def at_points(self, coords: Floats, weights: Floats) -> Densities:
-        """At points that are in the cells already."""
+        """`weights` are the points' own for the rule of reach. Any up to their densities will do."""
         targets = tree.build(coords, self._grid.sigma)
         table = np.zeros((len(coords), COLUMNS))
         table[:, ANCHOR : ANCHOR + coords.shape[1]] = targets.points
         table[:, BONUS] = 2 * np.log(weights[targets.order])
-        return self._sums(table, targets.points, targets.leaves, targets.order, None)
+        return self._sums(table, targets.points, targets.leaves, targets.order, None, has_spread=False)
 
     def through_windows(self, cells: Ints, bounds: Ints, windows: Ints) -> Densities:
         """At groups of cells, each of which sees only the keys from windows[group, :d] to windows[group, d:]."""
@@ -63,7 +68,9 @@ class Field:
         chosen = position[cells]
         return self._sums(self._table[chosen], self._tree.points[chosen], bounds, np.arange(len(cells)), windows)
 
-    def _sums(self, table: Floats, centres: Floats, bounds: Ints, order: Ints, windows: Ints | None) -> Densities:
+    def _sums(
+        self, table: Floats, centres: Floats, bounds: Ints, order: Ints, windows: Ints | None, has_spread: bool = True
+    ) -> Densities:
         out = np.zeros((len(table), 5))
         d, sigma = len(self._grid.axes), self._grid.sigma
         limits = np.empty((0, 2 * d), np.int64) if windows is None else windows
@@ -80,13 +87,14 @@ class Field:
 
         threads.spread(work, len(bounds) - 1)
         divisor = np.maximum(out[:, :1], np.finfo(np.float64).tiny)  # a weightless target may have nothing near
-        slopes = out[:, 1:4] / divisor
-        variances = np.zeros(len(table))
-        for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True)):
-            variances += (1 if i == j else 2) * table[:, COVARIANCE + column] * slopes[:, i] * slopes[:, j]
-        result = np.empty((3, len(table)))
-        result[:, order] = out[:, 0], np.maximum(variances, 0), out[:, 4] / divisor[:, 0] / 6
-        return Densities(*result)
+        found = Densities(*np.zeros((3, len(table))))
+        found.values[order], found.errors[order] = out[:, 0], out[:, 4] / divisor[:, 0] / 6
+        if has_spread:
+            slopes, variances = out[:, 1:4] / divisor, np.zeros(len(table))
+            for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True)):
+                variances += (1 if i == j else 2) * table[:, COVARIANCE + column] * slopes[:, i] * slopes[:, j]
+            found.variances[order] = np.maximum(variances, 0)
+        return found
 
 
 def spectrum(cells: CellTable) -> Spectrum:

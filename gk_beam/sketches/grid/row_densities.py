@@ -30,9 +30,12 @@ class RowField:
         """What is left out for being far adds up to FAR_ERROR of each target's `floor`."""
         out, open_rows, targets = np.zeros(len(targets)), np.arange(len(targets)), float64(targets)
         for refinement in REFINEMENTS:
-            found = self._field(FIRST_SIDES[targets.shape[1]] / refinement).at_points(
-                targets[open_rows], floor[open_rows]
-            )
+            field = self._field(FIRST_SIDES[targets.shape[1]] / refinement)
+            # Most densities are over a heavy cell's weight, and heavy cells then need not reach further than others.
+            found = field.at_points(targets[open_rows], hoped := np.maximum(floor[open_rows], field.heavy))
+            if len(light := np.flatnonzero((found.values < hoped) & (hoped > floor[open_rows]))):
+                again = field.at_points(targets[open_rows[light]], floor[open_rows[light]])
+                found.values[light], found.errors[light] = again.values, again.errors
             out[open_rows] = found.values
             open_rows = open_rows[~(found.errors <= CELL_ERROR) & (found.values > 0)]
             if not len(open_rows):

@@ -72,6 +72,13 @@ class Layout:
         keys = [key for key, own in self.large.items() if isinstance(own.router, Lists)]
         return np.isin(keys_of(members), np.array(keys, np.uint64))
 
+    def holds_lists(self, shard: int) -> bool:
+        first = self.census.shards
+        for _, (router, _) in sorted(self.large.items()):
+            if first <= shard < (first := first + router.shards):
+                return isinstance(router, Lists)
+        return False
+
     def limited(self, question: Question) -> Question:
         """The question as shards can answer it: a match beyond a tile's halo might not be the best."""
         if question.contest is None or not self.census.is_tiled:

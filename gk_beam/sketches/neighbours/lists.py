@@ -14,9 +14,9 @@ from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.neighbours.routes import Routes, Trips, keys_of
 from gk_beam.sketches.pairs import gram_sums
 
-ROUNDS = 8  # of Lloyd's algorithm; more leave the lists' misses as they are
+ROUNDS = 6  # of Lloyd's algorithm; more leave the lists' misses as they are
 FLOAT32_SIGMAS = 300.0  # from the middle; further out, a float32 product cannot tell lists a sigma apart
-FAR_FLOOR = 1e3  # the sample errs by far more than rounding, so few of its pairs need their differences
+_ON_SPHERE = 1.01  # points whose lengths differ by less than this factor keep their lists' means at that length
 _SPLIT_ROUNDS = 10  # of the power method; any direction of large spread will do
 
 
@@ -29,11 +29,16 @@ class Centroids:
         self.means = (sample[:count] - self._middle) / sigma
         if np.linalg.norm(self.means, axis=1).max() < FLOAT32_SIGMAS:
             self.means = self.means.astype(np.float32)
+        lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample, dtype=np.float64))
         for _ in range(ROUNDS):
             totals, self.sizes = np.zeros(self.means.shape), np.zeros(count, np.int64)
             _add_up(sample, self.nearest(sample, 1).ravel(), totals, self.sizes)
             filled = self.sizes > 0
-            self.means[filled] = (totals[filled] / self.sizes[filled, None] - self._middle) / sigma
+            means = totals[filled] / self.sizes[filled, None]
+            # A loose list's mean sinks into the sphere, where it is near to every row and of use to few.
+            if lengths.max() < _ON_SPHERE * lengths.min():
+                means *= lengths[0] / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9 * lengths[0])
+            self.means[filled] = (means - self._middle) / sigma
 
     def nearest(self, coords: Coords, count: int) -> Ints:
         """For each point, that many lists, the nearest first."""
@@ -75,18 +80,13 @@ class Lists:
         far = np.zeros(len(members))
         if floor is None or not len(targets):
             return routes, far
-        floors = FAR_FLOOR * np.maximum(members.weights, floor)
+        floors = np.maximum(members.weights, floor)
 
         def work(first: int, last: int) -> None:
             rows, sample = targets[first:last], self._far
-            far[rows] = gram_sums.sums_outside(
-                members.coords[rows],
-                sample.coords,
-                self._sigma,
-                sample.weights,
-                floors[rows],
-                self._far_bounds,
-                near[rows],
+            skipped = self._far_bounds, near[rows]
+            far[rows] = gram_sums.rough_sums(
+                members.coords[rows], sample.coords, self._sigma, sample.weights, floors[rows], skipped
             )
 
         threads.spread_products(work, len(targets))

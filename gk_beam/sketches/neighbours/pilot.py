@@ -12,10 +12,10 @@ from gk_beam.sketches.neighbours import identities
 from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.settings import Settings
 
-LISTS_PER_ROOT = 3.0  # times the root of the rows; finding a row's lists then costs a fifth as much as visiting them
-TRAINING_ROWS = 24  # a list
+LISTS_PER_ROOT = 4.0  # times the root of the rows; finding a row's lists then costs a quarter as much as visiting them
+TRAINING_ROWS = 20  # a list
 # At this epsilon a row visits so many lists, and the others are measured by so many rows.
-BASE_EPSILON, PROBES, FAR_ROWS = 0.02, 40, 12_288
+BASE_EPSILON, PROBES, FAR_ROWS = 0.02, 48, 8192
 LEAST_PROBES, LEAST_FAR_ROWS = 4, 256
 SAMPLE_BYTES = 128 << 20  # at most, in one sample; every worker holds a share of that for each large key
 CHECKED_ROWS = 1000

@@ -13,7 +13,7 @@ from gk_beam.sketches.grid.row_densities import RowField
 from gk_beam.sketches.neighbours.members import Members, runs, sorted_runs
 from gk_beam.sketches.neighbours.questions import NEAREST, Answers, Question
 from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.gram_sums import distance2
+from gk_beam.sketches.pairs.gram_sums import distance2, rough_sums
 from gk_beam.sketches.pairs.matches import Contest, Matcher, Matches, offer
 
 # A room's pairs times their cost in axes, below which a plain loop is done before a tree or a product has begun.
@@ -27,8 +27,9 @@ class Visits(NamedTuple):
 
 
 class _Room:
-    def __init__(self, sources: Members, question: Question) -> None:
+    def __init__(self, sources: Members, question: Question, rough: bool) -> None:
         self._sigma, self._field, self._matcher = question.sigma, None, None
+        self._rough = rough and sources.coords.shape[1] > kernel_sums.TREE_DIMENSION
         on_grid = question.density and sources.coords.shape[1] <= MAX_GRID_DIMENSION
         self._sources = sources = sources if on_grid else sources.merged()[0]  # cells merge copies anyway
         if on_grid:
@@ -39,6 +40,8 @@ class _Room:
     def densities(self, targets: Coords, floor: Floats) -> Floats:
         if self._field:
             return self._field.at(targets, floor)
+        if self._rough:
+            return rough_sums(targets, self._sources.coords, self._sigma, self._sources.weights, floor)
         return kernel_sums.sums(targets, self._sources.coords, self._sigma, self._sources.weights[None], floor).ravel()
 
     def improve(self, targets: Coords, best: Matches) -> None:
@@ -47,13 +50,19 @@ class _Room:
 
 
 class Shard:
-    """`lightest` is the least weight of any source anywhere, against which a small density's error is judged."""
+    """`lightest` is the least weight of any source anywhere, against which a small density's error is judged.
 
-    def __init__(self, sources: Members, rooms: Words, question: Question, lightest: float) -> None:
+    `rough` is for lists, whose densities have a sample's error in them anyway.
+    """
+
+    def __init__(
+        self, sources: Members, rooms: Words, question: Question, lightest: float, rough: bool = False
+    ) -> None:
         order, self._names, self._bounds = sorted_runs(rooms)
         self._sources = sources.take(order) if len(self._names) > 1 else sources
         self._question = question
         self._lightest = lightest
+        self._rough = rough
         self._rooms: dict[int, _Room] = {}
 
     def answer(self, targets: Members, visits: Visits) -> Answers:
@@ -63,7 +72,8 @@ class Shard:
         pairs = np.bincount(places, minlength=len(self._names)) * np.diff(self._bounds)
         is_large = pairs > SMALL_WORK / (targets.coords.shape[1] + PAIR_AXES)
         for place in set(np.flatnonzero(is_large).tolist()) - self._rooms.keys():
-            self._rooms[place] = _Room(self._sources.take(slice(*self._bounds[place : place + 2])), self._question)
+            sources = self._sources.take(slice(*self._bounds[place : place + 2]))
+            self._rooms[place] = _Room(sources, self._question, self._rough)
         answers, contest = self._question.unanswered(targets), self._question.contest
         densities = np.zeros(len(targets) * self._question.density)
         best = Matches(answers["cost"].copy(), answers["winner"].copy()) if contest else Matches(_NO_FLOATS, _NO_INTS)

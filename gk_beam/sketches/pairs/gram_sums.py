@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
-from gk_beam.sketches.compiled.jit import Index, exp_negative, vector_kernel
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask, float64
+from gk_beam.sketches.compiled.jit import Index, exp_narrow, exp_negative, vector_kernel
 from gk_beam.sketches.pairs.near_sums import add_powers, raise_once
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
@@ -16,6 +16,9 @@ ROUNDING, NORM_SHARE = 20.0, 0.1
 HARMLESS_EXPONENT_ERROR = 4e-6  # under the 1e-5 that `exact` promises, even if every pair erred alike and twice as much
 HARMLESS_SHARE = 1e-7  # of a target's density, for one pair's error
 REPAIR_SHARE = 0.08  # if more of a block's pairs need differences, a float64 product is cheaper
+ROUGH = 100.0  # times more error is harmless in a rough sum
+_ROUGH_EXPONENT = -0.01  # a copy is never added roughly, so a lone row's density is exactly its weight
+_LEAST_HARMLESS = 1e-25  # with masses more unequal than this allows, a term that underflows float32 might matter
 
 
 class Block(NamedTuple):
@@ -37,8 +40,9 @@ _NO_SIDE = _Side(np.empty((0, 0)), np.empty((0, 0)))
 class Products:
     """Inner products of two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
 
-    def __init__(self, targets: Coords, sources: Coords, sigma: float) -> None:
+    def __init__(self, targets: Coords, sources: Coords, sigma: float, *, rough: bool = False) -> None:
         self._sigma = sigma
+        self._rough = rough
         some = np.sort(sources[:: len(sources) // CENTRE_ROWS + 1], axis=0)
         self._centre = some[len(some) // 2].astype(np.float64)
         self._original_type = np.result_type(targets, sources, np.float32)
@@ -68,9 +72,9 @@ class Products:
     ) -> None:
         """Adds what the columns give the rows and, if there is a second side, what the rows give the columns.
 
-        `skipped` is the bounds and the ranges of `sums_outside`, and the number of the first column.
+        `skipped` is the bounds and the ranges of `rough_sums`, and the number of the first column.
         """
-        size, done = len(rows.centred) * len(columns.centred), 0
+        size, done, is_open = len(rows.centred) * len(columns.centred), 0, np.ones(len(rows.centred), np.bool_)
         while done < len(rows.centred):
             if wide := self._dots.dtype == np.float64:
                 rows, columns = self.block(rows.original), self.block(columns.original)
@@ -78,7 +82,11 @@ class Products:
             _blank(dots, *skipped)
             repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
             limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(harmless), repairs
-            done = _add(dots, done, rows, columns, self._sigma, limits, powers, sides, self._scratch)
+            if self._rough and not wide and harmless.min() > _LEAST_HARMLESS:
+                heaviest, out = sides[0].terms.max(), sides[0].out[0]
+                narrow = columns.half_norms.astype(np.float32), (sides[0].terms[0] / heaviest).astype(np.float32)
+                _add_roughly(dots, rows.half_norms, *narrow, heaviest, limits[:2], out, is_open)
+            done = _add(dots, done, is_open, rows, columns, self._sigma, limits, powers, sides, self._scratch)
             if done < len(rows.centred):
                 self._dots = np.empty(self._dots.size)
 
@@ -90,14 +98,25 @@ def sums(
     symmetric = targets is sources and np.array_equal(skip, np.arange(len(skip)))
     bounds = np.r_[np.arange(len(sources) + 1), len(sources)]  # its last range is empty, and answers a skip of -1
     ranges = np.where(skip < 0, len(sources), skip)[:, None]
-    return _sums(targets, sources, sigma, terms, powers, floor, bounds, ranges, symmetric)
+    return _sums(targets, sources, sigma, terms, powers, floor, bounds, ranges, symmetric=symmetric)
 
 
-def sums_outside(
-    targets: Coords, sources: Coords, sigma: float, masses: Floats, floor: Floats, bounds: Ints, ranges: Ints
+def rough_sums(
+    targets: Coords,
+    sources: Coords,
+    sigma: float,
+    masses: Floats,
+    floor: Floats,
+    skipped: tuple[Ints, Ints] | None = None,
 ) -> Floats:
-    """One sum a target, which leaves out the sources from bounds[k] to bounds[k + 1] for each k in its `ranges`."""
-    return _sums(targets, sources, sigma, masses[None], np.ones(1, np.int64), floor, bounds, ranges, False).ravel()
+    """One sum a target, to about 1e-4, in which pairs that are not close cost little beyond their product.
+
+    With `skipped` = (bounds, ranges), target i leaves out the sources from bounds[k] to bounds[k + 1], for each k in
+    ranges[i].
+    """
+    bounds, ranges = skipped or (np.zeros(1, np.int64), np.empty((len(targets), 0), np.int64))
+    powers = np.ones(1, np.int64)
+    return _sums(targets, sources, sigma, masses[None], powers, ROUGH * floor, bounds, ranges, rough=True).ravel()
 
 
 def _sums(
@@ -109,9 +128,11 @@ def _sums(
     floor: Floats,
     bounds: Ints,
     ranges: Ints,
-    symmetric: bool,
+    *,
+    symmetric: bool = False,
+    rough: bool = False,
 ) -> Floats:
-    products, starts = Products(targets, sources, sigma), range(0, len(sources), BLOCK)
+    products, starts = Products(targets, sources, sigma, rough=rough), range(0, len(sources), BLOCK)
     blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
     block_terms = [float64(terms[:, at : at + BLOCK]) for at in starts]
     outs = [np.zeros((len(powers), len(targets[at : at + BLOCK]))) for at in range(0, len(targets), BLOCK)]
@@ -149,9 +170,39 @@ def _blank(dots: Coords, bounds: Ints, ranges: Ints, first: int) -> None:
 
 
 @vector_kernel
+def _add_roughly(
+    dots: Coords,
+    row_norms: Floats,
+    norms: Coords,
+    masses: Coords,
+    unit: float,
+    limits: tuple[float, Floats],
+    out: Floats,
+    is_open: Mask,
+) -> None:
+    """In one loop and in float32. It leaves open the rows that have a pair too close for that."""
+    (rounding, log_harmless), largest = limits, 0.0
+    for j in range(len(norms)):
+        largest = max(largest, norms[j])
+    for i in range(len(dots)):
+        error = rounding * (1 + NORM_SHARE) * (row_norms[i] + largest) + 1e-300
+        small = 0.0 if error < ROUGH * HARMLESS_EXPONENT_ERROR else log_harmless[i] - np.log(min(error, 1.0))
+        negligible = np.float32(min(small, _ROUGH_EXPONENT) - 2 * error)
+        line, norm, total, doubts = dots[i], np.float32(row_norms[i]), np.float32(0), False
+        for j in range(len(norms)):
+            exponent = line[j] - norm - norms[j]
+            doubts |= exponent > negligible
+            total += masses[j] * exp_narrow(exponent)
+        if not doubts:
+            out[i] += unit * total
+            is_open[i] = False
+
+
+@vector_kernel
 def _add(
     dots: Coords,
     first: int,
+    is_open: Mask,
     rows: Block,
     columns: Block,
     sigma: float,
@@ -167,6 +218,8 @@ def _add(
     for j in range(size):
         largest = max(largest, norms[j])
     for i in range(first, dots.shape[0]):
+        if not is_open[i]:
+            continue
         norm = rows.half_norms[i]
         negligible = log_harmless[i] - np.log(min(rounding * (1 + NORM_SHARE) * (norm + largest) + 1e-300, 1.0))
         doubts = 0

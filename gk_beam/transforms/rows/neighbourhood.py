@@ -210,7 +210,7 @@ def _answer(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Quest
         sources = Members.joined([each.piece.members for each in hosts])
         rooms = joined([each.piece.rooms for each in hosts])
         hosts.clear()  # or the sources would be held twice
-        work = Shard(sources, rooms, question, survey.layout.census.lightest)
+        work = Shard(sources, rooms, question, survey.layout.census.lightest, survey.layout.holds_lists(group[0]))
         del sources, rooms
         for guests in _in_turns(opened(parcels, _Guests), GUEST_BYTES, GUEST_ROWS):
             yield from _replies(work, guests, names, is_first)

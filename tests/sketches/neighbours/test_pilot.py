@@ -27,7 +27,7 @@ def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
     points, weights = np.arange(160_000.0).reshape(-1, 4), rng.uniform(0.5, 1.5, 40_000)
     weights[123] = 1e9
     far = piloted(points, weights, 4).far()
-    assert (len(far), far.weights.max()) == (12_288, 1e9)
+    assert (len(far), far.weights.max()) == (8192, 1e9)
     light = far.take(far.weights < 1e9)
     assert np.bincount((light.coords[:, 0] // 40_000).astype(int), light.weights) == pytest.approx(
         [10_000] * 4, rel=0.06

@@ -3,9 +3,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import gk_beam as gk
-from tests.support import assert_close, cloud, truth
+from gk_beam.sketches.pairs import gram_sums
+from tests.support import assert_close, cloud, clumps, truth
 
 
 @pytest.mark.parametrize(("dimension", "spread", "tolerance"), [(2, 5, 1e-10), (16, 0.5, 1e-10), (30, 0.3, 1e-5)])
@@ -43,3 +45,13 @@ def test_memory_is_not_quadratic(dimension, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8000 * 8000 * 8 / 10
+
+
+@pytest.mark.parametrize(("spread", "heaviest"), [(0.4, 1), (3, 1e80), (1e4, 1)])
+def test_rough_sums_leave_out_the_skipped_ranges(spread, heaviest, rng):
+    targets, sources = np.split(clumps(rng, 2600, 24, spread), [1100])
+    masses, bounds, ranges = rng.choice([1, heaviest], 1500), np.arange(0, 1501, 100), rng.integers(15, size=(1100, 2))
+    counted = (np.arange(1500) // 100 != ranges[:, :, None]).all(axis=1)
+    expected = (np.exp(-cdist(targets, sources, "sqeuclidean") / 2) * counted) @ masses
+    found = gram_sums.rough_sums(targets, sources, 1.0, masses.astype(float), np.ones(1100), (bounds, ranges))
+    assert found == pytest.approx(expected, rel=1e-4, abs=1e-4)
