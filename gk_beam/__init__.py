@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gk_beam.files.read_points import ReadPoints as ReadPoints
+    from gk_beam.jobs.shipping import ship_package as ship_package
     from gk_beam.sketches.estimate import Estimate as Estimate
     from gk_beam.sketches.points import Points as Points
     from gk_beam.sketches.report import Report as Report
@@ -17,9 +18,9 @@ if TYPE_CHECKING:
     from gk_beam.sketches.sketch import exact as exact
     from gk_beam.streaming.outputs import DeadLetter as DeadLetter
     from gk_beam.streaming.outputs import WindowResult as WindowResult
-    from gk_beam.streaming.pubsub.read_messages import ReadMessages as ReadMessages
-    from gk_beam.streaming.sinks import SaveSketches as SaveSketches
-    from gk_beam.streaming.sinks import WriteLines as WriteLines
+    from gk_beam.streaming.read_messages import ReadMessages as ReadMessages
+    from gk_beam.streaming.sinks.lines import WriteLines as WriteLines
+    from gk_beam.streaming.sinks.sketches import SaveSketches as SaveSketches
     from gk_beam.streaming.stream_stats import StreamStats as StreamStats
     from gk_beam.transforms.combiners import DensityMomentFn as DensityMomentFn
     from gk_beam.transforms.combiners import DensityStatsFn as DensityStatsFn
@@ -37,13 +38,15 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "files.read_points": "ReadPoints",
+    "jobs.shipping": "ship_package",
     "sketches.estimate": "Estimate",
     "sketches.points": "Points",
     "sketches.report": "Report",
     "sketches.sketch": "DensitySketch exact",
     "streaming.outputs": "DeadLetter WindowResult",
-    "streaming.pubsub.read_messages": "ReadMessages",
-    "streaming.sinks": "SaveSketches WriteLines",
+    "streaming.read_messages": "ReadMessages",
+    "streaming.sinks.lines": "WriteLines",
+    "streaming.sinks.sketches": "SaveSketches",
     "streaming.stream_stats": "StreamStats",
     "transforms.combiners": "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn",
     "transforms.multipass": "MultiPassStats",

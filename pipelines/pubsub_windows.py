@@ -22,7 +22,8 @@ def main(argv: list[str] | None = None) -> None:
     args, beam_args = parser.parse_known_args(argv)
 
     reader = gk.ReadMessages(args.subscription)
-    pipeline = beam.Pipeline(options=PipelineOptions(beam_args, streaming=True, save_main_session=False))
+    options = PipelineOptions(beam_args, streaming=True, save_main_session=False)
+    pipeline = beam.Pipeline(options=gk.ship_package(options))
     results, dead_letters = (
         pipeline | reader | gk.StreamStats(sigma=200.0, window=60, columns=("lat", "lon"), geo=True, key="city")
     )

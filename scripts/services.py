@@ -8,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from unittest import mock
 HOST = "127.0.0.1"
 CACHE = Path(__file__).resolve().parents[1] / ".cache" / "runners"  # filled by fetch_runners.sh
 START_SECONDS = 120  # a JVM on a busy machine
+_RELAY_BYTES = 1 << 16  # a socket's buffer
 _EMULATOR = "platform/pubsub-emulator/bin/cloud-pubsub-emulator"
 _QUICK_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]  # short jobs on few cores
 # Flink's serialisers reach into these packages, which Java 17 closes.
@@ -94,6 +96,62 @@ def emulator() -> Iterator[str]:
         mock.patch.dict(os.environ, PUBSUB_EMULATOR_HOST=address, NO_GCE_CHECK="true"),
     ):
         yield address
+
+
+class Relay:
+    """A port that leads to a server, until the way is `cut` (connections fail) or `stalled` (they get no answer)."""
+
+    def __init__(self, address: str) -> None:
+        self._server = (HOST, int(address.rpartition(":")[2]))
+        self._listener = socket.create_server((HOST, 0))
+        self.address = f"{HOST}:{self._listener.getsockname()[1]}"
+        self._sockets: list[socket.socket] = []
+        self._refusing = False
+        self._flowing = threading.Event()
+        self._flowing.set()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    @contextlib.contextmanager
+    def cut(self) -> Iterator[None]:
+        self._refusing = True
+        while self._sockets:
+            _hang_up(self._sockets.pop())
+        yield
+        self._refusing = False
+
+    @contextlib.contextmanager
+    def stalled(self) -> Iterator[None]:
+        self._flowing.clear()
+        yield
+        self._flowing.set()
+
+    def close(self) -> None:
+        for each in (self._listener, *self._sockets):
+            _hang_up(each)
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                if self._refusing:
+                    near.close()
+                    continue
+                far = socket.create_connection(self._server)
+                self._sockets += near, far
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._pass_on, args=ends, daemon=True).start()
+
+    def _pass_on(self, source: socket.socket, target: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            while data := source.recv(_RELAY_BYTES):
+                self._flowing.wait()
+                target.sendall(data)
+        _hang_up(target)
+
+
+def _hang_up(connection: socket.socket) -> None:
+    with connection, contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
 
 
 def _fetched(name: str) -> Path:

@@ -1,4 +1,5 @@
 import os
+import uuid
 
 import numpy as np
 import pytest
@@ -15,6 +16,12 @@ def repeatable_sampling(request, monkeypatch):
     if "real_entropy" not in request.fixturenames:
         seeds = np.random.SeedSequence(0)
         monkeypatch.setattr(randomness, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
+
+
+@pytest.fixture(autouse=True)
+def state_folder(tmp_path_factory, monkeypatch):
+    """A stream keeps files of its own, which must neither reach the user's home nor pass from test to test."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state" / uuid.uuid4().hex))
 
 
 @pytest.fixture

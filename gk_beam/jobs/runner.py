@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 # The DirectRunner's own engines. Under its own name it first tries to download Prism.
 BATCH_RUNNER = "FnApiRunner"
 STREAMING_RUNNER = "BundleBasedDirectRunner"
-_LOCAL_RUNNERS = ("fnapi", "direct", "switchingdirect", "bundlebaseddirect", "testdirect", "prism")
 
 
 def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> PipelineOptions:
     """The user's Beam options, with a runner that is local and downloads nothing unless they chose another."""
     from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, StandardOptions
+
+    from gk_beam.jobs.shipping import ship_package
 
     options = PipelineOptions(list(beam_args))
     standard = options.view_as(StandardOptions)
@@ -31,7 +32,7 @@ def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> Pi
     setup = options.view_as(SetupOptions)
     if setup.save_main_session is None:
         setup.save_main_session = False
-    return options
+    return ship_package(options)
 
 
 @functools.cache
@@ -60,10 +61,9 @@ def _beam_parser() -> argparse.ArgumentParser:
 
 def is_local(options: PipelineOptions) -> bool:
     """Whether the workers run on this machine, and so see its files."""
-    from apache_beam.options.pipeline_options import PortableOptions, StandardOptions
+    from gk_beam.streaming import runners
 
-    name = options.view_as(StandardOptions).runner.rpartition(".")[2].lower().removesuffix("runner")
-    return name in _LOCAL_RUNNERS or options.view_as(PortableOptions).environment_type == "LOOPBACK"
+    return runners.environment(options) == "LOOPBACK"
 
 
 def local_workers(options: PipelineOptions) -> int | None:

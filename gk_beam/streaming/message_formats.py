@@ -1,5 +1,6 @@
 """A message's bytes as a table: JSON, NumPy's .npy or Arrow IPC. Nothing here unpickles."""
 
+import codecs
 import functools
 import io
 import json
@@ -25,6 +26,7 @@ WRONG_DIMENSION = "wrong_dimension"
 TOO_LARGE = "too_large"
 
 _ARROW_STREAM, _ARROW_FILE = b"\xff\xff\xff\xff", b"ARROW1"
+_NESTED = frozenset({list, dict})
 # Compression and Arrow's null type let a few bytes stand for any number of rows. This is 128 MiB as float64.
 MAX_VALUES = 1 << 24
 
@@ -50,7 +52,7 @@ def parse(data: bytes) -> Message:
         return _parse_npy(data)
     if data.startswith((_ARROW_STREAM, _ARROW_FILE)):
         return _parse_arrow(data)
-    return _parse_json(data)
+    return from_json(json_rows(data))
 
 
 def check_size(count: int) -> None:
@@ -96,8 +98,7 @@ def _parse_arrow(data: bytes) -> Message:
     return Message(columns=columns, size=len(batch), read=lambda _: arrow.block(batch, columns))
 
 
-def _parse_json(data: bytes) -> Message:
-    rows = _json_rows(data)
+def from_json(rows: list[Any]) -> Message:
     kinds = set(map(type, rows))
     if kinds == {dict}:
         # Fields come and go, so plain numbers are never taken for coordinates unasked.
@@ -117,10 +118,10 @@ def _parse_json(data: bytes) -> Message:
     return _from_array(vectors.to_vectors(lists, width))
 
 
-def _json_rows(data: bytes) -> list[Any]:
+def json_rows(data: bytes) -> list[Any]:
     """One JSON value a point."""
     try:
-        text = data.decode("utf-8-sig")
+        text = data.removeprefix(codecs.BOM_UTF8).decode()
         try:
             value = json.loads(text)
         except json.JSONDecodeError as error:
@@ -129,7 +130,7 @@ def _json_rows(data: bytes) -> list[Any]:
             return [json.loads(line) for line in text.split("\n") if line.strip()]
     except (ValueError, RecursionError) as error:
         raise MessageError(MALFORMED, f"not JSON, .npy or Arrow: {error}") from None
-    many = isinstance(value, list) and any(isinstance(item, list | dict) for item in value)
+    many = isinstance(value, list) and not _NESTED.isdisjoint(map(type, value))
     return list(value) if many else [value]
 
 

@@ -1,11 +1,14 @@
-"""A message's rows and its event time."""
+"""Messages' rows and their event times."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
@@ -32,12 +35,33 @@ class Layout(Selection):
     max_message_bytes: int = MAX_MESSAGE_BYTES
 
 
+class Received(NamedTuple):
+    """A message from any source. Times are in microseconds."""
+
+    data: bytes
+    attributes: Mapping[str, str]
+    message_id: str | None
+    published: int
+    arrival: int
+
+
 def decode(data: bytes, attributes: Mapping[str, str], layout: Layout, settings: Settings) -> Rows:
     """Raises MessageError, and nothing else, whatever the bytes."""
     if len(data) > layout.max_message_bytes:
         raise MessageError(TOO_LARGE, f"the message has {len(data):,} bytes; the limit is {layout.max_message_bytes:,}")
+    return to_rows(lambda: message_formats.parse(data), [attributes], None, layout, settings)
+
+
+def to_rows(
+    parse: Callable[[], Message],
+    attributes: Sequence[Mapping[str, str]],
+    owners: NDArray[np.intp] | None,
+    layout: Layout,
+    settings: Settings,
+) -> Rows:
+    """The rows of one message, or of several as one table, where `owners` has the message of each of its rows."""
     try:
-        message = message_formats.parse(data)
+        message = parse()
         binding = bind(message, _selection(message, layout))
         message_formats.check_size(message.size * binding.dimension)
         block = message.read(binding.kinds())
@@ -47,7 +71,7 @@ def decode(data: bytes, attributes: Mapping[str, str], layout: Layout, settings:
         _check_dimension(binding.dimension, layout, settings)
         rows = screened(block, binding, settings)
         if layout.key and binding.key is None:
-            rows = rows.with_key(attributes.get(layout.key))
+            rows = _with_keys(rows, [each.get(layout.key) for each in attributes], owners)
     except MessageError:
         raise
     except Exception as error:  # whatever a library makes of damaged bytes, a runner would retry them for ever
@@ -56,6 +80,14 @@ def decode(data: bytes, attributes: Mapping[str, str], layout: Layout, settings:
         if keys is not None and (pc.max(pc.utf8_length(keys)).as_py() or 0) > MAX_KEY_LENGTH:
             raise MessageError(TOO_LARGE, f"a key is longer than {MAX_KEY_LENGTH} characters")
     return rows
+
+
+def _with_keys(rows: Rows, by_message: list[str | None], owners: NDArray[np.intp] | None) -> Rows:
+    if owners is None:
+        return rows.with_key(by_message[0])
+    keys = pa.array(by_message, pa.string()).take(owners)
+    rejects = replace(rows.rejects, keys=keys.take(rows.rejects.positions))
+    return replace(rows, keys=keys.take(rows.positions()), rejects=rejects)
 
 
 def _selection(message: Message, layout: Layout) -> Selection:
@@ -80,11 +112,12 @@ def _check_dimension(found: int, layout: Layout, settings: Settings) -> None:
         raise MessageError(WRONG_DIMENSION, str(error)) from None
 
 
-def event_micros(attributes: Mapping[str, str], name: str) -> int:
-    """The time in an attribute, written as Beam and Dataflow expect it: epoch milliseconds, or RFC 3339."""
-    if name not in attributes:
-        raise MessageError(BAD_TIME, f"the message has no attribute {name!r}")
-    text = attributes[name].strip()
-    if _EVENT_TIME.fullmatch(text) and (found := times.to_micros(pa.array([text]), "ms")[0]) != times.NO_TIME:
-        return int(found)
-    raise MessageError(BAD_TIME, f"{name} is {text!r}, not epoch milliseconds or RFC 3339 with a time zone")
+def event_times(attributes: Sequence[Mapping[str, str]], name: str) -> list[int | MessageError]:
+    """Each message's time attribute, written as Beam and Dataflow expect it: epoch milliseconds, or RFC 3339."""
+    texts = [each.get(name, "").strip() for each in attributes]
+    plausible = pa.array([text if _EVENT_TIME.fullmatch(text) else None for text in texts], pa.string())
+    found: list[int | MessageError] = times.to_micros(plausible, "ms").tolist()
+    for i in (i for i, micros in enumerate(found) if micros == times.NO_TIME):
+        wrong = f"{name} is {texts[i]!r}, not epoch milliseconds or RFC 3339 with a time zone"
+        found[i] = MessageError(BAD_TIME, wrong if name in attributes[i] else f"the message has no attribute {name!r}")
+    return found

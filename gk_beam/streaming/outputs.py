@@ -9,11 +9,12 @@ from typing import Any
 from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.report import Report
+from gk_beam.streaming.messages import Received
 from gk_beam.tables.labels import Label, format_time
 
 NAMESPACE = "gk_beam"  # of the Beam counters
 DEAD_LETTERS = "dead_letters"  # the output's tag
-LISTED = 100  # rows or message ids in one dead letter; enough to find the sender
+LISTED = 100  # rows in one dead letter; enough to find the fault
 
 # This process's own counts: the DirectRunner's streaming engine reports only each step's first bundle to Beam's.
 totals: Counter[str] = Counter()
@@ -31,8 +32,9 @@ class WindowResult:
     Attributes:
         report: The statistics.
         sketch: What they came from, for `DensitySketch.from_bytes`.
-        timing: "early", "on_time" or "late".
+        timing: "early", "partial", "on_time" or "late".
         pane: Counts this key's results in this window, from 0.
+        run: Names the run that opened the window. A result replaces only those of the same run.
     """
 
     _label: Label
@@ -40,13 +42,15 @@ class WindowResult:
     sketch: bytes = field(repr=False)
     timing: str
     pane: int
+    run: str | None = None
 
     @property
     def key(self) -> str | None:
         return self._label.key
 
     def to_dict(self) -> dict[str, Any]:
-        return {**self._label.fields(), **self.report.to_dict(), "timing": self.timing, "pane": self.pane}
+        position = {"timing": self.timing, "pane": self.pane, "run": self.run}
+        return {**self._label.fields(), **self.report.to_dict(), **position}
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class DeadLetter:
     Attributes:
         reason: A short code: malformed, wrong_dimension, too_large, bad_time, too_late or bad_rows.
         detail: The same for people.
-        data: The message, unless a result counts part of it or it is no longer at hand.
+        data: The whole message, even where a result counts part of it.
         attributes: The message's attributes.
         context: Whatever else finds the input again, such as its message id.
     """
@@ -78,6 +82,8 @@ class DeadLetter:
         return fields
 
 
-def message_context(message_id: str | None, published: int) -> dict[str, Any]:
+def dead_letter(message: Received, reason: str, detail: str, **context: Any) -> DeadLetter:
     # A source without time stamps its elements with the beginning of time, which no calendar reaches.
-    return {"message_id": message_id, "publish_time": format_time(published) if published >= 0 else None}
+    published = format_time(message.published) if message.published >= 0 else None
+    context = {"message_id": message.message_id, "publish_time": published, **context}
+    return DeadLetter(reason, detail, message.data, message.attributes, context)

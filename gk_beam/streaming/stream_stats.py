@@ -1,5 +1,7 @@
 """Statistics per window and key of a stream of messages."""
 
+import logging
+import uuid
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,20 +11,26 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Duration
 
 from gk_beam.sketches.settings import Settings, integer
+from gk_beam.streaming.local.account import Account
+from gk_beam.streaming.local.journal import Journal
+from gk_beam.streaming.local.ledger import ledger_of
 from gk_beam.streaming.messages import MAX_MESSAGE_BYTES, Layout
 from gk_beam.streaming.outputs import DEAD_LETTERS, DeadLetter, WindowResult
+from gk_beam.streaming.schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
 from gk_beam.streaming.windows.intake import IntakeFn, keep_open
 from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
-from gk_beam.streaming.windows.schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
 from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
 from gk_beam.tables.names import as_names
 from gk_beam.transforms.fanout import ShardFn, shard_count
+
+_LOG = logging.getLogger(__name__)
 
 # Dataflow's Streaming Engine takes 80 MB in an element or a value of state, and one holds a sketch and little else.
 MAX_STREAM_BYTES = 64 << 20
 # Prism (2.78) frees a window's state when the window ends, whatever the allowed lateness. Elsewhere the windows stay:
 # the DirectRunner's streaming engine never forgets a key, and would slow down with one for each window.
 _MAYBE_PRISM = ("PrismRunner", "PortableRunner", "SwitchingDirectRunner")
+_RUN_LETTERS = 8  # hexadecimal; two runs in one window get the same name once in 2^32
 
 
 class StreamOutputs(NamedTuple):
@@ -49,7 +57,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         dimension: The points' dimension, where `columns`, `geo` and `scale` leave it open. Without it, each window
             takes the dimension that most of its messages have.
         max_message_bytes: Larger messages become dead letters.
-        fanout: Merge each key's sketches in this many shards first, for keys too hot for one worker.
+        fanout: Merge each key's sketches in this many shards first, for keys too hot for one worker. It needs the
+            dimension to be known.
         **options: As for `DensitySketch`.
     """
 
@@ -92,19 +101,20 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         return {"sigma": self._settings.sigma, "epsilon": self._settings.epsilon, "fanout": self._fanout, **times}
 
     def expand(self, messages: Any) -> Any:
-        intake_fn = IntakeFn(self._settings, self._layout, self._schedule, self._time_attribute)
-        intake = (
-            messages
-            | "Unwindow" >> beam.WindowInto(GlobalWindows())
-            | "Intake" >> beam.ParDo(intake_fn).with_outputs(DEAD_LETTERS, main="tallies")
-        )
-        tallies = intake.tallies | "Window" >> self._windows() | "KeepOpen" >> beam.FlatMap(keep_open)
-        if self._fanout > 1:
+        account = self._account(messages.pipeline)
+        if self._fanout > 1 and self._layout.dimension is None:
+            _LOG.warning("fanout has no effect unless the dimension is stated, since one worker counts the votes")
+        # The DirectRunner has one thread, and shards would keep their data from a result that is called in.
+        sharded = self._fanout > 1 and self._layout.dimension is not None and account is None
+        if not messages.windowing.is_default():
+            messages = messages | "Unwindow" >> beam.WindowInto(GlobalWindows())
+        intake_fn = IntakeFn(self._settings, self._layout, self._schedule, self._time_attribute, account)
+        intake = messages | "Intake" >> beam.ParDo(intake_fn).with_outputs(DEAD_LETTERS, main="tallies")
+        tallies = intake.tallies | "Window" >> self._windows(sharded) | "KeepOpen" >> beam.FlatMap(keep_open)
+        if sharded:
             tallies = (
                 tallies
-                | "SplitDimensions" >> beam.MapTuple(lambda key, tally: ((key, tally.dimension), tally))
-                | "Shard"
-                >> beam.ParDo(ShardFn(self._fanout)).with_output_types(tuple[tuple[tuple[str, int], int], Tally])
+                | "Shard" >> beam.ParDo(ShardFn(self._fanout)).with_output_types(tuple[tuple[str, int], Tally])
                 | "MergeShards" >> beam.CombinePerKey(MergeTalliesFn(self._settings.max_bytes))
                 | "Unshard" >> beam.FlatMapTuple(_unshard)
             )
@@ -114,7 +124,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
                 | "WindowIntoKey" >> beam.Map(window_into_key)
                 | "UnwindowTallies" >> beam.WindowInto(GlobalWindows())
             )
-        panes_fn = PanesFn(self._schedule, keyed=self._layout.key is not None)
+        panes_fn = PanesFn(self._schedule, self._layout.key is not None, uuid.uuid4().hex[:_RUN_LETTERS])
         panes = tallies | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         intake[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter
@@ -122,10 +132,18 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         results = panes.results | "UnwindowResults" >> beam.WindowInto(GlobalWindows())
         return StreamOutputs(results, (intake[DEAD_LETTERS], outvoted) | "DeadLetters" >> beam.Flatten())
 
-    def _windows(self) -> beam.WindowInto:
+    def _account(self, pipeline: beam.Pipeline) -> Account | None:
+        ledger = ledger_of(pipeline)
+        if ledger is None:
+            return None
+        windows = self._schedule.size, self._schedule.slide, self._time_attribute
+        journal = Journal(ledger.subscriptions, len(ledger.on_turn), windows, self._layout, self._settings)
+        return Account(ledger, self._schedule, journal)
+
+    def _windows(self, sharded: bool) -> beam.WindowInto:
         # The intake has judged lateness already; the runner's own limit lies beyond, so that it drops nothing.
         lateness = Duration(micros=self._schedule.lateness + 2 * GRACE)
-        if self._fanout == 1:
+        if not sharded:
             return beam.WindowInto(self._schedule.window_fn(), allowed_lateness=lateness)
         early = self._schedule.early
         soon = None if early is None else trigger.AfterProcessingTime(max(early // SECOND, 1))
@@ -137,8 +155,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         )
 
 
-def _unshard(sharded: tuple[tuple[str, int], int], tally: Tally | None) -> list[tuple[str, Tally]]:
-    return [] if tally is None else [(sharded[0][0], tally)]
+def _unshard(sharded: tuple[str, int], tally: Tally | None) -> list[tuple[str, Tally]]:
+    return [] if tally is None else [(sharded[0], tally)]
 
 
 def _dimension(stated: int | None, columns: Sequence[str], settings: Settings) -> int | None:

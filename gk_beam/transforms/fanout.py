@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
-from apache_beam.transforms.trigger import AccumulationMode
 
 from gk_beam.sketches.settings import integer
 
@@ -23,7 +23,8 @@ def shard_count(fanout: int | None) -> int:
 class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
     """`beam.CombinePerKey(combine_fn)`, with each key's work spread over `fanout` shards first.
 
-    Windows, triggers, accumulation mode and allowed lateness stay as they are. None or 1 means no first level.
+    Windows, triggers, accumulation mode and allowed lateness stay as they are. None or 1 means no first level, and
+    nor is there one where it would change the panes: with windows that merge, or a trigger that counts or finishes.
     """
 
     def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
@@ -35,11 +36,11 @@ class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
         return {"fanout": self._fanout}
 
     def expand(self, keyed: Any) -> Any:
-        if self._fanout == 1:
+        if self._fanout == 1 or not _can_shard(keyed.windowing):
             return keyed | "Combine" >> beam.CombinePerKey(self._combine_fn)
         # A shard passes on only what is new in each pane, or an accumulating second level would count it again.
         sharded = keyed | "Shard" >> beam.ParDo(ShardFn(self._fanout))
-        _set_accumulation(sharded, AccumulationMode.DISCARDING)
+        _set_accumulation(sharded, trigger.AccumulationMode.DISCARDING)
         partial = (
             sharded
             | "CombineShards" >> beam.CombinePerKey(_FirstLevel(self._combine_fn))
@@ -66,6 +67,24 @@ class ShardFn(beam.DoFn):
 
 def unshard(sharded_key: tuple[Any, int], value: Any) -> tuple[Any, Any]:
     return sharded_key[0], value
+
+
+def _can_shard(windowing: Windowing) -> bool:
+    # A shard sees only some of a session's elements, and would close it at a gap that the others fill.
+    if windowing.windowfn.is_merging():
+        return False
+    found = windowing.triggerfn
+    if isinstance(found, trigger.AfterWatermark):
+        # Without a late trigger it finishes, and the second level would drop the shards' late panes or keep too many.
+        parts = [found.early, found.late]
+        return all(map(_ignores_counts, filter(None, parts))) and bool(found.late or not windowing.allowed_lateness)
+    return isinstance(found, trigger.DefaultTrigger | trigger.Always) or _ignores_counts(found)
+
+
+def _ignores_counts(found: Any) -> bool:
+    """Whether a trigger repeats, and is as ready for a shard's share of the elements as for all of them."""
+    inner = found.underlying if isinstance(found, trigger.Repeatedly) else None
+    return isinstance(inner, trigger.AfterProcessingTime | trigger.Always) or inner == trigger.AfterCount(1)
 
 
 def _set_accumulation(pcoll: Any, mode: Any) -> None:

@@ -12,7 +12,8 @@ from apache_beam.transforms.window import TimestampedValue
 from gk_beam.files.output.sketch_files import read_sketches
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import totals
-from gk_beam.streaming.sinks import SaveSketches, WriteLines
+from gk_beam.streaming.sinks.lines import WriteLines
+from gk_beam.streaming.sinks.sketches import SaveSketches
 from gk_beam.streaming.stream_stats import StreamStats
 from gk_beam.streaming.windows import intake
 from gk_beam.streaming.windows import panes as pane_stage

@@ -45,8 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output", "WHERE is -, a .jsonl file, a folder or projects/PROJECT/topics/NAME")
     group.add_argument("--output", default="-", metavar="WHERE", help="for results (default: standard output)")
     group.add_argument(
-        "--dead-letter", metavar="WHERE", help="for unusable messages (default: standard error, shortened)"
+        "--dead-letter", metavar="WHERE", help="for unusable messages (default: standard error, and a file if long)"
     )
+    group.add_argument("--json", action="store_true", help="has no effect: results are always JSON lines")
     group.add_argument("--save", metavar="FOLDER", help="keep each window's sketch, for `gk-beam merge`")
     sketch_flags.add_column_arguments(parser)
     sketch_flags.add_sketch_arguments(parser)
@@ -54,8 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import stream_job
+    from gk_beam.streaming import runners
     from gk_beam.streaming.outputs import totals
-    from gk_beam.streaming.pubsub import local_reader, read_messages
+    from gk_beam.streaming.pubsub import puller
+    from gk_beam.streaming.read_messages import ReadMessages
     from gk_beam.streaming.stream_stats import StreamStats
 
     source = args.topic or args.subscription
@@ -66,25 +69,29 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
     given = {name: value for name in (*_PASSED_ON, "max_message_bytes") if (value := getattr(args, name)) is not None}
     stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
-    reader = read_messages.ReadMessages(source)
+    reader = ReadMessages(source)
     pipeline = stream_job.build(beam_args, reader, stats, args.output, args.dead_letter, args.save)
-    if read_messages.is_dataflow(pipeline):
+    if args.topic:
+        console.note("--topic cannot resume: the next run misses what this one has not written; --subscription can")
+    wait = "" if args.topic else f" (no result for {puller.RECOVERY_SECONDS:.0f} s, while any backlog shows itself)"
+    if runners.is_dataflow(pipeline):
         result = pipeline.run()
         if getattr(result, "has_job", False):  # a dry run or a template has none
             console.note(f"started Dataflow job {result.job_id()}; drain it to stop")  # type: ignore[attr-defined]
     elif reader.can_drain:
         before = totals.copy()
-        with _on_interrupt(reader.drain, "finishing the open windows; press Ctrl-C again to lose them"):
+        with _on_interrupt(reader.drain, "finishing the open windows; press Ctrl-C again to stop at once"):
             result = pipeline.run()
-            console.note(f"reading {source}; Ctrl-C stops")
-            result.wait_until_finish()
-        _summarise(totals - before)
-        if local_reader.failure:
-            raise local_reader.failure
+            console.note(f"reading {source}{wait}; Ctrl-C stops")
+            try:
+                result.wait_until_finish()
+            finally:
+                if totals != before or result.state == "DONE":
+                    _summarise(totals - before)
     else:
         result = pipeline.run()
         with _on_interrupt(result.cancel, "cancelling the job"):
-            console.note(f"reading {source}; Ctrl-C cancels the job")
+            console.note(f"reading {source}{wait}; Ctrl-C cancels the job")
             try:
                 result.wait_until_finish()
             except RuntimeError:
@@ -119,6 +126,8 @@ def _summarise(counts: Counter[str]) -> None:
     summary += f", {sum(refused.values()):,} messages refused"
     if refused:
         summary += f" ({', '.join(f'{number:,} {reason}' for reason, number in refused.items())})"
+    if counts["messages_repeated"]:
+        summary += f", {counts['messages_repeated']:,} that an earlier run had counted"
     console.note(summary)
     if counts["messages_outvoted"]:
         console.warn("some points were left out for not having their window's dimension; state it with --dimension")

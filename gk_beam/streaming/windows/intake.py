@@ -1,8 +1,9 @@
 """The first stage of a stream: each bundle of messages becomes a few sketches, and dead letters."""
 
+import io
 import json
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,20 +16,26 @@ from apache_beam.utils.timestamp import Timestamp
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming import messages
+from gk_beam.streaming import batches
+from gk_beam.streaming.local.account import Account
+from gk_beam.streaming.local.ledger import Claimant
 from gk_beam.streaming.message_formats import MessageError
-from gk_beam.streaming.outputs import DEAD_LETTERS, LISTED, DeadLetter, count, message_context
-from gk_beam.streaming.windows.schedule import SECOND, Schedule
-from gk_beam.streaming.windows.tally import Tally
+from gk_beam.streaming.messages import BAD_TIME, Layout, Received, event_times
+from gk_beam.streaming.outputs import DEAD_LETTERS, LISTED, count, dead_letter
+from gk_beam.streaming.schedule import SECOND, Schedule
+from gk_beam.streaming.windows.tally import CALL_IN, Tally
 from gk_beam.tables.groups import grouped
 from gk_beam.tables.labels import format_time
+from gk_beam.tables.rows import Rows
 from gk_beam.tables.values.times import micros_of
+from gk_beam.transforms.combiners import mind_the_worker
 
 TOO_LATE = "too_late"
 BAD_ROWS = "bad_rows"
 MAX_AHEAD = 3600 * SECOND  # more than any clock drifts; a window further off would hold its points unseen
-BUFFER_BYTES = 32 << 20  # of points held for one bundle; sketching more at once is no faster
-_PIECE_BYTES = 400  # what Python spends on holding one message's rows for one key
+BUFFER_BYTES = 32 << 20  # of messages, and of points, held for one bundle; sketching more at once is no faster
+WHOLE_COPIES = 8  # keys that get a message whole while it may be outvoted; a copy for each of thousands would not fit
+_PIECE_BYTES = 400  # what Python spends on holding one message, or its rows for one key
 
 
 @dataclass
@@ -37,100 +44,141 @@ class _Group:
 
     time: int
     arrival: int
+    messages: int = 0
     pieces: list[Points] = field(default_factory=list)
-    message_ids: list[str] = field(default_factory=list)
+    originals: list[Received] = field(default_factory=list)
 
 
-class IntakeFn(beam.DoFn):
+class IntakeFn(Claimant):
     """Messages in; out, (key as JSON, (start of the first open window, Tally)) at the messages' event time."""
 
     def __init__(
-        self, settings: Settings, layout: messages.Layout, schedule: Schedule, time_attribute: str | None
+        self,
+        settings: Settings,
+        layout: Layout,
+        schedule: Schedule,
+        time_attribute: str | None,
+        account: Account | None,
     ) -> None:
         self._settings = settings
         self._layout = layout
         self._schedule = schedule
         self._time_attribute = time_attribute
+        self._account = account
+
+    def setup(self) -> None:
+        mind_the_worker()
 
     def start_bundle(self) -> None:
-        self._groups: dict[tuple[str | None, int, int, int], _Group] = {}
-        self._held = 0
+        self._waiting: list[Received] = []
+        self._groups: dict[tuple[str | None, int, range, bool], _Group] = {}
+        self._waiting_bytes = self._held_bytes = 0
 
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        if isinstance(element, PubsubMessage):
-            message = element
-        else:
-            message = PubsubMessage(element.encode() if isinstance(element, str) else bytes(element), {})
-        data, attributes = message.data or b"", message.attributes or {}
-        arrival = published = timestamp.micros
-        if message.publish_time is not None and message.publish_time.timestamp() > 0:
-            published = micros_of(message.publish_time)
-
-        def dead(reason: str, detail: str, *, whole: bool, **context: Any) -> Any:
-            context = {**message_context(message.message_id, published), **context}
-            letter = DeadLetter(reason, detail, data if whole else None, attributes, context)
-            return beam.pvalue.TaggedOutput(DEAD_LETTERS, letter)
-
-        count("messages")
-        try:
-            time = self._event_time(attributes, published)
-            starts = self._open_windows(time, arrival)
-            rows = messages.decode(data, attributes, self._layout, self._settings)
-        except MessageError as error:
-            count(f"messages_{error.reason}")
-            yield dead(error.reason, str(error), whole=True)
-            return
-        if missed := len(self._schedule.starts(time)) - len(starts):
-            count("messages_partly_late")
-            detail = f"event time {format_time(time)} is too late for the earliest {missed} of its windows"
-            yield dead(TOO_LATE, detail, whole=False)
-        if rejects := rows.rejects:
-            detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
-            yield dead(BAD_ROWS, detail, whole=len(rejects) == rows.size, rows=rejects.positions[:LISTED].tolist())
-        for (key, _), points in grouped(rows, None):
-            self._hold(key, points, starts, time, arrival, message.message_id)
-        if self._held > BUFFER_BYTES:
-            yield from self._flush()
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any] | None:
+        if not isinstance(element, PubsubMessage):
+            element = PubsubMessage(element.encode() if isinstance(element, str) else bytes(element), {})
+        data, arrival = element.data or b"", timestamp.micros
+        published = 0 if element.publish_time is None else micros_of(element.publish_time)
+        published = published if published > 0 else arrival
+        self._waiting.append(Received(data, element.attributes or {}, element.message_id, published, arrival))
+        self._waiting_bytes += len(data) + _PIECE_BYTES
+        return self._read_waiting() if self._waiting_bytes > BUFFER_BYTES else None
 
     def finish_bundle(self) -> Iterator[Any]:
+        yield from self._read_waiting()
+        if self._account and self._account.ledger.is_full:
+            for key, first, time in self._account.call_in():
+                yield _at(time, (json.dumps(key), (first, CALL_IN)))
+
+    def _read_waiting(self) -> Iterator[Any]:
+        waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
+        count("messages", len(waiting))
+        # Sliding windows share a group, so that a point is sketched once however many windows hold it.
+        by_windows: dict[tuple[range, int], list[Received]] = defaultdict(list)
+        times: dict[tuple[range, int], int] = {}
+        for message, time in zip(waiting, self._event_times(waiting), strict=True):
+            try:
+                if isinstance(time, MessageError):
+                    raise time
+                windows = self._windows(message, time)
+            except MessageError as error:
+                yield _refusal(message, error)
+                continue
+            by_windows[windows].append(message)
+            times[windows] = time
+        for (starts, missed), members in by_windows.items():
+            if not starts:
+                count("messages_repeated", len(members))
+                continue
+            for decoded in batches.decode(members, self._layout, self._settings):
+                yield from self._take(decoded, starts, missed, times[starts, missed])
+                if self._held_bytes > BUFFER_BYTES:
+                    yield from self._flush()
         yield from self._flush()
 
-    def _event_time(self, attributes: dict[str, str], published: int) -> int:
-        if published < 0:
-            raise MessageError(messages.BAD_TIME, "the message has no publish time or timestamp")
+    def _event_times(self, waiting: Sequence[Received]) -> Sequence[int | MessageError]:
         if self._time_attribute is None:
-            return published
-        time = messages.event_micros(attributes, self._time_attribute)
-        if time > published + MAX_AHEAD:
-            raise MessageError(messages.BAD_TIME, f"event time {format_time(time)} is over an hour in the future")
-        return time
+            return [message.published for message in waiting]
+        return event_times([message.attributes for message in waiting], self._time_attribute)
 
-    def _open_windows(self, time: int, arrival: int) -> range:
-        starts = self._schedule.open_starts(time, arrival)
-        if not starts:
+    def _windows(self, message: Received, time: int) -> tuple[range, int]:
+        """The starts of the windows that are still to get the message, and how many more it is too late for."""
+        if message.published < 0:
+            raise MessageError(BAD_TIME, "the message has no publish time or timestamp")
+        if time > message.published + MAX_AHEAD:
+            raise MessageError(BAD_TIME, f"event time {format_time(time)} is over an hour in the future")
+        starts = self._schedule.starts(time)
+        if self._account:
+            starts = self._account.journal.unwritten(message.message_id, message.published, starts)
+        if not starts or message.arrival - self._schedule.lateness < starts[0] + self._schedule.size:
+            return starts, 0
+        still_open = self._schedule.open_starts(time, message.arrival)
+        if not still_open:
             raise MessageError(
                 TOO_LATE,
-                f"event time {format_time(time)} arrived at {format_time(arrival)}, "
+                f"event time {format_time(time)} arrived at {format_time(message.arrival)}, "
                 f"past the allowed lateness of {self._schedule.lateness / SECOND:g} s",
             )
-        return starts
+        return still_open, len(starts) - len(still_open)
+
+    def _take(self, decoded: batches.Decoded, starts: range, missed: int, time: int) -> Iterator[Any]:
+        members, rows, _ = decoded
+        if isinstance(rows, MessageError):
+            yield _refusal(members[0], rows)
+            return
+        if missed:
+            count("messages_partly_late", len(members))
+            detail = f"it is too late for the earliest {missed} of its windows, and the others count it"
+            yield from (_dead(message, TOO_LATE, detail, windows_missed=missed) for message in members)
+        if rejects := rows.rejects:
+            detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
+            yield _dead(members[0], BAD_ROWS, detail, rows=rejects.positions[:LISTED].tolist())
+        senders, keys = _senders(rows, decoded), []
+        for (key, _), points in grouped(rows, None):
+            keys.append(key)
+            excerpt = senders is None and len(keys) > WHOLE_COPIES
+            self._hold(key, points, members if senders is None else senders[key], starts, time, excerpt)
+        if self._account:
+            newest = max(message.published for message in members)
+            self._account.owe([message.message_id for message in members], newest, time, starts, keys)
 
     def _hold(
-        self, key: str | None, points: Points, starts: range, time: int, arrival: int, message_id: str | None
+        self, key: str | None, points: Points, senders: Sequence[Received], starts: range, time: int, excerpt: bool
     ) -> None:
-        # Sliding windows share the group, so that a point is sketched once however many windows hold it.
-        identity = (key, points.coords.shape[1] if len(points) else 0, starts[0], starts[-1])
-        group = self._groups.setdefault(identity, _Group(time, arrival))
+        dimension = points.coords.shape[1] if len(points) else 0
+        votes = bool(dimension) and self._layout.dimension is None
+        arrival = min(message.arrival for message in senders)
+        group = self._groups.setdefault((key, dimension, starts, votes and excerpt), _Group(time, arrival))
         group.arrival = min(group.arrival, arrival)
+        group.messages += len(senders)
         group.pieces.append(points)
-        if message_id and len(group.message_ids) < LISTED:
-            group.message_ids.append(message_id)
-        self._held += points.coords.nbytes + 8 * len(points) + _PIECE_BYTES
+        if votes:
+            group.originals += [senders[0]._replace(data=_as_npy(points))] if excerpt else senders
+        self._held_bytes += points.coords.nbytes + 8 * len(points) + _PIECE_BYTES
 
     def _flush(self) -> Iterator[Any]:
-        groups = self._groups
-        self.start_bundle()
-        for (key, dimension, first, _), group in groups.items():
+        groups, self._groups, self._held_bytes = self._groups, {}, 0
+        for (key, dimension, starts, excerpts), group in groups.items():
             sketch = DensitySketch(**self._settings.options())
             if dimension:
                 weights = [piece.weights for piece in group.pieces if piece.weights is not None]
@@ -139,12 +187,42 @@ class IntakeFn(beam.DoFn):
             rows, rejected = sum(map(len, group.pieces)), sum(piece.rejected for piece in group.pieces)
             count("rows", rows)
             count("rows_rejected", rejected)
-            ids = tuple(group.message_ids)
-            tally = Tally(dimension, sketch.to_bytes(), len(group.pieces), rows, rejected, ids, group.arrival)
-            yield GlobalWindows.windowed_value((json.dumps(key), (first, tally)), Timestamp(micros=group.time))
+            seen = self._account.ledger.watermark if self._account else group.arrival
+            counts, originals = (group.messages, rows, rejected), tuple(group.originals)
+            tally = Tally(dimension, sketch.to_bytes(), *counts, group.arrival, seen, originals, excerpts)
+            yield _at(group.time, (json.dumps(key), (starts[0], tally)))
+
+
+def _senders(rows: Rows, decoded: batches.Decoded) -> Mapping[str | None, Sequence[Received]] | None:
+    """The messages with points of each key. None where that is all of them."""
+    if rows.keys is None or decoded.owners is None:
+        return None
+    found: dict[str | None, list[Received]] = defaultdict(list)
+    for key, owner in dict.fromkeys(zip(rows.keys.to_pylist(), decoded.owners.tolist(), strict=True)):
+        found[key].append(decoded.messages[owner])
+    return found
+
+
+def _as_npy(points: Points) -> bytes:
+    file = io.BytesIO()
+    np.save(file, points.coords if points.weights is None else np.column_stack([points.coords, points.weights]))
+    return file.getvalue()
+
+
+def _at(time: int, value: Any) -> Any:
+    return GlobalWindows.windowed_value(value, Timestamp(micros=time))
+
+
+def _dead(message: Received, reason: str, detail: str, **context: Any) -> Any:
+    return beam.pvalue.TaggedOutput(DEAD_LETTERS, _at(message.arrival, dead_letter(message, reason, detail, **context)))
+
+
+def _refusal(message: Received, error: MessageError) -> Any:
+    count(f"messages_{error.reason}")
+    return _dead(message, error.reason, str(error))
 
 
 def keep_open(element: tuple[str, tuple[int, Tally]], window: Any = beam.DoFn.WindowParam) -> list[tuple[str, Tally]]:
-    """Leaves a tally out of the sliding windows that it came too late for."""
+    """Leaves a tally out of the sliding windows that it came too late for, or that an earlier run wrote it in."""
     key, (first, tally) = element
     return [(key, tally)] if window.start.micros >= first else []

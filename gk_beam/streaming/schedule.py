@@ -11,6 +11,7 @@ from gk_beam.tables.groups import Windows
 
 SECOND = 1_000_000  # times here are in microseconds
 DEFAULT_LATENESS = 7200.0  # seconds: an hour's backlog, and as long again to work it off
+LATE_STEP = SECOND  # late data gathers until the next of these, so that a burst makes one pane and not one a message
 MAX_SECONDS = 100 * 366 * 86_400  # a century, which keeps every window's bounds within the calendar
 
 
@@ -40,6 +41,10 @@ class Schedule(Windows):
     def open_starts(self, time: int, arrival: int) -> range:
         """Those among `starts(time)` that still take a message arriving then."""
         return range(self._first_after(max(time, arrival - self.lateness) - self.size), time + 1, self.slide)
+
+    def due(self, end: int, seen: int) -> int:
+        """The watermark by which the window that ends then has given a result with data that it got at `seen`."""
+        return end if seen < end else (seen // LATE_STEP + 1) * LATE_STEP
 
     def _first_after(self, time: int) -> int:
         return (time // self.slide + 1) * self.slide

@@ -1,0 +1,86 @@
+"""Decoding many messages at once. Reading a table costs far more than a row, so small JSON messages share one.
+
+A message means the same here as alone. Messages share a table only if their rows have one shape, from which the
+columns follow; and one with a fault of any kind is decoded again by itself.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.sketches.settings import Settings
+from gk_beam.streaming import message_formats, messages
+from gk_beam.streaming.message_formats import MessageError
+from gk_beam.streaming.messages import Layout, Received
+from gk_beam.tables.rows import Rows
+
+SMALL_BYTES = 16 << 10  # takes in an embedding; with more rows than fit, finding their shapes costs more than it saves
+_NUMBERS = frozenset({int, float})
+
+
+class Decoded(NamedTuple):
+    """Either one message, or several with no rejected row."""
+
+    messages: Sequence[Received]
+    rows: Rows | MessageError
+    owners: NDArray[np.intp] | None = None  # among several, the message of each point
+
+
+def decode(received: Sequence[Received], layout: Layout, settings: Settings) -> Iterator[Decoded]:
+    alike: dict[Hashable, list[tuple[Received, list[Any]]]] = defaultdict(list)
+    small = min(SMALL_BYTES, layout.max_message_bytes)
+    for message in received:
+        try:
+            rows = message_formats.json_rows(message.data) if len(message.data) <= small else []
+            (shape,) = set(map(_shape, rows))
+        except (ValueError, RecursionError):  # too large, not JSON, or not of one shape
+            yield _alone(message, layout, settings)
+        else:
+            alike[shape].append((message, rows))
+    for parsed in alike.values():
+        yield from _together(parsed, layout, settings)
+
+
+def _shape(value: Any) -> Hashable:
+    """All that a JSON value has to say about the columns of its table."""
+    kind = type(value)
+    if kind in _NUMBERS:
+        return "number"
+    if kind is dict:
+        geojson_type = value.get("type")
+        return tuple(value), tuple(map(_shape, value.values())), type(geojson_type) is str and geojson_type
+    if kind is list:
+        return len(value) if _NUMBERS.issuperset(map(type, value)) else (list, *map(_shape, value))
+    if kind is str and "[" in value:
+        raise ValueError("text may spell a vector of any width")
+    return kind.__name__
+
+
+def _alone(message: Received, layout: Layout, settings: Settings) -> Decoded:
+    try:
+        return Decoded([message], messages.decode(message.data, message.attributes, layout, settings))
+    except MessageError as error:
+        return Decoded([message], error)
+
+
+def _together(parsed: list[tuple[Received, list[Any]]], layout: Layout, settings: Settings) -> Iterator[Decoded]:
+    members = [message for message, _ in parsed]
+    values = [row for _, rows in parsed for row in rows]
+    owners = np.repeat(np.arange(len(parsed)), [len(rows) for _, rows in parsed])
+    attributes = [message.attributes for message in members]
+    try:
+        rows = messages.to_rows(lambda: message_formats.from_json(values), attributes, owners, layout, settings)
+    except MessageError:
+        faulty = set(range(len(members)))
+    else:
+        faulty = set(owners[rows.rejects.positions].tolist())
+        if not faulty:
+            yield Decoded(members, rows, owners[rows.positions()])
+            return
+    for i in sorted(faulty):
+        yield _alone(members[i], layout, settings)
+    if sound := [each for i, each in enumerate(parsed) if i not in faulty]:
+        yield from _together(sound, layout, settings)

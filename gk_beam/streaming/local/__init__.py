@@ -1,0 +1,1 @@
+"""At least once on the DirectRunner, whose state is in memory: its reader, and what each message still waits for."""

@@ -1,0 +1,186 @@
+"""Pulling from a subscription: each message once, with a watermark."""
+
+import contextlib
+import logging
+import math
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta, timezone
+from typing import Any, NamedTuple
+
+from apache_beam.io.gcp.pubsub import PubsubMessage
+from apache_beam.utils.timestamp import Timestamp
+
+from gk_beam.errors import InputError
+from gk_beam.streaming.pubsub import pubsub_client
+from gk_beam.streaming.pubsub.leases import LEASE_SECONDS, Leases
+from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL
+from gk_beam.streaming.pubsub.watermark import DISORDER_SECONDS, Watermark
+
+_LOG = logging.getLogger(__name__)
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+
+FIRST_PULL = 10  # messages, while their size is unknown
+FULL_PULL = 100  # messages; the emulator gives no more at once, and the service often stops short of its limit
+PULL_BYTES = 16 << 20  # what a pull aims for and a bundle stops at, so that memory is flat whatever the messages' size
+MESSAGE_BYTES = 1000  # what Python spends on a message beside its data
+POLL_SECONDS = 0.4  # of pulls make one bundle, since a runner spends tens of milliseconds on each
+PULL_SECONDS = 120.0  # longer than the service holds an idle pull, so that no answer is cut off on its way
+STARTUP_SECONDS = 5.0  # an outage this early is taken for a wrong address, and not waited out
+RETRY_SECONDS = 2.0
+_EMPTY_SECONDS = 0.05  # after an empty answer, which a server may give at once
+RECOVERY_SECONDS = LEASE_SECONDS + DISORDER_SECONDS  # by when the messages of a lapsed lease have come again
+BEHIND_SECONDS = 5.0  # a full pull of messages this old means that more are waiting; so does a silence this long
+NOTICE_SECONDS = 60.0  # between notes that the watermark is standing still
+
+
+class Pulled(NamedTuple):
+    """A message as plain values, which are quick to make and to pickle."""
+
+    message_id: str
+    published: int  # microseconds since the epoch
+    data: bytes
+    attributes: dict[str, str]
+    ordering_key: str
+
+    def stamp(self, watermark: int) -> tuple[PubsubMessage, Timestamp]:
+        """The message and its arrival time: when it was published, or the watermark if that had moved on."""
+        moment = _EPOCH + timedelta(microseconds=self.published)
+        message = PubsubMessage(self.data, self.attributes, self.message_id, moment, self.ordering_key)
+        return message, Timestamp(micros=max(self.published, watermark))
+
+
+@dataclass
+class _Ahead:
+    """What has been pulled since the last poll."""
+
+    messages: list[Pulled] = field(default_factory=list)
+    size: int = 0
+    busy: bool = False  # whether anything came, if only redeliveries
+    behind: bool = False
+
+
+class Puller:
+    """Pulls one bundle ahead in the background, so that an idle subscription never blocks the caller.
+
+    Args:
+        unread: Whether the subscription is new, so that no dead run can hold any of its messages.
+    """
+
+    def __init__(self, subscription: str, *, unread: bool) -> None:
+        self.subscription = subscription
+        self._client = pubsub_client.subscriber()
+        self.leases = Leases(self._client, subscription)
+        self.watermark = Watermark(RECOVERY_SECONDS)
+        self._started = self._moving = time.monotonic()
+        if not unread:
+            self.watermark.hold(self._started + RECOVERY_SECONDS)
+        self._size = FIRST_PULL
+        self._failed = self._closed = False
+        self._changed = threading.Condition()
+        self._ahead = _Ahead()
+        self._error: Exception | None = None
+        self._polled = -math.inf
+        # A daemon, since an idle pull would hold up the interpreter's exit.
+        self._thread = threading.Thread(target=self._keep_pulling, daemon=True)
+        self._thread.start()
+
+    def poll(self) -> list[Pulled]:
+        """The new messages of a short while. They are held until `leases` is told to acknowledge them."""
+        self.leases.wanted = time.monotonic()
+        with self._changed:
+            left = max(self._polled + POLL_SECONDS - time.monotonic(), 0) if self._ahead.messages else POLL_SECONDS
+            self._changed.wait_for(lambda: self._ahead.size >= PULL_BYTES or self._error, left)
+            ahead, self._ahead, self._polled = self._ahead, _Ahead(), time.monotonic()
+            self._changed.notify_all()
+            if self._error and not ahead.messages:
+                raise self._error
+        self._observe(ahead)
+        return ahead.messages
+
+    def close(self, *, delete: bool = False) -> None:
+        """Hands back the messages that were not acknowledged, and may delete the subscription."""
+        from google.api_core.exceptions import GoogleAPIError
+
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        self._thread.join(POLL_SECONDS)
+        self.leases.close()
+        if delete:
+            with contextlib.suppress(GoogleAPIError):  # a temporary subscription runs out by itself
+                self._client.delete_subscription(subscription=self.subscription, retry=None, timeout=CALL_SECONDS)
+        self._client.transport.close()
+
+    def _observe(self, ahead: _Ahead) -> None:
+        now = time.monotonic()
+        silence = now - self.leases.answered
+        if silence > BEHIND_SECONDS:
+            self.watermark.hold(now + RECOVERY_SECONDS)
+        if ahead.behind:
+            self.watermark.hold(now + BEHIND_SECONDS)
+        # Neither redeliveries nor a service that does not answer show that the subscription is idle.
+        if ahead.messages or not (ahead.busy or silence > DISORDER_SECONDS):
+            self.watermark.observe([each.published / 1e6 for each in ahead.messages], now)
+        if not self.watermark.is_held(now):
+            self._moving = now
+        elif now - self._moving > NOTICE_SECONDS:
+            self._moving = now
+            _LOG.warning(
+                "windows stay open while %s has a backlog, or seems to by this machine's clock", self.subscription
+            )
+
+    def _keep_pulling(self) -> None:
+        try:
+            while not self._closed:
+                self._take(self._pull())
+                with self._changed:
+                    self._changed.wait_for(lambda: self._ahead.size < PULL_BYTES or self._closed)
+        except Exception as error:
+            with self._changed:
+                self._error = error
+                self._changed.notify_all()
+
+    def _take(self, received: Sequence[Any]) -> None:
+        if not received:
+            time.sleep(RETRY_SECONDS if self._failed else _EMPTY_SECONDS)
+            return
+        fresh = [
+            Pulled(m.message_id, m.publish_time.ToMicroseconds(), m.data, dict(m.attributes), m.ordering_key)
+            for m in self.leases.take(received)
+        ]
+        sizes = [len(each.data) + MESSAGE_BYTES for each in fresh]
+        age = time.time() - min((each.published for each in fresh), default=math.inf) / 1e6
+        with self._changed:
+            self._ahead.messages += fresh
+            self._ahead.size += sum(sizes)
+            self._ahead.busy = True
+            self._ahead.behind |= len(received) >= min(self._size, FULL_PULL) and age > BEHIND_SECONDS
+            if self._ahead.size >= PULL_BYTES:
+                self._changed.notify_all()
+        if fresh:
+            self._size = min(max(PULL_BYTES // max(sizes), 1), 4 * self._size, MAX_PULL)
+
+    def _pull(self) -> Sequence[Any]:
+        from google.api_core import exceptions
+
+        request = {"subscription": self.subscription, "max_messages": self._size}
+        try:
+            response = self._client.pull(request, retry=None, timeout=PULL_SECONDS)
+        except exceptions.DeadlineExceeded:
+            return []
+        except exceptions.NotFound:
+            raise InputError(f"there is no subscription {self.subscription}") from None
+        except (exceptions.ServerError, exceptions.TooManyRequests, exceptions.Aborted, exceptions.Cancelled) as error:
+            if self._closed or time.monotonic() - self._started < STARTUP_SECONDS:
+                raise InputError(f"cannot pull from {self.subscription}: {error}") from None
+            if not self._failed:
+                _LOG.warning("cannot pull from %s, and will keep trying: %s", self.subscription, error)
+            self._failed = True
+            self.watermark.hold(time.monotonic() + RETRY_SECONDS + RECOVERY_SECONDS)
+            return []
+        self._failed = False
+        received: Sequence[Any] = type(response).pb(response).received_messages  # the wrappers cost more than the rest
+        return received
