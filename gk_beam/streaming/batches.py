@@ -50,6 +50,8 @@ def _shape(value: Any) -> Hashable:
     if kind in _NUMBERS:
         return "number"
     if kind is dict:
+        if _NUMBERS.issuperset(map(type, value.values())):  # the commonest, found sooner
+            return dict, *value
         geojson_type = value.get("type")
         return tuple(value), tuple(map(_shape, value.values())), type(geojson_type) is str and geojson_type
     if kind is list:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import signal
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,8 @@ from gk_beam.streaming.pubsub import pubsub_client
 
 _PASSED_ON = ("slide", "time_attribute", "allowed_lateness", "early", "weight", "key", "dimension", "fanout")
 _REFUSALS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
+# A pull needs the interpreter back several times, and at Python's own 5 ms those waits cost a third of the rate.
+_SWITCH_SECONDS = 0.0005
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +83,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
             console.note(f"started Dataflow job {result.job_id()}; drain it to stop")  # type: ignore[attr-defined]
     elif reader.can_drain:
         before = totals.copy()
-        with _on_interrupt(reader.drain, "finishing the open windows; press Ctrl-C again to stop at once"):
+        finishing = "finishing the open windows; press Ctrl-C again to stop at once"
+        with _on_interrupt(reader.drain, finishing), _quick_threads():
             result = pipeline.run()
             console.note(f"reading {source}{wait}; Ctrl-C stops")
             try:
@@ -118,6 +122,16 @@ def _on_interrupt(stop: Callable[[], object], message: str) -> Iterator[None]:
     finally:
         for number, handler in zip(signals, previous, strict=True):
             signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _quick_threads() -> Iterator[None]:
+    previous = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(previous)
 
 
 def _summarise(counts: Counter[str]) -> None:

@@ -3,17 +3,18 @@
 The engine ignores a splittable DoFn's watermark and never finalizes a bundle, so no public interface would do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import attrgetter
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows, WindowFn
-from apache_beam.utils.timestamp import MAX_TIMESTAMP
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from gk_beam.errors import InputError
 from gk_beam.streaming.local.ledger import Claimant
 from gk_beam.streaming.local.reader import LocalRead, Reader
+from gk_beam.streaming.pubsub.puller import Pull
 
 _TESTED_BEAM = "2.78"
 
@@ -41,11 +42,11 @@ def install() -> None:
 
         def finish_bundle(self) -> Any:
             context, (output,) = self._evaluation_context, self._outputs
-            messages, watermark = _turn(self._applied_ptransform, output, context._watermark_manager)
+            pull, watermark = _turn(self._applied_ptransform, output, context._watermark_manager)
             bundles, again = [], []
-            if messages:
+            if pull:
                 bundles.append(context.create_bundle(output))
-                for message, arrival in messages:
+                for message, arrival in _elements(pull, output, context):
                     bundles[0].output(GlobalWindows.windowed_value(message, timestamp=arrival))
             if watermark < MAX_TIMESTAMP:
                 again.append(context.create_bundle(beam.pvalue.PBegin(output.pipeline)))
@@ -56,7 +57,7 @@ def install() -> None:
     overrides[LocalRead] = Evaluator
 
 
-def _turn(step: Any, output: Any, manager: Any) -> tuple[list[Any], Any]:
+def _turn(step: Any, output: Any, manager: Any) -> tuple[Pull | None, Timestamp]:
     reader: Reader = step.transform.reader
     ledger = reader.ledger
     readers = [root.transform.reader for root in manager._root_transforms if isinstance(root.transform, LocalRead)]
@@ -78,8 +79,20 @@ def _turn(step: Any, output: Any, manager: Any) -> tuple[list[Any], Any]:
             forget_acknowledged()
     if reader.is_closed:
         reader.raise_failure()
-        return [], MAX_TIMESTAMP
+        return None, MAX_TIMESTAMP
     return reader.read(list(_windows_after(output, manager._value_to_consumers)))
+
+
+def _elements(pull: Pull, output: Any, context: Any) -> Iterable[tuple[Any, Timestamp]]:
+    """The pull whole, unless a step of the user's will see it: the engine spends more on an element than we do."""
+    steps = context._watermark_manager._value_to_consumers.get(output, ())
+    if all(map(_is_claimant, steps)) and not any(view.pvalue is output for view in context.views):
+        return [(pull, Timestamp(micros=min(pull.arrivals())))]
+    return pull.elements()
+
+
+def _is_claimant(step: Any) -> bool:
+    return isinstance(getattr(step.transform, "dofn", None), Claimant)
 
 
 def _is_at_rest(manager: Any) -> bool:
@@ -94,7 +107,7 @@ def _windows_after(collection: Any, consumers: Any) -> Iterator[WindowFn]:
         yield collection.windowing.windowfn
         return
     for step in consumers.get(collection, ()):
-        if not isinstance(getattr(step.transform, "dofn", None), Claimant):
+        if not _is_claimant(step):
             for output in step.outputs.values():
                 for each in output if isinstance(output, beam.pvalue.DoOutputsTuple) else [output]:
                     yield from _windows_after(each, consumers)

@@ -23,7 +23,7 @@ _ledgers: weakref.WeakKeyDictionary[beam.Pipeline, "Ledger"] = weakref.WeakKeyDi
 
 
 class Claimant(beam.DoFn):
-    """A step that claims messages by itself, for all the windows after it."""
+    """A step that claims messages by itself, for all the windows after it. It also takes a `Pull` as one element."""
 
 
 class Ledger(Shared):

@@ -15,7 +15,7 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 
 from gk_beam.streaming.local.ledger import Ledger
 from gk_beam.streaming.local.shared import Shared
-from gk_beam.streaming.pubsub.puller import Puller
+from gk_beam.streaming.pubsub.puller import Pull, Puller
 
 _LOG = logging.getLogger(__name__)
 
@@ -58,10 +58,10 @@ class Reader(Shared):
         if self._puller and ours:
             self._puller.leases.acknowledge(ours)
 
-    def read(self, windows: Sequence[WindowFn]) -> tuple[list[tuple[PubsubMessage, Timestamp]], Timestamp]:
+    def read(self, windows: Sequence[WindowFn]) -> tuple[Pull | None, Timestamp]:
         """The next messages, and the watermark after them. They are held until `windows` have closed over them."""
         if self.stopped_at is not None:
-            return [], _DRAINED
+            return None, _DRAINED
         puller = self._puller = self._puller or Puller(self._subscription, unread=self._temporary)
         before = _timestamp(puller.watermark.value)
         try:
@@ -73,15 +73,15 @@ class Reader(Shared):
             pulled, self._failure = None, error
         if pulled is None:
             self.stopped_at = before
-            return [], _DRAINED
+            return None, _DRAINED
         names = [each.message_id for each in pulled]
         self._held.update(names)
         self.ledger.pulled.update(names)
-        messages = [each.stamp(before.micros) for each in pulled]
-        if messages and windows:
-            context = WindowFn.AssignContext(max(arrival for _, arrival in messages))
+        pull = Pull(pulled, before.micros) if pulled else None
+        if pull and windows:
+            context = WindowFn.AssignContext(Timestamp(micros=max(pull.arrivals())))
             self.ledger.claim_until(max(w.end for fn in windows for w in fn.assign(context)).micros, names)
-        return messages, _timestamp(puller.watermark.value)
+        return pull, _timestamp(puller.watermark.value)
 
     def close(self) -> None:
         if self._puller and not self.is_closed:

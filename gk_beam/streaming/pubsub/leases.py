@@ -14,6 +14,7 @@ LEASE_SECONDS = 15  # until a dead run's messages come again; a shorter lease ta
 RENEW_SECONDS = 9.0  # leaves time to get through the renewals of a full ledger
 ABANDONED_SECONDS = 60.0  # without a poll: the pipeline has failed or moved, so another reader must get the messages
 PROBE_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
+GATHER_SECONDS = 0.1  # after a call that had room to spare, since one for each pull would halve the rate
 REMEMBERED_IDS = 100_000  # acknowledged ones, for dropping redeliveries; about 15 MB
 
 
@@ -92,12 +93,15 @@ class Leases:
         while not self._closed:
             try:
                 # Both in each round, so that neither starves the other.
-                if not any([self._send_acknowledgements(), self._renew()]):
+                sent = max(self._send_acknowledgements(), self._renew())
+                if not sent:
                     self._rest()
+                elif sent < MAX_PULL:
+                    time.sleep(GATHER_SECONDS)
             except GoogleAPIError:
                 time.sleep(PROBE_SECONDS)
 
-    def _send_acknowledgements(self) -> bool:
+    def _send_acknowledgements(self) -> int:
         with self._changed:
             some = list(islice(self._to_acknowledge, MAX_PULL))
         if some:
@@ -108,12 +112,12 @@ class Leases:
             # Only once the service has them, since until then any of these may come again.
             while self.all_acknowledged and len(self._finished) > REMEMBERED_IDS:
                 self._finished.popitem(last=False)
-        return bool(some)
+        return len(some)
 
-    def _renew(self) -> bool:
+    def _renew(self) -> int:
         now = time.monotonic()
         if now - self.wanted > ABANDONED_SECONDS:
-            return False
+            return 0
         with self._changed:
             while self._renewals and self._renewals[0][0] <= now and len(self._unleased) < MAX_PULL:
                 self._unleased.extend(self._renewals.popleft()[1])
@@ -122,7 +126,7 @@ class Leases:
         if held:
             self._renewals.append((now + RENEW_SECONDS, list(held)))
             self._lease(list(held.values()), LEASE_SECONDS)
-        return bool(due)
+        return len(due)
 
     def _rest(self) -> None:
         now = time.monotonic()
@@ -131,7 +135,7 @@ class Leases:
         elif now - self.answered > PROBE_SECONDS and now - self.wanted < ABANDONED_SECONDS:
             self._lease([self._probe], LEASE_SECONDS)  # of no effect on an acknowledged message
         with self._changed:
-            if not self._closed:
+            if not (self._closed or self._to_acknowledge):
                 self._changed.wait(PROBE_SECONDS)
 
     def _lease(self, ack_ids: list[str], seconds: int) -> None:

@@ -11,7 +11,7 @@ from apache_beam.transforms.userstate import BagStateSpec, TimerSpec, on_timer
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
-from gk_beam.streaming.pubsub.puller import Pulled
+from gk_beam.streaming.pubsub.puller import Pull
 from gk_beam.streaming.runners import MAX_CHECKPOINT_SECONDS
 
 # An acknowledgement takes up to three checkpoints, and this leaves one more. After a failure the watermark stands still
@@ -26,17 +26,15 @@ _IDS_PARAM, _EXPIRY_PARAM = beam.DoFn.StateParam(_IDS), beam.DoFn.TimerParam(_EX
 class OnceFn(beam.DoFn):
     """`PullFn`'s batches in, and each `PubsubMessage` out once. A redelivery has the same publish time, and so key."""
 
-    def process(
-        self, element: tuple[int, tuple[int, list[Pulled]]], ids: Any = _IDS_PARAM, expiry: Any = _EXPIRY_PARAM
-    ) -> Iterator[Any]:
-        second, (watermark, messages) = element
+    def process(self, element: tuple[int, Pull], ids: Any = _IDS_PARAM, expiry: Any = _EXPIRY_PARAM) -> Iterator[Any]:
+        second, pull = element
         known = set().union(*ids.read())
-        fresh = [each for each in messages if each.message_id not in known]
+        fresh = [each for each in pull.messages if each.message_id not in known]
         ids.add([each.message_id for each in fresh])
         # From now, and not from publishing: the watermark leaps once a backlog has been read.
         expiry.set(Timestamp(max(second, int(time.time())) + REMEMBER_SECONDS))
-        for each in fresh:
-            yield TimestampedValue(*each.stamp(watermark))
+        for message, arrival in Pull(fresh, pull.watermark).elements():
+            yield TimestampedValue(message, arrival)
 
     @on_timer(_EXPIRY)
     def forget(self, ids: Any = _IDS_PARAM) -> None:

@@ -14,7 +14,7 @@ from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from gk_beam.streaming.pubsub.puller import Pulled, Puller
+from gk_beam.streaming.pubsub.puller import Pull, Pulled, Puller
 from gk_beam.streaming.schedule import SECOND
 
 
@@ -67,7 +67,7 @@ _spells: dict[str, Spell] = {}
 
 
 class PullFn(beam.DoFn):
-    """Turns a subscription's path into (second of publishing, (watermark before, messages)), for `OnceFn`."""
+    """Turns a subscription's path into (second of publishing, Pull), for `OnceFn`."""
 
     def __init__(self, name: str, temporary: bool) -> None:
         self._name = name
@@ -94,8 +94,8 @@ class PullFn(beam.DoFn):
         for each in pulled:
             by_second[each.published // SECOND].append(each)
         for second, messages in by_second.items():
-            earliest = max(Timestamp(micros=min(each.published for each in messages)), before)
-            yield TimestampedValue((second, (before.micros, messages)), earliest)
+            pull = Pull(messages, before.micros)
+            yield TimestampedValue((second, pull), Timestamp(micros=min(pull.arrivals())))
         after = spell.puller.watermark.value
         if after is not None and Timestamp(after) > before:
             estimator.set_watermark(Timestamp(after))

@@ -5,7 +5,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.streaming.pubsub.leases import LEASE_SECONDS, Leases
 from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL
 from gk_beam.streaming.pubsub.watermark import DISORDER_SECONDS, Watermark
+from gk_beam.streaming.schedule import SECOND
 
 _LOG = logging.getLogger(__name__)
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
@@ -45,11 +46,21 @@ class Pulled(NamedTuple):
     attributes: dict[str, str]
     ordering_key: str
 
-    def stamp(self, watermark: int) -> tuple[PubsubMessage, Timestamp]:
-        """The message and its arrival time: when it was published, or the watermark if that had moved on."""
-        moment = _EPOCH + timedelta(microseconds=self.published)
-        message = PubsubMessage(self.data, self.attributes, self.message_id, moment, self.ordering_key)
-        return message, Timestamp(micros=max(self.published, watermark))
+
+class Pull(NamedTuple):
+    """Messages that came while the watermark was at one place. One arrives when published, but not before that."""
+
+    messages: list[Pulled]
+    watermark: int
+
+    def arrivals(self) -> list[int]:
+        return [max(each.published, self.watermark) for each in self.messages]
+
+    def elements(self) -> Iterator[tuple[PubsubMessage, Timestamp]]:
+        for each, arrival in zip(self.messages, self.arrivals(), strict=True):
+            moment = _EPOCH + timedelta(microseconds=each.published)
+            message = PubsubMessage(each.data, each.attributes, each.message_id, moment, each.ordering_key)
+            yield message, Timestamp(micros=arrival)
 
 
 @dataclass
@@ -60,6 +71,13 @@ class _Ahead:
     size: int = 0
     busy: bool = False  # whether anything came, if only redeliveries
     behind: bool = False
+
+
+def _plain(message: Any) -> Pulled:
+    moment, attributes = message.publish_time, message.attributes
+    published = moment.seconds * SECOND + moment.nanos // 1000
+    named = dict(attributes) if attributes else {}
+    return Pulled(message.message_id, published, message.data, named, message.ordering_key)
 
 
 class Puller:
@@ -123,7 +141,7 @@ class Puller:
             self.watermark.hold(now + BEHIND_SECONDS)
         # Neither redeliveries nor a service that does not answer show that the subscription is idle.
         if ahead.messages or not (ahead.busy or silence > DISORDER_SECONDS):
-            self.watermark.observe([each.published / 1e6 for each in ahead.messages], now)
+            self.watermark.observe([each.published / SECOND for each in ahead.messages], now)
         if not self.watermark.is_held(now):
             self._moving = now
         elif now - self._moving > NOTICE_SECONDS:
@@ -147,12 +165,9 @@ class Puller:
         if not received:
             time.sleep(RETRY_SECONDS if self._failed else _EMPTY_SECONDS)
             return
-        fresh = [
-            Pulled(m.message_id, m.publish_time.ToMicroseconds(), m.data, dict(m.attributes), m.ordering_key)
-            for m in self.leases.take(received)
-        ]
+        fresh = [_plain(message) for message in self.leases.take(received)]
         sizes = [len(each.data) + MESSAGE_BYTES for each in fresh]
-        age = time.time() - min((each.published for each in fresh), default=math.inf) / 1e6
+        age = time.time() - min((each.published for each in fresh), default=math.inf) / SECOND
         with self._changed:
             self._ahead.messages += fresh
             self._ahead.size += sum(sizes)

@@ -22,6 +22,7 @@ from gk_beam.streaming.local.ledger import Claimant
 from gk_beam.streaming.message_formats import MessageError
 from gk_beam.streaming.messages import BAD_TIME, Layout, Received, event_times
 from gk_beam.streaming.outputs import DEAD_LETTERS, LISTED, count, dead_letter
+from gk_beam.streaming.pubsub.puller import Pull
 from gk_beam.streaming.schedule import SECOND, Schedule
 from gk_beam.streaming.windows.tally import CALL_IN, Tally
 from gk_beam.tables.groups import grouped
@@ -75,13 +76,13 @@ class IntakeFn(Claimant):
         self._waiting_bytes = self._held_bytes = 0
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any] | None:
-        if not isinstance(element, PubsubMessage):
-            element = PubsubMessage(element.encode() if isinstance(element, str) else bytes(element), {})
-        data, arrival = element.data or b"", timestamp.micros
-        published = 0 if element.publish_time is None else micros_of(element.publish_time)
-        published = published if published > 0 else arrival
-        self._waiting.append(Received(data, element.attributes or {}, element.message_id, published, arrival))
-        self._waiting_bytes += len(data) + _PIECE_BYTES
+        if isinstance(element, Pull):
+            arrived = zip(element.messages, element.arrivals(), strict=True)
+            received = [Received(m.data, m.attributes, m.message_id, m.published, at) for m, at in arrived]
+        else:
+            received = [_received(element, timestamp.micros)]
+        self._waiting += received
+        self._waiting_bytes += sum(len(message.data) + _PIECE_BYTES for message in received)
         return self._read_waiting() if self._waiting_bytes > BUFFER_BYTES else None
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -191,6 +192,14 @@ class IntakeFn(Claimant):
             counts, originals = (group.messages, rows, rejected), tuple(group.originals)
             tally = Tally(dimension, sketch.to_bytes(), *counts, group.arrival, seen, originals, excerpts)
             yield _at(group.time, (json.dumps(key), (starts[0], tally)))
+
+
+def _received(element: Any, arrival: int) -> Received:
+    if not isinstance(element, PubsubMessage):
+        return Received(element.encode() if isinstance(element, str) else bytes(element), {}, None, arrival, arrival)
+    published = 0 if element.publish_time is None else micros_of(element.publish_time)
+    published = published if published > 0 else arrival
+    return Received(element.data or b"", element.attributes or {}, element.message_id, published, arrival)
 
 
 def _senders(rows: Rows, decoded: batches.Decoded) -> Mapping[str | None, Sequence[Received]] | None:
