@@ -2,6 +2,7 @@
 
 import io
 import json
+import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -18,6 +19,13 @@ DATAFLOW = [
     "--no_auth",
     "--dry_run=True",
 ]
+# The command with leases of 3 s, so that a test need not wait long for a dead run's messages.
+QUICK = (
+    sys.executable,
+    "-c",
+    "from gk_beam.streaming.pubsub import leases; leases.LEASE_SECONDS, leases.RENEW_SECONDS = 3, 1; "
+    "from gk_beam.cli.main import main; raise SystemExit(main())",
+)
 
 
 def npy(points):

@@ -35,6 +35,7 @@ def build(monkeypatch):
 
     def stop_at_graph(runner, pipeline, options, *args):
         assert options.get_all_options()["dry_run"]
+        assert [Path(package).name[:8] for package in options.get_all_options()["extra_packages"]] == ["gk_beam-"]
         run_pipeline(runner, pipeline, options, *args)
         raise Built(runner.proto_pipeline.components, options.view_as(StandardOptions).streaming)
 
@@ -49,10 +50,10 @@ def build(monkeypatch):
 
 
 def documented(command):
-    """The page's Dataflow command as a dry run, less --setup_file, which would build a package."""
+    """The page's Dataflow command as a dry run."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/scale.md").read_text(), re.DOTALL)
     (text,) = (block for block in blocks if block.startswith(f"gk-beam {command}") and "DataflowRunner" in block)
-    return [*shlex.split(text.replace("\\\n", "").replace("--setup_file ./setup.py", ""))[1:], *DATAFLOW[-2:]]
+    return [*shlex.split(text.replace("\\\n", ""))[1:], *DATAFLOW[-2:]]
 
 
 def count(transforms, urn):
@@ -84,7 +85,7 @@ def test_the_stats_command(build, tmp_path, monkeypatch):
 
 
 def test_every_batch_transform(build):
-    pipeline = beam.Pipeline(options=PipelineOptions(DATAFLOW))
+    pipeline = beam.Pipeline(options=gk.ship_package(PipelineOptions(DATAFLOW)))
     points = pipeline | beam.Create([np.ones((2, 2))])
     keyed = points | beam.WithKeys("k")
     points | "Global" >> gk.DensityStats.Globally(1.0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from gk_beam.sketches.settings import Settings
 from gk_beam.streaming import messages
 from gk_beam.streaming.message_formats import MessageError, pack
-from gk_beam.streaming.messages import Layout, event_micros
+from gk_beam.streaming.messages import Layout, event_times
 from gk_beam.tables.groups import grouped
 
 XY = Layout(("x", "y"), dimension=2)
@@ -166,7 +166,8 @@ def test_weights_and_rejected_rows_follow_their_key():
     "text", ["86400250", "1970-01-02T00:00:00.25Z", "1970-01-02t00:00:00.250000999z", "1970-01-02 01:30:00.250+01:30"]
 )
 def test_event_time(text):
-    assert event_micros({"t": text}, "t") == 86_400_250_000
+    assert event_times([{"t": text}], "t") == [86_400_250_000]
+    assert event_times([{"t": "5"}, {"t": text}, {}], "t")[:2] == [5000, 86_400_250_000]
 
 
 @pytest.mark.parametrize(
@@ -174,9 +175,8 @@ def test_event_time(text):
     [{}, *({"t": t} for t in ("", "1.5", "9" * 30, "2020-01-01T00:00:00", "2020-13-01T00:00:00Z", "-" + "9" * 14))],
 )
 def test_bad_event_time(attributes):
-    with pytest.raises(MessageError) as refusal:
-        event_micros(attributes, "t")
-    assert refusal.value.reason == "bad_time"
+    (alone,), (good, beside) = event_times([attributes], "t"), event_times([{"t": "5"}, attributes], "t")
+    assert (alone.reason, beside.reason, good) == ("bad_time", "bad_time", 5000)
 
 
 def test_pack_keeps_every_row_within_the_size():

@@ -1,5 +1,8 @@
 import base64
+import itertools
 import json
+import sys
+from importlib.machinery import ModuleSpec
 
 import apache_beam as beam
 import numpy as np
@@ -10,13 +13,17 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
 
 from gk_beam.files.output.sketch_files import read_sketches
+from gk_beam.jobs import merge_job
+from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import totals
 from gk_beam.streaming.sinks.lines import WriteLines
 from gk_beam.streaming.sinks.sketches import SaveSketches
 from gk_beam.streaming.stream_stats import StreamStats
-from gk_beam.streaming.windows import intake
+from gk_beam.streaming.windows import intake, vote
 from gk_beam.streaming.windows import panes as pane_stage
+from gk_beam.streaming.windows.tally import MergeTalliesFn
+from gk_beam.transforms.combiners import WORKER_MODULE
 from tests.streams import assert_record, latest, npy, read_lines, seconds
 
 CLOUD = np.random.default_rng(0).normal(size=(600, 2)) * 3
@@ -39,6 +46,8 @@ def run(tmp_path):
         for step in steps:
             stream.add_elements(step) if isinstance(step, list) else stream.advance_watermark_to(step)
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
+        if options.get("fanout"):
+            options.setdefault("dimension", 2)  # without which there are no shards
         stats = StreamStats(sigma, window=window, **options)
         results, dead_letters = pipeline | stream.advance_watermark_to_infinity() | stats
         results | "Results" >> WriteLines(str(tmp_path / "results.jsonl"))
@@ -102,7 +111,7 @@ def test_sliding_windows(run, fanout):
     assert sorted(found) == [(None, 5), (None, 10), (None, 15)]
     for start, points in ((5, A), (10, CLOUD[:420]), (15, B)):
         assert_record(found[None, start], points, 1.0)
-    assert [(d["reason"], "data" in d) for d in dead] == [("too_late", False)]
+    assert [(d["reason"], d["windows_missed"], base64.b64decode(d["data"])) for d in dead] == [("too_late", 1, npy(C))]
 
 
 def test_a_slide_need_not_divide_the_window(run):
@@ -136,10 +145,10 @@ def test_every_bad_message_is_accounted_for(run):
     future = message(b"[1, 2]", 1, 4000)
     mixed = message(np.vstack([A, [[np.inf, 0], [1e300, 0]]]), 2, 2)
     results, dead, counts = run([*bad.values(), future, mixed], time_attribute="t", dimension=2, max_message_bytes=5000)
-    whole = {(d["reason"], base64.b64decode(d["data"]), d["attributes"]["t"]) for d in dead if "data" in d}
-    expected = [*bad.items(), ("bad_time", future)]
+    whole = {(d["reason"], base64.b64decode(d["data"]), d["attributes"]["t"]) for d in dead}
+    expected = [*bad.items(), ("bad_time", future), ("bad_rows", mixed)]
     assert whole == {(reason, sent.value.data, sent.value.attributes["t"]) for reason, sent in expected}
-    assert [(d["reason"], d["rows"]) for d in dead if "data" not in d] == [("bad_rows", [100, 101])]
+    assert [d["rows"] for d in dead if d["reason"] == "bad_rows"] == [[100, 101]]
     assert counts == {"messages": 6, "rows": 100, "rows_rejected": 2} | {
         f"messages_{r}": 1 + (r == "bad_time") for r in bad
     }
@@ -149,12 +158,50 @@ def test_every_bad_message_is_accounted_for(run):
 
 @both_fanouts
 def test_a_bad_first_message_does_not_fix_the_dimension(run, fanout):
-    steps = [message(np.ones((900, 3)), 1)], [message(A, 2)], [message(B, 3)], 11, [message(C, 4)]
-    results, dead, counts = run(*steps, fanout=fanout)
-    assert [(r["dimension"], r["n"], r["rejected"]) for r in results] == [(2, 250, 900), (2, 420, 900)]
+    steps = [message(np.ones((900, 3)), 1)], [message(A, 2)], [message(B, 3)], 11, [message(C, 4), message(b"[1]", 4)]
+    results, dead, counts = run(*steps, fanout=fanout, dimension=None)
+    assert [(r["dimension"], r["n"], r["rejected"]) for r in results] == [(2, 250, 900), (2, 420, 901)]
     assert_record(results[-1], CLOUD[:420], 1.0)
-    assert [(d["reason"], d["messages"]) for d in dead] == [("wrong_dimension", 1)]
-    assert counts["messages_outvoted"] == 1
+    assert {(d["reason"], d["messages"]) for d in dead} == {("wrong_dimension", 1)}
+    assert sorted(base64.b64decode(d["data"]) for d in dead) == [b"[1]", npy(np.ones((900, 3)))]
+    assert counts["messages_outvoted"] == 2
+
+
+def test_the_vote_closes_before_it_keeps_much(run, monkeypatch):
+    monkeypatch.setattr(vote, "KEPT_BYTES", 1000)
+    first = [[message(b"[7]", 1)], *([message(part, 1)] for part in (A, B, C, D))]
+    (result,), dead, _ = run(*first, [message(b"[%d]" % i, 2) for i in range(7)])
+    assert (result["dimension"], result["n"], result["rejected"]) == (2, 600, 8)
+    assert sorted(base64.b64decode(d["data"]) for d in dead) == [b"[%d]" % i for i in range(8)]
+
+
+def test_an_outvoted_message_with_many_keys_loses_no_point(run):
+    def rows(*vector):
+        return "\n".join(json.dumps({"k": k, "v": [k, *vector]}) + " " * 2000 for k in range(10)).encode()
+
+    results, dead, _ = run([message(rows(1, 2), 1), message(rows(1), 1), message(rows(2), 1)], key="k")
+    assert [(r["n"], r["rejected"]) for r in results] == [(2, 1)] * 10
+    expected = [rows(1, 2)] * intake.WHOLE_COPIES + [npy([[8.0, 1, 2]]), npy([[9.0, 1, 2]])]
+    assert [base64.b64decode(d["data"]) for d in sorted(dead, key=lambda d: d["key"])] == expected
+
+
+def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch, tmp_path):
+    """As after Dataflow's --update: each bundle runs under a new job's name, over the same state."""
+    names = map(str, itertools.count())
+    monkeypatch.setattr(pane_stage.PanesFn, "_run", property(lambda _: next(names), lambda *_: None), raising=False)
+    results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
+    assert sorted((r["n"], r["run"]) for r in results) == [(100, "0"), (170, "1"), (250, "0")]
+    (merged,) = merge_job.run(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
+    assert merged.n == 420
+
+
+@pytest.mark.parametrize("stage", [intake.IntakeFn, pane_stage.PanesFn, MergeTalliesFn])
+def test_each_stage_keeps_to_one_thread_on_a_worker(stage, monkeypatch):
+    monkeypatch.delenv("GK_BEAM_THREADS", raising=False)
+    monkeypatch.setattr(threads, "_machine_is_shared", False)
+    monkeypatch.setattr(sys.modules["__main__"], "__spec__", ModuleSpec(WORKER_MODULE, None))
+    stage.__new__(stage).setup()
+    assert (threads._machine_is_shared, threads.count()) == (True, 1)
 
 
 @both_fanouts

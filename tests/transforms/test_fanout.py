@@ -56,12 +56,40 @@ def test_sliding_windows_are_not_assigned_twice():
     check_stream(stream, windows, [*on_time, ("k", 5, [12, 13]), ("k", 10, [12, 13, 17])])
 
 
-def test_sessions_merge_across_shards():
-    stream = Stream()
-    for time in (0, 4, 8, 12, 16, 40):
-        stream.add_elements(at(time))
+def test_a_session_stays_whole_as_the_watermark_moves():
+    stream, times = Stream(), list(range(0, 80, 4))
+    for time in (*times, 200):
+        stream.advance_watermark_to(time).add_elements(at(time))
     stream.advance_watermark_to_infinity()
-    check_stream(stream, beam.WindowInto(window.Sessions(5)), [("k", 0, [0, 4, 8, 12, 16]), ("k", 40, [40])])
+    check_stream(stream, beam.WindowInto(window.Sessions(5)), [("k", 0, times), ("k", 200, [200])])
+
+
+@pytest.mark.parametrize(
+    "counting", [trigger.Repeatedly(trigger.AfterCount(6)), trigger.AfterWatermark(early=trigger.AfterCount(6))]
+)
+def test_a_trigger_counts_all_of_a_keys_elements(counting):
+    stream = Stream()
+    for time in range(18):
+        stream.add_elements(at(time))
+    with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
+        windows = beam.WindowInto(window.FixedWindows(100), counting, DISCARDING)
+        keyed = pipeline | stream.advance_watermark_to_infinity() | windows
+        lists = keyed | CombineWithFanout(beam.combiners.ToListCombineFn(), 4) | beam.Values() | beam.Filter(bool)
+        assert_that(lists | beam.Map(sorted), equal_to([list(range(start, start + 6)) for start in (0, 6, 12)]))
+
+
+@pytest.mark.parametrize(
+    "windows",
+    [
+        beam.WindowInto(window.SlidingWindows(10, 5)),
+        beam.WindowInto(window.GlobalWindows(), trigger.Repeatedly(trigger.AfterProcessingTime(1)), DISCARDING),
+        beam.WindowInto(window.FixedWindows(10), trigger.AfterWatermark(late=trigger.AfterCount(1)), ACCUMULATING),
+    ],
+)
+def test_the_usual_windows_are_sharded(windows):
+    pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
+    pipeline | beam.Create([("k", 1)]) | windows | "Fan" >> CombineWithFanout(beam.combiners.MeanCombineFn(), 4)
+    assert "Fan/CombineShards" in pipeline.applied_labels
 
 
 @pytest.mark.parametrize("fanout", [0, -1, 2.5, True, "4"])

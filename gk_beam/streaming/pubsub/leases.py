@@ -46,6 +46,10 @@ class Leases:
         """Whether the service has taken every acknowledgement so far."""
         return not self._to_acknowledge
 
+    @property
+    def is_abandoned(self) -> bool:
+        return time.monotonic() - self.wanted > ABANDONED_SECONDS
+
     def take(self, received: Sequence[Any]) -> list[Any]:
         """Holds `ReceivedMessage`s, and gives the messages among them that are not redeliveries."""
         fresh = []
@@ -115,9 +119,9 @@ class Leases:
         return len(some)
 
     def _renew(self) -> int:
-        now = time.monotonic()
-        if now - self.wanted > ABANDONED_SECONDS:
+        if self.is_abandoned:
             return 0
+        now = time.monotonic()
         with self._changed:
             while self._renewals and self._renewals[0][0] <= now and len(self._unleased) < MAX_PULL:
                 self._unleased.extend(self._renewals.popleft()[1])
@@ -132,7 +136,7 @@ class Leases:
         now = time.monotonic()
         if self._probe is None:
             self.answered = now  # nothing has come, so there is no watermark to run ahead
-        elif now - self.answered > PROBE_SECONDS and now - self.wanted < ABANDONED_SECONDS:
+        elif now - self.answered > PROBE_SECONDS and not self.is_abandoned:
             self._lease([self._probe], LEASE_SECONDS)  # of no effect on an acknowledged message
         with self._changed:
             if not (self._closed or self._to_acknowledge):

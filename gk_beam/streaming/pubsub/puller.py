@@ -115,7 +115,7 @@ class Puller:
             self._changed.notify_all()
             if self._error and not ahead.messages:
                 raise self._error
-        self._observe(ahead)
+        self._observe(ahead, self._polled)
         return ahead.messages
 
     def close(self, *, delete: bool = False) -> None:
@@ -132,8 +132,7 @@ class Puller:
                 self._client.delete_subscription(subscription=self.subscription, retry=None, timeout=CALL_SECONDS)
         self._client.transport.close()
 
-    def _observe(self, ahead: _Ahead) -> None:
-        now = time.monotonic()
+    def _observe(self, ahead: _Ahead, now: float) -> None:
         silence = now - self.leases.answered
         if silence > BEHIND_SECONDS:
             self.watermark.hold(now + RECOVERY_SECONDS)
@@ -155,7 +154,8 @@ class Puller:
             while not self._closed:
                 self._take(self._pull())
                 with self._changed:
-                    self._changed.wait_for(lambda: self._ahead.size < PULL_BYTES or self._closed)
+                    while (self._ahead.size >= PULL_BYTES or self.leases.is_abandoned) and not self._closed:
+                        self._changed.wait()
         except Exception as error:
             with self._changed:
                 self._error = error

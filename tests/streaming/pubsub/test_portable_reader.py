@@ -1,0 +1,50 @@
+import time
+from unittest import mock
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.utils.timestamp import Timestamp
+
+from gk_beam.streaming.pubsub import portable_reader
+from gk_beam.streaming.pubsub.once import OnceFn
+from gk_beam.streaming.pubsub.portable_reader import PullFn, Spell
+from gk_beam.streaming.pubsub.puller import Pull, Pulled
+
+
+def test_a_turn_is_acknowledged_only_by_the_checkpoint_after_the_one_that_finalized_it():
+    acknowledged = []
+    spell = Spell(mock.Mock(**{"leases.acknowledge": acknowledged.extend}), 0)
+
+    def checkpoint(finished, begun):
+        spell.next_turn = begun
+        for turn in finished:
+            spell.finalize(turn, [turn])
+        return list(acknowledged)
+
+    assert checkpoint([0, 1, 2], begun=4) == []
+    assert checkpoint([3], begun=4) == [], "turn 3 had begun before, so it may belong to the same round"
+    assert checkpoint([4, 5], begun=6) == [0, 1, 2, 3]
+
+
+def test_going_back_to_a_checkpoint_hands_back_what_was_held(monkeypatch):
+    monkeypatch.setattr(portable_reader, "Puller", lambda *_, unread: mock.Mock(unread=unread))
+    monkeypatch.setattr(portable_reader, "_spells", {})
+    reader = PullFn("name", temporary=True)
+    first = reader._spell("s", 0, Timestamp(5))
+    first.next_turn = 9
+    assert reader._spell("s", 9, Timestamp(5)) is first
+    second = reader._spell("s", 7, Timestamp(5))
+    first.puller.close.assert_called_once_with()
+    assert (first.puller.unread, second.puller.unread, second.next_turn) == (True, False, 7)
+
+
+def test_redeliveries_are_dropped_though_the_watermark_has_leapt():
+    def pull(*names):
+        return [(60, Pull([Pulled(name, 60_000_000, b"[1]", {}, "") for name in names], 0))]
+
+    stream = Stream().add_elements(pull("a", "b")).advance_watermark_to(time.time()).add_elements(pull("b", "c"))
+    with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
+        messages = pipeline | stream.advance_watermark_to_infinity() | beam.ParDo(OnceFn())
+        assert_that(messages | beam.Map(lambda message: message.message_id), equal_to(["a", "b", "c"]))

@@ -1,0 +1,94 @@
+"""A subscription in memory, whose messages have any publish time and come in any order. Time passes with its pulls."""
+
+import json
+import threading
+import time
+from types import SimpleNamespace
+
+from google.api_core import exceptions
+from google.pubsub_v1 import PullResponse
+
+from gk_beam.streaming.pubsub import leases, pubsub_client, puller
+
+SUBSCRIPTION = "projects/test-project/subscriptions/points"
+PULL = 10  # messages
+DEADLINE = 10  # seconds, as a subscription has by default
+
+
+class Subscription:
+    """`live` messages are there from their publish time on; the others are a backlog, in the order given.
+
+    Attributes:
+        on_acknowledge: Called with each message's id as it is acknowledged.
+        faults: Raised by the next pulls.
+    """
+
+    def __init__(self, monkeypatch, now=100_000):
+        self.now, self.faults, self.deliveries = now, [], 0
+        self.on_acknowledge = lambda name: None
+        self.unacknowledged, self._available = {}, {}
+        self._lock, self._run = threading.Lock(), 0
+        clock = SimpleNamespace(monotonic=lambda: self.now, time=lambda: self.now, sleep=lambda _: time.sleep(0.005))
+        for module in (puller, leases):
+            monkeypatch.setattr(module, "time", clock)
+        monkeypatch.setattr(pubsub_client, "subscriber", self._connect)
+        monkeypatch.setattr(puller, "POLL_SECONDS", 0.01)
+        monkeypatch.setattr(puller, "STARTUP_SECONDS", 0)
+        monkeypatch.setattr(leases, "PROBE_SECONDS", 0.005)
+        monkeypatch.setattr(puller, "PULL_BYTES", PULL * puller.MESSAGE_BYTES)
+        # Threads do not keep pace with this clock, so their delays must not be taken for faults.
+        monkeypatch.setattr(leases.Leases, "answered", property(lambda _: self.now, lambda *_: None), raising=False)
+        monkeypatch.setattr(leases, "ABANDONED_SECONDS", 1e9)
+
+    def add(self, published, data, *, live=False, **attributes):
+        name = str(len(self._available))
+        data = data if isinstance(data, bytes) else json.dumps(data).encode()
+        moment = {"seconds": int(published), "nanos": round(published % 1 * 1000) * 10**6}
+        self.unacknowledged[name] = {"message_id": name, "publish_time": moment, "data": data, "attributes": attributes}
+        self._available[name] = published if live else 0
+        return name
+
+    def lapse(self):
+        """Ends every lease."""
+        with self._lock:
+            self._available.update({name: 0 for name, m in self.unacknowledged.items() if self._is_published(m)})
+
+    def disconnect(self):
+        """Ignores the clients so far, as if their process had been killed."""
+        with self._lock:
+            self._run += 1
+
+    def _is_published(self, message):
+        return message["publish_time"]["seconds"] < self.now
+
+    def _connect(self):
+        run = self._run
+
+        def call(method):
+            def called(request, **_):
+                with self._lock:
+                    if run != self._run:
+                        raise exceptions.PermissionDenied("this run is over")
+                    return method(request)
+
+            return called
+
+        calls = {name: call(getattr(self, f"_{name}")) for name in ("pull", "acknowledge", "modify_ack_deadline")}
+        return SimpleNamespace(**calls, transport=SimpleNamespace(close=lambda: None))
+
+    def _pull(self, request):
+        if self.faults:
+            raise self.faults.pop(0)
+        self.now += 1
+        names = [name for name in self.unacknowledged if self._available[name] <= self.now][:PULL]
+        self._available.update(dict.fromkeys(names, self.now + DEADLINE))
+        self.deliveries += len(names)
+        return PullResponse(received_messages=[{"ack_id": n, "message": self.unacknowledged[n]} for n in names])
+
+    def _acknowledge(self, request):
+        for name in request["ack_ids"]:
+            if self.unacknowledged.pop(name, None):
+                self.on_acknowledge(name)
+
+    def _modify_ack_deadline(self, request):
+        self._available.update(dict.fromkeys(request["ack_ids"], self.now + request["ack_deadline_seconds"]))
