@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,8 @@ def to_rows(
         _check_dimension(binding.dimension, layout, settings)
         rows = screened(block, binding, settings)
         if layout.key and binding.key is None:
-            rows = _with_keys(rows, [each.get(layout.key) for each in attributes], owners)
+            keys = pa.array([each.get(layout.key) for each in attributes], pa.string())
+            rows = rows.with_keys(keys.take(np.zeros(rows.size, np.intp) if owners is None else owners))
     except MessageError:
         raise
     except Exception as error:  # whatever a library makes of damaged bytes, a runner would retry them for ever
@@ -80,14 +81,6 @@ def to_rows(
         if keys is not None and (pc.max(pc.utf8_length(keys)).as_py() or 0) > MAX_KEY_LENGTH:
             raise MessageError(TOO_LARGE, f"a key is longer than {MAX_KEY_LENGTH} characters")
     return rows
-
-
-def _with_keys(rows: Rows, by_message: list[str | None], owners: NDArray[np.intp] | None) -> Rows:
-    if owners is None:
-        return rows.with_key(by_message[0])
-    keys = pa.array(by_message, pa.string()).take(owners)
-    rejects = replace(rows.rejects, keys=keys.take(rows.rejects.positions))
-    return replace(rows, keys=keys.take(rows.positions()), rejects=rejects)
 
 
 def _selection(message: Message, layout: Layout) -> Selection:

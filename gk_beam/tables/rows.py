@@ -54,11 +54,12 @@ class Rows:
     remarks: list[Remark]
     table: Callable[[], pa.Table]  # every row of the block, usable or not, if whole rows were asked for
 
-    def with_key(self, key: str | None) -> "Rows":
-        """The same rows, all under one key."""
-        keys, remark = key_values.cleaned(pa.repeat(pa.scalar(key, pa.string()), len(self.coords) + len(self.rejects)))
-        rejects, remarks = replace(self.rejects, keys=keys[: len(self.rejects)]), [remark] if remark else []
-        return replace(self, keys=keys[len(rejects) :], rejects=rejects, remarks=self.remarks + remarks)
+    def with_keys(self, by_row: pa.Array) -> "Rows":
+        """The same rows, with keys that come from outside the table."""
+        keys, remark = key_values.cleaned(by_row)
+        rejects = replace(self.rejects, keys=keys.take(self.rejects.positions - self.first))
+        keys = keys if self.owners is None else keys.take(self.owners)
+        return replace(self, keys=keys, rejects=rejects, remarks=self.remarks + ([remark] if remark else []))
 
     def positions(self) -> NDArray[np.intp]:
         """Of each point's row, within the split."""

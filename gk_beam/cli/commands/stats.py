@@ -58,7 +58,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
 def _windows(args: argparse.Namespace) -> Windows | None:
     from gk_beam.tables.groups import Windows
-    from gk_beam.tables.values.times import FORMATS, MICROS
+    from gk_beam.tables.values.times import MICROS, check_format
 
     if bool(args.window) != bool(args.time_column):
         raise InputError("--window and --time-column go together, as in --time-column time --window 1d")
@@ -66,10 +66,7 @@ def _windows(args: argparse.Namespace) -> Windows | None:
         if args.slide or args.time_format:
             raise InputError("--slide and --time-format need --window and --time-column")
         return None
-    if args.time_format and args.time_format not in FORMATS and "%" not in args.time_format:
-        raise InputError(
-            f"--time-format takes {', '.join(FORMATS)} or a pattern such as %d/%m/%Y, not {args.time_format!r}"
-        )
+    check_format(args.time_format)
     return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gk_beam.errors import InputError
 from gk_beam.tables.table import Remark
 from gk_beam.tables.values import numbers
 
@@ -38,6 +39,11 @@ _ISO = (
     r" ?(?:[Zz]|UTC|(?P<sign>[-+])(?P<zone_hour>[01]\d|2[0-3])(?::?(?P<zone_minute>[0-5]\d))?)?)?$"
 )
 _FRACTION_DIGITS = 6
+
+
+def check_format(time_format: str | None) -> None:
+    if time_format and time_format not in FORMATS and "%" not in time_format:
+        raise InputError(f"--time-format takes {', '.join(FORMATS)} or a pattern such as %d/%m/%Y, not {time_format!r}")
 
 
 def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int64]:
