@@ -25,8 +25,8 @@ def new_topic() -> tuple[str, str]:
     return topic, pubsub_client.subscribe(topic)
 
 
-def publish(topic: str, messages: Iterable[bytes]) -> None:
-    for sent in [pubsub_client.publisher().publish(topic, data) for data in messages]:
+def publish(topic: str, messages: Iterable[bytes], **attributes: str) -> None:
+    for sent in [pubsub_client.publisher().publish(topic, data, **attributes) for data in messages]:
         sent.result()
 
 

@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from unittest import mock
 
@@ -35,6 +35,21 @@ _FLINK_RESTARTS = (
     "restart-strategy.type: fixed-delay",
     "restart-strategy.fixed-delay.attempts: 5",
     "restart-strategy.fixed-delay.delay: 2 s",
+)
+# What Flink's own start-up scripts work out, and Maven's jars come without.
+_FLINK_SIZES = (
+    "taskmanager.numberOfTaskSlots: 2",
+    "taskmanager.cpu.cores: 2",
+    "taskmanager.memory.task.heap.size: 1g",
+    "taskmanager.memory.task.off-heap.size: 128m",
+    "taskmanager.memory.managed.size: 64m",
+    "taskmanager.memory.network.min: 64m",
+    "taskmanager.memory.network.max: 64m",
+    "taskmanager.memory.framework.heap.size: 128m",
+    "taskmanager.memory.framework.off-heap.size: 128m",
+    "taskmanager.memory.jvm-metaspace.size: 256m",
+    "taskmanager.memory.jvm-overhead.min: 192m",
+    "taskmanager.memory.jvm-overhead.max: 192m",
 )
 
 
@@ -168,26 +183,48 @@ def prism() -> Iterator[list[str]]:
         yield ["--runner=PrismRunner", f"--job_endpoint={address}", "--environment_type=LOOPBACK"]
 
 
+def _flink_java(folder: str, *settings: str) -> list[object]:
+    """Writes a configuration that keeps Flink on loopback, and gives the start of a command that has Flink's jars."""
+    Path(folder).mkdir(exist_ok=True)
+    Path(folder, "flink-conf.yaml").write_text("\n".join([*(f"{a}: {HOST}" for a in _FLINK_ADDRESSES), *settings, ""]))
+    opened = (f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED)
+    return ["java", *_QUICK_JVM, *opened, f"-Djava.io.tmpdir={folder}", "-cp", _fetched("flink") / "*"]
+
+
 @contextlib.contextmanager
-def flink() -> Iterator[list[str]]:
-    """Gives the options that send a pipeline to a Flink cluster inside the job server, with parallelism 2."""
+def flink_job_server() -> Iterator[str]:
+    """Stands in for the one that Beam would download. A job that names no --flink_master runs inside it."""
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
-        settings = [f"{name}: {HOST}" for name in _FLINK_ADDRESSES] + ["rest.bind-port: 0", *_FLINK_RESTARTS]
-        Path(folder, "flink-conf.yaml").write_text("\n".join(settings) + "\n")
         command = [
-            "java",
-            *_QUICK_JVM,
-            *(f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED),
-            f"-Djava.io.tmpdir={folder}",
-            *("-cp", _fetched("flink") / "*", Path(__file__).with_name("FlinkJobServer.java")),
+            *_flink_java(folder, "rest.bind-port: 0", *_FLINK_RESTARTS),
+            Path(__file__).with_name("FlinkJobServer.java"),
             *("--job-host", HOST, "--job-port", port, "--artifact-port", 0, "--expansion-port", 0),
             *("--artifacts-dir", Path(folder, "artifacts"), "--flink-master", "[local]", "--flink-conf-dir", folder),
         ]
         with serve(command, port) as address:
-            yield [
-                "--runner=FlinkRunner",
-                f"--job_endpoint={address}",
-                "--environment_type=LOOPBACK",
-                "--parallelism=2",
-            ]
+            yield address
+
+
+@contextlib.contextmanager
+def flink() -> Iterator[list[str]]:
+    """Gives the options that send a pipeline to a Flink cluster inside the job server, with parallelism 2."""
+    with flink_job_server() as address:
+        yield ["--runner=FlinkRunner", f"--job_endpoint={address}", "--environment_type=LOOPBACK", "--parallelism=2"]
+
+
+@contextlib.contextmanager
+def flink_cluster() -> Iterator[tuple[str, Callable[[], contextlib.AbstractContextManager[str]]]]:
+    """A job manager with Flink's defaults. Gives its address, and a way to run a task manager for a block."""
+    rest, rpc = free_port(), free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = [f"rest.port: {rest}", f"jobmanager.rpc.port: {rpc}", *_FLINK_SIZES]
+
+        def task_manager() -> contextlib.AbstractContextManager[str]:
+            own = f"{folder}/{(port := free_port())}"
+            java = _flink_java(own, *settings, f"taskmanager.rpc.port: {port}")
+            return serve([*java, "org.apache.flink.runtime.taskexecutor.TaskManagerRunner", "--configDir", own], port)
+
+        entry = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
+        with serve([*_flink_java(folder, *settings), entry, "--configDir", folder], rest) as address:
+            yield address, task_manager

@@ -1,10 +1,14 @@
 """Which runner a stream is on, where its workers are, and the options that it must have there."""
 
+import logging
+
 import apache_beam as beam
 from apache_beam.options.pipeline_options import FlinkRunnerOptions, PipelineOptions, PortableOptions, StandardOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 
 from gk_beam.errors import InputError
+
+_LOG = logging.getLogger(__name__)
 
 # Messages are acknowledged two checkpoints on, and until then a worker holds their leases in memory.
 MAX_CHECKPOINT_SECONDS = 150
@@ -55,3 +59,8 @@ def check_can_read(pipeline: beam.Pipeline) -> None:
             raise InputError("on Flink, set --finish_bundle_before_checkpointing, or reading may never start")
         if int(options.get("num_concurrent_checkpoints") or 1) > 1:
             raise InputError("on Flink, --num_concurrent_checkpoints over 1 could acknowledge messages too soon")
+        if not options.get("state_backend_storage_path"):
+            _LOG.warning(
+                "unless the cluster sets state.checkpoints.dir, Flink fails once the state passes 5 MiB; "
+                "--state_backend=filesystem --state_backend_storage_path=URL does the same for this job"
+            )

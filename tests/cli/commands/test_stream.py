@@ -19,6 +19,7 @@ CLUSTER = [*SOURCE, "--runner", "FlinkRunner", "--flink_master", "127.0.0.1:1"]
         ([*SOURCE, "--sigma", "1,2"], "one sigma"),
         ([*SOURCE, "--max-bytes", "100MB"], "Dataflow's limit"),
         ([*SOURCE, "--window", "10s", "--slide", "1m"], "would be lost"),
+        ([*SOURCE, "--time-attribute", "t", "--time-format", "iso"], "--time-format takes"),
         ([*SOURCE, "--output", SOURCE[1]], "output goes to a topic"),
         ([*SOURCE, "--runner", "FnApiRunner"], "cannot read a stream"),
         ([*SOURCE, "--json", "--runner", "FlinkRunner"], "--checkpointing_interval"),
