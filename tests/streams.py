@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from tests.support import densities
 
@@ -28,10 +29,18 @@ QUICK = (
 )
 
 
-def npy(points):
+def npy(points, **options):
     file = io.BytesIO()
-    np.save(file, points)
+    np.save(file, points, **options)
     return file.getvalue()
+
+
+def arrow(columns, writer=pa.ipc.new_stream):
+    """In several batches, where there are rows enough."""
+    table, sink = pa.table(columns), pa.BufferOutputStream()
+    with writer(sink, table.schema) as file:
+        file.write_table(table, max_chunksize=max(len(table) // 3, 1))
+    return sink.getvalue().to_pybytes()
 
 
 def seconds(text):

@@ -58,7 +58,7 @@ def _wheel() -> str:
     metadata = ["Metadata-Version: 2.1", "Name: gk-beam", f"Version: {gk_beam.__version__}"]
     for field in ("Requires-Python", "Provides-Extra", "Requires-Dist"):
         metadata += [f"{field}: {value}" for value in installed.get_all(field, [])]
-    sources = sorted([*_PACKAGE.rglob("*.py"), _PACKAGE / "py.typed"])
+    sources = sorted(path for path in _PACKAGE.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
     files = {path.relative_to(_PACKAGE.parent).as_posix(): path.read_bytes() for path in sources}
     files[f"{name}.dist-info/METADATA"] = "\n".join([*metadata, ""]).encode()
     files[f"{name}.dist-info/WHEEL"] = _WHEEL.encode()

@@ -4,6 +4,7 @@ A message means the same here as alone. Messages share a table only if their row
 columns follow; and one with a fault of any kind is decoded again by itself.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,9 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.streaming import message_formats, messages
 from gk_beam.streaming.message_formats import MessageError
 from gk_beam.streaming.messages import Layout, Received
+from gk_beam.tables import names
 from gk_beam.tables.rows import Rows
+from gk_beam.tables.values import cells, geometry, numbers
 
 SMALL_BYTES = 16 << 10  # takes in an embedding; with more rows than fit, finding their shapes costs more than it saves
 _NUMBERS = frozenset({int, float})
@@ -35,8 +38,8 @@ def decode(received: Sequence[Received], layout: Layout, settings: Settings) -> 
     for message in received:
         try:
             rows = message_formats.json_rows(message.data) if len(message.data) <= small else []
-            (shape,) = set(map(_shape, rows))
-        except (ValueError, RecursionError):  # too large, not JSON, or not of one shape
+            (shape,) = {_shape(row, layout.columns) for row in rows}
+        except Exception:  # too large, not JSON, not of one shape, or a fault that gets its name below
             yield _alone(message, layout, settings)
         else:
             alike[shape].append((message, rows))
@@ -44,21 +47,27 @@ def decode(received: Sequence[Received], layout: Layout, settings: Settings) -> 
         yield from _together(parsed, layout, settings)
 
 
-def _shape(value: Any) -> Hashable:
-    """All that a JSON value has to say about the columns of its table."""
+def _shape(value: Any, columns: tuple[str, ...] | None) -> Hashable:
+    """All that a JSON value has to say about the columns of its table. With no `columns`, any text may be a point."""
     kind = type(value)
     if kind in _NUMBERS:
         return "number"
     if kind is dict:
         if _NUMBERS.issuperset(map(type, value.values())):  # the commonest, found sooner
             return dict, *value
-        geojson_type = value.get("type")
-        return tuple(value), tuple(map(_shape, value.values())), type(geojson_type) is str and geojson_type
+        fields = [_shape(item, None if _may_name(name, columns) else columns) for name, item in value.items()]
+        return tuple(value), tuple(fields), geometry.geojson_type(value)
     if kind is list:
-        return len(value) if _NUMBERS.issuperset(map(type, value)) else (list, *map(_shape, value))
-    if kind is str and "[" in value:
-        raise ValueError("text may spell a vector of any width")
+        return len(value) if _NUMBERS.issuperset(map(type, value)) else (list, *(_shape(v, columns) for v in value))
+    if kind is str and columns is None:
+        return str, cells.compound("", [value]), bool(numbers.marks(value.strip()))
     return kind.__name__
+
+
+@functools.lru_cache(maxsize=1024)  # more fields than records have
+def _may_name(field: str, columns: tuple[str, ...] | None) -> bool:
+    """Judging a text costs as much as the rest of a message, so ids and times are passed over."""
+    return columns is None or any(names.fold(field) in names.fold(column) for column in columns)
 
 
 def _alone(message: Received, layout: Layout, settings: Settings) -> Decoded:

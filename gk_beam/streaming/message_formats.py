@@ -93,9 +93,9 @@ def _parse_arrow(data: bytes) -> Message:
     check_size(table.num_rows * table.num_columns)
     table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
     batch = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
-    found = arrow.describe(batch.schema, lambda *_: [batch])["columns"]
-    columns = tuple(replace(column, unasked=False) if column.path[1:] else column for column in found)
-    return Message(columns=columns, size=len(batch), read=lambda _: arrow.block(batch, columns))
+    found = arrow.describe(batch.schema, lambda *_: [batch])
+    columns = tuple(replace(column, unasked=False) if column.path[1:] else column for column in found["columns"])
+    return Message(**found | {"columns": columns}, size=len(batch), read=lambda _: arrow.block(batch, columns))
 
 
 def from_json(rows: list[Any]) -> Message:

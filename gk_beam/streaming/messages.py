@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from gk_beam.streaming import message_formats
 from gk_beam.streaming.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
 from gk_beam.tables import names
 from gk_beam.tables.rows import Rows, screened
-from gk_beam.tables.selection import Selection, bind
+from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import Kind
 from gk_beam.tables.values import times
 
@@ -24,12 +24,13 @@ BAD_TIME = "bad_time"
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub
 MAX_KEY_LENGTH = 1024  # Pub/Sub's own limit on an attribute, and far below Dataflow's 2 MB on a key
 
+_USUAL_TIME = "epoch milliseconds or RFC 3339 with a time zone (see --time-format)"
 _EVENT_TIME = re.compile(r"-?\d+|\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:\d\d)", re.ASCII | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout(Selection):
-    """Where a message keeps its points. `StreamStats` describes the fields."""
+    """Where a message keeps its points. `StreamStats` describes the fields; `time` is its `time_attribute`."""
 
     dimension: int | None = None
     max_message_bytes: int = MAX_MESSAGE_BYTES
@@ -62,11 +63,11 @@ def to_rows(
     """The rows of one message, or of several as one table, where `owners` has the message of each of its rows."""
     try:
         message = parse()
-        binding = bind(message, _selection(message, layout))
+        binding = _bind(message, layout, settings.geo)
         message_formats.check_size(message.size * binding.dimension)
         block = message.read(binding.kinds())
         for position in binding.coordinates:
-            if message.columns[position].kind is Kind.VECTOR:
+            if message.columns[position].kind is Kind.VECTOR and not binding.geo:
                 message_formats.one_width(block.column(position))
         _check_dimension(binding.dimension, layout, settings)
         rows = screened(block, binding, settings)
@@ -81,6 +82,17 @@ def to_rows(
         if keys is not None and (pc.max(pc.utf8_length(keys)).as_py() or 0) > MAX_KEY_LENGTH:
             raise MessageError(TOO_LARGE, f"a key is longer than {MAX_KEY_LENGTH} characters")
     return rows
+
+
+def _bind(message: Message, layout: Layout, geo: bool) -> Binding[Message]:
+    """Whether the points are degrees was settled with the stream's settings, and no message can change that."""
+    selection = _selection(message, layout)
+    binding = bind(message, selection)
+    if binding.geo and not geo:
+        raise InputError(f"the message says that its points are in degrees; give --geo {','.join(binding.names)}")
+    if not (geo and message.named) or len(binding.coordinates) > 2:
+        return binding
+    return bind(message, replace(selection, columns=None, geo=selection.columns or binding.names))
 
 
 def _selection(message: Message, layout: Layout) -> Selection:
@@ -105,12 +117,15 @@ def _check_dimension(found: int, layout: Layout, settings: Settings) -> None:
         raise MessageError(WRONG_DIMENSION, str(error)) from None
 
 
-def event_times(attributes: Sequence[Mapping[str, str]], name: str) -> list[int | MessageError]:
-    """Each message's time attribute, written as Beam and Dataflow expect it: epoch milliseconds, or RFC 3339."""
+def event_times(
+    attributes: Sequence[Mapping[str, str]], name: str, time_format: str | None = None
+) -> list[int | MessageError]:
+    """Each message's time attribute. By default it is as Beam and Dataflow expect: epoch milliseconds, or RFC 3339."""
     texts = [each.get(name, "").strip() for each in attributes]
-    plausible = pa.array([text if _EVENT_TIME.fullmatch(text) else None for text in texts], pa.string())
-    found: list[int | MessageError] = times.to_micros(plausible, "ms").tolist()
+    plausible = [text if text and (time_format or _EVENT_TIME.fullmatch(text)) else None for text in texts]
+    found: list[int | MessageError] = times.to_micros(pa.array(plausible, pa.string()), time_format or "ms").tolist()
+    expected = f"a time in the format {time_format}" if time_format else _USUAL_TIME
     for i in (i for i, micros in enumerate(found) if micros == times.NO_TIME):
-        wrong = f"{name} is {texts[i]!r}, not epoch milliseconds or RFC 3339 with a time zone"
+        wrong = f"{name} is {texts[i]!r}, not {expected}"
         found[i] = MessageError(BAD_TIME, wrong if name in attributes[i] else f"the message has no attribute {name!r}")
     return found

@@ -21,6 +21,7 @@ from gk_beam.streaming.windows.intake import IntakeFn, keep_open
 from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
 from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
 from gk_beam.tables.names import as_names
+from gk_beam.tables.values.times import check_format
 from gk_beam.transforms.fanout import ShardFn, shard_count
 
 _LOG = logging.getLogger(__name__)
@@ -49,9 +50,10 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         window: The length of a window.
         slide: Start a window this often, so that they slide. By default they do not overlap.
         time_attribute: The attribute that holds a message's event time. By default that is its publish time.
+        time_format: How that attribute is written, as for `--time-format`. By default, epoch milliseconds or RFC 3339.
         allowed_lateness: How long after its end a window takes messages, and corrects its result.
         early: Also give a result this long after new data reaches a window that has not ended.
-        columns: The names of the coordinates, or of one column of vectors.
+        columns: The names of the coordinates, or of one column of vectors, geometry or pairs of degrees.
         weight: The name of a column of weights.
         key: The name of the column, or else of the attribute, to group by.
         dimension: The points' dimension, where `columns`, `geo` and `scale` leave it open. Without it, each window
@@ -69,6 +71,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         window: float,
         slide: float | None = None,
         time_attribute: str | None = None,
+        time_format: str | None = None,
         allowed_lateness: float = DEFAULT_LATENESS,
         early: float | None = None,
         columns: Sequence[str] | None = None,
@@ -92,8 +95,18 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         names = as_names(columns) or ()
         limit = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
         dimension = _dimension(dimension, names, self._settings)
-        self._layout = Layout(names or None, weight=weight, key=key, dimension=dimension, max_message_bytes=limit)
-        self._time_attribute = time_attribute
+        if time_format and not time_attribute:
+            raise ValueError("a time format needs a time attribute")
+        check_format(time_format)
+        self._layout = Layout(
+            names or None,
+            weight=weight,
+            key=key,
+            time=time_attribute,
+            time_format=time_format,
+            dimension=dimension,
+            max_message_bytes=limit,
+        )
         self._fanout = shard_count(fanout)
 
     def display_data(self) -> dict[str, Any]:
@@ -101,14 +114,14 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         return {"sigma": self._settings.sigma, "epsilon": self._settings.epsilon, "fanout": self._fanout, **times}
 
     def expand(self, messages: Any) -> Any:
-        account = self._account(messages.pipeline)
+        account, run = self._account(messages.pipeline), uuid.uuid4().hex[:_RUN_LETTERS]
         if self._fanout > 1 and self._layout.dimension is None:
             _LOG.warning("fanout has no effect unless the dimension is stated, since one worker counts the votes")
         # The DirectRunner has one thread, and shards would keep their data from a result that is called in.
         sharded = self._fanout > 1 and self._layout.dimension is not None and account is None
         if not messages.windowing.is_default():
             messages = messages | "Unwindow" >> beam.WindowInto(GlobalWindows())
-        intake_fn = IntakeFn(self._settings, self._layout, self._schedule, self._time_attribute, account)
+        intake_fn = IntakeFn(self._settings, self._layout, self._schedule, run, account)
         intake = messages | "Intake" >> beam.ParDo(intake_fn).with_outputs(DEAD_LETTERS, main="tallies")
         tallies = intake.tallies | "Window" >> self._windows(sharded) | "KeepOpen" >> beam.FlatMap(keep_open)
         if sharded:
@@ -124,7 +137,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
                 | "WindowIntoKey" >> beam.Map(window_into_key)
                 | "UnwindowTallies" >> beam.WindowInto(GlobalWindows())
             )
-        panes_fn = PanesFn(self._schedule, self._layout.key is not None, uuid.uuid4().hex[:_RUN_LETTERS])
+        panes_fn = PanesFn(self._schedule, self._layout.key is not None, run)
         panes = tallies | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         intake[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter
@@ -136,7 +149,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         ledger = ledger_of(pipeline)
         if ledger is None:
             return None
-        windows = self._schedule.size, self._schedule.slide, self._time_attribute
+        windows = self._schedule.size, self._schedule.slide
         journal = Journal(ledger.subscriptions, len(ledger.on_turn), windows, self._layout, self._settings)
         return Account(ledger, self._schedule, journal)
 

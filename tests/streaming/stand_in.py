@@ -39,6 +39,13 @@ class Subscription:
         # Threads do not keep pace with this clock, so their delays must not be taken for faults.
         monkeypatch.setattr(leases.Leases, "answered", property(lambda _: self.now, lambda *_: None), raising=False)
         monkeypatch.setattr(leases, "ABANDONED_SECONDS", 1e9)
+        self._pullers, start = [], puller.Puller.__init__
+
+        def noted(each, *args, **options):
+            self._pullers.append(each)
+            start(each, *args, **options)
+
+        monkeypatch.setattr(puller.Puller, "__init__", noted)
 
     def add(self, published, data, *, live=False, **attributes):
         name = str(len(self._available))
@@ -57,6 +64,12 @@ class Subscription:
         """Ignores the clients so far, as if their process had been killed."""
         with self._lock:
             self._run += 1
+
+    def close(self):
+        """Ends the threads that a crashed run has left."""
+        self.disconnect()
+        for each in self._pullers:
+            each.close()
 
     def _is_published(self, message):
         return message["publish_time"]["seconds"] < self.now

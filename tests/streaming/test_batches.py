@@ -8,9 +8,10 @@ from gk_beam.streaming import batches, messages
 from gk_beam.streaming.message_formats import MessageError
 from gk_beam.streaming.messages import Layout, Received
 
-SETTINGS = Settings(1.0)
 ODD = [None, True, "7", " 8 ", "1,5", "1,234", "1e3", "0x10", "inf", "a", "", "[1, 2]", "\ud800", "k" * 1025, [], [1]]
 ODD += [{}, {"x": 1}, 2**53 + 1, 10**400, 1e308, float("nan"), -1, 0, "POINT (1 2)", [[1, 2]], [1, "2"], [None, 2]]
+PLACES = ["POINT (1 2)"] * 3 + ["POINT Z (1 2 3)", "SRID=3857;POINT (1 2)", "MULTIPOINT (1 2, 3 4)", "POINT EMPTY", "7"]
+PLACES += ["1.5, 2.5", "(12,40)", "[1, 2, 3]", "40,5", "40N 5E", "1.5; 2", "LINESTRING (0 0, 1 1)"]
 LAYOUTS = {
     "unnamed": Layout(),
     "named": Layout(("x", "y"), dimension=2),
@@ -19,6 +20,8 @@ LAYOUTS = {
     "nested": Layout(("at.x", "y")),
     "by number": Layout(("2",), key="1"),
     "geometry": Layout(("geometry.latitude", "geometry.longitude"), key="k"),
+    "text": Layout(("place",), key="k"),
+    "text in degrees": Layout(("place",), key="k"),
 }
 
 
@@ -38,11 +41,11 @@ def random_message(rng, name):
 
     makers = [value, record, feature, lambda: [value(), value()], lambda: {"v": [value(), value()], "s": value()}]
     makers += [lambda: {"X": value(), "y": value(), "w": 1, "at": {"x": value()}}, lambda: {"y": value(), "x": value()}]
-    make = rng.choice(makers)
+    make = rng.choice([*makers, *[lambda: {"id": rng.choice(PLACES), "Place": rng.choice(PLACES)}] * 2])
     rows = [make() for _ in range(rng.choice([1, 1, 1, 3]))]
     text = json.dumps(rows) if rng.random() < 0.3 else "\n".join(map(json.dumps, rows))
     return Received(
-        text.encode()[: rng.choice([None] * 30 + [3])], rng.choice([{}, {"k": "c"}, {"k": "d"}]), name, 0, 0
+        text.encode()[: rng.choice([None] * 30 + [3])], rng.choice([{}, {"k": "c"}, {"k": " c"}]), name, 0, 0
     )
 
 
@@ -56,17 +59,17 @@ def meaning(rows, chosen=slice(None)):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_message_means_the_same_alone_and_in_a_batch(name):
-    rng, layout = random.Random(name), LAYOUTS[name]
+    rng, layout, settings = random.Random(name), LAYOUTS[name], Settings(1.0, geo="degrees" in name)
     sent = [random_message(rng, str(i)) for i in range(500)]
     found, shared = {}, 0
-    for members, rows, owners in batches.decode(sent, layout, SETTINGS):
+    for members, rows, owners in batches.decode(sent, layout, settings):
         shared += len(members) if len(members) > 1 else 0
         for i, message in enumerate(members):
             assert message.message_id not in found
             found[message.message_id] = meaning(rows) if owners is None else meaning(rows, owners == i)
     for message in sent:
         try:
-            alone = messages.decode(message.data, message.attributes, layout, SETTINGS)
+            alone = messages.decode(message.data, message.attributes, layout, settings)
         except MessageError as error:
             alone = error
         assert found[message.message_id] == meaning(alone), message
@@ -75,5 +78,5 @@ def test_a_message_means_the_same_alone_and_in_a_batch(name):
 
 def test_single_points_share_one_table_and_a_bad_one_does_not_part_them():
     sent = [Received(b'{"x": %s, "y": 2}' % x, {}, None, 0, 0) for x in (b"1", b"NaN", b"2.5", b"3")]
-    bad, good = batches.decode(sent, LAYOUTS["named"], SETTINGS)
+    bad, good = batches.decode(sent, LAYOUTS["named"], Settings(1.0))
     assert (bad.messages, good.rows.coords.tolist()) == ([sent[1]], [[1, 2], [2.5, 2], [3, 2]])

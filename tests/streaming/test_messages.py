@@ -1,6 +1,7 @@
 import io
 import json
 import pickle
+import struct
 
 import numpy as np
 import pyarrow as pa
@@ -12,23 +13,11 @@ from gk_beam.streaming import messages
 from gk_beam.streaming.message_formats import MessageError, pack
 from gk_beam.streaming.messages import Layout, event_times
 from gk_beam.tables.groups import grouped
+from tests.streams import arrow, npy
 
 XY = Layout(("x", "y"), dimension=2)
 POINTS = [[1.0, 2.0], [3.0, 4.0]]
 NAN = np.nan
-
-
-def npy(array, **options):
-    file = io.BytesIO()
-    np.save(file, array, **options)
-    return file.getvalue()
-
-
-def arrow(columns, writer=pa.ipc.new_stream, **options):
-    table, sink = pa.table(columns), pa.BufferOutputStream()
-    with writer(sink, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as file:
-        file.write_table(table, max_chunksize=1 if len(table) < 9 else None)
-    return sink.getvalue().to_pybytes()
 
 
 def decode(data, attributes, layout):
@@ -130,6 +119,67 @@ def test_damage_gives_points_or_a_refusal(name):
     assert refused > 50
 
 
+def wkb(x, y):
+    return struct.pack("<BIdd", 1, 1, x, y)
+
+
+def in_degrees(**columns):
+    """A table whose column `at` says what it holds, as GeoParquet's does."""
+    about = {"primary_column": "at", "columns": {"at": {"encoding": "WKB"}}}
+    return arrow(pa.table(columns).replace_schema_metadata({"geo": json.dumps(about)}))
+
+
+POINT = {"type": "Point", "coordinates": [-70.25, 40.5]}
+DEGREES = {  # each is 40.5 north, 70.25 west
+    "WKT": ({"at": "POINT (-70.25 40.5)"}, "at"),
+    "hex WKB": ({"at": wkb(-70.25, 40.5).hex()}, "at"),
+    "WKB": (arrow({"at": [wkb(-70.25, 40.5)]}), "at"),
+    "declared WKB": (in_degrees(v=[[1.0, 2.0]], at=[wkb(-70.25, 40.5)]), None),
+    "pair": ({"at": "40.5, -70.25"}, "at"),
+    "list": ({"at": [40.5, -70.25]}, "at"),
+    "pair with letters": ({"at": "70°15'W 40°30'N"}, "at"),
+    "letters": ({"a": "40.5 N", "b": "70°15'W"}, "a,b"),
+    "E7": ({"latE7": 405_000_000, "lonE7": -702_500_000}, "latE7,lonE7"),
+    "E7 in npy": (npy(np.array([(405_000_000, -702_500_000)], [("latE7", "i4"), ("lonE7", "i4")])), "latE7,lonE7"),
+    "feature": ({"type": "Feature", "geometry": POINT, "properties": {}}, "geometry"),
+    "GeoJSON's own field": (POINT, "coordinates"),
+    "GeoJSON unasked": (POINT, None),
+    "bare": ([40.5, -70.25], "at"),
+    "by number": ([-70.25, 40.5], "2,1"),
+}
+
+
+@pytest.mark.parametrize(("data", "columns"), DEGREES.values(), ids=DEGREES)
+def test_reads_degrees(data, columns):
+    data = data if isinstance(data, bytes) else json.dumps(data).encode()
+    layout = Layout(columns and tuple(columns.split(",")), dimension=2)
+    assert messages.decode(data, {}, layout, Settings(1.0, geo=True)).coords.tolist() == [[40.5, -70.25]]
+
+
+def test_a_bad_pair_is_one_rejected_row():
+    data = arrow({"at": ["(1.5, 2)", "(1.5, 2, 3)", "(3.5, 4)", "91N 0E", "(5.5, 6)"]})
+    rows = messages.decode(data, {}, Layout(("at",)), Settings(1.0, geo=True))
+    assert (rows.coords[:, 0].tolist(), rows.rejects.positions.tolist()) == ([1.5, 3.5, 5.5], [1, 3])
+
+
+def test_a_message_cannot_change_whether_the_stream_is_in_degrees():
+    with pytest.raises(MessageError, match="give --geo at"):
+        decode(in_degrees(at=[wkb(1, 2)]), {}, Layout())
+    with pytest.raises(MessageError, match="not in degrees"):
+        messages.decode(b'{"at": "SRID=3857;POINT (1 2)"}', {}, Layout(("at",)), Settings(1.0, geo=True))
+
+
+def test_a_version_3_npy_header_is_utf_8():
+    np.lib.format.write_array(file := io.BytesIO(), np.array([(1, 2)], [("経度", "f8"), ("é", "f8")]), version=(3, 0))
+    assert decode(file.getvalue(), {}, Layout(("é", "経度"))).coords.tolist() == [[2, 1]]
+
+
+def test_each_point_of_a_multipoint_gets_the_attributes_key():
+    data = b'[{"at": "MULTIPOINT (1 2, 3 4)"}, {"at": "LINESTRING (0 0, 1 1)"}]'
+    ((group, points),) = grouped(decode(data, {"k": "a"}, Layout(("at",), key="k")), None)
+    assert (group[0], points.coords.tolist(), points.rejected) == ("a", POINTS, 1)
+
+
 def test_embeddings_stay_narrow():
     assert decode(npy(np.ones((3, 384), np.float16)), {}, Layout()).coords.dtype == np.float16
 
@@ -168,6 +218,19 @@ def test_weights_and_rejected_rows_follow_their_key():
 def test_event_time(text):
     assert event_times([{"t": text}], "t") == [86_400_250_000]
     assert event_times([{"t": "5"}, {"t": text}, {}], "t")[:2] == [5000, 86_400_250_000]
+
+
+@pytest.mark.parametrize(
+    ("time_format", "text"),
+    [
+        *{"seconds": "31536000", "ms": "31536000000", "us": "31536000000000", "ns": "31536000000000000"}.items(),
+        *{"days": "365", "year": "1971", "excel": "25934", "yyyymmdd": "19710101", "%d/%m/%Y": "1/1/1971"}.items(),
+    ],
+)
+def test_a_time_format(time_format, text):
+    (alone,) = event_times([{"t": text}], "t", time_format)
+    good, bad, missing = event_times([{"t": text}, {"t": "noon"}, {}], "t", time_format)
+    assert (alone, good, bad.reason, missing.reason) == (365 * 86_400 * 10**6, alone, "bad_time", "bad_time")
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 import pytest
 from apache_beam.io.gcp.pubsub import PubsubMessage
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -24,7 +25,7 @@ from gk_beam.streaming.windows import intake, vote
 from gk_beam.streaming.windows import panes as pane_stage
 from gk_beam.streaming.windows.tally import MergeTalliesFn
 from gk_beam.transforms.combiners import WORKER_MODULE
-from tests.streams import assert_record, latest, npy, read_lines, seconds
+from tests.streams import arrow, assert_record, latest, npy, read_lines, seconds
 
 CLOUD = np.random.default_rng(0).normal(size=(600, 2)) * 3
 A, B, C, D = np.split(CLOUD, [100, 250, 420])
@@ -190,7 +191,8 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     names = map(str, itertools.count())
     monkeypatch.setattr(pane_stage.PanesFn, "_run", property(lambda _: next(names), lambda *_: None), raising=False)
     results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
-    assert sorted((r["n"], r["run"]) for r in results) == [(100, "0"), (170, "1"), (250, "0")]
+    runs = {r["n"]: r["run"] for r in results}
+    assert runs[100] == runs[250] != runs[170]
     (merged,) = merge_job.run(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
     assert merged.n == 420
 
@@ -227,6 +229,63 @@ def test_geographic_points(run):
     assert result["m1"]["value"] == pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4)
 
 
+@pytest.mark.parametrize("columns", [("at",), None])
+def test_one_column_of_degrees_needs_no_vote(run, columns):
+    sent = [arrow({"at": [place]}) for place in ("POINT (179.5 0)", "POINT Z (-179.5 0 7)", [0.0, 179.5, 0.0])]
+    (result,), dead, _ = run([message(data, 1) for data in sent], sigma=1e5, columns=columns, geo=True)
+    assert (result["n"], [base64.b64decode(letter["data"]) for letter in dead]) == (2, sent[2:])
+    assert result["m1"]["value"] == pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4)
+
+
+def test_geometry_without_degrees_votes_on_its_dimension(run):
+    sent = [b'{"at": "POINT (0 0)"}', b'{"at": "POINT Z (9 9 9)"}', b'{"at": "POINT (0 1)"}']
+    (result,), dead, _ = run([message(data, 1) for data in sent], columns=("at",))
+    assert_record(result, [[0, 0], [0, 1]], 1.0)
+    assert [(d["reason"], base64.b64decode(d["data"])) for d in dead] == [("wrong_dimension", sent[1])]
+
+
+def test_keys_that_look_alike_are_one_and_that_is_said_once(run, caplog):
+    spellings = ["Malm\u00f6", " Malmo\u0308", "Malm\u00f6\u200b\u00a0", "malm\u00f6"]
+    attributes = [message(b'{"x": 1}', 1, k=key) for key in spellings]
+    fields = [message(json.dumps({"x": 1, "k": key}).encode(), 1) for key in spellings]
+    others = [message(arrow({"x": [1] * 4, "k": spellings}), 1), message(np.ones((5, 1)), 1, k=spellings[1])]
+    results, _, counts = run(attributes, fields, others, columns=("x",), key="k")
+    assert {r["key"]: r["n"] for r in results} == {"Malm\u00f6": 14, "malm\u00f6": 3}
+    assert (caplog.text.count("joined keys"), counts["keys_joined"]) == (1, 11)
+
+
+def test_a_time_format(run):
+    sent = [message(A, 200_000, t="19700102"), message(B, 200_000, t="19700103"), message(C, 200_000, t="19700132")]
+    results, dead, _ = run(sent, window=86_400, allowed_lateness=86_400, time_attribute="t", time_format="yyyymmdd")
+    assert {r["window_start"][:10]: r["n"] for r in results} == {"1970-01-02": 100, "1970-01-03": 150}
+    assert [d["detail"] for d in dead] == ["t is '19700132', not a time in the format yyyymmdd"]
+
+
+def test_every_row_of_every_format_is_counted_as_a_point_or_as_rejected(run):
+    """Each format has a key of its own, and more bad rows than a dead letter lists."""
+    bad = np.arange(len(CLOUD)) % 4 == 1
+    points = np.where(bad[:, None], [0, np.nan], CLOUD)
+    records, columns = [{"x": x, "y": y} for x, y in points.tolist()], {"x": points[:, 0], "y": points[:, 1]}
+    formats = {
+        "JSON points": [json.dumps(points.tolist())],
+        "JSON records": [json.dumps(records)],
+        "JSON lines": ["\n".join(map(json.dumps, records))],
+        "a record a message": list(map(json.dumps, records)),
+        "three points a message": [json.dumps(part.tolist()) for part in np.split(points, 200)],
+        "npy": [npy(points)],
+        "npy records": [npy(np.rec.fromarrays(points.T, names="x,y"))],
+        "Arrow": [arrow(columns)],
+        "Arrow file": [arrow(columns, pa.ipc.new_file)],
+    }
+    sent = [message(m.encode() if isinstance(m, str) else m, 1, k=k) for k, each in formats.items() for m in each]
+    results, dead, counts = run(sent, columns=("x", "y"), key="k")
+    assert {r["key"]: (r["n"], r["rejected"]) for r in results} == dict.fromkeys(formats, (450, 150))
+    for result in results:
+        assert_record(result, CLOUD[~bad], 1.0)
+    assert (counts["rows"], counts["rows_rejected"]) == (450 * len(formats), 150 * len(formats))
+    assert sum(int(d["detail"].split()[0]) for d in dead) == 150 * len(formats)
+
+
 def test_embeddings(run):
     rng = np.random.default_rng(1)
     vectors = (rng.normal(size=(10, 384))[rng.integers(10, size=80)] + rng.normal(size=(80, 384)) / 4).astype("f2")
@@ -254,6 +313,8 @@ def test_flushing_and_merging_on_the_way_lose_nothing(run, monkeypatch):
         ({"allowed_lateness": -1}, "allowed_lateness"),
         ({"max_bytes": 80 << 20}, "Dataflow"),
         ({"fanout": 0}, "fanout"),
+        ({"time_format": "ms"}, "time attribute"),
+        ({"time_attribute": "t", "time_format": "iso"}, "yyyymmdd"),
         ({"geo": True, "dimension": 3}, "latitude"),
         ({"columns": ("x", "y"), "dimension": 1}, "columns"),
         ({"dimension": 4096, "max_bytes": 1 << 16}, "minimum"),

@@ -13,7 +13,8 @@ from gk_beam.cli.flags import sketch_flags, values
 from gk_beam.errors import InputError
 from gk_beam.streaming.pubsub import pubsub_client
 
-_PASSED_ON = ("slide", "time_attribute", "allowed_lateness", "early", "weight", "key", "dimension", "fanout")
+_WINDOW_FLAGS = ("slide", "time_attribute", "time_format", "allowed_lateness", "early", "fanout")
+_MESSAGE_FLAGS = ("weight", "key", "dimension", "max_message_bytes")
 _REFUSALS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
 # A pull needs the interpreter back several times, and at Python's own 5 ms those waits cost a third of the rate.
 _SWITCH_SECONDS = 0.0005
@@ -36,6 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--slide", help="start a window this often, so that they slide", **duration)
     group.add_argument(
         "--time-attribute", metavar="A", help="the attribute with a message's event time (default: its publish time)"
+    )
+    group.add_argument(
+        "--time-format", metavar="F", help="of that attribute, as in `stats` (default: epoch milliseconds or RFC 3339)"
     )
     group.add_argument(
         "--allowed-lateness",
@@ -70,7 +74,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     settings, *others = sketch_flags.settings_from(args)
     if others:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
-    given = {name: value for name in (*_PASSED_ON, "max_message_bytes") if (value := getattr(args, name)) is not None}
+    given = {name: value for name in (*_WINDOW_FLAGS, *_MESSAGE_FLAGS) if (value := getattr(args, name)) is not None}
     stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
     reader = ReadMessages(source)
     pipeline = stream_job.build(beam_args, reader, stats, args.output, args.dead_letter, args.save)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,8 +29,12 @@ from gk_beam.streaming.windows.tally import CALL_IN, Tally
 from gk_beam.tables.groups import grouped
 from gk_beam.tables.labels import format_time
 from gk_beam.tables.rows import Rows
+from gk_beam.tables.values.keys import JOINED, joined_note
 from gk_beam.tables.values.times import micros_of
 from gk_beam.transforms.combiners import mind_the_worker
+
+_LOG = logging.getLogger(__name__)
+_told: set[str] = set()  # the runs that have told of joined keys; a runner makes many copies of a DoFn
 
 TOO_LATE = "too_late"
 BAD_ROWS = "bad_rows"
@@ -54,17 +59,12 @@ class IntakeFn(Claimant):
     """Messages in; out, (key as JSON, (start of the first open window, Tally)) at the messages' event time."""
 
     def __init__(
-        self,
-        settings: Settings,
-        layout: Layout,
-        schedule: Schedule,
-        time_attribute: str | None,
-        account: Account | None,
+        self, settings: Settings, layout: Layout, schedule: Schedule, run: str, account: Account | None
     ) -> None:
         self._settings = settings
         self._layout = layout
         self._schedule = schedule
-        self._time_attribute = time_attribute
+        self._run = run
         self._account = account
 
     def setup(self) -> None:
@@ -118,9 +118,9 @@ class IntakeFn(Claimant):
         yield from self._flush()
 
     def _event_times(self, waiting: Sequence[Received]) -> Sequence[int | MessageError]:
-        if self._time_attribute is None:
+        if self._layout.time is None:
             return [message.published for message in waiting]
-        return event_times([message.attributes for message in waiting], self._time_attribute)
+        return event_times([message.attributes for message in waiting], self._layout.time, self._layout.time_format)
 
     def _windows(self, message: Received, time: int) -> tuple[range, int]:
         """The starts of the windows that are still to get the message, and how many more it is too late for."""
@@ -154,6 +154,9 @@ class IntakeFn(Claimant):
         if rejects := rows.rejects:
             detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
             yield _dead(members[0], BAD_ROWS, detail, rows=rejects.positions[:LISTED].tolist())
+        for topic, number, example in rows.remarks:
+            if topic == JOINED:
+                self._tell_of_joined_keys(number, example)
         senders, keys = _senders(rows, decoded), []
         for (key, _), points in grouped(rows, None):
             keys.append(key)
@@ -162,6 +165,12 @@ class IntakeFn(Claimant):
         if self._account:
             newest = max(message.published for message in members)
             self._account.owe([message.message_id for message in members], newest, time, starts, keys)
+
+    def _tell_of_joined_keys(self, rows: int, example: str) -> None:
+        count("keys_joined", rows)
+        if self._run not in _told:
+            _told.add(self._run)
+            _LOG.warning("%s; this is said only once", joined_note(rows, example))
 
     def _hold(
         self, key: str | None, points: Points, senders: Sequence[Received], starts: range, time: int, excerpt: bool

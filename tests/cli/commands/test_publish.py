@@ -1,3 +1,4 @@
+import json
 from concurrent.futures import Future
 
 import numpy as np
@@ -5,9 +6,11 @@ import pytest
 
 from gk_beam.cli.main import main
 from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.messages import Layout, decode
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.groups import grouped
+from tests.cli.running import run, run_json
 
 TOPIC = "projects/p/topics/t"
 
@@ -40,6 +43,36 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
     ]
     assert rows == [("a", [[3, 2]], [1]), ("b", [[6, 5]], [4]), ("a", [[9, 8]], [7])]
     assert "left out 1 unusable" in capsys.readouterr().err
+
+
+def feature(lat, lon):
+    return {"type": "Feature", "geometry": {"type": "Point", "coordinates": [lon, lat]}, "properties": {}}
+
+
+@pytest.mark.parametrize(
+    ("row", "geo"),
+    [
+        (lambda lat, lon: {"at": f"POINT ({lon} {lat})"}, "at"),
+        (lambda lat, lon: {"at": f"{lat}N {-lon}W"}, "at"),
+        (lambda lat, lon: {"id": 7, "at": [lat, lon]}, "2"),
+        (lambda lat, lon: {"latE7": round(lat * 1e7), "lonE7": round(lon * 1e7)}, "latE7,lonE7"),
+        (lambda lat, lon: {"latE7": round(lat * 1e7), "lonE7": round(lon * 1e7)}, "1,2"),
+        (feature, "geometry"),
+        (feature, None),
+    ],
+)
+def test_a_stream_of_a_files_places_gives_what_stats_gives(row, geo, sent, tmp_path):
+    places = (np.random.default_rng(0).normal(size=(50, 2)) / 100 + [60, -10]).round(6)
+    (file := tmp_path / "places.jsonl").write_text("\n".join(json.dumps(row(*place)) for place in places.tolist()))
+    flags = ["--geo", geo] if geo else []
+    (from_file,), _ = run_json("stats", file, "--sigma", "500m", *flags)
+    advice = run("publish", file, "--topic", TOPIC, *flags).err.partition("read them with --geo ")[2].strip()
+    settings = Settings(500.0, geo=True)
+    (coords,) = (decode(data, {}, Layout(tuple((geo or advice).split(","))), settings).coords for data in sent)
+    np.testing.assert_allclose(coords, places, rtol=1e-14)
+    streamed = DensitySketch(**settings.options())
+    streamed.update(coords)
+    assert streamed.report().to_dict()["m1"] == pytest.approx(from_file["m1"])
 
 
 def test_wide_vectors_are_split_to_fit_a_message(sent, tmp_path):

@@ -1,4 +1,4 @@
-"""Whole streams on the DirectRunner, against a stand-in subscription: what is acknowledged when, and what is counted."""
+"""Whole streams on the DirectRunner, from a stand-in subscription: what is acknowledged when, and what is counted."""
 
 import base64
 import json
@@ -30,7 +30,7 @@ def subscription(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     found = Subscription(monkeypatch, NOW)
     yield found
-    found.disconnect()
+    found.close()
 
 
 @pytest.fixture
@@ -185,6 +185,16 @@ def test_an_outage_redeliveries_and_a_lost_subscription(subscription, stream):
     assert err.endswith(f"error: there is no subscription {SUBSCRIPTION}\n")
     (short,) = (json.loads(line) for line in err.splitlines() if line.startswith("{"))
     assert [base64.b64decode(letter["data"]) for letter in read_lines(short["file"])] == [b"oops" * 100]
+
+
+def test_the_flags_for_places_keys_and_times(subscription, stream):
+    for place, key in (("POINT (179.5 0)", "a "), ("0N 179.5W", "\ufeffa")):
+        subscription.add(NOW, {"at": place}, k=key, t=str(NOW))
+    flags = ["--geo", "at", "--sigma", "100km", "--key", "k", "--time-attribute", "t", "--time-format", "seconds"]
+    assert stream(*flags, until=having_read(2)).err.count("joined keys") == 1
+    ((group, result),) = latest(results()).items()
+    # A degree of the equator is 111,194 m by the chord.
+    assert (group, result["m1"]["value"]) == (("a", NOW), pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4))
 
 
 def own_stats(messages):

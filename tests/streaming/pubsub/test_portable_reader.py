@@ -44,7 +44,7 @@ def test_redeliveries_are_dropped_though_the_watermark_has_leapt():
     def pull(*names):
         return [(60, Pull([Pulled(name, 60_000_000, b"[1]", {}, "") for name in names], 0))]
 
-    stream = Stream().add_elements(pull("a", "b")).advance_watermark_to(time.time()).add_elements(pull("b", "c"))
+    stream = Stream().add_elements(pull("a", "b")).advance_watermark_to(int(time.time())).add_elements(pull("b", "c"))
     with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
         messages = pipeline | stream.advance_watermark_to_infinity() | beam.ParDo(OnceFn())
         assert_that(messages | beam.Map(lambda message: message.message_id), equal_to(["a", "b", "c"]))
