@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from benchmarks.stream_faults import Trial
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
-from tests.streams import assert_record, latest, npy, read_lines
+from tests.streams import QUICK, assert_record, latest, npy, read_lines
 
 pytestmark = pytest.mark.runners
 
@@ -66,7 +67,7 @@ class Running:
 def start(tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def start(*args, command=(*GK_BEAM, "stream")):
+        def start(*args, command=(*QUICK, "stream")):
             with open(tmp_path / "out.jsonl", "w") as out, open(tmp_path / "err.txt", "w") as err:
                 process = subprocess.Popen([*command, *map(str, args)], stdout=out, stderr=err, cwd=tmp_path)
             stack.enter_context(process)
@@ -116,6 +117,16 @@ def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, star
     assert sum(json.loads(line)["n"] for line in merged.stdout.splitlines()) == 1686, merged.stderr
 
 
+def test_a_kill_loses_no_point_of_any_sliding_window(emulator, tmp_path):
+    trial = Trial(tmp_path, slide=3, command=QUICK)
+    with trial.publishing(), trial.running() as stream:
+        stream.wait_for(lambda: "on_time" in stream.out.read_text())
+    with trial.running() as stream:
+        found = trial.finish(stream)
+    assert found["windows"] >= 2
+    assert (found["missing"], found["windows whose last line is not their exact count"]) == (0, 0)
+
+
 def test_published_files_close_their_windows_on_an_idle_topic(new_topic, start, tmp_path):
     (topic, _), (output, results) = new_topic(), new_topic()
     rng = np.random.default_rng(1)
@@ -127,6 +138,7 @@ def test_published_files_close_their_windows_on_an_idle_topic(new_topic, start, 
     stream = start(*columns, "--sigma", 1, "--window", "2s", "--output", output, "--runner", "DirectRunner")
     stream.wait_for(lambda: "reading" in stream.err.read_text())
     assert "published 900 points in 1 messages" in gk_beam("publish", tmp_path / "points.parquet", *columns).stderr
+    assert "--topic cannot resume" in stream.err.read_text()
     seen = {}
     stream.wait_for(lambda: len(pull(results, seen)) == 3)
     assert stream.stop(signal.SIGTERM) == []

@@ -8,6 +8,7 @@ from tests.streams import DATAFLOW
 SOURCE = ["--subscription", "projects/test-project/subscriptions/points"]
 REMOTE = ["--output", "gs://test-bucket/results", "--dead-letter", "gs://test-bucket/dead"]
 CHECKPOINTS = ["--", "--checkpointing_interval=1000", "--finish_bundle_before_checkpointing"]
+CHECKPOINTS += ["--state_backend=filesystem", "--state_backend_storage_path=file:///checkpoints"]
 CLUSTER = [*SOURCE, "--runner", "FlinkRunner", "--flink_master", "127.0.0.1:1"]
 
 

@@ -135,12 +135,13 @@ def test_a_days_backlog_gives_the_same_windows_in_any_order(subscription, stream
     times, points = np.sort(rng.uniform(NOW - 86_400, NOW, 400)).round(3), rng.normal(size=(400, 2))
     for i in {"in order": range(400), "shuffled": rng.permutation(400), "newer half first": range(-200, 200)}[order]:
         subscription.add(times[i], points[i].tolist())
-    done = stream("--window", "1h", "--allowed-lateness", 0, until=results)
+    starts = sorted(windows_of(times, 3600, 3600))
+    done = stream("--window", "1h", "--allowed-lateness", 0, until=lambda: len(results()) >= len(starts) - 1)
 
     assert "400 points, 0 bad rows, 0 messages refused" in done.err
     *whole, last = sorted(results(), key=lambda r: r["window_start"])
     assert {(r["timing"], r["pane"]) for r in whole} == {("on_time", 0)}
-    assert [seconds(r["window_start"]) for r in (*whole, last)] == sorted(windows_of(times, 3600, 3600))
+    assert [seconds(r["window_start"]) for r in (*whole, last)] == starts
     for (_, start), record in latest(results()).items():
         assert_record(record, points[(start <= times) & (times < start + 3600)], 1.0)
     assert not subscription.unacknowledged
