@@ -12,7 +12,6 @@ from gk_beam.streaming.pubsub import leases, pubsub_client, puller
 
 SUBSCRIPTION = "projects/test-project/subscriptions/points"
 PULL = 10  # messages
-DEADLINE = 10  # seconds, as a subscription has by default
 
 
 class Subscription:
@@ -25,6 +24,7 @@ class Subscription:
 
     def __init__(self, monkeypatch, now=100_000):
         self.now, self.faults, self.deliveries = now, [], 0
+        self.deadline = 10  # seconds, as a subscription has by default
         self.on_acknowledge = lambda name: None
         self.unacknowledged, self._available = {}, {}
         self._lock, self._run = threading.Lock(), 0
@@ -47,12 +47,12 @@ class Subscription:
 
         monkeypatch.setattr(puller.Puller, "__init__", noted)
 
-    def add(self, published, data, *, live=False, **attributes):
+    def add(self, published, data, *, live=False, held_until=0, **attributes):
         name = str(len(self._available))
         data = data if isinstance(data, bytes) else json.dumps(data).encode()
         moment = {"seconds": int(published), "nanos": round(published % 1 * 1000) * 10**6}
         self.unacknowledged[name] = {"message_id": name, "publish_time": moment, "data": data, "attributes": attributes}
-        self._available[name] = published if live else 0
+        self._available[name] = published if live else held_until
         return name
 
     def lapse(self):
@@ -86,15 +86,19 @@ class Subscription:
 
             return called
 
-        calls = {name: call(getattr(self, f"_{name}")) for name in ("pull", "acknowledge", "modify_ack_deadline")}
+        names = ("get_subscription", "pull", "acknowledge", "modify_ack_deadline")
+        calls = {name: call(getattr(self, f"_{name}")) for name in names}
         return SimpleNamespace(**calls, transport=SimpleNamespace(close=lambda: None))
+
+    def _get_subscription(self, request):
+        return SimpleNamespace(ack_deadline_seconds=self.deadline)
 
     def _pull(self, request):
         if self.faults:
             raise self.faults.pop(0)
         self.now += 1
         names = [name for name in self.unacknowledged if self._available[name] <= self.now][:PULL]
-        self._available.update(dict.fromkeys(names, self.now + DEADLINE))
+        self._available.update(dict.fromkeys(names, self.now + self.deadline))
         self.deliveries += len(names)
         return PullResponse(received_messages=[{"ack_id": n, "message": self.unacknowledged[n]} for n in names])
 

@@ -30,9 +30,11 @@ MESSAGE_BYTES = 1000  # what Python spends on a message beside its data
 POLL_SECONDS = 0.4  # of pulls make one bundle, since a runner spends tens of milliseconds on each
 PULL_SECONDS = 120.0  # longer than the service holds an idle pull, so that no answer is cut off on its way
 STARTUP_SECONDS = 5.0  # an outage this early is taken for a wrong address, and not waited out
+LOOK_SECONDS = 4.0  # at the subscription's settings; within the above, so that a wrong address still fails
 RETRY_SECONDS = 2.0
 _EMPTY_SECONDS = 0.05  # after an empty answer, which a server may give at once
 RECOVERY_SECONDS = LEASE_SECONDS + DISORDER_SECONDS  # by when the messages of a lapsed lease have come again
+LONGEST_WAIT_SECONDS = 50  # for a subscription's own deadline, so that a restart gives results within a minute
 BEHIND_SECONDS = 5.0  # a full pull of messages this old means that more are waiting; so does a silence this long
 NOTICE_SECONDS = 60.0  # between notes that the watermark is standing still
 
@@ -93,8 +95,10 @@ class Puller:
         self.leases = Leases(self._client, subscription)
         self.watermark = Watermark(RECOVERY_SECONDS)
         self._started = self._moving = time.monotonic()
+        self._unread = unread
+        self._recovery = RECOVERY_SECONDS
         if not unread:
-            self.watermark.hold(self._started + RECOVERY_SECONDS)
+            self.watermark.hold(self._started + self._recovery)
         self._size = FIRST_PULL
         self._failed = self._closed = False
         self._changed = threading.Condition()
@@ -135,7 +139,7 @@ class Puller:
     def _observe(self, ahead: _Ahead, now: float) -> None:
         silence = now - self.leases.answered
         if silence > BEHIND_SECONDS:
-            self.watermark.hold(now + RECOVERY_SECONDS)
+            self.watermark.hold(now + self._recovery)
         if ahead.behind:
             self.watermark.hold(now + BEHIND_SECONDS)
         # Neither redeliveries nor a service that does not answer show that the subscription is idle.
@@ -151,6 +155,8 @@ class Puller:
 
     def _keep_pulling(self) -> None:
         try:
+            if not self._unread:
+                self._allow_for_deadline()
             while not self._closed:
                 self._take(self._pull())
                 with self._changed:
@@ -160,6 +166,23 @@ class Puller:
             with self._changed:
                 self._error = error
                 self._changed.notify_all()
+
+    def _allow_for_deadline(self) -> None:
+        """What a run pulled just before it died has the subscription's own deadline, and not yet a lease of ours."""
+        from google.api_core.exceptions import GoogleAPIError
+
+        try:
+            found = self._client.get_subscription({"subscription": self.subscription}, retry=None, timeout=LOOK_SECONDS)
+        except GoogleAPIError:  # a role may pull without being allowed to look
+            return
+        if (deadline := found.ack_deadline_seconds) > LEASE_SECONDS:
+            self._recovery = min(deadline, LONGEST_WAIT_SECONDS) + DISORDER_SECONDS
+            self.watermark.hold(self._started + self._recovery)
+            _LOG.warning(
+                "%s has an acknowledgement deadline of %d s, so results wait %d s after a start or an outage; "
+                "10 s is enough",
+                *(self.subscription, deadline, self._recovery),
+            )
 
     def _take(self, received: Sequence[Any]) -> None:
         if not received:
@@ -194,7 +217,7 @@ class Puller:
             if not self._failed:
                 _LOG.warning("cannot pull from %s, and will keep trying: %s", self.subscription, error)
             self._failed = True
-            self.watermark.hold(time.monotonic() + RETRY_SECONDS + RECOVERY_SECONDS)
+            self.watermark.hold(time.monotonic() + RETRY_SECONDS + self._recovery)
             return []
         self._failed = False
         received: Sequence[Any] = type(response).pb(response).received_messages  # the wrappers cost more than the rest

@@ -147,6 +147,16 @@ def test_a_days_backlog_gives_the_same_windows_in_any_order(subscription, stream
     assert not subscription.unacknowledged
 
 
+@pytest.mark.parametrize(("deadline", "held"), [(10, 15), (40, 40)])
+def test_a_window_waits_for_what_a_dead_run_holds(subscription, stream, deadline, held):
+    subscription.deadline = deadline
+    subscription.add(NOW - 2, [0], held_until=NOW + held)
+    subscription.add(NOW - 1, [1])
+    err = stream("--window", "10s", "--allowed-lateness", 0).err
+    assert [(r["timing"], r["n"]) for r in results()] == [("on_time", 2)]
+    assert ("results wait 42 s" in err) == (deadline == 40)
+
+
 @pytest.mark.parametrize("flag", ["--output", "--dead-letter"])
 def test_an_output_that_fails_stops_the_stream_and_acknowledges_nothing(subscription, stream, flag):
     os.symlink("/dev/full", "full.jsonl")
