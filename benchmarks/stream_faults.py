@@ -30,16 +30,16 @@ BURST, PAUSE = 20, 0.1  # 200 messages a second
 class Trial:
     """A topic, with a second subscription that tells when each point was published."""
 
-    def __init__(self, folder: Path, slide: int, command: Any = harness.GK_BEAM) -> None:
-        self._folder, self._slide, self._command = folder, slide, command
+    def __init__(self, folder: Path, slide: int) -> None:
+        self._folder, self._slide = folder, slide
         self._topic, self._subscription = harness.new_topic()
         self._witness = pubsub_client.subscribe(self._topic)
         self._published = 0
 
-    def running(self, *flags: str, **environment: str) -> Any:
+    def running(self, **environment: str) -> Any:
         common = ["--subscription", self._subscription, "--sigma", 1, "--early", "1s", "--allowed-lateness", 0]
         windows = ["--window", f"{WINDOW}s", "--slide", f"{self._slide}s"]
-        return harness.running(self._folder, *common, *windows, *flags, command=self._command, **environment)
+        return harness.running(self._folder, *common, *windows, **environment)
 
     @contextlib.contextmanager
     def publishing(self) -> Iterator[None]:

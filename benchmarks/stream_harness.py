@@ -53,11 +53,11 @@ class Stream:
 
 
 @contextlib.contextmanager
-def running(folder: Path, *args: object, command: Iterable[str] = GK_BEAM, **environment: str) -> Iterator[Stream]:
+def running(folder: Path, *args: object, **environment: str) -> Iterator[Stream]:
     """Leaving the block kills the stream, and any workers that it started."""
     with open(folder / "out.jsonl", "a") as out, open(folder / "err.txt", "a") as err:
         process = subprocess.Popen(
-            [*command, "stream", *map(str, args)],
+            [*GK_BEAM, "stream", *map(str, args)],
             stdout=out,
             stderr=err,
             cwd=folder,

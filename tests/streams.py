@@ -2,7 +2,6 @@
 
 import io
 import json
-import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -20,13 +19,6 @@ DATAFLOW = [
     "--no_auth",
     "--dry_run=True",
 ]
-# The command with leases of 3 s, so that a test need not wait long for a dead run's messages.
-QUICK = (
-    sys.executable,
-    "-c",
-    "from gk_beam.streaming.pubsub import leases; leases.LEASE_SECONDS, leases.RENEW_SECONDS = 3, 1; "
-    "from gk_beam.cli.main import main; raise SystemExit(main())",
-)
 
 
 def npy(points, **options):

@@ -17,7 +17,7 @@ import pytest
 from benchmarks.stream_faults import Trial
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
-from tests.streams import QUICK, assert_record, latest, npy, read_lines
+from tests.streams import assert_record, latest, npy, read_lines
 
 pytestmark = pytest.mark.runners
 
@@ -67,7 +67,7 @@ class Running:
 def start(tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def start(*args, command=(*QUICK, "stream")):
+        def start(*args, command=(*GK_BEAM, "stream")):
             with open(tmp_path / "out.jsonl", "w") as out, open(tmp_path / "err.txt", "w") as err:
                 process = subprocess.Popen([*command, *map(str, args)], stdout=out, stderr=err, cwd=tmp_path)
             stack.enter_context(process)
@@ -118,7 +118,7 @@ def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, star
 
 
 def test_a_kill_loses_no_point_of_any_sliding_window(emulator, tmp_path):
-    trial = Trial(tmp_path, slide=3, command=QUICK)
+    trial = Trial(tmp_path, slide=3)
     with trial.publishing(), trial.running() as stream:
         stream.wait_for(lambda: "on_time" in stream.out.read_text())
     with trial.running() as stream:
