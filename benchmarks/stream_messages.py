@@ -1,10 +1,11 @@
 """Messages a second when each is one JSON point, beside a plain client that only pulls and acknowledges.
 
-    python -m benchmarks.stream_messages [--messages 200000] [--against FOLDER]
+    python -m benchmarks.stream_messages [--messages 100000] [--against FOLDER]
 
 Each reads the same backlog from the Pub/Sub emulator, through a subscription of its own. A stream is timed from its
 first message to its exit after Ctrl-C, and so through its results and acknowledgements. FOLDER holds another version
-of the package.
+of the package. The emulator slows with the messages that it holds, so the client that only pulls shows the most that a
+stream could reach while its window is open.
 """
 
 import argparse
@@ -23,12 +24,13 @@ MARKER = b"not a point"  # its dead letter shows how far a stream has read, sinc
 CHUNK = 10_000  # messages published at a time
 
 
-def plain_client(subscription: str, messages: int) -> float:
+def plain_client(subscription: str, messages: int, *, acknowledge: bool = True) -> float:
     with pubsub_client.library().SubscriberClient() as client:
         started = time.monotonic()
         while messages > 0:
             received = client.pull(subscription=subscription, max_messages=pubsub_client.MAX_PULL).received_messages
-            client.acknowledge(subscription=subscription, ack_ids=[each.ack_id for each in received])
+            if acknowledge:
+                client.acknowledge(subscription=subscription, ack_ids=[each.ack_id for each in received])
             messages -= len(received)
         return time.monotonic() - started
 
@@ -49,19 +51,20 @@ def stream(subscription: str, messages: int, **environment: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--messages", type=int, default=200_000)
+    parser.add_argument("--messages", type=int, default=100_000)
     parser.add_argument("--against", metavar="FOLDER")
     args = parser.parse_args()
     points = np.random.default_rng(0).normal(size=(args.messages, 2)) * 30
     with services.emulator():
         topic, warm_up = harness.new_topic()
-        plain, ours, theirs = (pubsub_client.subscribe(topic) for _ in range(3))
+        plain, holder, ours, theirs = (pubsub_client.subscribe(topic) for _ in range(4))
         harness.publish(topic, [MARKER])
         for start in range(0, args.messages, CHUNK):
             harness.publish(topic, (json.dumps({"x": x, "y": y}).encode() for x, y in points[start : start + CHUNK]))
         harness.publish(topic, [MARKER])
         plain_client(warm_up, args.messages)  # the emulator is slower until Java has compiled it
         seconds = {"plain client": plain_client(plain, args.messages), "stream": stream(ours, args.messages)}
+        seconds["client that only pulls"] = plain_client(holder, args.messages, acknowledge=False)
         if args.against:
             seconds[args.against] = stream(theirs, args.messages, PYTHONPATH=args.against)
     for name, taken in seconds.items():
