@@ -18,6 +18,7 @@ from gk_beam.streaming.local.shared import Shared
 _LOG = logging.getLogger(__name__)
 
 MAX_HELD = 250_000  # messages; their ids take about 100 MB, and renewing more would crowd out the pulls
+MIN_HELD = 10_000  # ten calls renew these, so holding fewer would not help a slow service
 
 _ledgers: weakref.WeakKeyDictionary[beam.Pipeline, "Ledger"] = weakref.WeakKeyDictionary()
 
@@ -33,6 +34,7 @@ class Ledger(Shared):
         subscriptions: Those that are read.
         watermark: What every step had reached when this turn began.
         pulled: This turn's messages.
+        overdue: Whether a reader's renewals were falling behind in this turn.
         on_turn: Called before each turn, to release what has been written.
         on_acknowledged: Called when the service has taken every acknowledgement, with whether the run is over.
     """
@@ -42,6 +44,7 @@ class Ledger(Shared):
         self.subscriptions: list[str] = []
         self.watermark: int = MIN_TIMESTAMP.micros
         self.pulled: set[str] = set()
+        self.overdue = False
         self.on_turn: list[Callable[[], None]] = []
         self.on_acknowledged: list[Callable[[bool], None]] = []
         self._claims: Counter[str] = Counter()
@@ -50,7 +53,7 @@ class Ledger(Shared):
 
     @property
     def is_full(self) -> bool:
-        return len(self._claims) >= MAX_HELD
+        return len(self._claims) >= (MIN_HELD if self.overdue else MAX_HELD)
 
     def claim(self, message_ids: Iterable[str]) -> None:
         self._claims.update(message_ids)
@@ -75,11 +78,11 @@ class Ledger(Shared):
         while self._timed and self._timed[0][0] <= watermark:
             self.release(heapq.heappop(self._timed)[1])
         if self.is_full and self._timed:
-            _LOG.warning("open windows hold over %d messages; a crash would now lose those", MAX_HELD)
+            _LOG.warning("open windows have too many messages to hold (%d); a crash would lose them", len(self._claims))
             while self._timed:
                 self.release(self._timed.pop()[1])
         done = {*self._done, *(name for name in self.pulled if name not in self._claims)}
-        self._done, self.pulled = [], set()
+        self._done, self.pulled, self.overdue = [], set(), False
         return done
 
 

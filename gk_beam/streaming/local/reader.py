@@ -77,6 +77,7 @@ class Reader(Shared):
         names = [each.message_id for each in pulled]
         self._held.update(names)
         self.ledger.pulled.update(names)
+        self.ledger.overdue |= puller.leases.is_overdue
         pull = Pull(pulled, before.micros) if pulled else None
         if pull and windows:
             context = WindowFn.AssignContext(Timestamp(micros=max(pull.arrivals())))

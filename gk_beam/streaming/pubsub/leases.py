@@ -12,6 +12,7 @@ from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL
 
 LEASE_SECONDS = 15  # until a dead run's messages come again; a shorter lease takes more renewals
 RENEW_SECONDS = 9.0  # leaves time to get through the renewals of a full ledger
+OVERDUE_SECONDS = (LEASE_SECONDS - RENEW_SECONDS) / 2  # a renewal this late means that leases will soon lapse
 ABANDONED_SECONDS = 60.0  # without a poll: the pipeline has failed or moved, so another reader must get the messages
 PROBE_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
 GATHER_SECONDS = 0.1  # after a call that had room to spare, since one for each pull would halve the rate
@@ -49,6 +50,12 @@ class Leases:
     @property
     def is_abandoned(self) -> bool:
         return time.monotonic() - self.wanted > ABANDONED_SECONDS
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether more is held than the service renews in time. Redeliveries would then crowd out new messages."""
+        with self._changed:
+            return bool(self._renewals) and time.monotonic() - self._renewals[0][0] > OVERDUE_SECONDS
 
     def take(self, received: Sequence[Any]) -> list[Any]:
         """Holds `ReceivedMessage`s, and gives the messages among them that are not redeliveries."""

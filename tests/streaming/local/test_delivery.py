@@ -17,6 +17,7 @@ from benchmarks.stream_harness import counts
 from gk_beam.streaming.local import ledger
 from gk_beam.streaming.local.reader import Reader
 from gk_beam.streaming.outputs import totals
+from gk_beam.streaming.pubsub.leases import Leases
 from tests.cli.running import run, run_json
 from tests.streaming.stand_in import SUBSCRIPTION, Subscription
 from tests.streams import assert_record, latest, read_lines, seconds
@@ -166,8 +167,10 @@ def test_an_output_that_fails_stops_the_stream_and_acknowledges_nothing(subscrip
     assert len(subscription.unacknowledged) == 1
 
 
-def test_a_full_ledger_gives_partial_results_that_add_up_after_a_crash(subscription, stream, monkeypatch):
-    monkeypatch.setattr(ledger, "MAX_HELD", 25)
+@pytest.mark.parametrize("limit", ["MAX_HELD", "MIN_HELD"])
+def test_a_full_ledger_gives_partial_results_that_add_up_after_a_crash(subscription, stream, monkeypatch, limit):
+    monkeypatch.setattr(ledger, limit, 25)
+    monkeypatch.setattr(Leases, "is_overdue", limit == "MIN_HELD")
     for i in range(100):
         subscription.add(NOW + i, [i], live=True, k=f"only {i}" if i < 3 else "rest")
     flags = ["--window", "1d", "--key", "k", "--early", "1s", "--save", "saved"]

@@ -1,4 +1,5 @@
 import queue
+import threading
 from types import SimpleNamespace
 from unittest import mock
 
@@ -35,6 +36,19 @@ def test_held_messages_are_renewed_by_their_latest_delivery_and_handed_back(clie
     held.acknowledge(["b"])
     held.close()
     assert list(calls.queue)[-1] == (["a2"], 0)
+
+
+def test_renewals_that_fall_behind_show_before_a_lease_lapses(monkeypatch):
+    clock, calls, answers = SimpleNamespace(now=0, sleep=lambda _: None), queue.Queue(), threading.Event()
+    clock.monotonic = lambda: clock.now
+    monkeypatch.setattr(leases, "time", clock)
+    held = Leases(mock.Mock(modify_ack_deadline=lambda **_: (calls.put(None), answers.wait(PATIENCE))), "s")
+    held.take(delivered("a1"))
+    calls.get(timeout=PATIENCE)
+    found = [held.is_overdue for clock.now in (0, leases.RENEW_SECONDS + 1, LEASE_SECONDS - 1)]
+    answers.set()
+    held.close()
+    assert found == [False, False, True]
 
 
 def test_an_acknowledgement_outlasts_an_outage_and_is_repeated_for_a_redelivery(client):
