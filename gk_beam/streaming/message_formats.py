@@ -95,7 +95,10 @@ def _parse_arrow(data: bytes) -> Message:
     batch = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
     found = arrow.describe(batch.schema, lambda *_: [batch])
     columns = tuple(replace(column, unasked=False) if column.path[1:] else column for column in found["columns"])
-    return Message(**found | {"columns": columns}, size=len(batch), read=lambda _: arrow.block(batch, columns))
+    default = found["default_columns"]
+    return Message(
+        columns=columns, default_columns=default, size=len(batch), read=lambda _: arrow.block(batch, columns)
+    )
 
 
 def from_json(rows: list[Any]) -> Message:
