@@ -17,6 +17,8 @@ ABANDONED_SECONDS = 60.0  # without a poll: the pipeline has failed or moved, so
 PROBE_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
 GATHER_SECONDS = 0.1  # after a call that had room to spare, since one for each pull would halve the rate
 REMEMBERED_IDS = 100_000  # acknowledged ones, for dropping redeliveries; about 15 MB
+# More are kept for a while, since a whole ledger can be acknowledged at once with its redeliveries on their way.
+MOST_IDS, REMEMBER_SECONDS = 500_000, 120
 
 
 class Leases:
@@ -37,6 +39,8 @@ class Leases:
         self._unleased: deque[str] = deque()  # messages that still have the subscription's own deadline
         self._to_acknowledge: deque[str] = deque()  # ack ids
         self._finished: OrderedDict[str, None] = OrderedDict()
+        self._taken: deque[tuple[float, int]] = deque()  # when the service had each next so many of those
+        self._untaken = 0
         self._probe: str | None = None
         self._closed = False
         self._keeper = threading.Thread(target=self._keep, daemon=True)
@@ -80,6 +84,7 @@ class Leases:
                 if (ack_id := self._ack_ids.pop(name, None)) is not None:
                     self._to_acknowledge.append(ack_id)
                     self._finished[name] = None
+                    self._untaken += 1
             self._changed.notify_all()
 
     def close(self) -> None:
@@ -120,10 +125,20 @@ class Leases:
         with self._changed:
             for _ in some:
                 self._to_acknowledge.popleft()
-            # Only once the service has them, since until then any of these may come again.
-            while self.all_acknowledged and len(self._finished) > REMEMBERED_IDS:
-                self._finished.popitem(last=False)
+            if self.all_acknowledged:  # until then, any of them may come again
+                self._forget()
         return len(some)
+
+    def _forget(self) -> None:
+        now = time.monotonic()
+        if self._untaken:
+            self._taken.append((now, self._untaken))
+            self._untaken = 0
+        while self._taken and len(self._finished) - self._taken[0][1] >= REMEMBERED_IDS:
+            if now - self._taken[0][0] < REMEMBER_SECONDS and len(self._finished) <= MOST_IDS:
+                return
+            for _ in range(self._taken.popleft()[1]):
+                self._finished.popitem(last=False)
 
     def _renew(self) -> int:
         if self.is_abandoned:

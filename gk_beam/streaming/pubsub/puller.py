@@ -195,7 +195,9 @@ class Puller:
             self._ahead.messages += fresh
             self._ahead.size += sum(sizes)
             self._ahead.busy = True
-            self._ahead.behind |= len(received) >= min(self._size, FULL_PULL) and age > BEHIND_SECONDS
+            # Redeliveries are old too, and can fill every pull for minutes while new messages wait behind them.
+            old = age > BEHIND_SECONDS or len(fresh) < len(received)
+            self._ahead.behind |= old and len(received) >= min(self._size, FULL_PULL)
             if self._ahead.size >= PULL_BYTES:
                 self._changed.notify_all()
         if fresh:

@@ -51,6 +51,19 @@ def test_renewals_that_fall_behind_show_before_a_lease_lapses(monkeypatch):
     assert found == [False, False, True]
 
 
+@pytest.mark.parametrize(("seconds", "most", "forgotten"), [(0, 9, "a"), (1e9, 9, ""), (1e9, 2, "a")])
+def test_ids_are_forgotten_only_when_old_or_far_too_many(client, monkeypatch, seconds, most, forgotten):
+    for name, value in (("REMEMBERED_IDS", 2), ("REMEMBER_SECONDS", seconds), ("MOST_IDS", most)):
+        monkeypatch.setattr(leases, name, value)
+    held = Leases(client, "s")
+    held.close()  # ends its thread, so that each later close sends one batch
+    for name in "abc":
+        held.take(delivered(f"{name}1"))
+        held.acknowledge([name])
+        held.close()
+    assert [message.message_id for message in held.take(delivered("a2", "b2", "c2"))] == list(forgotten)
+
+
 def test_an_acknowledgement_outlasts_an_outage_and_is_repeated_for_a_redelivery(client):
     taken, faults = queue.Queue(), [exceptions.ServiceUnavailable("down")] * 3
 
