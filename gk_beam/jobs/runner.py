@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 # The DirectRunner's own engines. Under its own name it first tries to download Prism.
 BATCH_RUNNER = "FnApiRunner"
 STREAMING_RUNNER = "BundleBasedDirectRunner"
+_LOCAL_RUNNERS = ("fnapi", "direct", "switchingdirect", "bundlebaseddirect", "testdirect", "prism")
 
 
 def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> PipelineOptions:
@@ -61,9 +62,10 @@ def _beam_parser() -> argparse.ArgumentParser:
 
 def is_local(options: PipelineOptions) -> bool:
     """Whether the workers run on this machine, and so see its files."""
-    from gk_beam.streaming import runners
+    from apache_beam.options.pipeline_options import PortableOptions, StandardOptions
 
-    return runners.environment(options) == "LOOPBACK"
+    name = options.view_as(StandardOptions).runner.rpartition(".")[2].lower().removesuffix("runner")
+    return name in _LOCAL_RUNNERS or options.view_as(PortableOptions).environment_type == "LOOPBACK"
 
 
 def local_workers(options: PipelineOptions) -> int | None:
