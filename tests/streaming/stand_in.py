@@ -81,7 +81,9 @@ class Subscription:
             def called(request, **_):
                 with self._lock:
                     if run != self._run:
-                        raise exceptions.PermissionDenied("this run is over")
+                        # A refused acknowledgement would count as done, and the dead run would drop its notes.
+                        fault = exceptions.ServiceUnavailable if method == self._acknowledge else exceptions.Forbidden
+                        raise fault("this run is over")
                     return method(request)
 
             return called
