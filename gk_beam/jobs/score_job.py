@@ -64,8 +64,7 @@ def run(plan: Plan, reference: Plan | None, settings: Settings, launch: batch.La
         fields = [*(ids or FILE_AND_ROW), *[("key", pa.string())] * keyed]
         fields += zip(COLUMNS, (pa.float64(), pa.float64(), pa.string()), strict=True)
         if reference:
-            named = other_ids.types[0] if len(other_ids) == 1 else pa.struct(other_ids) if other_ids else FILE_AND_ROW
-            fields += zip(AGAINST_COLUMNS, (named, pa.float64()), strict=True)
+            fields += zip(AGAINST_COLUMNS, (row_order.label_type(other_ids), pa.float64()), strict=True)
         schema, written, origins = pa.schema(fields), Written(), Origins(job.splits, summary)
         with table_files.writer(output, schema, accepted) as write:
             for table in origins.in_order(collected(f"{job.folder}/scores")):

@@ -21,6 +21,7 @@ from gk_beam.sketches.sampling.candidates import CandidateDraw, Candidates, Pilo
 from gk_beam.sketches.settings import Options, Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import SketchFn, display, mind_the_worker
+from gk_beam.transforms.draws import MergeDraws
 from gk_beam.transforms.rereading import read_again, read_first, require_batch
 
 HELD_KEYS = 4  # pilots or candidates that a worker keeps decoded at once; each is within max_bytes
@@ -53,7 +54,7 @@ class Refine(beam.PTransform):  # type: ignore[type-arg]
         drawn = (
             read_again("SecondRead", self._sources, self._read, opened)
             | "Guess" >> beam.ParDo(_PassFn(_draw), tokens, pilots).with_output_types(_Tokened)
-            | "Draw" >> beam.CombinePerKey(_MergeDraws())  # type: ignore[no-untyped-call]
+            | "Draw" >> beam.CombinePerKey(MergeDraws())  # type: ignore[no-untyped-call]
             | "Candidates" >> beam.Map(_finish_draw, pilots).with_output_types(_Tokened)
         )
         densities = (
@@ -183,27 +184,6 @@ def _draw(pilot: Pilot, coords: Coords, weights: Floats) -> CandidateDraw:
 def _measure(chosen: Candidates, coords: Coords, weights: Floats) -> Floats:
     """The last entry is the weight, to check that this pass saw what the first did."""
     return np.append(chosen.density_from(coords, weights), weights.sum())
-
-
-class _MergeDraws(beam.CombineFn):
-    def create_accumulator(self) -> CandidateDraw | None:
-        return None
-
-    def add_input(self, accumulator: CandidateDraw | None, draw: CandidateDraw) -> CandidateDraw:
-        accumulator = accumulator or draw.empty_like()
-        accumulator.merge(draw)
-        return accumulator
-
-    def merge_accumulators(self, accumulators: Iterable[CandidateDraw | None]) -> CandidateDraw | None:
-        return functools.reduce(self.add_input, filter(None, accumulators), None)
-
-    def compact(self, accumulator: CandidateDraw | None) -> CandidateDraw | None:
-        if accumulator:
-            accumulator.settle()
-        return accumulator
-
-    def extract_output(self, accumulator: CandidateDraw | None) -> CandidateDraw | None:
-        return self.compact(accumulator)
 
 
 def _add_up(parts: Iterable[Floats]) -> Any:

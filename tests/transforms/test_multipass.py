@@ -10,6 +10,7 @@ from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms import multipass
+from gk_beam.transforms.draws import MergeDraws
 from tests.sketches.calibration import assert_calibrated
 from tests.support import assert_close, cloud, densities, pipeline, sketch_of, truth
 
@@ -68,7 +69,7 @@ def test_the_later_passes_keep_every_workers_share():
     points, weights = cloud(300, 8, 0.5)[0], np.arange(1.0, 301)
     pilot = candidates.Pilot(Sample.whole(points, weights), Settings(1.0), np.random.default_rng(0))
     shards = [(points[rows], weights[rows]) for rows in np.split(np.arange(300), 6)]
-    fn, draws = multipass._MergeDraws(), [multipass._draw(pilot, *shard) for shard in shards]
+    fn, draws = MergeDraws(), [multipass._draw(pilot, *shard) for shard in shards]
     workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (draws[:2], [], draws[2:3], draws[3:])]
     chosen = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers))).finish(pilot)
     assert sorted(chosen.weights) == list(weights)

@@ -47,24 +47,21 @@ def positive_duration(text: str) -> float:
     return seconds
 
 
-def sigmas(text: str) -> tuple[Sigma, ...]:
-    """One or more bandwidths, from 25, 100,200,400 or 500m,2km."""
-    expected = "a positive, finite sigma such as 25, 0.3, 500m or 2km"
-    found = {}
-    for part in text.split(","):
-        value, unit = _quantity(part, _METRES, expected)
-        if value == 0:
-            raise ArgumentTypeError(f"{part!r} is not {expected}")
-        found[value] = Sigma(value, bool(unit))
-    return tuple(found.values())
-
-
-def distance(text: str) -> Sigma:
-    expected = "a positive, finite distance such as 25, 500m or 2km"
+def _length(text: str, expected: str) -> Sigma:
     value, unit = _quantity(text, _METRES, expected)
     if value == 0:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
     return Sigma(value, bool(unit))
+
+
+def sigmas(text: str) -> tuple[Sigma, ...]:
+    """One or more bandwidths, from 25, 100,200,400 or 500m,2km."""
+    found = (_length(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))
+    return tuple({sigma.value: sigma for sigma in found}.values())
+
+
+def distance(text: str) -> Sigma:
+    return _length(text, "a positive, finite distance such as 25, 500m or 2km")
 
 
 def names(text: str) -> tuple[str, ...]:

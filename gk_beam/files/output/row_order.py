@@ -40,6 +40,11 @@ def id_schema(plan: Plan, taken: Sequence[str] = ()) -> pa.Schema:
     return pa.schema(fields)
 
 
+def label_type(ids: pa.Schema) -> pa.DataType:
+    """Of a column that names another row."""
+    return ids.types[0] if len(ids) == 1 else pa.struct(ids) if ids else FILE_AND_ROW
+
+
 def beside(name: str, taken: Sequence[str]) -> str:
     """The name of an input column, which must not be mistaken for one that the command adds."""
     return f"input_{name}" if name in taken else name

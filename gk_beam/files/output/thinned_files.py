@@ -91,10 +91,8 @@ class Copier:
 
     @property
     def _added(self) -> list[tuple[str, pa.DataType]]:
-        ids = self._ids
-        named = ids.types[0] if len(ids) == 1 else pa.struct(ids) if ids else FILE_AND_ROW
-        own = [] if ids else [(field.name, field.type) for field in FILE_AND_ROW]
-        return [*own, *zip(COLUMNS, (named, pa.float64()), strict=True)]
+        own = [] if self._ids else [(field.name, field.type) for field in FILE_AND_ROW]
+        return [*own, *zip(COLUMNS, (row_order.label_type(self._ids), pa.float64()), strict=True)]
 
     def _dropped_schema(self, path: str) -> pa.Schema:
         schema, taken = self._schema(path), [name for name, _ in self._added]
@@ -104,7 +102,7 @@ class Copier:
     def _explained(self, reasons: pa.Table, origins: Origins) -> list[pa.Array]:
         duplicate_of, likeness = (reasons[name] for name in COLUMNS)
         if self._ids:
-            return [duplicate_of.cast(self._added[0][1]), likeness]
+            return [duplicate_of.cast(row_order.label_type(self._ids)), likeness]
         own = origins.of_places(reasons[PLACE]).flatten()
         return [*own, origins.of_ordinals(duplicate_of.cast(pa.int64())), likeness]
 

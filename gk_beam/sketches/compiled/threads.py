@@ -34,13 +34,13 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def spread(work: Callable[[int, int], None], items: int) -> None:
+def spread(work: Callable[[int, int], None], items: int, pieces_per_thread: int = PIECES_PER_THREAD) -> None:
     """Calls `work(start, stop)` on ranges that cover `items`. The ranges must write to different places."""
     workers = count() if items >= MIN_ITEMS else 1
     if workers == 1:
         work(0, items)
         return
-    pieces = workers * PIECES_PER_THREAD
+    pieces = workers * pieces_per_thread
     bounds = [items * piece // pieces for piece in range(pieces + 1)]
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(work, bounds[:-1], bounds[1:]))
@@ -48,10 +48,8 @@ def spread(work: Callable[[int, int], None], items: int) -> None:
 
 def spread_products(work: Callable[[int, int], None], items: int) -> None:
     """As `spread`, for matrix products and then kernels. BLAS's own threads would share out only the products."""
-    workers = count() if items >= MIN_ITEMS else 1
-    bounds = [items * piece // workers for piece in range(workers + 1)]
-    with _lone_blas(), ThreadPoolExecutor(workers) as pool:
-        list(pool.map(work, bounds[:-1], bounds[1:]))
+    with _lone_blas():
+        spread(work, items, 1)  # more pieces would make shorter products
 
 
 @contextlib.contextmanager

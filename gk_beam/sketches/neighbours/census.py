@@ -10,7 +10,7 @@ import numpy as np
 from gk_beam.sketches.compiled.arrays import Ints, Mask, Words, narrowest
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.neighbours.members import Members
-from gk_beam.sketches.neighbours.routes import Whole, keys_of
+from gk_beam.sketches.neighbours.routes import Whole
 from gk_beam.sketches.settings import Settings
 
 SHARD_ROWS = 250_000  # some seconds of work in few dimensions
@@ -75,7 +75,7 @@ class KeyCounts(NamedTuple):
     def of(cls, members: Members, asks: Mask) -> "KeyCounts":
         if members.coords.shape[1] <= MAX_GRID_DIMENSION:
             return cls.added([])
-        return cls.added([cls(keys_of(members), (members.weights > 0).astype(np.int64), asks.astype(np.int64))])
+        return cls.added([cls(members.all_keys(), (members.weights > 0).astype(np.int64), asks.astype(np.int64))])
 
     @classmethod
     def added(cls, parts: Sequence["KeyCounts"]) -> "KeyCounts":

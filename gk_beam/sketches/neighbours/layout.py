@@ -15,7 +15,7 @@ from gk_beam.sketches.neighbours.lists import Centroids, Lists
 from gk_beam.sketches.neighbours.members import Members, runs
 from gk_beam.sketches.neighbours.pilot import TRAINING_ROWS, Pilot
 from gk_beam.sketches.neighbours.questions import Question
-from gk_beam.sketches.neighbours.routes import Routes, Tiles, Trips, Whole, keys_of
+from gk_beam.sketches.neighbours.routes import Routes, Tiles, Trips, Whole
 from gk_beam.sketches.neighbours.shard import Visits
 from gk_beam.sketches.settings import Settings
 
@@ -70,7 +70,7 @@ class Layout:
 
     def in_lists(self, members: Members) -> Mask:
         keys = [key for key, own in self.large.items() if isinstance(own.router, Lists)]
-        return np.isin(keys_of(members), np.array(keys, np.uint64))
+        return np.isin(members.all_keys(), np.array(keys, np.uint64))
 
     def holds_lists(self, shard: int) -> bool:
         first = self.census.shards
@@ -90,7 +90,7 @@ class Layout:
         common, far = self._common(self.limited(question)), np.zeros(len(members))
         if not self.large:
             return common.route(members, asks), far
-        keys, parts, first = keys_of(members), [], common.shards
+        keys, parts, first = members.all_keys(), [], common.shards
 
         def keep(routes: Routes, rows: Ints, first_shard: int) -> None:
             parts.append([Trips(rows[trips.rows], trips.shards + first_shard, trips.rooms) for trips in routes])

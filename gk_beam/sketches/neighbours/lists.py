@@ -11,7 +11,7 @@ from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask
 from gk_beam.sketches.compiled.hashing import GOLDEN
 from gk_beam.sketches.compiled.jit import kernel
 from gk_beam.sketches.neighbours.members import Members
-from gk_beam.sketches.neighbours.routes import Routes, Trips, keys_of
+from gk_beam.sketches.neighbours.routes import Routes, Trips
 from gk_beam.sketches.pairs import gram_sums
 
 ROUNDS = 6  # of Lloyd's algorithm; more leave the lists' misses as they are
@@ -70,7 +70,7 @@ class Lists:
 
     def route(self, members: Members, asks: Mask, floor: float | None) -> tuple[Routes, Floats]:
         """Given a floor under the densities, also what the lists that a target does not visit add to its own."""
-        near, keys = self._centroids.nearest(members.coords, self._probes), keys_of(members)
+        near, keys = self._centroids.nearest(members.coords, self._probes), members.all_keys()
         sources, targets = np.flatnonzero(members.weights), np.flatnonzero(asks)
 
         def trips(rows: Ints, lists: Ints) -> Trips:

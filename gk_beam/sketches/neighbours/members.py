@@ -53,9 +53,13 @@ class Members:
         np.minimum.at(order, sets[best], self.order[best])
         return replace(merged, bonus=bonus, order=order), sets
 
+    def all_keys(self) -> Words:
+        """No key at all is 0."""
+        return np.zeros(len(self), np.uint64) if self.keys is None else self.keys
+
     def by_key(self) -> Iterator[tuple[int, Ints]]:
-        """Each key's rows. No key at all is 0."""
-        return runs(np.zeros(len(self), np.uint64) if self.keys is None else self.keys)
+        """Each key's rows."""
+        return runs(self.all_keys())
 
 
 def _taken(array: Any, rows: Any) -> Any:

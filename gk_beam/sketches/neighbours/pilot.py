@@ -80,7 +80,7 @@ class Pilot:
         with np.errstate(divide="ignore"):
             self._far.add(identities.uniform(draws) / distinct.weights, distinct)
 
-    def emptied(self) -> "Pilot":
+    def empty_like(self) -> "Pilot":
         empty = copy.copy(self)
         empty._training, empty._far, empty._checked = (Lowest(sample.size, sample.distinct) for sample in self._samples)
         return empty
@@ -89,10 +89,9 @@ class Pilot:
         for ours, theirs in zip(self._samples, other._samples, strict=True):
             ours.merge(theirs)
 
-    def settled(self) -> "Pilot":
+    def settle(self) -> None:
         for sample in self._samples:
             sample.settled()
-        return self
 
     @property
     def _samples(self) -> tuple[Lowest, ...]:

@@ -31,10 +31,6 @@ class Routes(NamedTuple):
     targets: Trips
 
 
-def keys_of(members: Members) -> Words:
-    return np.zeros(len(members), np.uint64) if members.keys is None else members.keys
-
-
 def _dealt(words: Words, count: int) -> Ints:
     return (words % np.uint64(count)).astype(np.int64) if count > 1 else np.zeros(len(words), np.int64)
 
@@ -51,7 +47,7 @@ class Whole:
         return self.places * self.parts
 
     def route(self, members: Members, asks: Mask) -> Routes:
-        keys = keys_of(members)
+        keys = members.all_keys()
         first, sources, targets = _dealt(keys, self.places) * self.parts, *map(np.flatnonzero, (members.weights, asks))
         part = _dealt(identities.of_points(members.coords), self.parts)[targets] if self.parts > 1 else 0
         copies = [Trips(sources, first[sources] + each, keys[sources]) for each in range(self.parts)]
@@ -66,7 +62,7 @@ class Tiles:
     shards: int
 
     def route(self, members: Members, asks: Mask) -> Routes:
-        keys, places = keys_of(members), members.coords / (TILE_HALOS * self.halo)
+        keys, places = members.all_keys(), members.coords / (TILE_HALOS * self.halo)
         steps = np.array(AXIS_STEPS[: places.shape[1]])
 
         def shards_of(rows: Ints, shifted: Floats) -> Ints:

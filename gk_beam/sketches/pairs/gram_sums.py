@@ -74,8 +74,8 @@ class Products:
 
         `skipped` is the bounds and the ranges of `rough_sums`, and the number of the first column.
         """
-        size, done, is_open = len(rows.centred) * len(columns.centred), 0, np.ones(len(rows.centred), np.bool_)
-        while done < len(rows.centred):
+        size, is_open = len(rows.centred) * len(columns.centred), np.ones(len(rows.centred), np.bool_)
+        while is_open.any():
             if wide := self._dots.dtype == np.float64:
                 rows, columns = self.block(rows.original), self.block(columns.original)
             dots = self.dots(rows, columns)
@@ -86,8 +86,8 @@ class Products:
                 heaviest, out = sides[0].terms.max(), sides[0].out[0]
                 narrow = columns.half_norms.astype(np.float32), (sides[0].terms[0] / heaviest).astype(np.float32)
                 _add_roughly(dots, rows.half_norms, *narrow, heaviest, limits[:2], out, is_open)
-            done = _add(dots, done, is_open, rows, columns, self._sigma, limits, powers, sides, self._scratch)
-            if done < len(rows.centred):
+            _add(dots, is_open, rows, columns, self._sigma, limits, powers, sides, self._scratch)
+            if is_open.any():
                 self._dots = np.empty(self._dots.size)
 
 
@@ -201,7 +201,6 @@ def _add_roughly(
 @vector_kernel
 def _add(
     dots: Coords,
-    first: int,
     is_open: Mask,
     rows: Block,
     columns: Block,
@@ -210,14 +209,14 @@ def _add(
     powers: Ints,
     sides: tuple[_Side, _Side],
     scratch: tuple[Floats, Floats, Coords],
-) -> int:
-    """Returns the first row that it did not finish: it stops once too many pairs have needed their differences."""
+) -> None:
+    """Adds and closes the open rows. It stops short once too many pairs have needed their differences."""
     (rounding, log_harmless, repairs), (line, raised, doubtful), (forward, mirror) = limits, scratch, sides
     norms, size = columns.half_norms, dots.shape[1]
     largest = 0.0
     for j in range(size):
         largest = max(largest, norms[j])
-    for i in range(first, dots.shape[0]):
+    for i in range(dots.shape[0]):
         if not is_open[i]:
             continue
         norm = rows.half_norms[i]
@@ -230,7 +229,7 @@ def _add(
             doubts += doubtful[j]
         repairs -= doubts
         if repairs < 0:
-            return i
+            return
         for j in range(size if doubts else 0):
             if doubtful[j]:
                 line[j] = -0.5 * distance2(rows.original, i, columns.original, j, sigma)
@@ -239,7 +238,7 @@ def _add(
         add_powers(line, raised, size, forward.terms, powers, forward.out, i)
         if len(mirror.terms):
             _add_mirrored(line, raised, size, mirror, i, powers)
-    return len(dots)
+        is_open[i] = False
 
 
 @vector_kernel

@@ -58,8 +58,6 @@ class _Names(NamedTuple):
 
     def of(self, wanted: Ints) -> pa.Array:
         """Null where there is none."""
-        if not len(self.order):
-            return pa.nulls(len(wanted), self.labels.type)
         places = np.minimum(np.searchsorted(self.order, wanted), len(self.order) - 1)
         return self.labels.take(pa.array(places, mask=self.order[places] != wanted))
 
@@ -83,7 +81,6 @@ class _Waiting(NamedTuple):
     sets: Ints  # each target's row among the batch's distinct points
     answers: Answers  # of those, so far
     pieces: int  # how many went to shards
-    is_check: bool
 
 
 class _Reply(NamedTuple):
@@ -175,9 +172,7 @@ def _send(batch: Batch, survey: Survey, question: Question, sender: int, *, keep
             answers["density"] = far
         if not keep_coords:
             batch = replace(batch, members=replace(batch.members, coords=np.empty((len(batch), 0))))
-        yield TaggedOutput(
-            _BACK, (sender, _Waiting(batch.take(batch.asks), sets[batch.asks], answers, sent, sender < 0))
-        )
+        yield TaggedOutput(_BACK, (sender, _Waiting(batch.take(batch.asks), sets[batch.asks], answers, sent)))
         if names and (own := asks & (distinct.weights > 0)).any():  # a target may be its own match
             yield TaggedOutput(_BACK, (sender, names.only(distinct.order[own])))  # type: ignore[index]
 
@@ -230,7 +225,7 @@ def _replies(work: Shard, guests: list[_Guests], names: _Names | None, is_first:
 
 
 def _join(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Question) -> Any:
-    parcels = group[1]
+    sender, parcels = group
     (waiting,) = opened(parcels, _Waiting)
     answers, names, heard = waiting.answers.copy(), list(opened(parcels, _Names)), 0
     for reply in opened(parcels, _Reply):
@@ -240,7 +235,7 @@ def _join(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Questio
     if heard != waiting.pieces:
         raise RuntimeError(f"{heard} shards answered a batch that was sent to {waiting.pieces}")
     batch, answers = waiting.batch, answers[waiting.sets]
-    if waiting.is_check:
+    if sender < 0:  # the checked rows
         exact = question.unanswered(batch.members)
         for part in opened(parcels, _Exact):
             question.add(exact, np.arange(len(exact)), part.answers)

@@ -13,6 +13,7 @@ from gk_beam.sketches.neighbours.layout import Layout, OwnRoute
 from gk_beam.sketches.neighbours.pilot import Pilot
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.combiners import mind_the_worker
+from gk_beam.transforms.draws import MergeDraws
 from gk_beam.transforms.rows.batches import Batch
 
 # Given a label and what to wait for, reads each input as batches. It reads nothing if that collection is empty.
@@ -35,7 +36,8 @@ def surveyed(read: Reader, settings: Settings) -> Any:
     counts = _combined(read("First", None), "Census", _add_counts, _count)
     large = counts | "Large" >> beam.FlatMap(_large, settings).with_output_types(tuple[str, Any])
     too_many = large | "TooMany" >> beam.Filter(lambda item: not item[1].fits(item[1].sources, settings))
-    pilots = _combined(read("Pilot", too_many), "Pilots", _PilotFn(), _draw, AsDict(too_many), settings)
+    merge = MergeDraws()  # type: ignore[no-untyped-call]
+    pilots = _combined(read("Pilot", too_many), "Pilots", merge, _draw, AsDict(too_many), settings)
     trained = pilots | "Train" >> beam.Map(_train, AsDict(large), settings).with_output_types(tuple[str, Any])
     lay_out = beam.Map(_lay_out, AsDict(counts), AsDict(large), AsDict(trained), settings).with_output_types(Any)
     return counts.pipeline | "Once" >> beam.Impulse() | "LayOut" >> lay_out
@@ -80,31 +82,6 @@ def _draw(batch: Batch, large: dict[str, Census], settings: Settings) -> Iterato
             pilot = Pilot(census.sources, census.row_bytes, settings)
             pilot.add(batch.members.take(rows), batch.asks[rows])
             yield str(key), pilot
-
-
-class _PilotFn(beam.CombineFn):
-    def __init__(self) -> None:
-        """Beam's own is not annotated."""
-
-    def create_accumulator(self) -> Pilot | None:
-        return None
-
-    def add_input(self, held: Pilot | None, pilot: Pilot) -> Pilot:
-        held = held or pilot.emptied()
-        held.merge(pilot)
-        return held
-
-    def merge_accumulators(self, pilots: Iterable[Pilot | None]) -> Pilot | None:
-        merged = None
-        for pilot in filter(None, pilots):
-            merged = self.add_input(merged, pilot)
-        return merged
-
-    def compact(self, held: Pilot | None) -> Pilot | None:
-        return held and held.settled()
-
-    def extract_output(self, held: Pilot | None) -> Pilot | None:
-        return self.compact(held)
 
 
 def _train(item: tuple[str, Pilot], large: dict[str, Census], settings: Settings) -> tuple[str, OwnRoute]:

@@ -4,16 +4,17 @@ import pytest
 from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.neighbours.pilot import Pilot
 from gk_beam.sketches.settings import Settings
+from gk_beam.transforms.draws import MergeDraws
 
 
 def piloted(points, weights, parts, **options):
     """Each part on a worker of its own."""
-    merged = Pilot(len(points), 64, Settings(1.0, **options))
+    fn, held = MergeDraws(), []
     for rows in np.array_split(np.arange(len(points)), parts):
-        pilot = merged.emptied()
+        pilot = Pilot(len(points), 64, Settings(1.0, **options))
         pilot.add(Members(points[rows], weights[rows]), np.ones(len(rows), bool))
-        merged.merge(pilot)
-    return merged
+        held.append(fn.add_input(fn.create_accumulator(), pilot))
+    return fn.extract_output(fn.merge_accumulators(held))
 
 
 def test_the_lists_are_trained_on_the_same_points_in_any_order_and_partition(rng):
