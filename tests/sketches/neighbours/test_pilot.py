@@ -38,3 +38,8 @@ def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
 def test_a_batch_that_comes_twice_counts_twice(rng):
     points = np.tile(rng.normal(size=(20_000, 4)), (2, 1))
     assert piloted(points, np.ones(40_000), 2).far().weights.sum() == pytest.approx(40_000, rel=0.05)
+
+
+def test_the_far_sample_weighs_what_its_rows_do(rng):
+    total = piloted(rng.normal(size=(40_000, 4)), np.ones(40_000), 4).far().weights.sum()
+    assert total == pytest.approx(40_000, rel=0.03)  # three standard errors
