@@ -18,7 +18,7 @@ demo-stream: $(INSTALLED)
 	$(BIN)/python -m scripts.demo_stream
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.cache/boundscheck $(BIN)/python -m pytest -q tests/sketches/stored
 
 test-runners: $(INSTALLED)

@@ -6,6 +6,7 @@ then against the clock. It returns the diversity index, if it has one, or a dict
 
 import json
 import math
+import resource
 import sys
 import time
 from pathlib import Path
@@ -148,14 +149,53 @@ def semhash(path, cosine, selected):
     return work
 
 
-def report(d, side):
-    """A filled box whose cells only just fit the default budget, or just overflow it."""
+def _filled(d, side, draw):
     import gk_beam as gk
 
-    summary, draw = gk.DensitySketch(1.0), datasets.rng()
+    summary = gk.DensitySketch(1.0)
     for _ in range(5):
         summary.update(draw.random((1_000_000, d)) * side)
+    return summary
+
+
+def report(d, side):
+    """A filled box whose cells only just fit the default budget, or just overflow it."""
+    summary = _filled(d, side, datasets.rng())
     return lambda: summary.report() and None
+
+
+def compare(d, side):
+    draw = datasets.rng()
+    a, b = _filled(d, side, draw), _filled(d, side, draw)
+    return lambda: a.compare(b) and None
+
+
+def cloud_report(d, spread):
+    """3M normal points in a few dimensions, which is past the budget."""
+    import gk_beam as gk
+
+    summary = gk.DensitySketch(1.0)
+    summary.update(datasets.rng().normal(size=(3_000_000, d)) * spread)
+    small = gk.DensitySketch(1.0, max_bytes=1 << 16)
+    small.update(datasets.rng().normal(size=(10_000, d)) * spread)
+    small.report()  # loads the kernels
+    return lambda: summary.report() and None
+
+
+def added_memory(n, d, side):
+    """How much the peak grows from a small sketch and its report to a full one."""
+    import gk_beam as gk
+
+    def peak(count, **options):
+        summary, draw = gk.DensitySketch(1.0, **options), datasets.rng()
+        for _ in range(0, count, 250_000):
+            summary.update(draw.random((min(count, 250_000), d)) * side)
+        summary.report()
+        summary.to_bytes()
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+
+    before = max(peak(5000), peak(20_000, max_bytes=1 << 16))
+    return lambda: {"added": peak(n) - before}
 
 
 def stream(n, d=2):
@@ -186,7 +226,16 @@ def pipeline(path, combine, sigma=1.0, total=None):
     def rows():
         return beam.FlatMap(lambda batch: map(tuple, batch.coords.tolist()))
 
+    def named():
+        return beam.FlatMap(lambda batch: (beam.Row(x=x, y=y) for x, y in batch.coords.tolist()))
+
+    @beam.ptransform_fn
+    def named_stats(batches):
+        return (batches | named() | gk.ToPoints(columns=("x", "y"))).points | gk.DensityStats.Globally(sigma)
+
     transforms = {
+        "row count": lambda: named() | beam.CombineGlobally(beam.combiners.CountCombineFn()),
+        "row stats": named_stats,
         "count": lambda: beam.Map(len) | beam.CombineGlobally(sum),
         "stats": lambda: gk.DensityStats.Globally(sigma),
         "unique": lambda: rows() | ApproximateUnique.Globally(error=0.02),

@@ -8,8 +8,6 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
-
 EARTH_RADIUS = 6_371_008.8
 BOX_OF_40000_CELLS = 98.0  # sigmas a side
 WRITE_ROWS = 1_000_000
@@ -20,16 +18,16 @@ def rng() -> np.random.Generator:
     return np.random.default_rng(0)
 
 
-def filled_box(n: int) -> Floats:
+def filled_box(n: int) -> np.ndarray:
     return rng().random((n, 2)) * BOX_OF_40000_CELLS
 
 
-def scattered(n: int, d: int) -> Floats:
+def scattered(n: int, d: int) -> np.ndarray:
     """About one neighbour each within reach, and a cell each."""
     return rng().random((n, d)) * (n * 20.0) ** (1 / d)
 
 
-def clustered(n: int, outlier: bool = False) -> Floats:
+def clustered(n: int, outlier: bool = False) -> np.ndarray:
     draw = rng()
     centres = draw.random((50, 2)) * 100
     points = centres[draw.integers(50, size=n)] + draw.normal(size=(n, 2)) * 2
@@ -38,14 +36,14 @@ def clustered(n: int, outlier: bool = False) -> Floats:
     return points
 
 
-def real(folder: Path, name: str) -> Coords:
-    """GeoNames on the sphere in metres, the lidar scan, or the sentence embeddings."""
+def real(folder: Path, name: str) -> np.ndarray:
+    """GeoNames or the taxi pickups on the sphere in metres, the lidar scan, or the sentence embeddings."""
     if name == "banking77":
         return np.load(folder / "banking77_minilm.npy")
     if name == "lidar":
         table = pq.read_table(folder / "lidar_lone_star.parquet")
         return np.stack([table[axis].to_numpy() for axis in "xyz"], axis=1).astype(np.float64)
-    table = pq.read_table(folder / "geonames_places.parquet")
+    table = pq.read_table(folder / ("nyc_taxi_pickups.parquet" if name == "taxi" else "geonames_places.parquet"))
     lat, lon = (np.radians(table[name].to_numpy().astype(np.float64)) for name in ("lat", "lon"))
     return EARTH_RADIUS * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
 
@@ -111,7 +109,7 @@ def embedding_file(path: Path, n: int, d: int) -> None:
             file.write(groups.astype("<f4").tobytes())
 
 
-def embeddings(n: int, d: int) -> Coords:
+def embeddings(n: int, d: int) -> np.ndarray:
     """Unit vectors around 100 topics, some of them near-duplicates at sigma 0.25."""
     draw = rng()
     points = draw.normal(size=(100, d))[draw.integers(100, size=n)] + draw.normal(size=(n, d)) * draw.random((n, 1))

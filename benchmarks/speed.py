@@ -12,13 +12,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from benchmarks import datasets
 
 COMMAND = str(Path(sys.executable).with_name("gk-beam"))
 MILLION = 1_000_000
+ROOT = Path(__file__).parent.parent
+RELEASE = "cef7422"  # 0.1.0
 
 
 @dataclass
@@ -27,12 +29,13 @@ class Side:
     whole: bool = False  # time the process from outside, imports and all
     environment: dict[str, str] = field(default_factory=dict)
     fresh_cache: bool = False
+    folder: Path | None = None
 
     def measure(self) -> dict:
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | self.environment | ({"NUMBA_CACHE_DIR": cache} if self.fresh_cache else {})
             start = time.perf_counter()
-            with subprocess.Popen(self.argv, stdout=subprocess.PIPE, env=environment) as process:
+            with subprocess.Popen(self.argv, stdout=subprocess.PIPE, env=environment, cwd=self.folder) as process:
                 lines = process.stdout.read().splitlines()
                 _, status, usage = os.wait4(process.pid, 0)
             seconds = time.perf_counter() - start
@@ -51,6 +54,19 @@ def inside(name: str, *arguments: object, cold: bool = False, whole: bool = Fals
 
 def stats(path: str, *flags: str, sigma: float = 1.0, fresh_cache: bool = False) -> Side:
     return Side([COMMAND, "stats", path, "--sigma", str(sigma), "--json", *flags], True, fresh_cache=fresh_cache)
+
+
+def released(side: Side, scratch: Path) -> Side:
+    """The same work, done by the release."""
+    folder = scratch / "release"
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "gk_beam"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        warming = stats(datasets.table_file(scratch / "warm.parquet", MILLION, 2, 4000.0), "--max-bytes", "4MiB")
+        released(warming, scratch).measure()
+    argv = [sys.executable, "-m", "gk_beam.cli.main", *side.argv[1:]] if side.argv[0] == COMMAND else side.argv
+    return replace(side, argv=argv, environment=side.environment | {"PYTHONPATH": str(ROOT)}, folder=folder)
 
 
 @dataclass
@@ -132,11 +148,46 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
         ),
     )
 
+    yield Row(
+        "1M `beam.Row`s through `ToPoints`",
+        "a counting CombineFn",
+        lambda: tuple(inside("pipeline", file("rows.parquet", MILLION), name) for name in ("row stats", "row count")),
+    )
+
     def keyed() -> tuple[Side, Side]:
         path = file("keys.parquet", MILLION, keys=100_000)
         return stats(path, "--key", "key"), inside("pipeline", path, "count by key", whole=True)
 
     yield Row("`stats --key`, 100,000 keys of ten points", "a count by key", keyed)
+
+    def against_release(work: str, side: Callable[[], Side]) -> Row:
+        return Row(work, "release 0.1.0", lambda: (ours := side(), released(ours, scratch)))
+
+    yield against_release(
+        "`stats --key`, 1,000 keys of 20,000",
+        lambda: stats(file("keys-1000.parquet", 20 * MILLION, keys=1000), "--key", "key"),
+    )
+    yield against_release(
+        "`stats --key`, 8 keys of 3M", lambda: stats(file("keys-8.parquet", 24 * MILLION, 2, 1000, 8), "--key", "key")
+    )
+
+    def sparse(millions: int) -> Side:
+        path = file(f"scattered-{millions}-2.parquet", millions * MILLION, 2, (millions * MILLION * 20.0) ** 0.5)
+        return stats(path, "--moments", "2,3", "--max-bytes", f"{32 * millions / 20}MiB")
+
+    yield against_release("`stats`, 20M sparse points to epsilon", lambda: sparse(20))
+    yield Row("Growth: those 20M sparse points", "2M in a tenth of the budget", lambda: (sparse(20), sparse(2)))
+    for d, spread in ((4, 10), (6, 4)):
+        yield against_release(
+            f"`report()`, 3M {d}-D points", lambda a=(d, spread): inside("cloud_report", *a, cold=True)
+        )
+    for millions, d, side in ((20, 1, 400 * MILLION), (20, 2, 20_000), (20, 3, 740), (3, 2, 1000), (3, 3, 70)):
+        work = f"A full sketch of {millions}M {'sparse' if millions > 3 else 'dense'} {d}-D points"
+        yield Row(work, "", lambda a=(millions * MILLION, d, side): (inside("added_memory", *a, cold=True), None))
+    if data:
+        banking = str(data / "banking77_minilm.npy")
+        profile = Side([COMMAND, "profile", banking, "--json"], True)
+        yield Row("`profile`, 12,000 x 384", "one `stats`", lambda: (profile, stats(banking, sigma=0.25)))
     yield Row(
         "`stats`, 1,000 rows",
         "`import apache_beam`",
@@ -175,7 +226,12 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
             "itself on one core",
             lambda a=(d, side): (inside("report", *a), inside("report", *a, GK_BEAM_THREADS="1")),
         )
-        yield Row(f"`report()`, {d}-D dense, past 32 MiB", "", lambda a=(d, side * 1.5): (inside("report", *a), None))
+        for work, a in (("cells filling", (d, side)), ("dense, past", (d, side * 1.5))):
+            yield Row(
+                f"`compare()`, {d}-D {work} 32 MiB",
+                "one `report()`",
+                lambda a=a: (inside("compare", *a), inside("report", *a)),
+            )
     yield Row(
         "Growth: 10M clustered points",
         "1M",
@@ -202,6 +258,8 @@ def describe(runs: list[dict], truth: float | None) -> tuple[float, str]:
     text += f", {megabytes:,.0f} MB"
     if truth and runs[0].get("diversity"):
         text += f", error {100 * max(abs(run['diversity'] / truth - 1) for run in runs):.2g}%"
+    if "added" in runs[0]:
+        text += f", of which it adds {max(run['added'] for run in runs):.0f} MB"
     if "stored" in runs[0]:
         text += f", stores {runs[0]['stored'] / 2**20:.1f} MiB"
     return seconds, text
@@ -215,7 +273,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     args = parser.parse_args()
     print("| Work | gk_beam | Against | Theirs | Their time over ours |\n|---|---|---|---|---|")
-    for row in rows(args.scratch, args.data):
+    for row in rows(args.scratch.resolve(), args.data):
         if any(part in row.work for part in args.only):
             sides = [side for side in row.sides() if side]
             runs = zip(*([side.measure() for side in sides] for _ in range(args.runs)), strict=True)

@@ -1,6 +1,7 @@
-"""Gaussian density statistics in one pass and bounded memory. The names here are the whole public interface.
+"""Gaussian density statistics in one pass and bounded memory.
 
-Each is imported on first use, so that the sketches work without importing Beam and `gk-beam --help` without numba.
+The names here, and those of `testing` and `yaml`, are the whole public interface. Each is imported on first use, so
+that the sketches work without importing Beam and `gk-beam --help` without numba.
 """
 
 import importlib
@@ -11,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gk_beam.files.read_points import ReadPoints as ReadPoints
     from gk_beam.jobs.shipping import ship_package as ship_package
+    from gk_beam.sketches.comparison import Comparison as Comparison
     from gk_beam.sketches.estimate import Estimate as Estimate
     from gk_beam.sketches.points import Points as Points
+    from gk_beam.sketches.report import HotSpot as HotSpot
     from gk_beam.sketches.report import Report as Report
     from gk_beam.sketches.sketch import DensitySketch as DensitySketch
     from gk_beam.sketches.sketch import exact as exact
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from gk_beam.streaming.sinks.lines import WriteLines as WriteLines
     from gk_beam.streaming.sinks.sketches import SaveSketches as SaveSketches
     from gk_beam.streaming.stream_stats import StreamStats as StreamStats
+    from gk_beam.to_rows import ToRows as ToRows
     from gk_beam.transforms.combiners import DensityMomentFn as DensityMomentFn
     from gk_beam.transforms.combiners import DensityStatsFn as DensityStatsFn
     from gk_beam.transforms.combiners import DiversityIndexFn as DiversityIndexFn
@@ -33,26 +37,31 @@ if TYPE_CHECKING:
     from gk_beam.transforms.stats import DensitySketches as DensitySketches
     from gk_beam.transforms.stats import DensityStats as DensityStats
     from gk_beam.transforms.stats import MergeSketches as MergeSketches
+    from gk_beam.transforms.to_points import RejectedRow as RejectedRow
+    from gk_beam.transforms.to_points import ToPoints as ToPoints
 
 __version__ = "0.1.0"
 
 _MODULES = {
     "files.read_points": "ReadPoints",
     "jobs.shipping": "ship_package",
+    "sketches.comparison": "Comparison",
     "sketches.estimate": "Estimate",
     "sketches.points": "Points",
-    "sketches.report": "Report",
+    "sketches.report": "HotSpot Report",
     "sketches.sketch": "DensitySketch exact",
     "streaming.outputs": "DeadLetter WindowResult",
     "streaming.read_messages": "ReadMessages",
     "streaming.sinks.lines": "WriteLines",
     "streaming.sinks.sketches": "SaveSketches",
     "streaming.stream_stats": "StreamStats",
+    "to_rows": "ToRows",
     "transforms.combiners": "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn",
     "transforms.multipass": "MultiPassStats",
     "transforms.rows.score": "Score",
     "transforms.rows.thin": "Thin",
     "transforms.stats": "DensitySketches DensityStats MergeSketches",
+    "transforms.to_points": "RejectedRow ToPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_HOMES)

@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 import uuid
 
 import numpy as np
@@ -10,12 +12,31 @@ from gk_beam.sketches.sampling import randomness
 os.environ["NO_GCE_CHECK"] = "true"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quick_pipelines():
+    """Beam spends a third of a tiny pipeline on reading the same methods' signatures again and again."""
+    gc.freeze()
+    if core := sys.modules.get("apache_beam.transforms.core"):
+        read, known = core.get_function_args_defaults, {}
+
+        def remembered(method):
+            if not hasattr(method, "__func__"):
+                return read(method)
+            if method.__func__ not in known:
+                known[method.__func__] = read(method)
+            return tuple(map(list, known[method.__func__]))
+
+        core.get_function_args_defaults = remembered
+
+
 @pytest.fixture(autouse=True)
 def repeatable_sampling(request, monkeypatch):
     """Sampling draws from the operating system. Tests get a seeded stream instead, unless they ask for the real one."""
     if "real_entropy" not in request.fixturenames:
         seeds = np.random.SeedSequence(0)
         monkeypatch.setattr(randomness, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
+        # A job's seed depends on its files' paths, which here are temporary.
+        monkeypatch.setattr("gk_beam.jobs.batch.derived", lambda seed, _, *paths: randomness.derived(seed, len(paths)))
 
 
 @pytest.fixture(autouse=True)

@@ -30,6 +30,54 @@ def truth(points, sigma=1.0, weights=None):
     return {order: float(weights @ found**order) for order in (-1, 1, 2, 3)}
 
 
+def compared(a, b, sigma=1.0, weights=(None, None)):
+    """Each field of a comparison, by name."""
+    w_a, w_b = (np.ones(len(x)) if w is None else np.asarray(w, float) for x, w in zip((a, b), weights, strict=True))
+    both, w = np.concatenate([a, b]), np.concatenate([w_a, w_b])
+    in_a, in_b, union = truth(a, sigma, w_a), truth(b, sigma, w_b), truth(both, sigma, w)
+    pairs, n_a, n_b = (union[1] - in_a[1] - in_b[1]) / 2, w_a.sum(), w_b.sum()
+    return {
+        "union": union[-1],
+        "shared": in_a[-1] + in_b[-1] - union[-1],
+        "only_a": union[-1] - in_b[-1],
+        "only_b": union[-1] - in_a[-1],
+        "pairs": pairs,
+        "similarity": pairs / (in_a[1] * in_b[1]) ** 0.5,
+        "mmd": max(in_a[1] / n_a**2 + in_b[1] / n_b**2 - 2 * pairs / n_a / n_b, 0) ** 0.5,
+    }
+
+
+def assert_compares(record, expected, tolerance):
+    """The counts' tolerance is a share of the union. `record` is a comparison's JSON."""
+    for name, value in expected.items():
+        found, unit = record[name], value if name in ("pairs", "similarity", "mmd") else expected["union"]
+        slack = 1e-7 if name == "mmd" else 1e-11 * max(unit, 1)  # the definition's own rounding
+        assert found["lower"] - slack <= value <= found["upper"] + slack, (name, found, value)
+        assert abs(found["value"] - value) <= tolerance * unit + slack, (name, found, value)
+
+
+def peaks(points, sigma=1.0, weights=None):
+    """The places and densities of the peaks that are two sigmas from any higher one, by mean shift from every point."""
+    weights, places = np.ones(len(points)) if weights is None else weights, np.array(points[:: len(points) // 500 + 1])
+    for _ in range(150):
+        kernel = np.exp(-cdist(places, points, "sqeuclidean") / (2 * sigma**2)) * weights
+        heights = kernel.sum(axis=1)
+        places = kernel @ points / heights[:, None]
+        firsts = np.unique(np.round(places / sigma * 50), axis=0, return_index=True)[1]
+        places, heights = places[firsts], heights[firsts]
+    kept = []
+    for at in np.argsort(-heights):
+        kept += [at] * bool(np.all(np.linalg.norm(places[kept] - places[at], axis=1) >= 2 * sigma))
+    return places[kept], heights[kept]
+
+
+def towns(rng, count, dimension=2, number=40, spread=60.0):
+    """Clusters of unequal size. The clusters are always the same, and the points are drawn afresh."""
+    centres = np.random.default_rng(number).uniform(-spread, spread, (number, dimension))
+    shares = 1 / np.arange(2, number + 2)
+    return centres[rng.choice(number, count, p=shares / shares.sum())] + rng.normal(size=(count, dimension))
+
+
 def estimates(report):
     return {-1: report.diversity_index, 1: report.m1, **report.moments}
 

@@ -12,10 +12,12 @@ from tests.cli.running import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = ("concepts", "api", "embeddings", "rows", "cleaning", "pipeline", "comparing")
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{name}.md" for name in ("concepts", "api", "embeddings", "rows", "cleaning"))]
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in WITH_EXAMPLES)],
 )
 def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

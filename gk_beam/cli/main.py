@@ -21,6 +21,7 @@ COMMANDS = {
     "profile": "the statistics over a range of sigmas, to help choose one",
     "score": "the density and weight of every row",
     "thin": "keep about one of each group of rows that are alike",
+    "compare": "what two sets of points share, what is new, and what has drifted",
     "merge": "combine saved sketches",
     "stream": "statistics per window of a Pub/Sub stream",
     "publish": "replay a point file onto a Pub/Sub topic",

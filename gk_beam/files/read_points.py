@@ -13,6 +13,7 @@ from gk_beam.files import reader
 from gk_beam.files.audit import Audit
 from gk_beam.files.dataset import Split, make_plan
 from gk_beam.files.formats.source import FormatOptions
+from gk_beam.sketches.grouped import Grouped
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import groups
@@ -44,9 +45,13 @@ class SplitReader:
             for listener in listeners:
                 listener(rows.stored_bytes)
 
-    def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
+    def batches(self, split: Split) -> Iterator[Grouped]:
         for rows in self.rows(split):
-            yield from groups.grouped(rows, self.windows)
+            yield from groups.batches(rows, self.windows)
+
+    def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
+        for batch in self.batches(split):
+            yield from batch
 
 
 def create(splits: list[Split]) -> Any:

@@ -1,32 +1,34 @@
 """A report as a job's result."""
 
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gk_beam.sketches.report import Report
+from gk_beam.sketches.report import Report, diversities
 from gk_beam.tables.labels import Label
 
-_NO_ESTIMATE = dict.fromkeys(("value", "lower", "upper", "method"))
+_encode = json.JSONEncoder(check_circular=False).encode
 
 
 class Result(NamedTuple):
-    label: Label
-    statistics: dict[str, Any]  # the JSON object, without the label
+    """A line of JSON, and what is needed of it before it is printed: there may be millions."""
+
+    line: str
+    order: tuple[Any, ...]  # of its label
+    sigma: float
+    diversity: float
+    method: str  # of that
     precise: bool  # whether every interval is within epsilon
     refusals: list[str]  # why some orders of diversity have no answer
 
-    @property
+    def record(self) -> dict[str, Any]:
+        return dict(json.loads(self.line))
+
     def methods(self) -> set[str]:
-        return {value["method"] for value in self.statistics.values() if isinstance(value, dict) and "method" in value}
+        return {value["method"] for value in self.record().values() if isinstance(value, dict) and "method" in value}
 
 
 def summarise(label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> Result:
-    statistics, refusals = report.to_dict(), []
-    for order in orders:
-        try:
-            estimate = report.diversity(order).to_dict()
-        except ValueError as refusal:
-            estimate = _NO_ESTIMATE
-            refusals.append(str(refusal))
-        statistics.setdefault("diversity", {})[f"{order:.15g}"] = estimate
-    return Result(label, statistics, report.within(epsilon), refusals)
+    index, (by_order, refusals) = report.diversity_index, diversities(report, orders)
+    line = _encode({**label.fields(), **report.to_dict(), **by_order})
+    return Result(line, label.order(), report.sigma, index.value, index.method, report.within(epsilon), refusals)

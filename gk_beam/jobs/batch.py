@@ -17,6 +17,7 @@ from gk_beam.files.audit import REJECT_FIELDS, Audit, Summary
 from gk_beam.files.dataset import SPLIT_BYTES, Plan, Split
 from gk_beam.files.output import record_files
 from gk_beam.jobs import collect, runner
+from gk_beam.sketches.sampling.randomness import derived
 from gk_beam.tables.rows import AT_ORIGIN
 from gk_beam.tables.values import keys, times
 
@@ -48,6 +49,12 @@ class Batch:
     threads: int
     audit: Audit
     size: int
+    workers: int | None  # None on any runner but the default
+
+    def sampling_seed(self, seed: int) -> int | None:
+        """Fixed where the order of the work is. It differs between files, whose sketches may be merged."""
+        paths = (storage.identity(split.binding.source.path) for split in self.splits)
+        return derived(seed, self.size, *paths) if self.workers == 1 else None
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
@@ -120,7 +127,7 @@ def prepare(plan: Plan, launch: Launch) -> Iterator[Batch]:
     splits = plan.splits(target)
     with collect.scratch_folder(temp_location) as folder:
         audit = Audit(folder, launch.strict, bool(launch.rejected_path), keep_sample=launch.sampled is not None)
-        yield Batch(launch, folder, splits, threads, audit, plan.size)
+        yield Batch(launch, folder, splits, threads, audit, plan.size, workers)
 
 
 def check_outputs(plan: Plan, *paths: str | None) -> None:

@@ -66,7 +66,7 @@ def _write_manifest(paths: list[str], prefix: str) -> None:
 
 
 class Collect(beam.PTransform):  # type: ignore[type-arg]
-    """Keeps a bounded collection of bytes for `collected(prefix)`.
+    """Keeps a bounded collection of bytes, or a tuple of them, for `collected(prefix)`.
 
     A bundle that is retried writes a second file, but only one of the two paths reaches the manifest.
     """
@@ -76,7 +76,12 @@ class Collect(beam.PTransform):  # type: ignore[type-arg]
         self._prefix = prefix
 
     def expand(self, elements: Any) -> Any:
-        paths = elements | "Write" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
+        # Only the paths are flattened: the local runner would hold all the bytes.
+        written = [
+            each | f"Write{at}" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
+            for at, each in enumerate(elements if isinstance(elements, tuple) else [elements])
+        ]
+        paths = written | beam.Flatten() if written[1:] else written[0]
         return paths | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
 
 

@@ -16,7 +16,7 @@ from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.rows.batches import PLACE
+from gk_beam.tables.added_columns import PLACE
 from gk_beam.transforms.rows.row_transform import verdict
 from gk_beam.transforms.rows.score import AGAINST_COLUMNS, COLUMNS, Score
 

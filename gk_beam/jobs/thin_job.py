@@ -21,8 +21,8 @@ from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
 from gk_beam.transforms.rows import thin
-from gk_beam.transforms.rows.batches import PLACE
 from gk_beam.transforms.rows.neighbourhood import Answered
 from gk_beam.transforms.rows.row_transform import verdict
 
@@ -43,10 +43,12 @@ class _Thin(row_jobs.ShowsItsCheck, thin.Thin):
     explains: bool
 
     def expand(self, sources: Any) -> Any:
-        survey, raced = self._raced(sources, keep_coords=self.explains)
+        survey, raced = self._raced(sources, self._roles, keep_coords=self.explains)
         row_jobs.collect_tables(raced | "Fates" >> beam.Map(_fates), f"{self.folder}/fates", "Fates")
         if self.explains:
-            reasons = self._explained(survey, raced) | "Reasons" >> beam.Map(lambda t: t.select([PLACE, *thin.COLUMNS]))
+            reasons = self._explained(survey, raced, self._roles) | "Reasons" >> beam.Map(
+                lambda t: t.select([PLACE, *WHY_DROPPED])
+            )
             row_jobs.collect_tables(reasons, f"{self.folder}/reasons", "Reasons")
         return beam.pvalue.PDone(sources.pipeline)
 
@@ -89,7 +91,7 @@ def run(
     plan: Plan, settings: Settings, edge: dict[str, float], launch: batch.Launch, output: str, dropped: str | None
 ) -> Thinned:
     """`edge` is one of `Thin`'s sigma, within and cosine."""
-    ids = row_order.id_schema(plan, thin.COLUMNS)
+    ids = row_order.id_schema(plan, WHY_DROPPED)
     copier = thinned_files.Copier(plan, settings, output, dropped, ids)
     with batch.prepare(plan, launch) as job:
         reader, last = SplitReader(settings, None, job.audit, job.threads), len(job.splits) - 1

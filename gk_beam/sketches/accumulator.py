@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import consistent
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.intake import Batch, Intake
+from gk_beam.sketches.neighbours.tiling import Tiling
 from gk_beam.sketches.report import Answers, Report
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.sampling.reservoir import Reservoir
@@ -44,6 +46,11 @@ class Accumulator:
     def dimension(self) -> int:
         return 3 if self.settings.geo and self.intake.columns else self.intake.columns
 
+    @property
+    def held_bytes(self) -> int:
+        """About what it takes in memory."""
+        return 0 if self._state is None else self._state.held_bytes
+
     def update(self, element: Any, weights: ArrayLike | None = None) -> None:
         if weights is not None or not self.intake.hold(element):
             self._add(self.intake.accept(element, weights))
@@ -72,7 +79,7 @@ class Accumulator:
         return state
 
     def merge(self, other: "Accumulator") -> None:
-        self._check_merge(other)
+        self.check_alike(other)
         n = other.n
         self.intake.columns = self.intake.columns or other.intake.columns
         self.intake.rejected += other.intake.rejected
@@ -83,7 +90,7 @@ class Accumulator:
         elif other._state is not None:
             self._summarised().merge(other._state)
 
-    def _check_merge(self, other: "Accumulator") -> None:
+    def check_alike(self, other: "Accumulator", verb: str = "merge") -> None:
         mine, theirs = self.settings, other.settings
         if mine is not theirs and mine != theirs:
             for name, a, b in (
@@ -92,11 +99,11 @@ class Accumulator:
                 ("coordinates", _coordinates(mine), _coordinates(theirs)),
             ):
                 if a != b:
-                    raise ValueError(f"cannot merge sketches of different {name}: {a} and {b}")
+                    raise ValueError(f"cannot {verb} sketches of different {name}: {a} and {b}")
         if other.dimension and not self.dimension:
             mine.check_dimension(other.intake.columns)
         elif other.dimension not in (0, self.dimension):
-            raise ValueError(f"cannot merge sketches of different dimension: {self.dimension} and {other.dimension}")
+            raise ValueError(f"cannot {verb} sketches of different dimension: {self.dimension} and {other.dimension}")
 
     def settle(self) -> None:
         """Brings what is held in memory within the budget."""
@@ -117,8 +124,31 @@ class Accumulator:
         answers = self._state.answers()
         return answers._replace(totals=consistent(answers.totals, self._n, self._lightest))
 
-    def report(self) -> Report:
-        return report.build(self.answers(), self.settings, self._n, self.dimension, self.intake.rejected)
+    def report(self, answers: Answers | None = None) -> Report:
+        """With `answers`, if they were found some other way."""
+        return report.build(answers or self.answers(), self.settings, self._n, self.dimension, self.intake.rejected)
+
+    def blank(self) -> Report:
+        """A report with the totals of the input, and no statistic worked out."""
+        self.settle()
+        return self.report(Answers.empty(self.settings.orders))
+
+    def whole(self) -> tuple[Coords, Floats] | None:
+        """The distinct points and their weights, if it has any and they all fit."""
+        self.settle()
+        return self._state.points() if isinstance(self._state, DistinctPoints) else None
+
+    def grid(self) -> GridSummary | None:
+        """Unless the points are all held, or have too many dimensions."""
+        self.settle()
+        return self._state if isinstance(self._state, GridSummary) else None
+
+    def tiling(self) -> Tiling | None:
+        """How to deal out the same points as cells, if they have few dimensions and are too many to be exact."""
+        if (grid := self.grid()) is None:
+            return None
+        cells = min(grid.most_cells, self._n / self._lightest)
+        return Tiling.of(self.settings, self.dimension, self._n, self._lightest, cells)
 
     def sample(self) -> Sample | None:
         """The points or a sample of them, unless there are none or only cells."""
@@ -142,11 +172,13 @@ class Accumulator:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Fanout and some runners pickle accumulators, whatever coder is offered.
-        return restore, (self.to_bytes(),) if self.plan == EVERYTHING else (self.to_bytes(), self.plan)
+        seed = self.settings.sampling_seed
+        return restore, (self.to_bytes(), *(() if self.plan == EVERYTHING and seed is None else (self.plan, seed)))
 
 
-def restore(data: bytes, plan: Plan = EVERYTHING) -> Accumulator:
+def restore(data: bytes, plan: Plan = EVERYTHING, sampling_seed: int | None = None) -> Accumulator:
     settings, reader = frame.unseal(data)
+    settings = settings if sampling_seed is None else replace(settings, sampling_seed=sampling_seed)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
     accumulator = Accumulator(settings, plan)
     n, lightest, accumulator.intake.rejected, columns, kind = reader.unpack("ddQIB")

@@ -23,6 +23,10 @@ class DistinctPoints:
         self._pending = 0
         self._limit = max_points
 
+    @property
+    def held_bytes(self) -> int:
+        return (self._settled + self._pending) * (self._coords[-1][:1].nbytes + 8) if self._coords else 0
+
     def add(self, coords: Coords, weights: Floats) -> bool:
         """Takes ownership of the arrays. Returns False once the points are known not to fit."""
         self._coords.append(coords)

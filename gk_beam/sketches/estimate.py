@@ -13,6 +13,8 @@ class Estimate:
         method: What answered: "exact", "cells", "tiles", "ams", "reservoir", "bracket", "candidates" or "envelope".
     """
 
+    __module__ = "gk_beam"
+
     value: float
     lower: float
     upper: float
@@ -32,11 +34,23 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """JSON has no infinity, so a number too large for a float becomes None."""
-        numbers = {"value": self.value, "lower": self.lower, "upper": self.upper}
-        return {**{name: x if x < math.inf else None for name, x in numbers.items()}, "method": self.method}
+        return {
+            "value": self.value if self.value < math.inf else None,
+            "lower": self.lower if self.lower < math.inf else None,
+            "upper": self.upper if self.upper < math.inf else None,
+            "method": self.method,
+        }
 
 
 ZERO = Estimate(0.0, 0.0, 0.0, "exact")
+
+
+def around(value: float, margin: float, method: str) -> Estimate:
+    return Estimate(float(value), float(value - margin), float(value + margin), method)
+
+
+def narrower(one: Estimate, other: Estimate) -> Estimate:
+    return one if one.upper - one.lower <= other.upper - other.lower else other
 
 
 def clipped(estimate: Estimate, least: float, most: float = math.inf) -> Estimate:

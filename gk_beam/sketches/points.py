@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gk_beam.sketches import mistakes
 from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
 from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
 
@@ -36,6 +37,7 @@ class Points:
         rejected: How many rows a reader skipped while making this batch. It is summed into `Report.rejected`.
     """
 
+    __module__ = "gk_beam"
     __slots__ = ("coords", "rejected", "weights")
 
     def __init__(self, coords: ArrayLike, weights: ArrayLike | None = None, rejected: int = 0) -> None:
@@ -88,8 +90,15 @@ def _weights(values: ArrayLike, count: int) -> Floats:
 
 
 def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
-    if not isinstance(element, Points):
+    if type(element) is np.ndarray:
         return Points(element, weights)
+    if not isinstance(element, Points):
+        try:
+            batch = Points(element, weights)
+        except ValueError as error:
+            raise ValueError("; ".join(filter(None, [str(error), mistakes.advice(element)]))) from None
+        mistakes.warn_of(element)
+        return batch
     if weights is None:
         return element
     if element.weights is not None:
@@ -193,3 +202,11 @@ def embedded(points: Points, settings: Settings) -> tuple[Coords, Floats]:
     if not len(coords):
         return coords, np.empty(0)
     return embed(coords, settings), np.ones(len(coords)) if weights is None else weights
+
+
+def unembed(coords: Floats, settings: Settings) -> Floats:
+    """The input's own coordinates, for places in the kernel's space."""
+    if settings.geo:
+        x, y, z = coords.T
+        return np.stack([np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))], axis=1)
+    return coords if settings.scale is None else coords * np.array(settings.scale)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from statistics import NormalDist
 from typing import Any, TypedDict
 
@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     geo: bool
     normalize: bool
     scale: tuple[float, ...] | None
+    sampling_seed: int | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Settings:
         geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
         normalize: Scale each point to unit length.
         scale: One unit a column, to divide it by.
+        sampling_seed: Fixes the samples too. It is not stored, and has no bearing on what merges.
     """
 
     sigma: float
@@ -54,6 +56,7 @@ class Settings:
     geo: bool = False
     normalize: bool = False
     scale: tuple[float, ...] | None = None
+    sampling_seed: int | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {
@@ -68,15 +71,16 @@ class Settings:
         }
         if self.scale is not None:
             clean["scale"] = tuple(positive("each scale", unit) for unit in _listed("scale", self.scale))
+        if self.sampling_seed is not None:
+            clean["sampling_seed"] = integer("sampling_seed", self.sampling_seed, 0, 2**64)
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         if not MIN_SIGMA <= self.sigma <= MAX_SIGMA:
             raise ValueError(f"sigma must lie between {MIN_SIGMA:g} and {MAX_SIGMA:g}, not {self.sigma!r}")
         if self.geo and (self.normalize or self.scale is not None):
             raise ValueError("geo cannot be combined with normalize or scale")
-        radius = EARTH_RADIUS if self.geo else float(self.normalize)
-        if radius > self.coordinate_limit:
-            raise ValueError(f"sigma is too small for points on a sphere: the minimum is {radius / MAX_SIGMAS:g}")
+        if self.radius > self.coordinate_limit:
+            raise ValueError(f"sigma is too small for points on a sphere: the minimum is {self.radius / MAX_SIGMAS:g}")
         if self.max_bytes < MIN_BYTES:
             raise ValueError(f"max_bytes is {self.max_bytes}; the minimum is {MIN_BYTES} (16 KiB)")
         if self.scale is not None:
@@ -84,8 +88,11 @@ class Settings:
         self._check_room(1)
 
     def options(self) -> dict[str, Any]:
-        """Returns every field, sigma included, as keyword arguments for a sketch or transform."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """Returns the fields, sigma included, as keyword arguments for a sketch or transform."""
+        found = {each.name: getattr(self, each.name) for each in fields(self)}
+        if self.sampling_seed is None:
+            del found["sampling_seed"]
+        return found
 
     def check_dimension(self, columns: int) -> None:
         """Raises ValueError unless these settings can take points of that many columns."""
@@ -111,6 +118,11 @@ class Settings:
     def body_bytes(self) -> int:
         """What `max_bytes` leaves for points, cells and counters."""
         return self.max_bytes - FRAMING_BYTES - 4 * len(self.moments) - 8 * len(self.scale or ())
+
+    @property
+    def radius(self) -> float:
+        """Of the sphere that the points are placed on, or 0."""
+        return EARTH_RADIUS if self.geo else float(self.normalize)
 
     @property
     def coordinate_limit(self) -> float:

@@ -5,10 +5,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from gk_beam.sketches import distinct, report
+from gk_beam.sketches import distinct, hot_spots, report
 from gk_beam.sketches.accumulator import Accumulator, restore
+from gk_beam.sketches.comparing.choice import compare
+from gk_beam.sketches.comparing.side import Side
+from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.points import Element, as_points, embedded
-from gk_beam.sketches.report import Answers, Report
+from gk_beam.sketches.report import Answers, HotSpot, Report
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Options, Settings
 
@@ -32,8 +35,12 @@ class DensitySketch:
         geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
         normalize: Scale each point to unit length.
         scale: One unit a column, to divide it by.
+        sampling_seed: For tests. Past the budget a sketch samples afresh each time; with this, the same calls give the
+            same numbers. Do not merge two sketches that were given one such seed and the very same batches. Copies
+            and stored sketches do not keep it.
     """
 
+    __module__ = "gk_beam"
     __slots__ = ("_accumulator",)
 
     def __init__(
@@ -48,9 +55,10 @@ class DensitySketch:
         geo: bool = False,
         normalize: bool = False,
         scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
     ) -> None:
         self._accumulator = Accumulator(
-            Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale)
+            Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         )
 
     @property
@@ -89,6 +97,24 @@ class DensitySketch:
     def report(self) -> Report:
         """The statistics so far. The sketch can still be added to."""
         return self._accumulator.report()
+
+    def compare(self, other: "DensitySketch") -> Comparison:
+        """What these points (`a`) share with those of `other` (`b`), and how they differ. Both are untouched.
+
+        Raises:
+            ValueError: If the two could not be merged.
+        """
+        if not isinstance(other, DensitySketch):
+            raise ValueError(f"can only compare with a DensitySketch, not {type(other).__name__}")
+        return compare(Side(self._accumulator), Side(other._accumulator))
+
+    def hot_spots(self, k: int) -> list[HotSpot]:
+        """The `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.
+
+        Raises:
+            ValueError: Above three dimensions.
+        """
+        return hot_spots.highest(self._accumulator, k)
 
     def to_bytes(self) -> bytes:
         """The stored form, which every later release opens."""

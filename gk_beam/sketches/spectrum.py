@@ -1,7 +1,9 @@
 """The distribution of densities over the points, from which a statistic of any order follows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,14 @@ BINS = 1024  # of log density, in a report: some tens of KB, and errors of about
 REPEATED_SHARE = 0.1
 SPREAD_DEVIATIONS = 3.0  # a cell is bounded, so its log densities lie within about this many deviations
 MAX_CELL_ERROR = 0.25  # in log density: what curvature alone can do across one cell
+LEAST_TOTAL = 1e-280  # under this, terms that matter may have underflowed
 OVERFLOW = 709.0  # the log of the largest float64
+
+
+def rounded(total: float, order: int, rounding: float) -> Estimate:
+    """A sum of powers of densities that are exact but for this relative error."""
+    factor = math.exp(min(abs(order) * rounding, OVERFLOW))
+    return Estimate(total, total / factor, total * factor, "exact")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +39,7 @@ class ExactSpectrum:
         """The sum of weight * density ** order."""
         with np.errstate(over="ignore", under="ignore"):
             value = float(self.weights @ self.densities**order)
-        margin = math.expm1(min(abs(order) * self.rounding, OVERFLOW))
-        return Estimate(value, value / (1 + margin), value * (1 + margin), "exact")
+        return rounded(value, order, self.rounding)
 
     def mean(self, order: float) -> Estimate:
         """The power mean of the density."""
@@ -67,11 +75,23 @@ class Spectrum:
     method: str
     bin_width: float = 0.0
 
+    @classmethod
+    def joined(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
+        """Of points that were shared out."""
+        names = "weights", "densities", "variances", "errors", "counts"
+        weights, densities, variances, errors, counts = (np.concatenate([getattr(p, n) for p in parts]) for n in names)
+        width = max(part.bin_width for part in parts)
+        return cls(weights, densities, variances, errors, counts, parts[0].floor, parts[0].method, width)
+
     def total(self, order: int) -> Estimate:
         """The sum of weight * density ** order."""
         with np.errstate(over="ignore", under="ignore"):
-            value = float(self.weights @ (self.densities * np.exp(self._shifts(order))) ** order)
-        factor = math.exp(min(abs(order) * self._log_mean(order)[1], OVERFLOW))
+            terms = (
+                self.weights * (self.densities if order == 1 else self.densities * np.exp(self._shifts(order))) ** order
+            )
+            value = float(terms.sum())
+        margin = self._margin(order, terms / value) if LEAST_TOTAL < value < math.inf else self._log_mean(order)[1]
+        factor = math.exp(min(abs(order) * margin, OVERFLOW))
         return Estimate(value, value / factor, value * factor, self.method)
 
     def mean(self, order: float) -> Estimate:
@@ -80,23 +100,20 @@ class Spectrum:
         return Estimate(math.exp(centre), math.exp(centre - margin), math.exp(centre + margin), self.method)
 
     def _shifts(self, order: float) -> Floats:
-        """The log of each group's power mean over its plain mean."""
-        spread = np.sqrt(3 * self.variances)  # as far as an even spread of this variance goes
-        return np.clip((min(order, 1e12) - 1) / 2 * self.variances, -spread, spread)
+        """The log of each group's power mean over its plain mean, as far as an even spread of its variance goes."""
+        slope = (min(order, 1e12) - 1) / 2
+        return math.copysign(1, slope) * np.minimum(abs(slope) * self.variances, np.sqrt(3 * self.variances))
 
     def _log_mean(self, order: float) -> tuple[float, float]:
+        centre, shares = _log_mean(self.weights, np.log(self.densities) + self._shifts(order), order)
+        return centre, self._margin(order, shares)
+
+    def _margin(self, order: float, shares: Floats) -> float:
+        """In the log of a power mean, given each group's share in it."""
         size = min(abs(order), 1e12)
-        logs = np.log(self.densities) + self._shifts(order)
-        centre, shares = _log_mean(self.weights, logs, order)
-        deviations = np.sqrt(self.variances)
-        # High orders feel the curvature that the log-normal leaves out, and its skew.
-        errors = self.errors * max(1.0, size / 3) + size * size * self.variances * deviations
-        errors = np.minimum(errors, MAX_CELL_ERROR + SPREAD_DEVIATIONS * deviations)
-        errors *= shares
-        plain = float(errors.sum())
-        likely = math.sqrt(errors @ (errors / self.counts)) + REPEATED_SHARE * plain
+        errors = shares * cell_errors(self.errors, self.variances, size)
         pooling = self.bin_width * min(1.0, ((1 + size) * self.bin_width) ** 2)
-        return centre, min(plain, likely) + self.floor + pooling
+        return added_errors(errors, self.counts) + self.floor + pooling
 
     def condensed(self) -> "Spectrum":
         """Pools groups of nearly equal density, keeping their mean and variance."""
@@ -114,11 +131,40 @@ class Spectrum:
         densities = pooled(shares * self.densities)
         variances = pooled(shares * (self.variances + (self.densities / densities[bins] - 1) ** 2))
         errors = pooled(shares * self.errors)
-        squares = pooled((shares * self.errors) ** 2)
+        squares = pooled((shares * self.errors) ** 2 / self.counts)
         counts = np.divide(errors**2, squares, out=np.ones(len(errors)), where=squares > 0)
         used = weights > 0
         columns = weights[used], densities[used], variances[used], errors[used], counts[used]
-        return Spectrum(*columns, self.floor, self.method, width)
+        return Spectrum(*columns, self.floor, self.method, self.bin_width + width)
+
+
+def cell_errors(errors: Floats, variances: Floats, size: float = 1.0) -> Floats:
+    """Bounds on the relative error of each cell's power mean, for an order of that size."""
+    deviations = np.sqrt(variances)
+    # High orders feel the curvature that the log-normal leaves out, and its skew.
+    errors = errors * max(1.0, size / 3) + size * size * variances * deviations
+    return np.minimum(errors, MAX_CELL_ERROR + SPREAD_DEVIATIONS * deviations)
+
+
+def added_errors(errors: Floats, counts: Floats | float = 1.0) -> float:
+    plain = float(errors.sum())
+    if not 0 < plain < math.inf:
+        return plain
+    # As shares, whose squares stay in range. Not a dot product, for which BLAS would wake its threads.
+    return plain * min(1.0, math.sqrt(((errors / plain) ** 2 / counts).sum()) + REPEATED_SHARE)
+
+
+def as_plain(spectrum: ExactSpectrum | Spectrum) -> dict[str, Any]:
+    """Numbers, text and bytes, for a pickle that names no module."""
+    return {
+        k: v.astype("<f8").tobytes() if isinstance(v, np.ndarray) else v if isinstance(v, str) else float(v)
+        for k, v in vars(spectrum).items()
+    }
+
+
+def from_plain(state: dict[str, Any]) -> ExactSpectrum | Spectrum:
+    fields: dict[str, Any] = {k: np.frombuffer(v, "<f8") if isinstance(v, bytes) else v for k, v in state.items()}
+    return Spectrum(**fields) if "method" in fields else ExactSpectrum(**fields)
 
 
 def _log_mean(weights: Floats, logs: Floats, order: float) -> tuple[float, Floats]:

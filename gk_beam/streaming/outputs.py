@@ -3,7 +3,7 @@
 import base64
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from apache_beam.metrics.metric import Metrics
@@ -37,12 +37,22 @@ class WindowResult:
         run: Names the run that opened the window. A result replaces only those of the same run.
     """
 
+    __module__ = "gk_beam"
+
     _label: Label
     report: Report
     sketch: bytes = field(repr=False)
     timing: str
     pane: int
     run: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_label": astuple(self._label)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 pickled the label itself."""
+        label = state["_label"]
+        vars(self).update(state, _label=Label(*label) if isinstance(label, tuple) else label)
 
     @property
     def key(self) -> str | None:
@@ -64,6 +74,8 @@ class DeadLetter:
         attributes: The message's attributes.
         context: Whatever else finds the input again, such as its message id.
     """
+
+    __module__ = "gk_beam"
 
     reason: str
     detail: str

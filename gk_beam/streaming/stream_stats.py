@@ -3,6 +3,7 @@
 import logging
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -10,6 +11,7 @@ from apache_beam.transforms import trigger
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Duration
 
+from gk_beam.files.sketch_set import Given
 from gk_beam.sketches.settings import Settings, integer
 from gk_beam.streaming.local.account import Account
 from gk_beam.streaming.local.journal import Journal
@@ -22,6 +24,7 @@ from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
 from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
 from gk_beam.tables.names import as_names
 from gk_beam.tables.values.times import check_format
+from gk_beam.transforms.extras import Extras
 from gk_beam.transforms.fanout import ShardFn, shard_count
 
 _LOG = logging.getLogger(__name__)
@@ -61,6 +64,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         max_message_bytes: Larger messages become dead letters.
         fanout: Merge each key's sketches in this many shards first, for keys too hot for one worker. It needs the
             dimension to be known.
+        baseline: As for `DensityStats`: what to compare each result with. It states the dimension too.
+        hot_spots: How many peaks to give. A window whose points have more than three dimensions has none.
         **options: As for `DensitySketch`.
     """
 
@@ -80,6 +85,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         dimension: int | None = None,
         max_message_bytes: int = MAX_MESSAGE_BYTES,
         fanout: int | None = None,
+        baseline: Given | None = None,
+        hot_spots: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -95,6 +102,10 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         names = as_names(columns) or ()
         limit = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
         dimension = _dimension(dimension, names, self._settings)
+        self._extras = replace(Extras.of(baseline, hot_spots), lenient=True)
+        self._extras.check(self._settings, keyed=key is not None, columns=dimension)
+        if dimension is None and self._extras.baseline is not None:
+            dimension = self._extras.baseline.columns or None
         if time_format and not time_attribute:
             raise ValueError("a time format needs a time attribute")
         check_format(time_format)
@@ -108,6 +119,10 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
             max_message_bytes=limit,
         )
         self._fanout = shard_count(fanout)
+
+    @property
+    def _keyed(self) -> bool:
+        return self._layout.key is not None
 
     def display_data(self) -> dict[str, Any]:
         times = {name: micros / SECOND for name, micros in vars(self._schedule).items() if micros is not None}
@@ -137,7 +152,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
                 | "WindowIntoKey" >> beam.Map(window_into_key)
                 | "UnwindowTallies" >> beam.WindowInto(GlobalWindows())
             )
-        panes_fn = PanesFn(self._schedule, self._layout.key is not None, run)
+        panes_fn = PanesFn(self._schedule, self._keyed, run, self._extras)
         panes = tallies | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         intake[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter

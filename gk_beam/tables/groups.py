@@ -1,6 +1,8 @@
 """Parting a block's rows by key and window, with one sort and no loop over rows."""
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +11,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.grouped import Grouped
+from gk_beam.sketches.neighbours.members import sorted_runs
 from gk_beam.sketches.points import Points
 from gk_beam.tables.rows import Rows
 
@@ -32,6 +36,11 @@ class Windows:
         if self.size > _MAX_OVERLAP * self.slide:
             raise InputError(f"the window may be at most {_MAX_OVERLAP} times the slide")
 
+    @property
+    def overlap(self) -> float:
+        """How many windows a point is in, on average."""
+        return self.size / self.slide
+
     def layers(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
         """For each layer of overlap, the rows that are in it and the starts of their windows."""
         latest = times - times % self.slide
@@ -42,42 +51,46 @@ class Windows:
 
 def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points]]:
     """Each group's points, with the count of its rejected rows."""
+    return itertools.chain.from_iterable(batches(rows, windows))
+
+
+def batches(rows: Rows, windows: Windows | None) -> Iterator[Grouped]:
+    """The same, with many groups at a time."""
     rejects = rows.rejects
     if rows.keys is None and windows is None:
-        yield (None, None), Points(rows.coords, rows.weights, len(rejects))
+        yield Grouped([(None, None)], np.array([len(rows.coords)]), np.array([len(rejects)]), rows.coords, rows.weights)
         return
     # Rejected rows are numbered after the usable ones, so a stable sort leaves them last in each group.
     names: list[str | None] = [None]
     codes = np.zeros(len(rows.coords) + np.count_nonzero(rejects.placed), np.int64)
     if rows.keys is not None and rejects.keys is not None:
-        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(rejects.placed)])
+        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(rejects.placed)]) if rejects else rows.keys
         encoded = keys.dictionary_encode(null_encoding="encode")
-        names, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
+        names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
     if windows is None or rows.times is None or rejects.times is None:
-        for code, points in _parts(rows, np.arange(len(codes)), codes):
-            yield (names[code], None), points
+        yield from _sorted(rows, None, codes, lambda code: (names[code], None))
         return
     for members, starts in windows.layers(np.concatenate([rows.times, rejects.times[rejects.placed]])):
         distinct = pa.array(starts).dictionary_encode()
-        opened = distinct.dictionary.to_pylist()
         both = distinct.indices.to_numpy().astype(np.int64) * len(names) + codes[members]
-        for code, points in _parts(rows, members, both):
-            yield (names[code % len(names)], opened[code // len(names)]), points
+        yield from _sorted(rows, members, both, functools.partial(_group, names, distinct.dictionary.to_pylist()))
 
 
-def _parts(rows: Rows, members: NDArray[np.intp], codes: NDArray[Any]) -> Iterator[tuple[int, Points]]:
-    if not len(members):
+def _group(names: list[str | None], starts: list[int], code: int) -> Group:
+    return names[code % len(names)], starts[code // len(names)]
+
+
+def _sorted(
+    rows: Rows, members: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
+) -> Iterator[Grouped]:
+    """`members` are the rows that the codes belong to, if not all."""
+    if not len(codes):
         return
-    # NumPy sorts 16-bit integers by radix, several times faster.
-    order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-    members, codes = members[order], codes[order]
-    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
-    usable = members < len(rows.coords)
-    counts = np.add.reduceat(usable, firsts, dtype=np.intp)
-    rejected = np.diff(firsts, append=len(codes)) - counts
-    coords = rows.coords.take(members[usable], axis=0)
-    weights = None if rows.weights is None else rows.weights[members[usable]]
-    start = 0
-    for code, stop, skipped in zip(codes[firsts].tolist(), np.cumsum(counts).tolist(), rejected.tolist(), strict=True):
-        yield code, Points(coords[start:stop], None if weights is None else weights[start:stop], skipped)
-        start = stop
+    order, found, bounds = sorted_runs(codes)
+    members, counts, rejected = order if members is None else members[order], np.diff(bounds), np.zeros_like(bounds[1:])
+    if rows.rejects:
+        usable = members < len(rows.coords)
+        members, rejected = members[usable], np.add.reduceat(~usable, bounds[:-1], dtype=np.int64)
+    weights = None if rows.weights is None else rows.weights[members]
+    groups = list(map(group_of, found.tolist()))
+    yield Grouped(groups, counts - rejected, rejected, rows.coords.take(members, axis=0), weights)

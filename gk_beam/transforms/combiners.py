@@ -29,20 +29,23 @@ def mind_the_worker() -> None:
 def display(settings: Settings) -> dict[str, Any]:
     shown = {name: value for name, value in settings.options().items() if value is not None}
     # Display data has no lists, and its integers are signed.
-    return {name: str(value) if isinstance(value, tuple) or name == "seed" else value for name, value in shown.items()}
+    return {name: str(value) if isinstance(value, tuple) or "seed" in name else value for name, value in shown.items()}
 
 
 class AccumulatorCoder(beam.coders.Coder):
     """The stored format itself: bounded by `max_bytes`, and stable across an update of a running job."""
 
-    def __init__(self, plan: Plan) -> None:
+    _sampling_seed = None  # a job that is being updated has the release's coder in its graph
+
+    def __init__(self, plan: Plan, sampling_seed: int | None = None) -> None:
         self._plan = plan
+        self._sampling_seed = sampling_seed
 
     def encode(self, value: Accumulator) -> bytes:
         return value.to_bytes()
 
     def decode(self, encoded: bytes) -> Accumulator:
-        return restore(encoded, self._plan)
+        return restore(encoded, self._plan, self._sampling_seed)
 
 
 class _SketchingFn(beam.CombineFn):
@@ -75,7 +78,7 @@ class _SketchingFn(beam.CombineFn):
         return accumulator
 
     def get_accumulator_coder(self) -> AccumulatorCoder:
-        return AccumulatorCoder(self._plan)
+        return AccumulatorCoder(self._plan, self.settings.sampling_seed)
 
     def display_data(self) -> dict[str, Any]:
         return display(self.settings)

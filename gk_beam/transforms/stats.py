@@ -1,14 +1,21 @@
 """One result per window, or per key and window, in any windowing."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import apache_beam as beam
 from typing_extensions import Unpack
 
+from gk_beam.files.sketch_set import Given
+from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Options
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combiners import DensityStatsFn, MergeFn, SketchFn
+from gk_beam.transforms.extras import Extras
 from gk_beam.transforms.fanout import CombineWithFanout, shard_count
+from gk_beam.transforms.keyed import per_key
+from gk_beam.transforms.upstream import check_points
+
+_Key = TypeVar("_Key")
 
 
 class _Combine(beam.PTransform):  # type: ignore[type-arg]
@@ -43,10 +50,24 @@ def _or_empty(_: None, results: list[Any], combine_fn: beam.CombineFn) -> list[A
 
 
 class _Sketching(_Combine):
-    _make: type[DensityStatsFn | SketchFn] = DensityStatsFn
+    _gives_sketches = False
 
-    def __init__(self, sigma: float, *, fanout: int | None = None, **options: Unpack[Options]) -> None:
-        super().__init__(self._make(sigma, **options), fanout)
+    def __init__(
+        self,
+        sigma: float,
+        *,
+        fanout: int | None = None,
+        baseline: Given | None = None,
+        hot_spots: int | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        self._extras = Extras.of(baseline, hot_spots)
+        if self._extras and self._gives_sketches:
+            raise ValueError("baseline and hot_spots are for DensityStats; a sketch has compare() and hot_spots()")
+        fn = (SketchFn if self._extras or self._gives_sketches else DensityStatsFn)(sigma, **options)
+        self._settings = fn.settings
+        self._extras.check(fn.settings, keyed=isinstance(self, DensityStats.PerKey))
+        super().__init__(fn, fanout)
 
 
 class DensityStats:
@@ -54,19 +75,36 @@ class DensityStats:
 
     Both transforms take `DensitySketch`'s options, and `fanout`: over how many workers to spread a hot key. Unlike
     Beam's own fanout, it keeps late data.
+
+    With `baseline`, each report is compared with that: a `DensitySketch`, its bytes, a dict of those by key, or the
+    path of saved ones. With `hot_spots`, each has up to so many peaks.
     """
 
     class Globally(_Sketching):
         """One `Report` per window. No points at all, in the global window, give one of zeros."""
 
         def expand(self, points: Any) -> Any:
-            return self._globally(points, with_default=True)
+            check_points(points, self._settings)
+            found = self._globally(points, with_default=True)
+            return found | "Extras" >> beam.Map(self._extras.report) if self._extras else found
 
     class PerKey(_Sketching):
-        """(key, element) in, (key, `Report`) out."""
+        """(key, element) in, (key, `Report`) out.
+
+        Bounded input in the global window, with no `fanout`, is handled many keys at a time and in bounded memory.
+        """
 
         def expand(self, keyed: Any) -> Any:
-            return self._per_key(keyed)
+            check_points(keyed, self._settings)
+            whole = keyed.is_bounded and keyed.windowing.is_default()
+            if whole and self._fanout == 1 and not self._gives_sketches:
+                return per_key.reports(keyed, self._settings, self._extras)
+            found = self._per_key(keyed)
+            return found | "Extras" >> beam.Map(_reported, self._extras) if self._extras else found
+
+
+def _reported(pair: tuple[_Key, DensitySketch], extras: Extras) -> tuple[_Key, Report]:
+    return pair[0], extras.report(pair[1], pair[0])
 
 
 class DensitySketches:
@@ -75,12 +113,12 @@ class DensitySketches:
     class Globally(DensityStats.Globally):
         """One `DensitySketch` per window."""
 
-        _make = SketchFn
+        _gives_sketches = True
 
     class PerKey(DensityStats.PerKey):
         """(key, element) in, (key, `DensitySketch`) out."""
 
-        _make = SketchFn
+        _gives_sketches = True
 
 
 class _Merging(_Combine):

@@ -7,10 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from apache_beam.coders.typecoders import registry
 
+import gk_beam as gk
 from tests.cli.running import assert_true_to, run_json
 from tests.release.surface import surface
-from tests.support import assert_close, truth
+from tests.support import assert_close, cloud, sketch_of, truth
 
 FIRST = Path(__file__).parent / "0.1.0"
 POINTS = [[0, 0], [0.5, 0], [3, 1], [40, 40]]  # what its pickles and sketches were made of, at sigma 1
@@ -33,6 +35,18 @@ def test_pickled_results_open():
     assert points.coords.tolist() == POINTS
     assert result.to_dict().items() >= {"key": "a", "window_end": "1970-01-01T00:01:00Z", "pane": 2}.items()
     assert letter.to_dict() == {"reason": "malformed", "detail": "not JSON", "size": 1, "data": "ew=="}
+
+
+def test_beams_coder_names_no_private_module():
+    values = pickle.loads((FIRST / "results.pickle").read_bytes())
+    cells = sketch_of(cloud(3000, 2, 5)[0]).report()
+    for value in (*values, cells, cells.m1, gk.RejectedRow({"x": None}, "x is missing")):
+        coder = registry.get_coder(type(value))
+        encoded = coder.encode(value)
+        assert b"gk_beam." not in encoded, value
+        assert coder.encode(coder.decode(encoded)) == encoded
+    assert pickle.loads(pickle.dumps(cells)).diversity(0.5) == cells.diversity(0.5)
+    assert pickle.loads(pickle.dumps(values[3])).to_dict() == values[3].to_dict()
 
 
 def test_a_pickle_opens_before_the_package_is_imported():

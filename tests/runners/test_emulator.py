@@ -18,6 +18,7 @@ from benchmarks.stream_faults import Trial
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
 from tests.streams import assert_record, latest, npy, read_lines
+from tests.support import sketch_of, towns
 
 pytestmark = pytest.mark.runners
 
@@ -115,6 +116,22 @@ def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, star
     assert "read 57 messages: 1,686 points, 0 bad rows, 9 messages refused" in stream.err.read_text()
     merged = gk_beam("merge", tmp_path / "sketches", "--json")
     assert sum(json.loads(line)["n"] for line in merged.stdout.splitlines()) == 1686, merged.stderr
+
+
+def test_a_baseline_shows_drift_in_the_first_window_after_a_move(new_topic, start, tmp_path):
+    (topic, subscription), rng = new_topic(), np.random.default_rng(2)
+    (tmp_path / "usual.gks").write_bytes(sketch_of(towns(rng, 20_000)).to_bytes())
+    began, before = int(time.time()) // 60 * 60 - 3600, 30
+    for minute in range(before + 2):
+        points = towns(rng, 20_000)
+        points[: 2000 * (minute >= before)] += 3
+        publish(topic, npy(points), t=str((began + 60 * minute) * 1000))
+    stream = start("--subscription", subscription, "--baseline", "usual.gks", "--time-attribute", "t")
+    stream.wait_for_points(20_000 * (before + 2))
+    found = [record["baseline"] for _, record in sorted(latest(stream.stop()).items())]
+    alarms = [each["mmd"]["value"] > each["mmd_by_chance"] for each in found]
+    assert alarms[before:] == [True, True]
+    assert sum(alarms[:before]) < before / 10
 
 
 def test_a_kill_loses_no_point_of_any_sliding_window(emulator, tmp_path):

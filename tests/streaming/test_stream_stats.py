@@ -13,8 +13,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
 
+from gk_beam.files import saved_sketches
 from gk_beam.files.output.sketch_files import read_sketches
-from gk_beam.jobs import merge_job
 from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import totals
@@ -26,6 +26,7 @@ from gk_beam.streaming.windows import panes as pane_stage
 from gk_beam.streaming.windows.tally import MergeTalliesFn
 from gk_beam.transforms.combiners import WORKER_MODULE
 from tests.streams import arrow, assert_record, latest, npy, read_lines, seconds
+from tests.support import assert_compares, compared, peaks, sketch_of
 
 CLOUD = np.random.default_rng(0).normal(size=(600, 2)) * 3
 A, B, C, D = np.split(CLOUD, [100, 250, 420])
@@ -193,7 +194,7 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
     runs = {r["n"]: r["run"] for r in results}
     assert runs[100] == runs[250] != runs[170]
-    (merged,) = merge_job.run(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
+    (merged,) = saved_sketches.merged_from(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
     assert merged.n == 420
 
 
@@ -323,3 +324,18 @@ def test_flushing_and_merging_on_the_way_lose_nothing(run, monkeypatch):
 def test_refuses_options_at_launch(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         StreamStats(1.0, **{"window": 10, **options})
+
+
+def test_each_window_is_compared_with_the_baseline_which_states_the_dimension(run):
+    steps = [message(B, 1), message(np.ones((5, 3)), 2), message(np.ones((5, 3)), 3)], 11, [message(C + 5, 12)], 30
+    results, dead, _ = run(*steps, baseline=sketch_of(A), hot_spots=1)
+    for result, points in zip(latest(results).values(), (B, C + 5), strict=True):
+        assert_compares(result["baseline"], compared(A, points), 1e-9)
+        assert result["hot_spots"][0]["at"] == pytest.approx(peaks(points)[0][0], abs=0.1)
+    assert [r["baseline"]["mmd"]["value"] > r["baseline"]["mmd_by_chance"] for r in results] == [False, True]
+    assert [d["reason"] for d in dead] == ["wrong_dimension"] * 2
+
+
+def test_points_with_too_many_dimensions_for_hot_spots_do_not_stop_a_stream(run):
+    results, _, _ = run([message(np.ones((5, 4)), 1)], 11, [message(A, 12)], 30, hot_spots=1)
+    assert [(result["n"], len(result["hot_spots"])) for result in results] == [(5, 0), (100, 1)]

@@ -9,8 +9,9 @@ import gk_beam as gk
 from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms import multipass
+from gk_beam.transforms import passes, refine
 from gk_beam.transforms.draws import MergeDraws
+from gk_beam.transforms.extras import Extras
 from tests.sketches.calibration import assert_calibrated
 from tests.support import assert_close, cloud, densities, pipeline, sketch_of, truth
 
@@ -67,14 +68,14 @@ def test_windows_are_refused():
 def test_the_later_passes_keep_every_workers_share():
     """The local runner gives a pass one bundle, so these merges are made by hand. Every point is a candidate."""
     points, weights = cloud(300, 8, 0.5)[0], np.arange(1.0, 301)
-    pilot = candidates.Pilot(Sample.whole(points, weights), Settings(1.0), np.random.default_rng(0))
+    pilot = candidates.Pilot(Sample.whole(points, weights), Settings(1.0))
     shards = [(points[rows], weights[rows]) for rows in np.split(np.arange(300), 6)]
-    fn, draws = MergeDraws(), [multipass._draw(pilot, *shard) for shard in shards]
+    fn, draws = MergeDraws(), [next(refine._second_pass(pilot, *shard)) for shard in shards]
     workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (draws[:2], [], draws[2:3], draws[3:])]
     chosen = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers))).finish(pilot)
     assert sorted(chosen.weights) == list(weights)
     assert chosen.totals[0] == weights.sum()
-    sums = multipass._add_up(multipass._measure(chosen, *shard) for shard in shards)
+    sums = passes.add_up(next(refine._third_pass(chosen, *shard)) for shard in shards)
     assert sums[:-1] == pytest.approx(densities(points, weights=weights)[chosen.weights.astype(int) - 1])
     assert sums[-1] == weights.sum()
 
@@ -83,11 +84,12 @@ def test_the_refined_intervals_hold():
     """The pipeline's steps, without its start-up for each run."""
     (points, expected), weights, found = cloud(500, 8, 0.5), np.ones(500), []
     for _ in range(200):
-        opened, pilots = (tagged.value for tagged in multipass._first_pass((0, sketch_of(points, max_bytes=16 << 10))))
+        first = refine._first_pass((0, sketch_of(points, max_bytes=16 << 10)), None, Extras().added, True, False)
+        opened, pilots = (tagged.value for tagged in first)
         token, pilot = pilots
-        chosen = multipass._draw(pilot, points, weights).finish(pilot)
-        _, report = multipass._estimate(
-            opened, {token: [chosen]}, {token: [multipass._measure(chosen, points, weights)]}
+        chosen = next(refine._second_pass(pilot, points, weights)).finish(pilot)
+        _, report = refine._estimate(
+            opened, {token: []}, {token: [chosen]}, {token: refine._third_pass(chosen, points, weights)}
         )
         found.append(report.diversity_index)
     assert {estimate.method for estimate in found} == {"candidates"}

@@ -3,10 +3,10 @@
 import argparse
 
 from gk_beam.cli.display import results
-from gk_beam.cli.flags import result_flags, values
+from gk_beam.cli.flags import extra_flags, result_flags, values
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
-from gk_beam.files.output import sketch_files
+from gk_beam.files.output import hot_spot_files, sketch_files
 
 _MICROS = 10**6
 
@@ -19,22 +19,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="1w",
         help="roll up into windows of this length, not into one",
     )
+    extra_flags.add_arguments(parser, baseline=False)
     result_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
-    from gk_beam.jobs import answers, merge_job
+    from gk_beam.files import saved_sketches
+    from gk_beam.jobs import answers
 
-    paths = [file.path for file in listing.match(args.sketches)]
+    paths, extras = [file.path for file in listing.match(args.sketches)], extra_flags.extras_from(args)
     for path in filter(None, (args.save, args.output)):
         storage.check_writable(path)
-    merged = merge_job.run(paths, round(args.window * _MICROS) if args.window else None)
+    merged = saved_sketches.merged_from(paths, round(args.window * _MICROS) if args.window else None)
     if not merged:
         raise InputError("the files hold no sketch")
-    found = [
-        answers.summarise(label, sketch.report(), sketch.settings.epsilon, args.orders)
-        for (label, _), sketch in merged.items()
-    ]
+    found = []
+    for (label, _), sketch in merged.items():
+        hot_spot_files.check_columns(args.output, sketch.dimension)
+        found.append(answers.summarise(label, extras.report(sketch), sketch.settings.epsilon, args.orders))
     if args.save:
         sketch_files.write_sketches(args.save, ((label, sketch.to_bytes()) for (label, _), sketch in merged.items()))
     settings = next(iter(merged.values())).settings

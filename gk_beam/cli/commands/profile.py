@@ -1,12 +1,11 @@
 """The statistics over a range of sigmas picked from the data, in one read. It shows which sigma suits a question."""
 
 import argparse
-import os
 from dataclasses import replace
 
-from gk_beam.cli.display import console, results, table
+from gk_beam.cli.display import console, figures, results, table
 from gk_beam.cli.flags import input_flags, result_flags, sketch_flags
-from gk_beam.errors import InputError, require
+from gk_beam.errors import InputError
 
 _STEPS = 16  # about a doubling a step for most data
 _STEP_LIMITS = (2, 100)  # each sigma is a sketch in memory
@@ -20,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps", type=int, default=_STEPS, metavar="N", help="sigmas to try, if --sigma lists none (default: 16)"
     )
     input_flags.add_reject_arguments(parser)
-    group = result_flags.add_arguments(parser, save=False)
+    group = result_flags.add_arguments(parser, sketches=False)
     group.add_argument("--plot", metavar="PATH", help="draw the curves to .png, .svg or .pdf")
 
 
@@ -28,10 +27,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if not _STEP_LIMITS[0] <= args.steps <= _STEP_LIMITS[1]:
         raise InputError(f"--steps must be from {_STEP_LIMITS[0]} to {_STEP_LIMITS[1]}")
     if args.plot:
-        require("matplotlib", "plot", "--plot")
+        figures.check(args.plot)
         from gk_beam.cli.display import plot
-
-        plot.format_of(args.plot)
 
     from gk_beam.jobs import batch, sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
@@ -48,7 +45,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     found, _ = stats_job.run(plan, settings, launch, orders=args.orders, one_pass=args.one_pass)
     status = results.deliver(found, settings[0], args)
 
-    records = sorted((result.statistics for result in found), key=lambda record: record["sigma"])
+    records = sorted((result.record() for result in found), key=lambda record: record["sigma"])
     level = sigma_range.plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
     if level:
         near = table.length(level[0], geo=plan.geo)
@@ -59,9 +56,6 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.plot:
         if not records[0]["n"]:
             raise InputError("every weight is 0, so there is nothing to plot")
-        more = len(plan.bindings) - 1
-        title = os.path.basename(plan.bindings[0].source.name) + (f" and {more:,} more" if more else "")
         unit = "" if plan.geo else " (after scaling)" if args.scale or args.normalize else " (in the data's units)"
-        plot.save(plot.draw(records, settings[0], title, unit, level), args.plot)
-        console.note(f"drew {args.plot}")
+        figures.save(plot.draw(records, settings[0], figures.title(plan), unit, level), args.plot)
     return status

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     plan = input_flags.plan_from(args, ids=args.id)
-    reference = input_flags.reference_from(plan, args) if args.against else None
+    reference = input_flags.reference_from(plan, args.against, args, args.id) if args.against else None
     settings, *others = sketch_flags.settings_from(args, geo=plan.geo)
     if others:
         raise InputError("score takes one sigma")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import console, results, table
-from gk_beam.cli.flags import input_flags, result_flags, sketch_flags, values
+from gk_beam.cli.display import console, figures, results, table
+from gk_beam.cli.flags import extra_flags, input_flags, result_flags, sketch_flags, values
 from gk_beam.errors import InputError
+from gk_beam.files.output import hot_spot_files, sketch_files
 
 if TYPE_CHECKING:
     from gk_beam.jobs.answers import Result
@@ -33,27 +35,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="seconds, ms, us, ns, days, year, excel, yyyymmdd, or a pattern such as %%d/%%m/%%Y",
     )
+    extra_flags.add_arguments(parser).add_argument(
+        "--plot", metavar="PATH", help="draw the density and its hot spots to .png, .svg or .pdf"
+    )
     input_flags.add_reject_arguments(parser)
     result_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    if args.plot:
+        figures.check(args.plot)
+    extras = extra_flags.extras_from(args, mapped=bool(args.plot))
     if not args.sigma:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
     windows = _windows(args)
     plan = input_flags.plan_from(args, time=args.time_column)
     settings = sketch_flags.settings_from(args, geo=plan.geo)
+    for each in settings:
+        extras.check(each, keyed=bool(args.key), columns=plan.dimension)
+    hot_spot_files.check_columns(args.output, plan.dimension)
 
     from gk_beam.jobs import batch, stats_job
 
-    batch.check_outputs(plan, args.output, args.rejected, args.save)
+    batch.check_outputs(plan, args.output, args.rejected, args.save, args.plot)
+    keepers: list[stats_job.Keeper] = [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
+    if args.plot:
+        from gk_beam.cli.display.maps import Panels
+
+        keepers.append(panels := Panels())
     launch = input_flags.launch_from(plan, args, beam_args)
     found, rows = stats_job.run(
-        plan, settings, launch, orders=args.orders, one_pass=args.one_pass, windows=windows, save=args.save
+        plan,
+        settings,
+        launch,
+        orders=args.orders,
+        one_pass=args.one_pass,
+        windows=windows,
+        extras=extras,
+        keepers=keepers,
     )
     for each in settings:
-        _warn_if_degenerate(found, each, rows * (windows.size / windows.slide if windows else 1))
-    return results.deliver(found, settings[0], args)
+        _warn_if_degenerate(found, each, rows * (windows.overlap if windows else 1))
+    status = results.deliver(found, settings[0], args)
+    if args.plot:
+        figures.save(panels.draw(found, plan), args.plot)
+    return status
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
@@ -71,7 +97,7 @@ def _windows(args: argparse.Namespace) -> Windows | None:
 
 
 def _warn_if_degenerate(found: Sequence[Result], settings: Settings, rows: float) -> None:
-    indices = [r.statistics["diversity_index"]["value"] for r in found if r.statistics["sigma"] == settings.sigma]
+    indices = [result.diversity for result in found if result.sigma == settings.sigma]
     if rows < _TELLING_ROWS * len(indices) or not any(indices):
         return
     at = f"at sigma {table.length(settings.sigma, geo=settings.geo)}"

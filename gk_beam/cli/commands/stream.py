@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gk_beam.cli.display import console
-from gk_beam.cli.flags import sketch_flags, values
+from gk_beam.cli.flags import extra_flags, sketch_flags, values
 from gk_beam.errors import InputError
+from gk_beam.files.output import hot_spot_files
 from gk_beam.streaming.pubsub import pubsub_client
 
 _WINDOW_FLAGS = ("slide", "time_attribute", "time_format", "allowed_lateness", "early", "fanout")
@@ -58,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--save", metavar="FOLDER", help="keep each window's sketch, for `gk-beam merge`")
     sketch_flags.add_column_arguments(parser)
     sketch_flags.add_sketch_arguments(parser)
+    extra_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
@@ -71,10 +73,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     source = args.topic or args.subscription
     if pubsub_client.is_topic(source) != bool(args.topic):
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
+    if hot_spot_files.is_map(args.output):
+        raise InputError("a stream writes JSON lines; `gk-beam merge --output x.geojson` maps what --save keeps")
+    extras = extra_flags.extras_from(args)
     settings, *others = sketch_flags.settings_from(args)
     if others:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
     given = {name: value for name in (*_WINDOW_FLAGS, *_MESSAGE_FLAGS) if (value := getattr(args, name)) is not None}
+    given |= {"baseline": extras.baseline, "hot_spots": extras.hot_spots}
     stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
     reader = ReadMessages(source)
     pipeline = stream_job.build(beam_args, reader, stats, args.output, args.dead_letter, args.save)

@@ -14,6 +14,7 @@ from gk_beam.cli.display import console
 from gk_beam.files import reader, storage
 from gk_beam.files.dataset import Plan
 from gk_beam.files.formats.binary.npy import Npy
+from gk_beam.sketches.mistakes import ID_NAME
 from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.tables import names
 from gk_beam.tables.table import Kind
@@ -21,7 +22,6 @@ from gk_beam.tables.values import degrees
 
 _LATITUDE = re.compile(r"(.*?)lat(?:itude)?(.*)")
 _LONGITUDE = re.compile(r"(.*?)(?:longitude|long|lon|lng)(.*)")
-_ID_NAME = re.compile(r"(?i:^|.*[\W_])(?i:id|index|idx|key|row|fid|objectid)|.*[a-z](?:Id|ID|Key)")
 _JUDGED_ROWS = 10_000
 _COUNTER_ROWS = 20  # fewer may rise by chance
 _DWARFING = 10  # a column with this many times the spread of the next makes 99% of a squared distance
@@ -103,4 +103,4 @@ def _geo_pair(chosen: tuple[str, ...]) -> tuple[str, str] | None:
 def _looks_like_id(name: str, values: NDArray[Any]) -> bool:
     if not (values == np.floor(values)).all():
         return False
-    return bool(_ID_NAME.fullmatch(name)) or (len(values) >= _COUNTER_ROWS and bool((np.diff(values) > 0).all()))
+    return bool(ID_NAME.fullmatch(name)) or (len(values) >= _COUNTER_ROWS and bool((np.diff(values) > 0).all()))

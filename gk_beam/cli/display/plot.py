@@ -1,29 +1,17 @@
 """The picture of a profile."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gk_beam.cli.display import table
-from gk_beam.errors import InputError
-from gk_beam.files import storage
 from gk_beam.sketches.settings import Settings
 
 _INCHES = (11, 4.8)
-_DOTS_PER_INCH = 130
 _GREY = "0.4"
 _FEW_DECADES = 300  # an axis that spans less than this factor needs labels between the powers of ten
-
-
-def format_of(path: str) -> str:
-    kind = os.path.splitext(path)[1][1:].lower()
-    if kind not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
-    return kind
 
 
 def draw(
@@ -60,9 +48,8 @@ def draw(
             axis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
         axes.legend(frameon=False)
-    confidence = f"{100 * (1 - settings.delta):.10g}%"
     figure.supxlabel(
-        f"Bands are {confidence} intervals, often thinner than the line. "
+        f"Bands are {table.confidence(settings)} intervals, often thinner than the line. "
         "A flat stretch in the middle of the left curve is a natural number of clusters.",
         fontsize="small",
         color=_GREY,
@@ -80,8 +67,3 @@ def _curve(
     )
     (line,) = axes.plot(sigmas, value, marker="o", markersize=4, label=label)
     axes.fill_between(sigmas, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-
-
-def save(figure: Figure, path: str) -> None:
-    with storage.atomic_write(path) as file:
-        figure.savefig(file, format=format_of(path), dpi=_DOTS_PER_INCH)

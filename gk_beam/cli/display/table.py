@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gk_beam.cli.display.console import printable
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _DIGITS = 4  # significant; the grid's error is about one part in a thousand
 _PLAIN = (1e-3, 1e12)  # outside these, digits are harder to count than an exponent is to read
 _ORDERS = {"0": "the diversity index again", "1": "the exponential of entropy", "2": "n^2 / M1"}
-_METRES_IN_KM = 1000
+_METRES_IN_KM, _METRES_IN_DEGREE = 1000, 111_195
 
 
 def number(value: float | None) -> str:
@@ -41,13 +41,58 @@ def half_alike_cosine(sigma: float) -> str:
     return f"{1 - gap:.{max(1 - math.floor(math.log10(max(gap, 1e-14))), 3)}f}"
 
 
+def confidence(settings: Settings) -> str:
+    return f"{100 * (1 - settings.delta):.10g}%"
+
+
+def labels_of(records: Sequence[dict[str, Any]]) -> list[str]:
+    return [name for name in ("key", "window_start", "window_end") if name in records[0]]
+
+
+def is_lone(records: Sequence[dict[str, Any]]) -> bool:
+    return len(records) == 1 and not labels_of(records)
+
+
+def label_cells(record: dict[str, Any], settings: Settings) -> list[str]:
+    """Those of `labels_of`, and sigma."""
+    cells = ["(null)" if record[name] is None else printable(record[name]) for name in labels_of([record])]
+    return [*cells, length(record["sigma"], geo=settings.geo)]
+
+
+def estimate_cells(estimate: dict[str, Any]) -> list[str]:
+    """Its value, interval and method."""
+    interval = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
+    return [number(estimate["value"]), interval, estimate["method"] or "-"]
+
+
+def explained(estimates: Iterable[tuple[str, str, dict[str, Any]]], settings: Settings) -> str:
+    """A row for each name, meaning and estimate."""
+    rows = [[name, *estimate_cells(estimate), meaning] for name, meaning, estimate in estimates]
+    return align([["", "value", f"{confidence(settings)} interval", "method", "meaning"], *rows], "<><<<")
+
+
 def render(records: Sequence[dict[str, Any]], settings: Settings) -> str:
-    if not records:
-        return "no results"
-    confidence = f"{100 * (1 - settings.delta):.10g}%"
-    if len(records) == 1 and "key" not in records[0] and "window_start" not in records[0]:
-        return _one(records[0], confidence, settings)
-    return _many(records, confidence, settings)
+    return _one(records[0], settings) if is_lone(records) else _many(records, settings)
+
+
+def hot_spots(records: Sequence[dict[str, Any]], settings: Settings) -> str:
+    labels = [] if is_lone(records) else [*labels_of(records), "sigma"]
+    place = "latitude, longitude" if settings.geo else "at"
+    rows = [[*labels, "hot spot", place, "density", f"{confidence(settings)} interval", "method"]]
+    for record in records:
+        # To a hundredth of sigma.
+        units = [_METRES_IN_DEGREE] * 2 if settings.geo else [1 / unit for unit in settings.scale or (1, 1, 1)]
+        places = [max(2 - math.floor(math.log10(record["sigma"] / unit)), 0) for unit in units]
+        for rank, spot in enumerate(record["hot_spots"], start=1):
+            at = ", ".join(
+                f"{round(x, digits) + 0.0:.{digits}f}" for x, digits in zip(spot["at"], places, strict=False)
+            )
+            rows.append(
+                [*label_cells(record, settings)[: len(labels)], str(rank), at, *estimate_cells(spot["density"])]
+            )
+    return (
+        f"{align(rows, '<' * len(labels) + '><><<')}\n\ndensity  about how many points are within sigma of that place"
+    )
 
 
 def _statistics(record: dict[str, Any]) -> list[tuple[str, str, dict[str, Any]]]:
@@ -65,22 +110,18 @@ def _statistics(record: dict[str, Any]) -> list[tuple[str, str, dict[str, Any]]]
     return found
 
 
-def _one(record: dict[str, Any], confidence: str, settings: Settings) -> str:
+def _one(record: dict[str, Any], settings: Settings) -> str:
     dimension, geo = record["dimension"], settings.geo
     where = "on the globe" if geo else f"in {dimension} dimension{'s' * (dimension != 1)}"
     rejected = f" ({record['rejected']:,} rejected)" if record["rejected"] else ""
     title = f"{number(record['n'])} points {where}{rejected}, alike within sigma = {length(record['sigma'], geo=geo)}"
     if settings.normalize:
         title += f" (half alike at cosine {half_alike_cosine(record['sigma'])})"
-    rows = [["", "value", f"{confidence} interval", "method", "meaning"]]
-    for name, meaning, estimate in _statistics(record):
-        interval = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
-        rows.append([name, number(estimate["value"]), interval, estimate["method"] or "-", meaning])
-    return f"{title}\n\n{_align(rows, '<><<<')}"
+    return f"{title}\n\n{explained(_statistics(record), settings)}"
 
 
-def _many(records: Sequence[dict[str, Any]], confidence: str, settings: Settings) -> str:
-    labels = [name for name in ("key", "window_start", "window_end") if name in records[0]]
+def _many(records: Sequence[dict[str, Any]], settings: Settings) -> str:
+    labels = labels_of(records)
     counts = ["n", "rejected"] if any(record["rejected"] for record in records) else ["n"]
     legend = [[name, meaning] for name, meaning, _ in _statistics(records[0])]
     rows = [
@@ -93,15 +134,14 @@ def _many(records: Sequence[dict[str, Any]], confidence: str, settings: Settings
         ]
     ]
     for record in records:
-        row = ["(null)" if record[name] is None else printable(record[name]) for name in labels]
-        row += [length(record["sigma"], geo=settings.geo), *[half_alike_cosine(record["sigma"])] * settings.normalize]
+        row = [*label_cells(record, settings), *[half_alike_cosine(record["sigma"])] * settings.normalize]
         row += [number(record[name]) for name in counts]
         rows.append(
             row + [cell for *_, found in _statistics(record) for cell in (number(found["value"]), _error(found))]
         )
     legend += [["cosine", "two rows with this cosine are half alike"]] * settings.normalize
-    legend.append(["+-", f"the longer side of the {confidence} interval"])
-    return f"{_align(rows, '<' * len(labels) + '>' * (len(rows[0]) - len(labels)))}\n\n{_align(legend, '<<')}"
+    legend.append(["+-", f"the longer side of the {confidence(settings)} interval"])
+    return f"{align(rows, '<' * len(labels) + '>' * (len(rows[0]) - len(labels)))}\n\n{align(legend, '<<')}"
 
 
 def _error(estimate: dict[str, Any]) -> str:
@@ -112,7 +152,7 @@ def _error(estimate: dict[str, Any]) -> str:
     return f"{error:.1%}" if error < 1 else f"{error:,.0%}"
 
 
-def _align(rows: Sequence[Sequence[str]], sides: str) -> str:
+def align(rows: Sequence[Sequence[str]], sides: str) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)).rstrip()

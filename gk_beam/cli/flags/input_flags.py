@@ -18,10 +18,10 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _NOTES = 5  # about files; a thousand files of one kind would each say the same
 
 
-def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
-    parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="tables, arrays, maps or scans: paths, globs or folders"
-    )
+def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True, files: bool = True) -> None:
+    if files:
+        shown = "tables, arrays, maps or scans: paths, globs or folders"
+        parser.add_argument("files", nargs="+", metavar="FILE", help=shown)
     sketch_flags.add_column_arguments(parser, key=key)
     group = parser.add_argument_group("file format (detected unless given)")
     group.add_argument("--format", metavar="F", help="parquet, arrow, npy, npz, csv, xyz, jsonl, json, xlsx or las")
@@ -55,10 +55,10 @@ def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[s
     return plan
 
 
-def reference_from(plan: Plan, args: argparse.Namespace) -> Plan:
+def reference_from(plan: Plan, files: list[str], args: argparse.Namespace, ids: tuple[str, ...] = ()) -> Plan:
     from gk_beam.files.dataset import make_reference
 
-    reference = make_reference(plan, args.against, *_choices(args, None, args.id))
+    reference = make_reference(plan, files, *_choices(args, None, ids))
     _note_guesses(reference)
     return reference
 

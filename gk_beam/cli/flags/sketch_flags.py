@@ -30,7 +30,7 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
         group.add_argument("--key", metavar="K", help="a column to group by: one answer for each of its values")
 
 
-def add_sketch_arguments(parser: argparse.ArgumentParser, *, by_row: bool = False) -> Any:
+def add_sketch_arguments(parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True) -> Any:
     """Adds --sigma, --scale, --normalize, --moments, --epsilon, --delta, --max-bytes and --seed.
 
     `by_row` is for a command that answers for each row, and keeps no sketch. It returns the group of --sigma.
@@ -44,7 +44,7 @@ def add_sketch_arguments(parser: argparse.ArgumentParser, *, by_row: bool = Fals
     )
     group.add_argument("--scale", type=values.numbers, metavar="U,V", help="divide each coordinate by its own unit")
     group.add_argument("--normalize", action="store_true", help="scale each vector to unit length")
-    if not by_row:
+    if moments and not by_row:
         group.add_argument("--moments", type=values.integers, metavar="P,Q", help="moments to report (default: 2)")
     group = parser.add_argument_group("accuracy")
     group.add_argument("--epsilon", type=float, metavar="E", help="the relative error to aim for (default: 0.02)")

@@ -6,7 +6,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gk_beam.files.output import record_files
+from gk_beam.files.output import hot_spot_files, record_files
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
 _METRES = {"": 1.0, "m": 1.0, "km": 1000.0}
@@ -99,6 +99,16 @@ def integers(text: str) -> tuple[int, ...]:
         return tuple(sorted({int(part) for part in text.split(",")}))
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 2,3") from None
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def table_or_map_path(text: str) -> str:
+    return text if hot_spot_files.is_map(text) else table_path(text)
 
 
 def table_path(text: str) -> str:

@@ -15,9 +15,10 @@ from gk_beam.files import storage
 _NAME = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(?:\.gz)?|(parquet))$", re.IGNORECASE)
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_TEXT_FIELDS = ("key", "file", "reason", "data", "found", "advice", "method")
-_TIME_FIELDS = ("window_start", "window_end")
-_WHOLE_FIELDS = ("rejected", "dimension", "row")
+_JSON_FIELDS = ("data", "hot_spots")
+_TEXT_FIELDS = ("key", "file", "reason", "found", "advice", "method", "timing", "run")
+TIME_FIELDS = ("window_start", "window_end")
+_WHOLE_FIELDS = ("rejected", "dimension", "row", "pane")
 _GZIP_LEVEL = 6  # gzip's own default; Python's 9 takes several times as long for nothing
 _GROUP_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes
 
@@ -46,7 +47,7 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
             for record in records:
                 file.write(json.dumps(record).encode() + b"\n")
             return
-        rows = map(_flat, records)
+        rows = map(flat, records)
         first = list(islice(rows, 1))
         columns = list(first[0] if first else empty)
         if kind == "parquet":
@@ -55,17 +56,23 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
             _write_delimited(file, columns, chain(first, rows), "\t" if kind == "tsv" else ",")
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """{"m1": {"value": 1, "lower": 0}} becomes {"m1": 1, "m1_lower": 0}."""
-    flat = {}
+    found = {}
     for name, value in record.items():
-        if name == "data":
-            flat[name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        if name in _JSON_FIELDS:
+            found[name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         elif isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{name}_")
+            found |= flat(value, f"{prefix}{name}_")
         else:
-            flat[prefix[:-1] if name == "value" else prefix + name] = value
-    return flat
+            found[prefix[:-1] if name == "value" else prefix + name] = value
+    return found
+
+
+def column_type(name: str) -> type:
+    if name in TIME_FIELDS or name in _JSON_FIELDS or name.rpartition("_")[2] in _TEXT_FIELDS:
+        return str
+    return int if name in _WHOLE_FIELDS else float
 
 
 def _inert(value: Any) -> Any:
@@ -87,11 +94,9 @@ def _write_parquet(file: BinaryIO, columns: list[str], rows: Iterator[dict[str, 
     import pyarrow.parquet as pq
 
     def kind(name: str) -> pa.DataType:
-        if name in _TIME_FIELDS:
+        if name in TIME_FIELDS:
             return pa.timestamp("us", "UTC")
-        if name.rpartition("_")[2] in _TEXT_FIELDS:
-            return pa.string()
-        return pa.int64() if name in _WHOLE_FIELDS else pa.float64()
+        return {str: pa.string(), int: pa.int64(), float: pa.float64()}[column_type(name)]
 
     schema = pa.schema([(name, kind(name)) for name in columns])
     with pq.ParquetWriter(file, schema) as writer:

@@ -13,8 +13,8 @@ from gk_beam.files.dataset import Plan, Split
 from gk_beam.files.formats import unpacking
 from gk_beam.sketches.compiled.arrays import Ints
 from gk_beam.tables.adapters import arrow
+from gk_beam.tables.added_columns import PLACE
 from gk_beam.tables.rows import Rows
-from gk_beam.transforms.rows.batches import PLACE
 
 KEY = "gk_beam.key"
 FILE_AND_ROW = pa.struct([("file", pa.string()), ("row", pa.int64())])

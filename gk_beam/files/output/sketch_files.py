@@ -37,15 +37,24 @@ def write_sketches(path: str, entries: Iterable[tuple[Label, bytes]]) -> None:
             file.write(_CHECKSUM.pack(checksum))
 
 
+def _sketch_magic() -> bytes:
+    from gk_beam.sketches.stored import frame  # `--help` imports this module, and NumPy is slow to load
+
+    return frame.MAGIC
+
+
+def holds_sketches(path: str) -> bool:
+    with storage.open_file(path) as file:
+        return file.read(_HEADER.size).startswith((MAGIC, _sketch_magic()))
+
+
 def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
     """The (label, bytes for `DensitySketch.from_bytes`) pairs of one file."""
-    from gk_beam.sketches.stored.frame import MAGIC as SKETCH_MAGIC
-
     with storage.open_file(path) as file:
         start = file.read(_HEADER.size)
         if start.startswith(MAGIC):
             yield from _entries(path, file, start)
-        elif start.startswith(SKETCH_MAGIC):
+        elif start.startswith(_sketch_magic()):
             yield Label(), start + file.read()
         else:
             raise InputError(f"{path} is not a sketch file; `gk-beam stats --save` makes one")

@@ -14,10 +14,9 @@ from gk_beam.files.output.row_order import FILE_AND_ROW, Origins
 from gk_beam.sketches.compiled.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import copies, names
+from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.values import numbers
-from gk_beam.transforms.rows.batches import PLACE
-from gk_beam.transforms.rows.thin import COLUMNS
 
 KEPT = "kept"
 
@@ -92,7 +91,7 @@ class Copier:
     @property
     def _added(self) -> list[tuple[str, pa.DataType]]:
         own = [] if self._ids else [(field.name, field.type) for field in FILE_AND_ROW]
-        return [*own, *zip(COLUMNS, (row_order.label_type(self._ids), pa.float64()), strict=True)]
+        return [*own, *zip(WHY_DROPPED, (row_order.label_type(self._ids), pa.float64()), strict=True)]
 
     def _dropped_schema(self, path: str) -> pa.Schema:
         schema, taken = self._schema(path), [name for name, _ in self._added]
@@ -100,7 +99,7 @@ class Copier:
         return pa.schema(fields + self._added, schema.metadata)
 
     def _explained(self, reasons: pa.Table, origins: Origins) -> list[pa.Array]:
-        duplicate_of, likeness = (reasons[name] for name in COLUMNS)
+        duplicate_of, likeness = (reasons[name] for name in WHY_DROPPED)
         if self._ids:
             return [duplicate_of.cast(row_order.label_type(self._ids)), likeness]
         own = origins.of_places(reasons[PLACE]).flatten()

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -46,6 +46,11 @@ def vector_kernel(function: _Function) -> _Function:
 def inline_kernel(function: _Function) -> _Function:
     """A strict kernel that is a step of some hot loop."""
     return _compile(function, fastmath=False, forceinline=True)
+
+
+def inline_vector_kernel(function: _Function) -> _Function:
+    """A short vector loop. A call would pass each array as seven words, which takes as long as the loop."""
+    return _compile(function, fastmath=_REORDER, forceinline=True)
 
 
 class _CompileNotice(event.Listener):
@@ -146,3 +151,13 @@ def exp_narrow(x: np.float32) -> np.float32:
     series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * (f(1 / 24) + r * f(1 / 120)))))
     value: np.float32 = series * _narrow_from_bits(np.int32((np.int32(k) + 127) << 23))
     return value
+
+
+def exp_alike(x: Any) -> Any:
+    """In a kernel: whichever of the two suits the float type of x."""
+    raise NotImplementedError
+
+
+@overload(exp_alike, inline="always", strict=False)
+def _exp_alike(x: Any) -> Any:
+    return (lambda x: exp_narrow(x)) if x == numba.float32 else (lambda x: exp_negative(x))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -34,22 +34,32 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def spread(work: Callable[[int, int], None], items: int, pieces_per_thread: int = PIECES_PER_THREAD) -> None:
+def spread(
+    work: Callable[[int, int], None], items: int, pieces_per_thread: int = PIECES_PER_THREAD, least: int = MIN_ITEMS
+) -> None:
     """Calls `work(start, stop)` on ranges that cover `items`. The ranges must write to different places."""
-    workers = count() if items >= MIN_ITEMS else 1
+    workers = count() if items >= least else 1
     if workers == 1:
         work(0, items)
         return
     pieces = workers * pieces_per_thread
-    bounds = [items * piece // pieces for piece in range(pieces + 1)]
+    each(work, [items * piece // pieces for piece in range(pieces + 1)])
+
+
+def each(work: Callable[[int, int], None], bounds: Sequence[int]) -> None:
+    """As `spread`, on the ranges between these bounds."""
+    workers = min(count(), len(bounds) - 1)
+    if workers <= 1:
+        list(map(work, bounds[:-1], bounds[1:]))
+        return
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(work, bounds[:-1], bounds[1:]))
 
 
-def spread_products(work: Callable[[int, int], None], items: int) -> None:
+def spread_products(work: Callable[[int, int], None], items: int, least: int = MIN_ITEMS) -> None:
     """As `spread`, for matrix products and then kernels. BLAS's own threads would share out only the products."""
     with _lone_blas():
-        spread(work, items, 1)  # more pieces would make shorter products
+        spread(work, items, 1, least)  # more pieces would make shorter products
 
 
 @contextlib.contextmanager

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
 from gk_beam.sketches.compiled.hashing import Purpose, mix_key, offsets, salt
-from gk_beam.sketches.compiled.jit import add_eight, kernel
+from gk_beam.sketches.compiled.jit import Axes, add_eight, exp_negative, kernel, vector_kernel
 from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.grid import cells
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
@@ -33,6 +34,7 @@ HEADROOM = 1.6  # counters are sized to be within epsilon well over 1 - delta of
 MIN_WIDTH = 2 * RUN
 MAX_WIDTH = 1 << 30  # the hash has 32 bits for the place, and 32 for the signs
 BATCH = 1 << 17  # points whose terms are added up in float32, which then errs by about 1e-6
+PIECE = 128  # points whose Gaussians are worked out together, in vector instructions
 _SIGNS = (1 - 2 * ((np.arange(1 << NODES)[:, None] >> np.arange(NODES + 1)) & 1)).astype(np.float32)
 
 
@@ -58,14 +60,33 @@ class AmsCounters:
         before = self._counters()
         self._counters = threads.start(lambda: before + self._sketch(coords, weights, before.shape[1]))
 
+    def add_cells(self, rows: Floats, grid: cells.Grid) -> None:
+        """As `add`, for the rows of a cell table."""
+        before = self._counters()
+        pieces = (cells.stand_ins(rows[at : at + BATCH], grid) for at in range(0, len(rows), BATCH))
+        self._counters = threads.start(lambda: sum((self._sketch(*each, self._width) for each in pieces), before))
+
     def _sketch(self, coords: Coords, weights: Floats, width: int) -> Floats:
-        scratch = np.zeros((3, NODES)), np.zeros(3, np.int64), np.zeros(NODES + 1, np.float32)
-        total = np.zeros((ROWS, width))
+        profiles = np.zeros((3, PIECE, 2 * NODES + 2), np.float32)
+        profiles[:, :, 0] = 1  # the axes that are missing have one node
+        scratch = profiles, np.zeros((3, PIECE), np.int64), np.zeros((3, PIECE)), np.zeros(NODES + 1, np.float32)
+        total, axes = np.zeros((ROWS, width)), (0,) * len(self._shift)
         for at in range(0, len(coords), BATCH):
             points, masses = float64(coords[at : at + BATCH]), weights[at : at + BATCH]
             sums = np.zeros((ROWS, width + MIN_WIDTH), np.float32)  # a run may overhang the end, and wraps round
             unit = masses.max()
-            _add(points, masses / unit, self._settings.sigma, self._shift, self._salts, _SIGNS, width, *scratch, sums)
+            _add(
+                points,
+                masses / unit,
+                self._settings.sigma,
+                self._shift,
+                axes,
+                self._salts,
+                _SIGNS,
+                width,
+                scratch,
+                sums,
+            )
             sums[:, :MIN_WIDTH] += sums[:, width:]
             total += unit * sums[:, :width].astype(np.float64)
         return total
@@ -78,6 +99,21 @@ class AmsCounters:
     def _become(self, counters: Floats) -> None:
         self._width, self._counters = counters.shape[1], lambda: counters
 
+    @property
+    def values(self) -> Floats:
+        return self._counters()
+
+    def apart(self, other: "AmsCounters", mine: float, theirs: float) -> "AmsCounters":
+        """The counters of these points over one number, less the other's over another. Their widths agree."""
+        found = AmsCounters(self._settings, len(self._shift), self._width)
+        found._become(self.values / mine - other.values / theirs)
+        return found
+
+    @property
+    def row_error(self) -> float:
+        """The most relative error that collisions plausibly give a median of the rows' sums of squares."""
+        return HEAVY_TAILS * self._settings.z * MEDIAN_DEVIATION * math.sqrt(2 / self._width)
+
     def estimate(self, cell_error: float) -> Estimate:
         squares = np.sort(self._counters() ** 2, axis=1)
         sums = squares.sum(axis=1)
@@ -86,7 +122,7 @@ class AmsCounters:
         # rows with a chance under delta: their part is left out, and a few heavy points get a narrow interval.
         heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
         heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
-        widest = HEAVY_TAILS * self._settings.z * MEDIAN_DEVIATION * math.sqrt(2 / self._width)
+        widest = self.row_error
         usual = widest * math.sqrt(max(1 - heavy_share**2, 0))
         # When they do meet in two rows, the third shows it: so each side reaches the farthest row, within reason.
         below, above = (
@@ -105,52 +141,62 @@ class AmsCounters:
         self._become(counters)
 
 
+@vector_kernel
+def _profiles(gaps: Floats, values: Floats, ratios: Floats, size: int, out: NDArray[np.float32]) -> None:
+    """Each point's Gaussian at the nodes of one axis, the first of which is `gaps` sigmas from it."""
+    for i in range(size):
+        values[i] = exp_negative(-gaps[i] * gaps[i])
+        ratios[i] = 1 / exp_negative(SPACING * (2 * gaps[i] + SPACING))
+    decay = math.exp(-2 * SPACING**2)
+    for i in range(size):
+        value, ratio = values[i], ratios[i]
+        for k in range(NODES):
+            out[i, k] = value
+            value *= ratio
+            ratio *= decay
+
+
 @kernel
 def _add(
     points: Floats,
     weights: Floats,
     sigma: float,
     shift: Floats,
+    axes: Axes,
     salts: NDArray[np.uint64],
     signs: NDArray[np.float32],
     width: int,
-    profile: Floats,
-    first: NDArray[np.int64],
-    line: NDArray[np.float32],
+    scratch: tuple[NDArray[np.float32], NDArray[np.int64], Floats, NDArray[np.float32]],
     counters: NDArray[np.float32],
 ) -> None:
-    d = len(shift)
+    d, (profiles, firsts, lines, line) = len(axes), scratch
     per_unit, mask = 1 / sigma / SPACING, np.uint64(width - 1)
-    norm = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2)
-    decay, faint = math.exp(-2 * SPACING**2), math.exp(-CORNER)
-    profile[0, 0] = profile[1, 0] = 1.0  # the axes that are missing have one node
-    for i in range(len(points)):
+    norm, faint = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2), math.exp(-CORNER)
+    seed, factors, stride = salts[0], (salts[1], salts[2], salts[3]), counters.shape[1]
+    for begin in range(0, len(points), PIECE):
+        size = min(PIECE, len(points) - begin)
         for axis in range(d):
-            place = points[i, axis] * per_unit + shift[axis]
-            start = np.floor(place + 0.5) - NODES // 2
-            gap = (start - place) * SPACING
-            value, ratio = math.exp(-gap * gap), math.exp(-SPACING * (2 * gap + SPACING))
-            for k in range(NODES):
-                profile[3 - d + axis, k] = value
-                value *= ratio
-                ratio *= decay
-            first[3 - d + axis] = np.int64(start)
-        run, lane = first[2] >> RUN_BITS, first[2] & (RUN - 1)
-        weight = weights[i] * norm
-        for part in range(2 if lane + NODES > RUN else 1):  # the nodes in this run, then any in the next
-            taken = RUN - lane
-            for k in range(NODES):
-                source = k + part * taken
-                line[k] = weight * profile[2, source] if (source < NODES if part else k < taken) else 0.0
-            at = np.uint64(0 if part else lane)
-            for a in range(NODES if d > 2 else 1):
-                for b in range(NODES if d > 1 else 1):
-                    across = profile[0, a] * profile[1, b]
-                    if across > faint:
-                        name = mix_key(salts[0], first[1] + b, first[0] + a, run + part)
-                        for row in range(ROWS):
-                            bits = name * salts[1 + row]
-                            bits ^= bits >> np.uint64(32)
-                            pattern = (bits >> (np.uint64(32) + at)) & np.uint64((1 << NODES) - 1)
-                            target = np.uint64(row * counters.shape[1]) + (bits & mask) + at
-                            add_eight(counters, target, np.float32(across), line, signs, pattern << np.uint64(3))
+            for i in range(size):
+                place = points[np.uint64(begin + i), axis] * per_unit + shift[axis]
+                start = np.floor(place + 0.5) - NODES // 2
+                firsts[3 - d + axis, i], lines[0, i] = np.int64(start), (start - place) * SPACING
+            _profiles(lines[0], lines[1], lines[2], size, profiles[3 - d + axis])
+        for i in range(size):
+            x, y, run, lane = firsts[0, i], firsts[1, i], firsts[2, i] >> RUN_BITS, firsts[2, i] & (RUN - 1)
+            weight, taken = np.float32(weights[np.uint64(begin + i)] * norm), RUN - lane
+            for part in range(2 if taken < NODES else 1):  # the nodes in this run, then any in the next
+                skipped, most = np.uint64(taken if part else 0), NODES if part else taken
+                for k in range(NODES + 1):  # a profile ends in zeros
+                    line[k] = profiles[2, i, skipped + np.uint64(k)] * (weight if k < most else np.float32(0))
+                at = np.uint64(0 if part else lane)
+                for a in range(NODES if d > 2 else 1):
+                    for b in range(NODES if d > 1 else 1):
+                        across = profiles[0, i, a] * profiles[1, i, b]
+                        if d < 3 or across > faint:
+                            name = mix_key(seed, y + b, x + a, run + part)
+                            for row in range(ROWS):
+                                bits = name * factors[row]
+                                bits ^= bits >> np.uint64(32)
+                                pattern = (bits >> (np.uint64(32) + at)) & np.uint64((1 << NODES) - 1)
+                                target = np.uint64(row * stride) + (bits & mask) + at
+                                add_eight(counters, target, across, line, signs, pattern << np.uint64(3))

@@ -3,6 +3,7 @@
 With t the difference of their means and S = I + C_a + C_b, all in sigmas, it is exp(-t' S^-1 t / 2) / sqrt(det S).
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,21 +11,20 @@ import numpy as np
 
 from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.compiled.arrays import Floats, Ints
-from gk_beam.sketches.compiled.jit import Axes, exp_negative, vector_kernel
-from gk_beam.sketches.grid.cells import Blobs, CellTable, Grid
+from gk_beam.sketches.grid import blob_kernels
+from gk_beam.sketches.grid.blob_kernels import BLOCK, DENSITY, LINES, SLOPE, SUMS, Groups
+from gk_beam.sketches.grid.cells import CellTable
 from gk_beam.sketches.pairs import tree
-from gk_beam.sketches.pairs.tree import Tree, bound, gather
 from gk_beam.sketches.spectrum import Spectrum
 
-# A cell is left out of another's density where it would add under this share of that one's own weight, and is more
-# than 4.8 sigmas away. The rule looks at the pair alone, so the answer does not depend on the tree.
+# Two cells are left out of each other's density where neither would add this share of the other's own weight, and they
+# are more than 4.8 sigmas apart. The rule looks at the pair alone, so the answer does not depend on the tree.
 REACH2 = 2 * math.log(1e5)
-REACH_ERROR = 1e-4  # the share of a density that lies beyond: 6e-5 in a filled volume
-BLOCK = 256  # sources at a time, so that they stay in the first-level cache
-# |r^3 - 3r|, the kernel's third derivative over the kernel, is under NEAR + FAR * r^4 (within a third, near r = 3).
-THIRD_DERIVATIVE_NEAR, THIRD_DERIVATIVE_FAR = 1.75, 0.2
-# Columns of the table that the kernel reads. It is laid out for three dimensions, with zeros where there are fewer.
-ANCHOR, MEAN, COVARIANCE, WEIGHT, BONUS, ROUGHNESS, COLUMNS = 0, 3, 6, 12, 13, 14, 15
+REACH_ERROR = 1e-4  # the share of a density that lies beyond, 6e-5 in a filled volume, or is lost to float32
+NARROW_RATIO = 1e12  # between weights; beyond it a term that matters could underflow float32
+MAX_CORRECTION = 1.0  # in the log of a cell's share; the log-normal model means nothing beyond it
+CROSS_RUNS = 4  # for two large fields; each run needs its own copy of the sources' sums
+_NOTHING, _NO_SUMS = np.empty(0), np.empty((0, SUMS))
 
 
 class Densities(NamedTuple):
@@ -32,205 +32,159 @@ class Densities(NamedTuple):
     variances: Floats  # of the log density across the target, from its gradient
     errors: Floats  # a bound on the relative error, from the moments that cells do not keep
 
+    def shares(self, weights: Floats) -> Floats:
+        """Each cell's sum of 1 / D."""
+        shares: Floats = weights / self.values * np.exp(np.minimum(self.variances, MAX_CORRECTION))
+        return shares
+
+
+class Meeting(NamedTuple):
+    """At one field's cells, the densities that it makes, that another makes, and that the two make together."""
+
+    own: Densities
+    other: Densities
+    both: Densities
+
 
 class Field:
-    """The density that some cells make."""
+    """The density that some cells make. They must not change while it is in use.
 
-    def __init__(self, blobs: Blobs, grid: Grid, reach2: float = REACH2) -> None:
-        self._grid = grid
-        self._reach2 = reach2
-        table = _table(blobs, _roughness(blobs, grid))
-        self._tree = tree.build(blobs.anchors + grid.sigma * blobs.means, grid.sigma, table[:, BONUS].copy())
-        self._table = table.take(self._tree.order, axis=0)
-        self._keys = blobs.keys.take(self._tree.order, axis=0)
+    `wide` asks for float64, in which a lone point's density is exactly its weight wherever it is asked for.
+    """
+
+    def __init__(self, cells: CellTable, reach2: float = REACH2, *, wide: bool = False) -> None:
+        self.cells, self._reach2 = cells, reach2
+        self.weights = weights = cells.weights
+        grid, rows, axes = cells.grid, cells.rows, cells.grid.axes
+        wide = wide or weights.max() > NARROW_RATIO * weights.min()
+        self._unit = 1.0 if wide else 2.0 ** math.frexp(weights.max())[1]
+        centres = np.empty((len(rows), len(axes)))
+        blob_kernels.centres(rows, grid.sigma, axes, centres)
+        self._tree = tree.build(centres, grid.sigma, 2 * np.log(weights), axes)
+        self._table = np.empty((len(rows), blob_kernels.table_width(len(axes))), np.float64 if wide else np.float32)
+        blob_kernels.fill(rows, self._tree, grid.sigma, grid.side, grid.shift, self._unit, axes, self._table)
 
     @property
     def heavy(self) -> float:
         """A weight that few cells exceed."""
-        return float(np.quantile(self._table[:, WEIGHT], 0.9))
+        return float(np.quantile(self.weights, 0.9))
+
+    @property
+    def centres(self) -> Floats:
+        """The cells' means, to a thousandth of a sigma."""
+        centres = np.empty_like(self._tree.points)
+        centres[self._tree.order] = self._tree.points
+        return centres
 
     def at_cells(self) -> Densities:
         """At the cells themselves, in their order."""
-        return self._sums(self._table, self._tree.points, self._tree.leaves, self._tree.order, None)
+        return self._sums(self._leaves, self._tree.order, self._no_keys(), mirrored=True)
 
     def at_points(self, coords: Floats, weights: Floats) -> Densities:
         """`weights` are the points' own for the rule of reach. Any up to their densities will do."""
-        targets = tree.build(coords, self._grid.sigma)
-        table = np.zeros((len(coords), COLUMNS))
-        table[:, ANCHOR : ANCHOR + coords.shape[1]] = targets.points
-        table[:, BONUS] = 2 * np.log(weights[targets.order])
-        return self._sums(table, targets.points, targets.leaves, targets.order, None, has_spread=False)
+        targets = tree.build(coords, self.cells.grid.sigma, axes=self.cells.grid.axes)
+        leaves = self._lone(targets.points, weights[targets.order], targets.leaves)
+        return self._sums(leaves, targets.order, self._no_keys())
+
+    def slopes(self, places: Floats, floors: Floats) -> Floats:
+        """The gradient of the log density, per sigma, at places[group, point]. A group's points are close together."""
+        groups, size, d = places.shape
+        targets = self._lone(places.reshape(-1, d), np.repeat(floors, size), np.arange(groups + 1) * size)
+        totals = self._totals(targets, 0, groups, self._no_keys())
+        return (totals[:, SLOPE : SLOPE + d] / np.maximum(totals[:, DENSITY, None], 1e-300)).reshape(places.shape)
+
+    def meet(self, other: "Field") -> tuple[Meeting, Meeting]:
+        """At this field's cells, and at the other's. The two have the same grid, and the same `wide`."""
+        if len(other._table) > len(self._table):
+            theirs, mine = other.meet(self)
+            return mine, theirs
+        count = len(other._tree.leaves) - 1
+        runs = CROSS_RUNS if count >= threads.MIN_ITEMS else 1
+        bounds, taken = [count * run // runs for run in range(runs + 1)], {}
+
+        def work(first: int, last: int) -> None:
+            given = np.zeros((len(self._table), SUMS))
+            taken[first] = self._totals(other._leaves, first, last, self._no_keys(), mirrored=True, theirs=given), given
+
+        threads.each(work, bounds)
+        at_theirs, at_mine = zip(*(taken[first] for first in bounds[:-1]), strict=True)
+        mine = self._meeting(functools.reduce(np.ndarray.__iadd__, at_mine), other._unit)
+        return mine, other._meeting(np.concatenate(at_theirs), self._unit)
+
+    @functools.cached_property
+    def _own(self) -> tuple[Floats, Densities]:
+        totals = np.empty((len(self._table), SUMS))
+
+        def work(first: int, last: int) -> None:
+            rows = slice(*self._tree.leaves[[first, last]])
+            totals[rows] = self._totals(self._leaves, first, last, self._no_keys(), mirrored=True)
+
+        threads.each(work, tree.runs(self._tree))
+        return totals, self._finished(totals, self._unit, self.weights)
+
+    def _meeting(self, totals: Floats, unit: float) -> Meeting:
+        other = self._finished(totals, unit, _NOTHING)
+        totals *= unit / self._unit
+        totals += self._own[0]
+        return Meeting(self._own[1], other, self._finished(totals, self._unit, self.weights))
+
+    def _finished(self, totals: Floats, unit: float, own: Floats) -> Densities:
+        out, order, axes = np.empty((3, len(totals))), self._tree.order, self.cells.grid.axes
+
+        def work(start: int, stop: int) -> None:
+            blob_kernels.finish(totals[start:stop], self._table[start:stop], order[start:stop], unit, own, axes, out)
+
+        threads.spread(work, len(totals), 1, tree.RUN_POINTS)
+        return Densities(*out)
 
     def through_windows(self, cells: Ints, bounds: Ints, windows: Ints) -> Densities:
         """At groups of cells, each of which sees only the keys from windows[group, :d] to windows[group, d:]."""
         position = np.empty_like(self._tree.order)
         position[self._tree.order] = np.arange(len(position))
         chosen = position[cells]
-        return self._sums(self._table[chosen], self._tree.points[chosen], bounds, np.arange(len(cells)), windows)
+        groups = Groups(self._table.take(chosen, axis=0), self._tree.points.take(chosen, axis=0), bounds, windows)
+        return self._sums(groups, np.arange(len(cells)), self.cells.keys.take(self._tree.order, axis=0))
 
-    def _sums(
-        self, table: Floats, centres: Floats, bounds: Ints, order: Ints, windows: Ints | None, has_spread: bool = True
-    ) -> Densities:
-        out = np.zeros((len(table), 5))
-        d, sigma = len(self._grid.axes), self._grid.sigma
-        limits = np.empty((0, 2 * d), np.int64) if windows is None else windows
+    def _no_keys(self) -> Ints:
+        return np.empty((0, self.cells.dimension), np.int64)
+
+    @property
+    def _leaves(self) -> Groups:
+        return Groups(self._table, self._tree.points, self._tree.leaves, self._no_keys())
+
+    def _lone(self, coords: Floats, weights: Floats, bounds: Ints) -> Groups:
+        table = np.zeros((len(coords), self._table.shape[1]), self._table.dtype)
+        table[:, -2] = 2 * np.log(weights)
+        return Groups(table, coords, bounds, self._no_keys())
+
+    def _totals(
+        self, targets: Groups, first: int, last: int, keys: Ints, *, mirrored: bool = False, theirs: Floats = _NO_SUMS
+    ) -> Floats:
+        """The sums of a run of groups, in this field's unit."""
+        run = targets._replace(bounds=targets.bounds[first : last + 1], windows=targets.windows[first:last])
+        grid, totals, kind = self.cells.grid, np.zeros((run.bounds[-1] - run.bounds[0], SUMS)), self._table.dtype
+        scratch = *tree.scratch(self._tree), np.zeros(LINES * BLOCK, kind), np.zeros(LINES, kind)
+        sources, flag = (self._tree, self._table, keys), (True,) * mirrored
+        blob_kernels.sums(*sources, run, grid.sigma, self._reach2, grid.axes, flag, scratch, totals, theirs)
+        return totals
+
+    def _sums(self, targets: Groups, order: Ints, keys: Ints, *, mirrored: bool = False) -> Densities:
+        out, own, axes = np.empty((3, len(order))), self.weights if mirrored else _NOTHING, self.cells.grid.axes
 
         def work(first: int, last: int) -> None:
-            scratch = (
-                np.empty(len(self._tree.links) + 1, np.int64),
-                np.empty(len(self._table) + 1, np.int64),
-                np.empty(2 * d),
-                np.zeros(COLUMNS * BLOCK),
-            )
-            targets = table, centres, bounds[first : last + 1], limits[first:last]
-            _sums(self._tree, self._table, self._keys, *targets, sigma, self._reach2, self._grid.axes, scratch, out)
+            rows = slice(*targets.bounds[[first, last]])
+            totals = self._totals(targets, first, last, keys, mirrored=mirrored)
+            blob_kernels.finish(totals, targets.table[rows], order[rows], self._unit, own, axes, out)
 
-        threads.spread(work, len(bounds) - 1)
-        divisor = np.maximum(out[:, :1], np.finfo(np.float64).tiny)  # a weightless target may have nothing near
-        found = Densities(*np.zeros((3, len(table))))
-        found.values[order], found.errors[order] = out[:, 0], out[:, 4] / divisor[:, 0] / 6
-        if has_spread:
-            slopes, variances = out[:, 1:4] / divisor, np.zeros(len(table))
-            for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True)):
-                variances += (1 if i == j else 2) * table[:, COVARIANCE + column] * slopes[:, i] * slopes[:, j]
-            found.variances[order] = np.maximum(variances, 0)
-        return found
+        if mirrored:
+            threads.each(work, tree.runs(self._tree))
+        else:
+            threads.spread(work, len(targets.bounds) - 1)
+        return Densities(*out)
 
 
-def spectrum(cells: CellTable) -> Spectrum:
-    blobs = cells.blobs()
-    values, variances, errors = Field(blobs, cells.grid).at_cells()
-    return Spectrum(blobs.weights, values, variances, errors, np.ones(len(values)), REACH_ERROR, "cells")
-
-
-def traces(blobs: Blobs) -> Floats:
-    """Each cell's total variance."""
-    diagonal = [axis * (axis + 3) // 2 for axis in range(blobs.means.shape[1])]
-    total: Floats = np.maximum(blobs.covariances[:, diagonal].sum(axis=1), 0)
-    return total
-
-
-def _roughness(blobs: Blobs, grid: Grid) -> Floats:
-    """A bound on each cell's third central moment along any line, plus a like term for the fourth."""
-    total = np.zeros(len(blobs.weights))
-    for axis in range(len(grid.axes)):
-        variance = np.maximum(blobs.covariances[:, axis * (axis + 3) // 2], 0)
-        place = (blobs.anchors[:, axis] * grid.per_unit + grid.shift[axis] - blobs.keys[:, axis]) * grid.side
-        wall = np.clip(np.abs(place + blobs.means[:, axis] - grid.side / 2), 0, grid.side / 2) + grid.side / 2
-        # The most lopsided cell of this mean and variance has two points, one of them on the farther wall.
-        total += np.cbrt(variance * (wall - variance / wall)) ** 2
-    rough: Floats = total * np.sqrt(total) + traces(blobs) ** 2
-    return rough
-
-
-def _table(blobs: Blobs, roughness: Floats) -> Floats:
-    d = blobs.means.shape[1]
-    table = np.zeros((len(roughness), COLUMNS))
-    table[:, ANCHOR : ANCHOR + d] = blobs.anchors
-    table[:, MEAN : MEAN + d] = blobs.means
-    table[:, COVARIANCE : COVARIANCE + blobs.covariances.shape[1]] = blobs.covariances
-    table[:, WEIGHT:] = np.stack([blobs.weights, 2 * np.log(blobs.weights), roughness], axis=1)
-    return table
-
-
-@vector_kernel
-def _sums(
-    sources: Tree,
-    table: Floats,
-    keys: Ints,
-    targets: Floats,
-    centres: Floats,
-    bounds: Ints,
-    windows: Ints,
-    sigma: float,
-    reach2: float,
-    axes: Axes,
-    scratch: tuple[Ints, Ints, Floats, Floats],
-    out: Floats,
-) -> None:
-    stack, found, box, block = scratch
-    d = len(axes)
-    for group in range(len(bounds) - 1):
-        start, stop = bounds[group], bounds[group + 1]
-        bound(centres, start, stop, box)
-        lightest = np.inf
-        for i in range(start, stop):
-            lightest = min(lightest, targets[i, BONUS])
-        # The tree's centres are rounded, far from the origin by up to 0.002 sigmas: ask for a little more.
-        count = gather(sources, box, sigma, reach2 + 0.25, lightest, stack, found)
-        if len(windows):
-            kept = 0
-            for j in range(count):
-                inside = True
-                for axis in range(d):
-                    inside &= windows[group, axis] <= keys[found[j], axis] <= windows[group, d + axis]
-                found[kept] = found[j]
-                kept += inside
-            count = kept
-        for first in range(0, count, BLOCK):
-            size = min(BLOCK, count - first)
-            for j in range(size):
-                source = np.uint64(found[first + j])
-                for axis in range(d):
-                    offset = (table[source, ANCHOR + axis] - box[axis]) / sigma
-                    block[np.uint64((MEAN + axis) * BLOCK + j)] = offset + table[source, MEAN + axis]
-                for column in range(COVARIANCE, COVARIANCE + d * (d + 1) // 2):
-                    block[np.uint64(column * BLOCK + j)] = table[source, column]
-                for column in range(WEIGHT, COLUMNS):
-                    block[np.uint64(column * BLOCK + j)] = table[source, column]
-            lanes = (size + 7) // 8 * 8  # whole vectors, filled out with weightless sources
-            for j in range(size, lanes):
-                block[WEIGHT * BLOCK + j] = 0.0
-            for i in range(start, stop):
-                _add_block(targets, i, box, sigma, reach2, axes, block, lanes, out)
-
-
-@vector_kernel
-def _add_block(
-    targets: Floats, i: int, box: Floats, sigma: float, reach2: float, axes: Axes, block: Floats, size: int, out: Floats
-) -> None:
-    """Adds one target's density, gradient and error bound. With the dimension known, unused terms compile away."""
-    d = len(axes)
-    x = (targets[i, ANCHOR] - box[0]) / sigma + targets[i, MEAN]
-    y = (targets[i, ANCHOR + 1] - box[1]) / sigma + targets[i, MEAN + 1] if d > 1 else 0.0
-    z = (targets[i, ANCHOR + 2] - box[2]) / sigma + targets[i, MEAN + 2] if d > 2 else 0.0
-    own_xx, own_xy, own_yy = 1 + targets[i, COVARIANCE], targets[i, COVARIANCE + 1], 1 + targets[i, COVARIANCE + 2]
-    own_xz, own_yz, own_zz = targets[i, COVARIANCE + 3], targets[i, COVARIANCE + 4], 1 + targets[i, COVARIANCE + 5]
-    own_bonus, own_roughness = targets[i, BONUS], targets[i, ROUGHNESS]
-    density = slope_x = slope_y = slope_z = error = 0.0
-    for j in range(size):
-        tx, ty, tz = block[MEAN * BLOCK + j] - x, 0.0, 0.0
-        xx = own_xx + block[COVARIANCE * BLOCK + j]
-        det, ux, uy, uz = xx, tx, 0.0, 0.0  # u is the adjugate of S, times t
-        if d > 1:
-            ty = block[(MEAN + 1) * BLOCK + j] - y
-            xy, yy = own_xy + block[(COVARIANCE + 1) * BLOCK + j], own_yy + block[(COVARIANCE + 2) * BLOCK + j]
-            det, ux, uy = xx * yy - xy * xy, yy * tx - xy * ty, xx * ty - xy * tx
-            if d > 2:
-                tz = block[(MEAN + 2) * BLOCK + j] - z
-                xz, yz = own_xz + block[(COVARIANCE + 3) * BLOCK + j], own_yz + block[(COVARIANCE + 4) * BLOCK + j]
-                zz = own_zz + block[(COVARIANCE + 5) * BLOCK + j]
-                a_xy, a_xz, a_yz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
-                ux = (yy * zz - yz * yz) * tx + a_xy * ty + a_xz * tz
-                uy = a_xy * tx + (xx * zz - xz * xz) * ty + a_yz * tz
-                uz = a_xz * tx + a_yz * ty + det * tz
-                det = xz * a_xz + yz * a_yz + zz * det
-        root = 1 / np.sqrt(det)
-        inverse = root * root
-        r2 = tx * tx + ty * ty + tz * tz
-        term = block[WEIGHT * BLOCK + j] * root * exp_negative(-0.5 * inverse * (tx * ux + ty * uy + tz * uz))
-        extra = block[BONUS * BLOCK + j] - own_bonus
-        term = term if r2 <= reach2 + (extra if extra > 0 else 0.0) else 0.0
-        density += term
-        slope_x += term * inverse * ux
-        if d > 1:
-            slope_y += term * inverse * uy
-        if d > 2:
-            slope_z += term * inverse * uz
-        derivative = THIRD_DERIVATIVE_NEAR + THIRD_DERIVATIVE_FAR * r2 * r2
-        error += term * (own_roughness + block[ROUGHNESS * BLOCK + j]) * derivative
-    out[i, 0] += density
-    out[i, 1] += slope_x
-    out[i, 2] += slope_y
-    out[i, 3] += slope_z
-    out[i, 4] += error
+def spectrum(cells: CellTable, chosen: Ints | slice = slice(None)) -> Spectrum:
+    """Of the chosen cells, among all of them."""
+    values, variances, errors = (column[chosen] for column in Field(cells).at_cells())
+    counts = np.broadcast_to(1.0, len(values))
+    return Spectrum(cells.weights[chosen], values, variances, errors, counts, REACH_ERROR, "cells")

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.sketches.compiled.arrays import Floats, Ints, Words
 from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
-from gk_beam.sketches.compiled.jit import float_bits, kernel
+from gk_beam.sketches.compiled.jit import Axes, float_bits, kernel
 from gk_beam.sketches.stored import wire
 
 LEVELS = 3  # boxes of 2 ** level coarse cells a side
 RANK_BITS = 40  # the hash's top bits; the low ones choose the register, so that register arrays fold by halves
 MAX_REGISTERS = 1 << 24
+PIECE = 256  # cells whose hashes are worked out together, in vector instructions
 HLL_DEVIATION = 1.04  # over the root of the number of registers (Flajolet, Fusy, Gandouet and Meunier)
 
 
@@ -21,9 +22,13 @@ class BoxCounts:
         self._salts = np.array([salt(seed, Purpose.BOXES, level) for level in range(LEVELS)])
         self._registers = np.zeros((LEVELS, registers), np.uint8)
 
-    def add(self, fine_rows: Floats, dimension: int) -> None:
+    @property
+    def registers(self) -> int:
+        return int(self._registers.shape[1])
+
+    def add(self, fine_rows: Floats, axes: Axes) -> None:
         """Counts the boxes of some cells of half a sigma, given as table rows."""
-        _add(fine_rows, dimension, self._salts, self._registers)
+        _add(fine_rows, axes, self._salts, np.empty((3, PIECE), np.int64), np.empty(PIECE, np.uint64), self._registers)
 
     def merge(self, other: "BoxCounts") -> None:
         size = min(self._registers.shape[1], other._registers.shape[1])
@@ -61,13 +66,19 @@ def _cardinality(registers: NDArray[np.uint8]) -> float:
 
 
 @kernel
-def _add(rows: Floats, d: int, salts: NDArray[np.uint64], registers: NDArray[np.uint8]) -> None:
-    mask = np.uint64(registers.shape[1] - 1)
-    for i in range(len(rows)):
-        x, y, z = np.int64(rows[i, 0]), np.int64(rows[i, 1]) if d > 1 else 0, np.int64(rows[i, 2]) if d > 2 else 0
+def _add(rows: Floats, axes: Axes, salts: Words, keys: Ints, states: Words, registers: NDArray[np.uint8]) -> None:
+    d, mask = len(axes), np.uint64(registers.shape[1] - 1)
+    for first in range(0, len(rows), PIECE):
+        size = min(PIECE, len(rows) - first)
+        for i in range(size):
+            for axis in range(3):
+                keys[axis, i] = np.int64(rows[np.uint64(first + i), axis]) if axis < d else 0
         for level in range(LEVELS):
-            state = mix_key(salts[level], x >> (level + 1), y >> (level + 1), z >> (level + 1))
-            # A float's exponent counts the leading zeros.
-            exponent = float_bits(np.float64(np.int64(state >> np.uint64(64 - RANK_BITS))) + 0.5) >> np.uint64(52)
-            rank = np.uint8(RANK_BITS + 1023 - np.int64(exponent))
-            registers[level, state & mask] = max(registers[level, state & mask], rank)
+            seed, bits, line = salts[level], level + 1, registers[level]
+            for i in range(size):
+                states[i] = mix_key(seed, keys[0, i] >> bits, keys[1, i] >> bits, keys[2, i] >> bits)
+            for i in range(size):
+                # A float's exponent counts the leading zeros.
+                top = np.float64(np.int64(states[i] >> np.uint64(64 - RANK_BITS)))
+                rank = np.uint8(RANK_BITS + 1023 - np.int64(float_bits(top + 0.5) >> np.uint64(52)))
+                line[states[i] & mask] = max(line[states[i] & mask], rank)

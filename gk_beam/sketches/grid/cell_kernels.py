@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints
+from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask
 from gk_beam.sketches.compiled.hashing import spread_key
 from gk_beam.sketches.compiled.jit import Axes, Index, inline_kernel, kernel, prefetch
 
@@ -156,15 +156,47 @@ def add_rows(
     return i
 
 
+@inline_kernel
+def _own_slot(rows: Floats, i: int, axes: Axes, slots: NDArray[np.uint32]) -> np.uint64:
+    return _first_slot((rows[i, 0], rows[i, 1] if len(axes) > 1 else 0.0, rows[i, 2] if len(axes) > 2 else 0.0), slots)
+
+
 @kernel
-def stand_ins(rows: Floats, sigma: float, factor: Floats, coords: Floats, weights: Floats) -> int:
+def index(rows: Floats, axes: Axes, slots: NDArray[np.uint32]) -> None:
+    """Enters cells, which all differ, in empty slots."""
+    for i in range(len(rows)):
+        prefetch(slots, _own_slot(rows, min(i + 2 * LOOK_AHEAD, len(rows) - 1), axes, slots))
+        slot = _own_slot(rows, i, axes, slots)
+        while slots[slot]:
+            slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+        slots[slot] = i + 1
+
+
+@kernel
+def keep(rows: Floats, wanted: Mask, axes: Axes) -> tuple[int, int]:
+    """Moves the wanted rows to the front. Returns how many they are, and how many have spread."""
+    d, count, spread = len(axes), 0, 0
+    for i in range(len(rows)):
+        trace = 0.0
+        for a in range(d):
+            trace += rows[i, 3 * d + 1 + a * (a + 3) // 2]
+        for column in range(3 * d + 1 + d * (d + 1) // 2):
+            rows[np.uint64(count), column] = rows[i, column]
+        count += wanted[i]
+        spread += wanted[i] & (trace > 0)
+    return count, spread
+
+
+@kernel
+def stand_ins(rows: Floats, sigma: float, factor: Floats, axes: Axes, coords: Floats, weights: Floats) -> int:
     """Puts two points on each axis of the covariance's Cholesky factor."""
-    d, count = len(factor), 0
-    for row in rows:
+    d, count = len(axes), 0
+    for i in range(len(rows)):
+        row = rows[i]
         weight, rank, trace = row[2 * d], 0, 0.0
         for a in range(d):
             trace += row[3 * d + 1 + a * (a + 3) // 2]
-        if trace == 0 and count < len(weights):
+        if trace == 0:
             for a in range(d):
                 coords[count, a] = row[d + a]
             weights[count] = weight
@@ -185,8 +217,6 @@ def stand_ins(rows: Floats, sigma: float, factor: Floats, coords: Floats, weight
         for pick in range(2 * d if rank else 1):
             if rank and factor[pick // 2, pick // 2] == 0:
                 continue
-            if count == len(weights):  # only damaged moments could get here
-                return count
             stretch = np.sqrt(rank) * (1 - 2 * (pick % 2))
             for a in range(d):
                 coords[count, a] = row[d + a] + sigma * (row[2 * d + 1 + a] / weight + stretch * factor[a, pick // 2])

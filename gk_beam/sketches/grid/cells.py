@@ -6,12 +6,10 @@ point have no variance at all, and a cell that holds one distinct point is store
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask, float64
 from gk_beam.sketches.compiled.hashing import Purpose, offsets
 from gk_beam.sketches.compiled.jit import Axes
 from gk_beam.sketches.grid import cell_kernels
@@ -23,8 +21,9 @@ MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours in reach and few
 # with points on a lattice, whose cells would otherwise all err alike.
 FINE_SIDE = math.pi / 6.4
 SHIFT_SIGMAS = 8.0  # the grid's random offset spans a whole tile
-FIRST_CAPACITY = 256
+FIRST_CAPACITY, LARGE_TABLE = 256, 1 << 20
 SLOTS_PER_CELL = 4  # a sparse index makes probes, and their mispredicted branches, rare
+PIECE = 1 << 16  # cells at a time, where they need a copy
 _NO_WEIGHTS = np.empty(0)
 
 
@@ -47,16 +46,6 @@ class Grid:
         return (0,) * len(self.shift)
 
 
-class Blobs(NamedTuple):
-    """Cells as Gaussians. Lengths other than the anchors are in sigmas."""
-
-    keys: Ints
-    anchors: Floats
-    weights: Floats
-    means: Floats  # from the anchor
-    covariances: Floats  # the lower triangle, by rows
-
-
 def row_width(dimension: int) -> int:
     """A row is the key, the anchor, the weight, the first moments and the lower triangle of the second."""
     return 3 * dimension + 1 + dimension * (dimension + 1) // 2
@@ -67,11 +56,15 @@ def stored_sizes(dimension: int) -> tuple[int, int]:
     return 8 * (dimension + 1), 8 * (row_width(dimension) - dimension)
 
 
-def has_spread(rows: Floats, dimension: int) -> NDArray[np.bool_]:
+def has_spread(rows: Floats, dimension: int) -> Mask:
     """Which cells hold more than one distinct point."""
+    return _second_moments(rows, dimension) > 0
+
+
+def _second_moments(rows: Floats, dimension: int) -> Floats:
     diagonal = [3 * dimension + 1 + axis * (axis + 3) // 2 for axis in range(dimension)]
     trace: Floats = sum((rows[:, column] for column in diagonal), np.zeros(len(rows)))
-    return trace > 0
+    return trace
 
 
 class CellTable:
@@ -98,6 +91,10 @@ class CellTable:
         single, spread = stored_sizes(self.dimension)
         return len(self) * single + int(self._counts[1]) * (spread - single)
 
+    @property
+    def held_bytes(self) -> int:
+        return self.rows.nbytes + self._slots.nbytes
+
     def clear(self) -> None:
         self._slots[:] = 0
         self._counts[:] = 0
@@ -106,7 +103,7 @@ class CellTable:
         grid, done = self.grid, 0
         points, masses = float64(coords), _NO_WEIGHTS if weights is None else float64(weights)
         while True:
-            state = self._rows, self._slots, self._counts
+            state = self._rows[: len(self._slots) // SLOTS_PER_CELL], self._slots, self._counts
             done = cell_kernels.add_points(
                 points, masses, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state
             )
@@ -118,41 +115,53 @@ class CellTable:
         """Adds the cells of another table, whose grid is the same or nests in this one. Their keys are not used."""
         grid, done = self.grid, 0
         while True:
-            state = self._rows, self._slots, self._counts
+            state = self._rows[: len(self._slots) // SLOTS_PER_CELL], self._slots, self._counts
             done = cell_kernels.add_rows(rows, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state)
             if done == len(rows):
                 return
             self._grow()
 
     def _grow(self) -> None:
-        old = self.rows
-        self._rows = np.empty((4 * len(self._rows), old.shape[1]))  # pages cost nothing until they are written
-        self._slots = np.zeros(len(self._rows) * SLOTS_PER_CELL, np.uint32)
-        self._counts[:] = 0
-        self.add_rows(old)
+        room = len(self) * (4 if len(self) < LARGE_TABLE else 2)
+        if room > len(self._rows):
+            # Pages cost nothing until they are written, and a large table that never moves is never there twice.
+            old, self._rows = self.rows, np.empty((room * (8 if room >= LARGE_TABLE else 1), self._rows.shape[1]))
+            self._rows[: len(old)] = old
+        self._slots = np.zeros(room * SLOTS_PER_CELL, np.uint32)
+        cell_kernels.index(self.rows, self.grid.axes, self._slots)
 
-    def blobs(self) -> Blobs:
-        d, rows = self.dimension, self.rows
-        weights = rows[:, 2 * d].copy()
-        means = rows[:, 2 * d + 1 : 3 * d + 1] / weights[:, None]
-        covariances = rows[:, 3 * d + 1 :] / weights[:, None]
-        for column, (i, j) in enumerate(zip(*np.tril_indices(d), strict=True)):
-            covariances[:, column] -= means[:, i] * means[:, j]
-        return Blobs(rows[:, :d].astype(np.int64), rows[:, d : 2 * d].copy(), weights, means, covariances)
+    def keep(self, wanted: Mask) -> None:
+        """Drops the other cells, in place."""
+        self._counts[:] = cell_kernels.keep(self.rows, wanted, self.grid.axes)
+        self._slots[:] = 0
+        cell_kernels.index(self.rows, self.grid.axes, self._slots)
 
-    def stand_ins(self) -> tuple[Floats, Floats]:
-        """A few weighted points a cell, with the cell's own weight, mean and covariance."""
-        most = len(self) + int(self._counts[1]) * (2 * self.dimension - 1)
-        coords, weights = np.empty((most, self.dimension)), np.empty(most)
-        count = cell_kernels.stand_ins(self.rows, self.grid.sigma, np.empty((self.dimension,) * 2), coords, weights)
-        return coords[:count], weights[:count]
+    @property
+    def keys(self) -> Ints:
+        return self.rows[:, : self.dimension].astype(np.int64)
+
+    @property
+    def weights(self) -> Floats:
+        return self.rows[:, 2 * self.dimension].copy()
+
+    def variances(self, chosen: Ints) -> Floats:
+        """The total variance of some cells, in squared sigmas."""
+        d, rows = self.dimension, self.rows.take(chosen, axis=0)
+        means = rows[:, 2 * d + 1 : 3 * d + 1] / rows[:, 2 * d, None]
+        total: Floats = np.maximum(_second_moments(rows, d) / rows[:, 2 * d] - (means**2).sum(axis=1), 0)
+        return total
+
+    def add_packed(self, singles: Floats, spread: Floats) -> None:
+        d = self.dimension
+        self.add_points(singles[:, :d], singles[:, d])
+        for at in range(0, len(spread), PIECE):
+            self.add_rows(np.hstack([np.zeros((len(spread[at : at + PIECE]), d)), spread[at : at + PIECE]]))
 
     def write(self, writer: wire.Writer) -> None:
-        d, rows = self.dimension, self.rows
-        spread = has_spread(rows, d)
-        writer.pack("QQ", int((~spread).sum()), int(spread.sum()))
-        writer.array(rows[~spread, d : 2 * d + 1])
-        writer.array(rows[spread, d:])
+        singles, spread = packed(self.rows, self.dimension)
+        writer.pack("QQ", len(singles), len(spread))
+        writer.array(singles)
+        writer.array(spread)
 
     def read(self, reader: wire.Reader) -> None:
         d, width = self.dimension, row_width(self.dimension)
@@ -164,10 +173,25 @@ class CellTable:
         wire.require(
             (np.abs(spread[:, d + 1 :]) <= 2 * self.grid.side * spread[:, d, None]).all(), "impossible moments"
         )
-        self.add_points(singles[:, :d], singles[:, d])
-        self.add_rows(np.hstack([np.zeros((spread_count, d)), spread]))
+        self.add_packed(singles, spread)
         wire.require(len(self) == single_count + spread_count, "a cell is repeated")
         wire.require(not spread_count or _plausible(self.rows[single_count:], d), "impossible moments")
+
+
+def packed(rows: Floats, dimension: int) -> tuple[Floats, Floats]:
+    """The cells that hold one distinct point, as that point and its weight; and the others, without their keys."""
+    spread = has_spread(rows, dimension)
+    return rows[:, dimension : 2 * dimension + 1].compress(~spread, axis=0), rows[:, dimension:].compress(
+        spread, axis=0
+    )
+
+
+def stand_ins(rows: Floats, grid: Grid) -> tuple[Floats, Floats]:
+    """A few weighted points a cell, with the cell's own weight, mean and covariance."""
+    d = len(grid.axes)
+    coords, weights = np.empty((2 * d * len(rows), d)), np.empty(2 * d * len(rows))
+    count = cell_kernels.stand_ins(rows, grid.sigma, np.empty((d, d)), grid.axes, coords, weights)
+    return coords[:count], weights[:count]
 
 
 def _plausible(rows: Floats, d: int) -> bool:

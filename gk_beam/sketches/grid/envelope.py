@@ -21,7 +21,7 @@ from gk_beam.sketches.compiled.jit import kernel
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import Grid
 from gk_beam.sketches.report import Answers
-from gk_beam.sketches.sampling import randomness
+from gk_beam.sketches.sampling.randomness import Dice
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
@@ -43,6 +43,7 @@ class Envelope:
         self._dimension = dimension
         self._grid = Grid.of(settings.sigma, settings.seed, dimension, cell_side)
         self._salt = salt(settings.seed, Purpose.ENVELOPE)
+        self._dice = Dice(settings.sampling_seed)
         self._level = 0
         self._rebuild(np.empty((0, 3), np.int64), np.empty(0), np.empty((0, repetitions), np.float32))
 
@@ -57,6 +58,10 @@ class Envelope:
     @property
     def _capacity(self) -> int:
         return self._settings.body_bytes // (8 * self._dimension + 8 + 4 * self._width)
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(array.nbytes for array in self._table)
 
     def _records(self) -> tuple[Ints, Floats, Envelopes]:
         used = int(self._used[0])
@@ -78,7 +83,7 @@ class Envelope:
         coords, weights = distinct.deduplicated(coords, np.ones(len(coords)) if weights is None else weights)
         places = np.zeros((len(coords), 3))
         places[:, : self._dimension] = float64(coords) * self._grid.per_unit + self._grid.shift
-        rng = randomness.fresh()
+        rng = self._dice.roll(coords, float(self._records()[1][:1024].sum()))
         step = max(1, RANKS_AT_A_TIME // self._repetitions)
         for at in range(0, len(places), step):
             masses, done = float64(weights[at : at + step]), 0

@@ -8,6 +8,7 @@ from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
 from gk_beam.sketches.grid.blob_sums import Field
 from gk_beam.sketches.grid.cells import CellTable, Grid
 from gk_beam.sketches.pairs import kernel_sums
+from gk_beam.sketches.pairs.near_sums import Sources
 
 # Of the 1% promised for each point: the bound on the cells' error, and what may lie beyond the reach.
 CELL_ERROR, FAR_ERROR = 0.007, 0.001
@@ -41,7 +42,9 @@ class RowField:
             if not len(open_rows):
                 return out
         terms = self._weights[None]
-        out[open_rows] = kernel_sums.sums(targets[open_rows], self._coords, self._sigma, terms, floor[open_rows])[0]
+        out[open_rows] = kernel_sums.sums(
+            targets[open_rows], Sources(self._coords, self._sigma), terms, floor[open_rows]
+        )[0]
         return out
 
     def _field(self, side: float) -> Field:
@@ -50,7 +53,7 @@ class RowField:
             cells = CellTable(Grid.of(self._sigma, 0, d, side))
             cells.add_points(self._coords, self._weights)
             reach2 = 2 * math.log((SHELL_SIGMAS / side) ** d / FAR_ERROR)
-            self._fields[side] = Field(cells.blobs(), cells.grid, reach2)
+            self._fields[side] = Field(cells, reach2, wide=True)
         return self._fields[side]
 
 

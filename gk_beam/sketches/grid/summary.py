@@ -4,12 +4,14 @@ Points always go into the fine cells first. Once those have overflowed they serv
 the three slower sketches already aggregated, and those sketches need not start until they are needed.
 """
 
-from gk_beam.sketches.compiled import threads
+import functools
+
 from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
-from gk_beam.sketches.grid import ams, blob_sums, box_counts, tile_estimate
+from gk_beam.sketches.grid import ams, blob_sums, box_counts, cells, unseen
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid.tile_estimate import SeenTiles
 from gk_beam.sketches.grid.tiles import TileSample
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling.reservoir import Reservoir
@@ -30,8 +32,8 @@ class GridSummary:
         self._orders = orders
         self._cells = CellTable(Grid.of(settings.sigma, settings.seed, dimension))
         self._overflowed = False
-        self._tiles: TileSample | None = None
-        self._counters: AmsCounters | None = None
+        self.tiles: TileSample | None = None
+        self.counters: AmsCounters | None = None
         self.reservoir: Reservoir | None = None
         if -1 not in orders:  # M1 alone needs no more than its counters
             self._overflow()
@@ -41,7 +43,7 @@ class GridSummary:
         self._overflowed = True
         if 1 in self._orders:
             width = ams.width_for(settings, int(room * AMS_SHARE) if len(self._orders) > 1 else room)
-            self._counters = AmsCounters(settings, dimension, width)
+            self.counters = AmsCounters(settings, dimension, width)
             room -= 8 * ams.ROWS * width
         if len(self._orders) > 1:  # even with no moment asked for: further passes start from it
             moments = tuple(order for order in self._orders if order > 1) or (2,)
@@ -51,7 +53,7 @@ class GridSummary:
             wanted = 1 << (settings.sample_size(box_counts.HLL_DEVIATION * BOX_HEADROOM) - 1).bit_length()
             fitting = 1 << (int(room * BOX_SHARE) // box_counts.LEVELS).bit_length() >> 1
             registers = min(max(wanted, 1024), fitting, box_counts.MAX_REGISTERS)
-            self._tiles = TileSample(settings, dimension, room, registers)
+            self.tiles = TileSample(settings, dimension, room, registers)
 
     def add(self, coords: Coords, weights: Floats | None) -> None:
         for at in range(0, len(coords), BUFFER_CELLS):
@@ -64,10 +66,10 @@ class GridSummary:
         if other._overflowed:
             if not self._overflowed:
                 self._overflow()
-            if self._tiles and other._tiles:
-                self._tiles.merge(other._tiles)
-            if self._counters and other._counters:
-                self._counters.merge(other._counters)
+            if self.tiles and other.tiles:
+                self.tiles.merge(other.tiles)
+            if self.counters and other.counters:
+                self.counters.merge(other.counters)
             if self.reservoir is not None and other.reservoir is not None:
                 self.reservoir.merge(other.reservoir)
         self._cells.add_rows(rows)
@@ -82,42 +84,66 @@ class GridSummary:
             self._spill()
 
     def _spill(self) -> None:
-        if not len(self._cells):
-            return
-        if self._counters:
-            stand_ins = self._cells.stand_ins()
-            self._counters.add(*stand_ins)
-            if self.reservoir is not None:
-                self.reservoir.add(*stand_ins)
-        if self._tiles:
-            self._tiles.add(self._cells)
-        if len(self._cells) > 2 * BUFFER_CELLS:
-            self._cells = CellTable(self._cells.grid)
-        else:
-            self._cells.clear()
+        """A piece at a time, so that a full table needs no copies of its own size."""
+        whole, grid = self._cells.rows, self._cells.grid
+        if len(whole) > 2 * BUFFER_CELLS:
+            self._cells = CellTable(grid)
+        elif len(whole):
+            self._cells.clear()  # which leaves the rows as they are
+        for at in range(0, len(whole), 2 * BUFFER_CELLS):
+            rows = whole[at : at + 2 * BUFFER_CELLS]
+            if self.counters:
+                stand_ins = cells.stand_ins(rows, grid)
+                self.counters.add(*stand_ins)
+                if self.reservoir is not None:
+                    self.reservoir.add(*stand_ins)
+            if self.tiles:
+                self.tiles.add(rows)
+
+    @property
+    def held_bytes(self) -> int:
+        tiles = self.tiles.cells.held_bytes if self.tiles else 0
+        return self._cells.held_bytes + tiles + (0 if self.reservoir is None else self.reservoir.held_bytes)
+
+    @property
+    def whole_cells(self) -> CellTable | None:
+        """The fine cells, while they hold every point."""
+        return None if self._overflowed else self._cells
+
+    @property
+    def most_cells(self) -> float:
+        """About the most that the points can occupy."""
+        if not self.tiles:
+            return len(self._cells)
+        self.settle()
+        return float(self.tiles.boxes.totals()[0][0] * 2**self._cells.dimension)
 
     def settle(self) -> None:
         if self._overflowed:
             self._spill()
-            if self._tiles:
-                self._tiles.settle()
+            if self.tiles:
+                self.tiles.settle()
 
     def answers(self) -> Answers:
         self.settle()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
-        moments = threads.start(self._moments)
-        found = {}
-        if self._tiles:
-            found[-1] = tile_estimate.diversity(self._tiles, self._settings)
-        if self._counters:
-            found[1] = self._counters.estimate(2 * STAND_IN_ERROR)
-        return Answers(found | moments())
+        found = self._moments()
+        if tiles := self.tiles and SeenTiles(self.tiles, self._settings):
+            found[-1] = tiles.diversity()
+        if self.counters:
+            found[1] = self.counters.estimate(2 * STAND_IN_ERROR)
+        if tiles and self.reservoir is not None and 2 in found:
+            found[2] = tiles.sharpened(found[2], found[1], self.reservoir.sample().total)
+        return Answers(found)
 
     def _moments(self) -> dict[int, Estimate]:
         found = {}
-        if self.reservoir is not None and max(self._orders) > 1:
-            for order, estimate in self.reservoir.answers().totals.items():
+        if self.reservoir is not None and self.counters and max(self._orders) > 1:
+            sample, counters = self.reservoir.sample(), self.counters
+            spare_m1 = counters.estimate(2 * STAND_IN_ERROR).upper - sample.total * sample.lightest
+            known = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
+            for order, estimate in self.reservoir.answers(functools.partial(unseen.most_added, *known)).totals.items():
                 slack = power(1 + STAND_IN_ERROR, order + 1)
                 found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
         return found
@@ -125,7 +151,7 @@ class GridSummary:
     def _parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:
         if not self._overflowed:
             return [self._cells]
-        return [part for part in (self._tiles, self._counters, self.reservoir) if part is not None]
+        return [part for part in (self.tiles, self.counters, self.reservoir) if part is not None]
 
     def write(self, writer: wire.Writer) -> None:
         self.settle()

@@ -8,7 +8,7 @@ import numpy as np
 
 from gk_beam.sketches.compiled.arrays import Floats, Ints
 from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
-from gk_beam.sketches.compiled.jit import Index, inline_kernel, kernel
+from gk_beam.sketches.compiled.jit import Axes, Index, inline_kernel, kernel
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.box_counts import LEVELS, BoxCounts
 from gk_beam.sketches.grid.cells import CellTable, Grid
@@ -19,7 +19,7 @@ COARSE_SIDE = 2 * cells.FINE_SIDE  # 4 to 8 times fewer cells than the fine grid
 TILE_BITS = 3  # a tile is 8 coarse cells a side
 HALO = 3  # cells kept on each side of a sampled tile; `tile_estimate` corrects for what lies beyond
 BUCKETS = 1024
-OVERFILL = 1.5  # how far past its budget the table may grow in memory between trims
+OVERFILL = 1.2  # how far past its budget the table may grow in memory between trims
 
 
 class TileSample:
@@ -30,13 +30,13 @@ class TileSample:
         self._salt = salt(settings.seed, Purpose.TILES)
         self._max_bytes = max_bytes - LEVELS * registers
 
-    def add(self, fine: CellTable) -> None:
-        self.boxes.add(fine.rows, fine.dimension)
-        self._admit(fine.rows, 1)
+    def add(self, fine_rows: Floats) -> None:
+        self.boxes.add(fine_rows, self.cells.grid.axes)
+        self._admit(fine_rows, 1)
 
     def merge(self, other: "TileSample") -> None:
         self.boxes.merge(other.boxes)
-        rows = other.cells.rows.copy()
+        rows = other.cells.rows.copy() if other is self else other.cells.rows
         if other.threshold < self.threshold:
             self._lower_to(other.threshold, self._priorities(self.cells.rows, 0, HALO))
         self._admit(rows, 0)
@@ -56,7 +56,7 @@ class TileSample:
 
     def _priorities(self, rows: Floats, halvings: int, halo: int) -> Floats:
         out = np.empty(len(rows))
-        _priorities(rows, self.cells.dimension, halvings, halo, self._salt, out)
+        _priorities(rows, self.cells.grid.axes, halvings, halo, self._salt, out)
         return out
 
     def _admit(self, rows: Floats, halvings: int) -> None:
@@ -67,10 +67,8 @@ class TileSample:
             self.settle()
 
     def _lower_to(self, threshold: float, priorities: Floats) -> None:
-        kept = self.cells.rows.compress(priorities < threshold, axis=0)
         self.threshold = threshold
-        self.cells.clear()
-        self.cells.add_rows(kept)
+        self.cells.keep(priorities < threshold)
 
     def write(self, writer: wire.Writer) -> None:
         writer.pack("d", self.threshold)
@@ -96,7 +94,8 @@ def _first_excess(priorities: Floats, sizes: Ints, budget: int) -> float:
 
 
 @kernel
-def _priorities(rows: Floats, d: int, halvings: int, halo: int, seed: np.uint64, out: Floats) -> None:
+def _priorities(rows: Floats, axes: Axes, halvings: int, halo: int, seed: np.uint64, out: Floats) -> None:
+    d = len(axes)
     for i in range(len(rows)):
         x = np.int64(rows[i, 0]) >> halvings
         y = np.int64(rows[i, 1]) >> halvings if d > 1 else HALO  # a missing axis is in the middle of tile 0

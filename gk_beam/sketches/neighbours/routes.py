@@ -11,7 +11,7 @@ from gk_beam.sketches.compiled.hashing import AXIS_STEPS
 from gk_beam.sketches.neighbours import identities
 from gk_beam.sketches.neighbours.members import Members
 
-TILE_HALOS = 10.0  # a tile's side over its halo: a fifth more points an axis, copied to neighbours
+TILE_HALOS = 10.0  # a fifth more points an axis, copied to neighbours
 
 
 class Trips(NamedTuple):
@@ -60,24 +60,25 @@ class Tiles:
 
     halo: float
     shards: int
+    breadth: float = TILE_HALOS  # a tile's side, in halos; over 2
+
+    def _shards(self, keys: Words, places: Floats) -> Ints:
+        tiles = np.floor(places).astype(np.int64).view(np.uint64) @ np.array(AXIS_STEPS[: places.shape[1]])
+        return _dealt(identities.mixed(keys, tiles), self.shards)
+
+    def homes(self, members: Members) -> Ints:
+        return self._shards(members.all_keys(), members.coords / (self.breadth * self.halo))
 
     def route(self, members: Members, asks: Mask) -> Routes:
-        keys, places = members.all_keys(), members.coords / (TILE_HALOS * self.halo)
-        steps = np.array(AXIS_STEPS[: places.shape[1]])
-
-        def shards_of(rows: Ints, shifted: Floats) -> Ints:
-            tiles = np.floor(shifted).astype(np.int64).view(np.uint64) @ steps
-            return _dealt(identities.mixed(keys[rows], tiles), self.shards)
-
-        home = shards_of(np.arange(len(members)), places)
+        keys, places, home = members.all_keys(), members.coords / (self.breadth * self.halo), self.homes(members)
         sources, targets = np.flatnonzero(members.weights), np.flatnonzero(asks)
         trips, seen = [Trips(sources, home[sources], keys[sources])], []
         # The margin covers the rounding of `places`, which is coarse for a point 1e13 sigmas from zero.
-        reach = 1 / TILE_HALOS + 4 * float(np.spacing(np.abs(places).max()))
+        reach = 1 / self.breadth + 4 * float(np.spacing(np.abs(places).max()))
         edge = sources[(np.floor(places - reach) != np.floor(places + reach)).any(axis=1)[sources]]
         seen.append(home[edge])
         for corner in itertools.product((-reach, reach), repeat=places.shape[1]):
-            near = shards_of(edge, places[edge] + corner)
+            near = self._shards(keys[edge], places[edge] + corner)
             new = np.logical_and.reduce([near != earlier for earlier in seen])
             trips.append(Trips(edge[new], near[new], keys[edge[new]]))
             seen.append(near)

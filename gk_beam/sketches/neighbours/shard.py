@@ -15,6 +15,7 @@ from gk_beam.sketches.neighbours.questions import NEAREST, Answers, Question
 from gk_beam.sketches.pairs import kernel_sums
 from gk_beam.sketches.pairs.gram_sums import distance2, rough_sums
 from gk_beam.sketches.pairs.matches import Contest, Matcher, Matches, offer
+from gk_beam.sketches.pairs.near_sums import Sources
 
 # A room's pairs times their cost in axes, below which a plain loop is done before a tree or a product has begun.
 SMALL_WORK, PAIR_AXES = 1e6, 16
@@ -42,7 +43,9 @@ class _Room:
             return self._field.at(targets, floor)
         if self._rough:
             return rough_sums(targets, self._sources.coords, self._sigma, self._sources.weights, floor)
-        return kernel_sums.sums(targets, self._sources.coords, self._sigma, self._sources.weights[None], floor).ravel()
+        return kernel_sums.sums(
+            targets, Sources(self._sources.coords, self._sigma), self._sources.weights[None], floor
+        ).ravel()
 
     def improve(self, targets: Coords, best: Matches) -> None:
         assert self._matcher

@@ -6,7 +6,7 @@ import numpy as np
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask, float64
 from gk_beam.sketches.compiled.jit import Index, exp_narrow, exp_negative, vector_kernel
-from gk_beam.sketches.pairs.near_sums import add_powers, raise_once
+from gk_beam.sketches.pairs.near_sums import add_mirrored, add_powers
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
 CENTRE_ROWS = 31  # whose median is the origin; unlike the mean, one outlier does not move it
@@ -92,10 +92,10 @@ class Products:
 
 
 def sums(
-    targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints, floor: Floats
+    targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints | None, floor: Floats
 ) -> Floats:
-    """See `kernel_sums.sums`. Points against themselves take half the work."""
-    symmetric = targets is sources and np.array_equal(skip, np.arange(len(skip)))
+    """See `near_sums.sums`."""
+    symmetric, skip = skip is None, np.arange(len(sources)) if skip is None else skip
     bounds = np.r_[np.arange(len(sources) + 1), len(sources)]  # its last range is empty, and answers a skip of -1
     ranges = np.where(skip < 0, len(sources), skip)[:, None]
     return _sums(targets, sources, sigma, terms, powers, floor, bounds, ranges, symmetric=symmetric)
@@ -237,23 +237,8 @@ def _add(
             line[j] = exp_negative(line[j] if line[j] < 0 else 0.0)
         add_powers(line, raised, size, forward.terms, powers, forward.out, i)
         if len(mirror.terms):
-            _add_mirrored(line, raised, size, mirror, i, powers)
+            add_mirrored(line, raised, size, mirror.terms[:, i], powers, mirror.out)
         is_open[i] = False
-
-
-@vector_kernel
-def _add_mirrored(kernels: Floats, raised: Floats, size: int, side: _Side, i: int, powers: Ints) -> None:
-    """As `add_powers`, with row i as the source and the columns as the targets."""
-    for j in range(size):
-        raised[j] = kernels[j]
-    power = 1
-    for row in range(len(powers)):
-        while power < powers[row]:
-            raise_once(raised, kernels, size)
-            power += 1
-        term, totals = side.terms[row, i], side.out[row]
-        for j in range(size):
-            totals[j] += term * raised[j]
 
 
 @vector_kernel

@@ -5,6 +5,7 @@ and their densities are then summed exactly. The guesses' totals over all points
 sampling error by regression. A bad guess costs precision, never correctness.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -13,21 +14,30 @@ import numpy as np
 from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, consistent, power
 from gk_beam.sketches.pairs import kernel_sums
+from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
-from gk_beam.sketches.sampling import randomness, regression
+from gk_beam.sketches.sampling import regression
 from gk_beam.sketches.sampling.priority_draw import PrioritySample
+from gk_beam.sketches.sampling.randomness import Dice
 from gk_beam.sketches.sampling.weighted_sample import Sample, SampleField, hidden_cluster
 from gk_beam.sketches.settings import Settings
 
 DEVIATION = 1.0  # of one candidate's term, over the mean, after regression: sizes the sample
 PILOT_SHARE = 0.5  # of the candidates' number; a pilot point costs as much as a candidate
 SPARSE_BOOST = 32  # where a tree rules out nearly every pair, both are so cheap that there may be many more
-SPARSE_SECONDS = 0.2  # for the larger pilot against itself
+SPARSE_SECONDS = 0.1  # for the larger pilot against itself
 GUESS_TOLERANCE = 1e-2
 UNIFORM_SHARE = 0.3  # of the candidates, in case the guesses are wrong
 DIVERSITY_SHARE = 0.3  # drawn towards sparse points; the rest go towards the moments' dense ones
 MAX_GUIDED_ORDER = 4  # a noisy guess to a higher power is no guide
 BATCH_VALUES = 1 << 22  # coordinates at a time, for points in memory
+SAME_WEIGHT = 1e-9  # passes over the same input differ in their totals only by the order of the additions
+
+
+def check_weight(first: float, *weights: float) -> None:
+    for weight in weights:
+        if not math.isclose(weight, first, rel_tol=SAME_WEIGHT):
+            raise ValueError(f"the input changed between passes: its weight was {first:g}, and then {weight:g}")
 
 
 def wanted(settings: Settings) -> int:
@@ -35,13 +45,15 @@ def wanted(settings: Settings) -> int:
 
 
 def _sparse(sample: Sample, sigma: float) -> bool:
-    return not kernel_sums.exceeds(SPARSE_SECONDS, sample.coords, sample.masses, sample.weights, sigma)
+    return not kernel_sums.exceeds(SPARSE_SECONDS, Sources(sample.coords, sigma), sample.masses, sample.weights)
 
 
 class Pilot:
     """What the second pass needs: the sample, and how to turn a guessed density into a chance of being drawn."""
 
-    def __init__(self, sample: Sample, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        self._dice = Dice(settings.sampling_seed)
+        rng = self._dice.roll("pilot", sample.coords)
         self.settings = settings
         self.total = sample.total
         self.lightest = sample.lightest
@@ -65,7 +77,12 @@ class Pilot:
         return self._field.threshold
 
     def new_draw(self) -> "CandidateDraw":
-        return CandidateDraw(self.settings.body_bytes, self.count)
+        return CandidateDraw(self.settings.body_bytes, self.count, self._dice.another())
+
+    def drawn_from(self, coords: Coords, weights: Floats) -> "CandidateDraw":
+        draw = self.new_draw()
+        draw.add(self, coords, weights)
+        return draw
 
     def guess(self, coords: Coords, weights: Floats) -> Floats:
         return self._field.at(coords, weights, GUESS_TOLERANCE)
@@ -97,7 +114,7 @@ class Candidates:
 
     def density_from(self, coords: Coords, weights: Floats) -> Floats:
         """What some points add to each candidate's density. The third pass sums this."""
-        return kernel_sums.sums(self.coords, coords, self.sigma, weights[None], self.weights).ravel()
+        return kernel_sums.sums(self.coords, Sources(coords, self.sigma), weights[None], self.weights).ravel()
 
     def answers(self, densities: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
         densities = np.maximum(densities, self.weights)
@@ -122,13 +139,13 @@ class Candidates:
 class CandidateDraw:
     """The second pass: a mergeable priority sample, and the totals of the predictors."""
 
-    def __init__(self, max_bytes: int, count: int) -> None:
-        self._sizing = max_bytes, count
-        self._sample = PrioritySample(max_bytes, count)
+    def __init__(self, max_bytes: int, count: int, dice: Dice) -> None:
+        self._sizing, self._dice = (max_bytes, count), dice
+        self._sample = PrioritySample(max_bytes, count, dice)
         self._totals: Floats | float = 0.0
 
     def empty_like(self) -> "CandidateDraw":
-        return CandidateDraw(*self._sizing)
+        return CandidateDraw(*self._sizing, copy.copy(self._dice).another())
 
     def add(self, pilot: Pilot, coords: Coords, weights: Floats) -> None:
         guesses = pilot.guess(coords, weights)
@@ -159,13 +176,20 @@ class CandidateDraw:
         return Candidates(pilot.settings.sigma, coords, weights, chances, *known, pilot.lightest, missable, unseen)
 
 
-def in_memory(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
-    pilot = Pilot(Sample.whole(coords, weights), settings, randomness.fresh())
-    draw = pilot.new_draw()
+def batches(coords: Coords, weights: Floats) -> list[tuple[Coords, Floats]]:
     step = BATCH_VALUES // coords.shape[1]
-    batches = [(coords[at : at + step], weights[at : at + step]) for at in range(0, len(coords), step)]
-    for batch in batches:
+    return [(coords[at : at + step], weights[at : at + step]) for at in range(0, len(coords), step)]
+
+
+def drawn_from(coords: Coords, weights: Floats, settings: Settings) -> Candidates:
+    pilot = Pilot(Sample.whole(coords, weights), settings)
+    draw = pilot.new_draw()
+    for batch in batches(coords, weights):
         draw.add(pilot, *batch)
-    drawn = draw.finish(pilot)
-    densities = np.sum([drawn.density_from(*batch) for batch in batches], axis=0)
+    return draw.finish(pilot)
+
+
+def in_memory(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
+    drawn = drawn_from(coords, weights, settings)
+    densities = np.sum([drawn.density_from(*batch) for batch in batches(coords, weights)], axis=0)
     return drawn.answers(densities, settings, orders)

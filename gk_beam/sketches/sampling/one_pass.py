@@ -6,6 +6,7 @@ logarithm needs only the sums of x_j ** m, so each moment is unbiased for the pr
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from gk_beam.sketches.compiled.arrays import Floats
 from gk_beam.sketches.estimate import Estimate, clipped, power
 from gk_beam.sketches.pairs import kernel_sums
+from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
@@ -22,10 +24,18 @@ MAX_SAMPLED_ORDER = 12  # the expansion's terms cancel in float64 beyond this; h
 MAX_SKEW = 50.0  # in the log of an upper bound; past that it says nothing anyway
 TOLERANCE = 1e-3  # for all far pairs together, against one point's own weight: far under any sampling error
 # Seconds for one pass over the pairs. A sample that needs more is dense, and then a part of it is as good.
-LOW_DIMENSION_SECONDS, HIGH_DIMENSION_SECONDS = 1.0, 10.0
+LOW_DIMENSION_SECONDS, TREE_SECONDS, PRODUCT_SECONDS = 0.3, 3.4, 10.0
+# Pairs are summed within the radius that holds all but this share of a Gaussian, and at least to 4.6 sigmas. Tight
+# clusters packed just beyond it add a few times that share of the greatest density.
+TAIL, LEAST_REACH2, FAR_SHARE = 1e-4, 21.0, 3e-4
+ROUGH_REACH = 0.72  # of that squared radius, for the variance alone
+FAR_BESIDE_MASS = 0.05  # where that is over this share of a point's mass, the bracket needs every pair that matters
+
+# From an order and the sample's threshold: the most that missed clusters add, in units of threshold ** (order + 1).
+Unseen = Callable[[int, float], float]
 
 
-def answers(sample: Sample, settings: Settings, orders: tuple[int, ...]) -> Answers:
+def answers(sample: Sample, settings: Settings, orders: tuple[int, ...], unseen: Unseen | None = None) -> Answers:
     if sample.threshold == 0:
         return whole_set.answers(sample.coords, sample.weights, settings, orders)
     if not len(sample.weights):  # merging samples of very unequal size can, rarely, leave nothing
@@ -33,8 +43,8 @@ def answers(sample: Sample, settings: Settings, orders: tuple[int, ...]) -> Answ
         return Answers(dict.fromkeys(orders, unknown))
     moments = sorted({min(order, MAX_SAMPLED_ORDER) for order in orders if order > 0})
     with np.errstate(all="ignore"):
-        estimator = _Estimator(_affordable(sample, settings), settings, max(moments, default=1))
-        found = estimator.moments(moments)
+        estimator = _Estimator(*affordable(sample, settings), settings, max(moments, default=1))
+        found = estimator.moments(moments, unseen)
         if -1 in orders:
             found[-1] = estimator.bracket()
     for order in orders:
@@ -43,13 +53,22 @@ def answers(sample: Sample, settings: Settings, orders: tuple[int, ...]) -> Answ
     return Answers({order: found[order] for order in orders})
 
 
-def _affordable(sample: Sample, settings: Settings) -> Sample:
-    seconds = LOW_DIMENSION_SECONDS if sample.coords.shape[1] <= 3 else HIGH_DIMENSION_SECONDS
-    overrun = kernel_sums.exceeds(seconds, sample.coords, sample.masses, sample.weights, settings.sigma, TOLERANCE)
+def affordable(sample: Sample, settings: Settings) -> tuple[Sample, Sources]:
+    """The sample, thinned if its pairs would take too long."""
+    d, points = sample.coords.shape[1], Sources(sample.coords, settings.sigma)
+    seconds = LOW_DIMENSION_SECONDS if d <= 3 else TREE_SECONDS if d <= kernel_sums.TREE_DIMENSION else PRODUCT_SECONDS
+    overrun = kernel_sums.exceeds(seconds, points, sample.masses, sample.weights, _reach2(d))
     if not overrun:
-        return sample
+        return sample, points
     rng = np.random.default_rng(np.float64(sample.threshold).view(np.uint64))  # one sketch, one answer
-    return sample.thinned(int(len(sample.weights) / math.sqrt(overrun)), rng)
+    sample = sample.thinned(int(len(sample.weights) / math.sqrt(overrun)), rng)
+    return sample, Sources(sample.coords, settings.sigma)
+
+
+def _reach2(dimension: int) -> float:
+    from scipy import special  # slow to import, and most runs never get here
+
+    return max(float(special.chdtri(dimension, TAIL)), LEAST_REACH2)
 
 
 def _beyond(known: Estimate, order: int, n: float) -> Estimate:
@@ -61,52 +80,65 @@ def _beyond(known: Estimate, order: int, n: float) -> Estimate:
 class _Estimator:
     """Weights here are in units of the threshold, so a point's chance is min(1, its weight)."""
 
-    def __init__(self, sample: Sample, settings: Settings, highest: int) -> None:
+    def __init__(self, sample: Sample, points: Sources, settings: Settings, highest: int) -> None:
+        self._points = points
         self._sample = replace(sample, weights=sample.weights / sample.threshold, threshold=1.0)
         self._unit = sample.threshold
         self._settings = settings
         weights, self._masses = self._sample.weights, self._sample.masses
         self._unsure = 1 - weights / self._masses  # the chance of having been left out
         # Taylor coefficients in t, at x = weight, of f = 1 + q (exp(t x) - 1), of log f and of 1 / f.
-        factor = [np.ones(len(weights))]
+        one: Floats = np.broadcast_to(1.0, len(weights))
+        factor = [one]
         factor += [self._masses * weights ** (m - 1) / math.factorial(m) for m in range(1, highest + 1)]
         logarithm, self._reciprocal = [0 * weights], [factor[0]]
         for m in range(1, highest + 1):
             logarithm.append(factor[m] - sum(k / m * logarithm[k] * factor[m - k] for k in range(1, m)))
             self._reciprocal.append(-sum((self._reciprocal[k] * factor[m - k] for k in range(m)), 0 * weights))
-        sums = self._sums(logarithm[1:], list(range(1, highest + 1)))
+        del logarithm[0], factor[:]
+        sums = self._sums(logarithm, list(range(1, highest + 1)))
         sums[0] += weights
         self._densities = sums[0]
-        self._series = [factor[0]]  # entry m is unbiased for D ** m / m!
+        self._series = [one]  # entry m is unbiased for D ** m / m!
         for m in range(1, highest + 1):
             self._series.append(sum((k / m * sums[k - 1] * self._series[m - k] for k in range(1, m + 1)), 0 * weights))
 
-    def _sums(self, terms: list[Floats], powers: list[int]) -> Floats:
+    def _sums(self, terms: list[Floats], powers: list[int], reach: float = 1.0) -> Floats:
+        """Empties the list, to make room."""
         coords, weights = self._sample.coords, self._sample.weights
-        rows = np.nan_to_num(np.array(terms), posinf=0, neginf=0)
+        rows = np.array(terms)
+        terms.clear()
+        rows[~np.isfinite(rows)] = 0
         options = {"powers": np.array(powers), "skip": np.arange(len(coords)), "tolerance": TOLERANCE}
-        return kernel_sums.sums(coords, coords, self._settings.sigma, rows, weights, **options)  # type: ignore[arg-type]
+        options["most_reach2"] = reach * _reach2(coords.shape[1])
+        return kernel_sums.sums(coords, self._points, rows, weights, **options)  # type: ignore[arg-type]
 
     def terms(self, order: int) -> Floats:
         """Their sum is unbiased for the moment."""
         return self._masses * self._series[order] * math.factorial(order)
 
-    def moments(self, orders: list[int]) -> dict[int, Estimate]:
+    def moments(self, orders: list[int], unseen: Unseen | None) -> dict[int, Estimate]:
         """Each point's influence is what the estimate would lose without it: as a candidate, and as a probe."""
         masses, series = self._masses, self._series
-        shared = {p: self._unsure * masses**2 * series[p - 1] * math.factorial(p) for p in orders}
+
+        def shared(p: int) -> Floats:
+            return self._unsure * masses**2 * series[p - 1] * math.factorial(p)
+
         rows = {(1, 1): masses} | {(m, p): masses * series[p - m] for p in orders for m in range(1, p + 1)}
-        rows |= {(2, -p): shared[p] for p in orders}
+        rows |= {(2, -p): shared(p) for p in orders}
         keys = sorted(rows)  # by power, with the masses first
-        sums = dict(zip(keys, self._sums([rows[key] for key in keys], [m for m, _ in keys]), strict=True))
+        sums = dict(
+            zip(keys, self._sums([rows.pop(key) for key in keys], [m for m, _ in keys], ROUGH_REACH), strict=True)
+        )
         found = {}
         for p in orders:
             own = self.terms(p)
             as_probe = -sum(self._reciprocal[m] * sums[m, p] for m in range(1, p + 1)) * math.factorial(p)
-            found[p] = self._moment(p, own, own + as_probe, 2 * float(shared[p] @ sums[2, -p]))
+            bound = unseen(p, self._unit) if unseen else math.inf
+            found[p] = self._moment(p, own, own + as_probe, 2 * float(shared(p) @ sums[2, -p]), bound)
         return found
 
-    def _moment(self, order: int, terms: Floats, influences: Floats, pair_variance: float) -> Estimate:
+    def _moment(self, order: int, terms: Floats, influences: Floats, pair_variance: float, unseen: float) -> Estimate:
         """`pair_variance` is a low estimate of what the influences count twice, once for each point of a pair."""
         settings, masses, unsure = self._settings, self._masses, self._unsure
         value = float(terms.sum())
@@ -134,11 +166,13 @@ class _Estimator:
         densest = float(self._densities.max(initial=1.0, where=unsure == 0))
         beside = (
             (order + 1) * stray * min(power(densest, order), value / densest) * power(1 + stray / densest / 2, order)
-        )
+        ) * (not unsure.all())
         astray = (order + 1) * stray * value / float(masses.sum())
         above = value * math.expm1(min(deviation / value, MAX_SKEW))  # sums of products are skewed to the right
         lower = max(value - math.hypot(deviation, astray), certain)
-        upper = value + math.hypot(above, max(hidden, beside, astray))
+        allowed = math.hypot(above, max(beside, astray), order * FAR_SHARE * value)
+        # A tight bound on the unseen has no slack for clusters that were only half seen, so it is added in full.
+        upper = value + min(allowed + unseen, max(allowed, math.hypot(above, hidden)))
         scale = power(self._unit, order + 1)
         return Estimate(value * scale, lower * scale, upper * scale, "reservoir")
 
@@ -148,10 +182,20 @@ class _Estimator:
         With a point counted for the mass it stands for, its share is too small on average; counted for its own weight
         among sampled neighbours, too large.
         """
-        sample, masses, z = self._sample, self._masses, self._settings.z
-        low = masses / (self._densities - sample.weights + masses)
-        high = masses / self._densities
+        sample, masses = self._sample, self._masses
+        densities, far = self._densities, FAR_SHARE * float(self._densities.max())
+        if sample.coords.shape[1] > kernel_sums.TREE_DIMENSION:
+            far = 0.0
+        elif far > FAR_BESIDE_MASS:
+            densities, far = sample.weights + self._sums([masses], [1], math.inf)[0], 0.0
+        low = masses / (densities - sample.weights + masses + far)
+        high = masses / densities
         unseen = hidden_cluster(0, self._settings.delta) * self._unit / sample.lightest  # lone points, all missed
-        lower = float(low.sum()) - z * math.sqrt(float(self._unsure @ low**2))
-        upper = float(high.sum()) + z * math.sqrt(float(self._unsure @ high**2)) + unseen
-        return clipped(Estimate(math.sqrt(float(low.sum() * high.sum())), lower, upper, "bracket"), 1.0)
+        return bracket(low, high, self._unsure, unseen, self._settings.z)
+
+
+def bracket(low: Floats, high: Floats, unsure: Floats, unseen: float, z: float) -> Estimate:
+    """From each sampled point's two shares of the diversity index, and its chance of having been left out."""
+    lower = float(low.sum()) - z * math.sqrt(float(unsure @ low**2))
+    upper = float(high.sum()) + z * math.sqrt(float(unsure @ high**2)) + unseen
+    return clipped(Estimate(math.sqrt(float(low.sum() * high.sum())), lower, upper, "bracket"), 1.0)

@@ -8,7 +8,7 @@ merge by resampling, and no two ever share a random number.
 import numpy as np
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, joined, narrowest
-from gk_beam.sketches.sampling import randomness
+from gk_beam.sketches.sampling.randomness import Dice
 
 OVERFILL = 1.5  # how far the sample may grow in memory between thinnings
 SMALL_SAMPLE = 256  # not worth thinning before it is needed
@@ -17,7 +17,8 @@ SMALL_SAMPLE = 256  # not worth thinning before it is needed
 class PrioritySample:
     """Points, each with some numbers of which the first is its size. Arrays are never changed in place."""
 
-    def __init__(self, max_bytes: int, enough: int) -> None:
+    def __init__(self, max_bytes: int, enough: int, dice: Dice) -> None:
+        self._dice = dice
         self.threshold = 0.0
         self._max_bytes = max_bytes
         self._enough = enough
@@ -29,12 +30,16 @@ class PrioritySample:
     def __len__(self) -> int:
         return self._count
 
+    @property
+    def held_bytes(self) -> int:
+        return self._count * (self._coords[0][:1].nbytes + self._values[0][:1].nbytes) if self._count else 0
+
     def offer(self, coords: Coords, values: Floats, threshold: float = 0.0) -> None:
         """Adds items, which may already be a sample with some threshold."""
         if threshold > self.threshold:
             self._thin(threshold, 0)
         if threshold < self.threshold:
-            draws = randomness.fresh().random(len(coords)) * self.threshold
+            draws = self._roll(coords).random(len(coords)) * self.threshold
             kept = np.flatnonzero(draws < np.maximum(values[:, 0], threshold))
             coords, values = coords.take(kept, axis=0), values.take(kept, axis=0)
         else:
@@ -67,6 +72,9 @@ class PrioritySample:
             self._thin(self.threshold, self.wanted_threshold())
             self._settled = self._count
 
+    def _roll(self, coords: Coords) -> np.random.Generator:
+        return self._dice.roll(coords, self.threshold, self._count)
+
     def _thin(self, least: float, wanted: float) -> None:
         before, self.threshold = self.threshold, least
         if not self._count:
@@ -75,8 +83,11 @@ class PrioritySample:
         capacity = self._max_bytes // (coords.shape[1] * coords.itemsize + 8 * values.shape[1])
         if least == before and self._count <= capacity and (wanted <= least or self._count <= self._enough):
             return
-        priorities = np.maximum(values[:, 0], before) / (1 - randomness.fresh().random(self._count))
-        self.threshold = max(least, _cut(priorities, capacity), min(wanted, _cut(priorities, self._enough)))
+        priorities = np.maximum(values[:, 0], before) / (1 - self._roll(coords).random(self._count))
+        self.threshold = max(least, _cut(priorities, capacity))
+        if wanted > self.threshold:
+            spare = np.count_nonzero(priorities > wanted) > self._enough  # which saves a partition
+            self.threshold = max(self.threshold, wanted if spare else min(wanted, _cut(priorities, self._enough)))
         kept = np.flatnonzero(priorities > self.threshold)
         self._count = self._settled = len(kept)
         self._coords, self._values = [coords.take(kept, axis=0)], [values.take(kept, axis=0)]

@@ -30,6 +30,7 @@ class Total(NamedTuple):
     variance: float  # from sampling
     freedom: float  # of that variance
     known_variance: float  # from the predictors' totals, and from reaching past what the sample shows
+    slopes: Floats  # what one more of each predictor adds
 
     def margin(self, delta: float) -> float:
         from scipy import special  # slow to import, and most runs never get here
@@ -69,13 +70,7 @@ def total(
         coefficients = inverse @ (x.T @ y + pull * centre)
     leverage = np.minimum(np.einsum("ij,jk,ik->i", x, inverse, x), MAX_LEVERAGE)
     squares = ((y - x @ coefficients) / (1 - leverage)) ** 2  # as if each unit had been left out of the fit
-    variance = float(squares.sum())
-    unevenness = float(np.sum((squares / variance - 1 / units) ** 2)) if variance > 0 else 0.0
-    freedom = min(
-        max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), max(units - 1, 1) if prior is None else units + PRIOR_UNITS
-    )
-    # Residuals are skewed, and the samples that miss a large one are those whose variance is too small.
-    variance += max(float(squares.max()) - ORDINARY_SQUARE * variance / units, 0.0)
+    variance, freedom = spread(squares, max(units - 1, 1) if prior is None else units + PRIOR_UNITS)
     known = float(noise @ coefficients**2)
     if prior is not None:
         known += unit_variance * float(gap @ np.linalg.solve(information + np.diag(pull), gap)) + least
@@ -84,4 +79,13 @@ def total(
         foreign = 1 - (1 - gap) / (1 - gap[-1])  # what scaling the sample to the last total leaves unexplained
         unknown = float(np.sum((FOREIGN_DEVIATIONS * foreign * totals * prior.deviations) ** 2))
         known += unknown * (1 - CHANCE_SURPRISE / max(surprise, CHANCE_SURPRISE))
-    return Total(float(values @ (1 / chances) + gap @ coefficients), variance, freedom, known)
+    return Total(float(values @ (1 / chances) + gap @ coefficients), variance, freedom, known, coefficients / totals)
+
+
+def spread(squares: Floats, most_freedom: int) -> tuple[float, float]:
+    """A total's variance and its degrees of freedom, from what each sampled unit adds to it."""
+    variance, units = float(squares.sum()), len(squares)
+    unevenness = float(np.sum((squares / variance - 1 / units) ** 2)) if variance > 0 else 0.0
+    freedom = min(max(2 / max(unevenness, 1e-12), LEAST_FREEDOM), most_freedom)
+    # Residuals are skewed, and the samples that miss a large one are those whose variance is too small.
+    return variance + max(float(squares.max()) - ORDINARY_SQUARE * variance / units, 0.0), freedom

@@ -9,6 +9,7 @@ from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.one_pass import MAX_SAMPLED_ORDER
 from gk_beam.sketches.sampling.priority_draw import PrioritySample
+from gk_beam.sketches.sampling.randomness import Dice
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
 from gk_beam.sketches.settings import MIN_POINTS, Settings
 from gk_beam.sketches.stored import wire
@@ -23,7 +24,7 @@ class Reservoir(PrioritySample):
     """Grows like n ** (p / (p + 1)), up to its cap. The sample's sizes are the points' weights."""
 
     def __init__(self, settings: Settings, dimension: int, orders: tuple[int, ...], max_bytes: int) -> None:
-        super().__init__(max_bytes, enough_points(settings, orders))
+        super().__init__(max_bytes, enough_points(settings, orders), Dice(settings.sampling_seed))
         self._settings = settings
         self._dimension = dimension
         self._orders = orders
@@ -53,8 +54,8 @@ class Reservoir(PrioritySample):
         coords, values = self.items() if self._coords else (np.empty((0, self._dimension)), np.empty((0, 1)))
         return Sample(coords, values[:, 0], self.threshold, self._total, self._lightest)
 
-    def answers(self) -> Answers:
-        return one_pass.answers(self.sample(), self._settings, self._orders)
+    def answers(self, unseen: one_pass.Unseen | None = None) -> Answers:
+        return one_pass.answers(self.sample(), self._settings, self._orders, unseen)
 
     def write(self, writer: wire.Writer) -> None:
         sample = self.sample()

@@ -8,6 +8,7 @@ import numpy as np
 from gk_beam.sketches import distinct
 from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.pairs import kernel_sums
+from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.sampling import priority_draw
 
 
@@ -43,6 +44,12 @@ class Sample:
         """The weight that each point stands for."""
         return np.maximum(self.weights, self.threshold)
 
+    def calibrated(self) -> "Sample":
+        """The sample's mass is off by a known amount, which the points that stand for others can make up."""
+        light = np.count_nonzero(self.weights < self.threshold)
+        excess = (self.total - float(self.masses.sum())) / light if light else 0.0
+        return replace(self, threshold=max(self.threshold + excess, self.threshold / 2))
+
     def thinned(self, keep: int, rng: np.random.Generator) -> "Sample":
         kept, threshold = priority_draw.subsample(self.weights, self.threshold, keep, rng)
         return replace(self, coords=self.coords[kept], weights=self.weights[kept], threshold=threshold)
@@ -52,10 +59,7 @@ class SampleField:
     """The density at the points that a sample was drawn from: exact if it is whole, and otherwise unbiased."""
 
     def __init__(self, sample: Sample, sigma: float) -> None:
-        light = np.count_nonzero(sample.weights < sample.threshold)
-        # The sample's mass is off by a known amount, which the points that stand for others can make up.
-        excess = (sample.total - float(sample.masses.sum())) / light if light else 0.0
-        sample = replace(sample, threshold=max(sample.threshold + excess, sample.threshold / 2))
+        sample = sample.calibrated()
         self.threshold = sample.threshold
         self._sigma = sigma
         self._lightest = sample.lightest
@@ -65,7 +69,9 @@ class SampleField:
         floor = np.maximum(weights, self._lightest)  # a point of weight 0 may still ask for its density
         own = distinct.positions(coords, self._coords)
         terms = self._masses[None]
-        others = kernel_sums.sums(coords, self._coords, self._sigma, terms, floor, skip=own, tolerance=tolerance)[0]
+        others = kernel_sums.sums(
+            coords, Sources(self._coords, self._sigma), terms, floor, skip=own, tolerance=tolerance
+        )[0]
         # A point counts for its own weight, not for the mass that it would stand for in the sample.
         copies = np.append(self._masses, 0.0)[own] - np.maximum(weights, self.threshold)
         density: Floats = weights + others + np.maximum(copies, 0)

@@ -2,6 +2,7 @@
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.pairs import kernel_sums
+from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.settings import Settings
@@ -14,9 +15,13 @@ def by_definition(coords: Coords, weights: Floats, sigma: float, orders: tuple[i
     return Answers.of(ExactSpectrum(weights, *kernel_sums.densities(coords, weights, sigma)), orders)
 
 
-def answers(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
-    """Exact, unless that would take too long and the candidate method would not."""
+def too_slow(coords: Coords, weights: Floats, settings: Settings) -> bool:
+    """Whether all the pairs would take too long, and the candidate method would not."""
     worth_it = len(coords) > 4 * candidates.wanted(settings)
-    if worth_it and kernel_sums.exceeds(ALL_PAIRS_SECONDS, coords, weights, weights, settings.sigma):
+    return worth_it and bool(kernel_sums.exceeds(ALL_PAIRS_SECONDS, Sources(coords, settings.sigma), weights, weights))
+
+
+def answers(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
+    if too_slow(coords, weights, settings):
         return candidates.in_memory(coords, weights, settings, orders)
     return by_definition(coords, weights, settings.sigma, orders)

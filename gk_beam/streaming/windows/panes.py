@@ -26,6 +26,7 @@ from gk_beam.streaming.windows.tally import CALL_IN, Tally, merge
 from gk_beam.streaming.windows.vote import Vote
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.combiners import mind_the_worker
+from gk_beam.transforms.extras import Extras
 
 GRACE = 60 * SECOND  # state outlives the allowed lateness by this much, for data accepted but still being shuffled
 # Merging rewrites the window's sketch, so it waits for as many new bytes as that has, or this many tallies.
@@ -67,7 +68,8 @@ def window_into_key(element: tuple[str, Tally], window: Any = _WINDOW) -> tuple[
 class PanesFn(beam.DoFn):
     """(key as JSON, Tally) in, WindowResults out."""
 
-    def __init__(self, schedule: Schedule, keyed: bool, run: str) -> None:
+    def __init__(self, schedule: Schedule, keyed: bool, run: str, extras: Extras) -> None:
+        self._extras = extras
         self._schedule = schedule
         self._keyed = keyed
         self._run = run
@@ -185,7 +187,7 @@ class PanesFn(beam.DoFn):
         if rejected := sum(tally.rejected + tally.rows for tally in merged) - chosen.rows:
             sketch.update(Points(np.empty((0, chosen.dimension)), rejected=rejected))
             stored = sketch.to_bytes()
-        yield WindowResult(label, sketch.report(), stored, timing, progress.panes, progress.run)
+        yield WindowResult(label, self._extras.report(sketch, label.key), stored, timing, progress.panes, progress.run)
         progress.panes += 1
         if timing != "partial":
             progress.news = False

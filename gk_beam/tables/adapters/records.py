@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,13 +34,20 @@ class Malformed:
     text: str
 
 
-def block(values: Sequence[Any], columns: Sequence[Column], kinds: Mapping[int, Kind], stored_bytes: int = 0) -> Block:
-    records = [_record(value) for value in values]
-    faults = {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
+def block(
+    values: Sequence[Any],
+    columns: Sequence[Column],
+    kinds: Mapping[int, Kind],
+    stored_bytes: int = 0,
+    convert: Callable[[list[Any], Kind, Crs | None], pa.Array] | None = None,
+) -> Block:
+    plain = set(map(type, values)) == {dict} and not any(map(dict.__contains__, values, itertools.repeat("type")))
+    records = values if plain else [_record(value) for value in values]
+    faults = {} if plain else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
 
     @functools.cache  # a feature's latitude and longitude are one array
     def read(path: Path, kind: Kind, crs: Crs | None) -> pa.Array:
-        return to_array([_get(record, path) for record in records], kind, crs)
+        return (convert or to_array)(_cells(records, path), kind, crs)
 
     paths = {i: columns[i].path if columns[i].axis is None else columns[i].path[:-1] for i in kinds}
     arrays = {i: read(paths[i], kind, columns[i].crs) for i, kind in kinds.items()}
@@ -74,6 +83,13 @@ def _record(value: Any) -> dict[str, Any] | None:
     return {**value, _GEOMETRY: value} if geometry.is_geojson(value) else value
 
 
+def _cells(records: Sequence[Any], path: Path) -> list[Any]:
+    with contextlib.suppress(LookupError, TypeError):
+        if len(path) == 1:
+            return list(map(operator.itemgetter(path[0]), records))
+    return [_get(record, path) for record in records]
+
+
 def _get(value: Any, path: Path) -> Any:
     for step in path:
         if not isinstance(value, dict):
@@ -81,7 +97,7 @@ def _get(value: Any, path: Path) -> Any:
         if step in value:
             value = value[step]
         else:
-            value = next((item for name, item in value.items() if fold(name) == fold(step)), None)
+            value = next((item for name, item in value.items() if fold(str(name)) == fold(step)), None)
     return value
 
 

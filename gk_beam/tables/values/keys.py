@@ -44,6 +44,9 @@ def joined_note(rows: int, example: str) -> str:
 def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
     """The keys, and a remark if any had to be cleaned."""
     array = numbers.plain(array)
+    if pa.types.is_integer(array.type):  # spelling a number takes longer than finding it again
+        encoded = array.dictionary_encode()
+        return encoded.dictionary.cast(pa.string()).take(encoded.indices), None
     if pa.types.is_floating(array.type):
         array = _whole_as_integers(array.cast(pa.float64()) if pa.types.is_float16(array.type) else array)
     try:

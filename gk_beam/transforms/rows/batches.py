@@ -1,6 +1,6 @@
 """Pairs of points and a table, as the batches that the neighbourhood step takes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.neighbours import identities
 from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables.added_columns import PLACE
 from gk_beam.tables.values import keys, numbers
 
-PLACE = "gk_beam.place"  # a column that a reader of files adds: unique, and ascending in input order
+LABEL = "gk_beam.label"  # a column that stands for the ids where a row is another's match
 BATCH_BYTES = 16 << 20  # Beam's cost for an element vanishes, and copies merge before they reach a shard
 _MOST_PARTS = 10_000  # elements in a batch; each takes some kilobytes until they are joined
 
@@ -53,14 +54,20 @@ class Roles:
     key: str | None = None
     ids: tuple[str, ...] | None = None  # None for all but lists and structs, which may be whole vectors
 
-    def check(self, table: pa.Table) -> None:
-        if taken := set(self.added) & set(table.column_names):
+    def check_added(self, names: Iterable[str]) -> None:
+        if taken := set(self.added) & set(names):
             raise ValueError(f"a column cannot be named {min(taken)!r}: {self.transform} writes a column of that name")
+
+    def check(self, table: pa.Table) -> None:
+        self.check_added(table.column_names)
         for name in (self.key, *(self.ids or ())):
             if name is not None and name not in table.column_names:
                 raise ValueError(f"the table has no column {name!r}; its columns are {', '.join(table.column_names)}")
 
     def labels(self, table: pa.Table, count: int) -> pa.Array:
+        return table[LABEL].combine_chunks() if LABEL in table.column_names else self.identities(table, count)
+
+    def identities(self, table: pa.Table, count: int) -> pa.Array:
         """The one id column, or a struct of several."""
         flat = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
         names = (flat or table.column_names) if self.ids is None else self.ids
@@ -115,7 +122,9 @@ class Gather(beam.DoFn):
 
     def process(self, element: Any) -> Iterator[Any]:
         if not (isinstance(element, tuple) and len(element) == 2 and isinstance(element[1], pa.Table | pa.RecordBatch)):
-            raise ValueError(f"{self._roles.transform} takes pairs of points and a pyarrow.Table of their ids")
+            raise ValueError(
+                f"{self._roles.transform} takes pairs of points and a pyarrow.Table, or rows with `columns`"
+            )
         given, table = points.as_points(element[0]), pa.table(element[1])
         points.check(given, self._settings)
         if table.num_columns and table.num_rows != len(given):

@@ -21,8 +21,8 @@ from gk_beam.sketches.neighbours.questions import Answers, Question
 from gk_beam.sketches.neighbours.shard import Shard, Visits
 from gk_beam.transforms.combiners import mind_the_worker
 from gk_beam.transforms.rows.batches import Batch
-from gk_beam.transforms.rows.shuffle import Parcel, Shuffle, opened
 from gk_beam.transforms.rows.survey import Survey
+from gk_beam.transforms.shuffle import Parcel, Shuffle, opened
 
 GUEST_BYTES, GUEST_ROWS = 96 << 20, 1 << 18  # answered at a time: enough that each list has a tall product
 _BACK, _CHECKS = "back", "checks"

@@ -2,17 +2,21 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.settings import Settings
+from gk_beam.transforms import schemas
 from gk_beam.transforms.combiners import display
 from gk_beam.transforms.rereading import read_again, read_first, require_batch
 from gk_beam.transforms.rows.batches import Batch, Gather, Roles
+from gk_beam.transforms.rows.named_rows import NamedRows
 from gk_beam.transforms.rows.neighbourhood import Check
 from gk_beam.transforms.rows.survey import Reader
+from gk_beam.transforms.to_points import Reading
 
 DEFAULT_MAX_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, whose pairs take a few minutes
 _GOOD_SHARE = 0.9  # of the checked rows; fewer right than this is worth a warning
@@ -21,21 +25,53 @@ _GOOD_SHARE = 0.9  # of the checked rows; fewer right than this is worth a warni
 Side = tuple[Any, Roles, Callable[..., Batch]]
 
 
+class RowOptions(TypedDict, total=False):
+    """`Options`, and where a row keeps its point."""
+
+    columns: Iterable[str] | None
+    geo: bool | Iterable[str] | None
+    weight: str | None
+    dimension: int | None
+    rejected: bool
+    epsilon: float
+    delta: float
+    max_bytes: int
+    seed: int
+    moments: tuple[int, ...]
+    normalize: bool
+    scale: tuple[float, ...] | None
+    sampling_seed: int | None
+
+
 class RowTransform(beam.PTransform):  # type: ignore[type-arg]
     RIGHT: str  # what it means for a checked row to be right
 
-    def __init__(self, settings: Settings, read: Any) -> None:
+    def __init__(self, sigma: float, read: Any, key: str | None, options: dict[str, Any]) -> None:
         super().__init__()
-        self._settings = settings
+        columns, weight, dimension = (options.pop(name, None) for name in ("columns", "weight", "dimension"))
+        geo = None if isinstance(options.get("geo", False), bool | np.bool_) else options.pop("geo")
+        self._keep_rejected = bool(options.pop("rejected", False))
+        self._settings = Settings(sigma, **{"max_bytes": DEFAULT_MAX_BYTES, "geo": bool(geo), **options})
+        self._reading = Reading.of(columns, geo, weight, key, self._settings, dimension)
+        self._by_name = bool(columns or geo or weight or dimension or self._keep_rejected)
         self._read = read
+
+    def _named(self, sources: Any, roles: Roles) -> NamedRows | None:
+        """If the elements are rows, and not pairs of points and a table."""
+        require_batch(sources, roles.transform)
+        if not self._by_name and (self._read is not None or schemas.fields_of(sources) is None):
+            return None
+        if self._read is not None:
+            raise ValueError("`read` must give pairs of points and a table; for rows, apply it beforehand")
+        if self._settings.geo and not self._reading.selection.geo:
+            raise ValueError('for rows, geo names the columns, as in geo=("lat", "lon")')
+        return NamedRows(self._reading, roles, self._keep_rejected)
 
     def display_data(self) -> dict[str, Any]:
         return display(self._settings)
 
     def _reader(self, sides: Sequence[Side]) -> Reader:
         settings = self._settings
-        for sources, roles, _ in sides:
-            require_batch(sources, roles.transform)
 
         def read(label: str, after: Any) -> tuple[Any, ...]:
             found = []

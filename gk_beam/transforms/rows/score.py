@@ -12,12 +12,13 @@ from typing_extensions import Unpack
 
 from gk_beam.sketches.neighbours.questions import NEAREST, Question
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Options, Settings
+from gk_beam.sketches.settings import Settings
 from gk_beam.tables.names import as_names
+from gk_beam.transforms.rereading import require_batch
 from gk_beam.transforms.rows import batches
 from gk_beam.transforms.rows.batches import Batch, Roles
 from gk_beam.transforms.rows.neighbourhood import Answered, Neighbourhood
-from gk_beam.transforms.rows.row_transform import DEFAULT_MAX_BYTES, RowTransform
+from gk_beam.transforms.rows.row_transform import RowOptions, RowTransform
 from gk_beam.transforms.rows.survey import Survey, surveyed
 
 COLUMNS = ("density", "weight", "method")
@@ -29,7 +30,8 @@ class Score(RowTransform):
     """Each row's density D and its share w / D of the diversity index, for bounded input in the global window.
 
     An element is a pair of points (a 2-D array or `Points`) and a `pyarrow.Table` with the same rows. The output is
-    those tables with `density`, `weight` and `method` added, in no particular order.
+    those tables with `density`, `weight` and `method` added, in no particular order. Rows are taken too, and come back
+    with those fields, if they have a schema or if `columns` or `geo` names their coordinates.
 
     Up to three dimensions each density is within 1% (method "cells"). In more, it is "exact" while the distinct points
     fit in `max_bytes`, by default 256 MiB. Beyond that it is "sampled": the nearest k-means lists are summed, and the
@@ -43,7 +45,8 @@ class Score(RowTransform):
         key: A column of the tables. A row sees only rows with the same value.
         id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
             but lists and structs.
-        options: Those of `DensitySketch`.
+        options: Those of `DensitySketch`; and for rows `columns`, `geo`, `weight` and `dimension`, as for `ToPoints`.
+            An unusable row fails the job, unless `rejected=True`: then the output is `(scored, rejected)`.
     """
 
     RIGHT = "densities were within 5%"
@@ -56,20 +59,34 @@ class Score(RowTransform):
         against: Any = None,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[RowOptions],
     ) -> None:
-        options.setdefault("max_bytes", DEFAULT_MAX_BYTES)
-        super().__init__(Settings(sigma, **options), read)
+        super().__init__(sigma, read, key, dict(options))
         self._against = against
         self._roles = Roles("Score", COLUMNS + AGAINST_COLUMNS * (against is not None), key)
         self._reference_roles = Roles("Score", (), key, as_names(id))
 
     def expand(self, sources: Any) -> Any:
+        named, against = self._named(sources, self._roles), self._against
+        if against is not None:
+            require_batch(against, "Score")
+        if named is None:
+            return self._tables(sources, self._roles, against, self._reference_roles)
+        pairs, rejected = named.pairs(sources, "Pairs", labelled=False)
+        reference = replace(named, roles=self._reference_roles)
+        if against is not None:
+            against, more = reference.pairs(against, "ReferencePairs", labelled=True)
+            rejected = (rejected, more) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
+        tables = self._tables(pairs, replace(named.table_roles, ids=None), against, reference.table_roles)
+        rows = reference.rows(tables, "Rows", sources, self._roles.added, self._against)
+        return (rows, rejected) if self._keep_rejected else rows
+
+    def _tables(self, sources: Any, roles: Roles, against: Any, reference_roles: Roles) -> Any:
         settings, question = self._settings, Question(self._settings.sigma, density=True)
-        sides: list[Any] = [(sources, self._roles, batches.as_batch)]
-        if self._against is not None:
+        sides: list[Any] = [(sources, roles, batches.as_batch)]
+        if against is not None:
             question = replace(question, contest=NEAREST)
-            sides = [(sources, self._roles, _as_targets), (self._against, self._reference_roles, _as_reference)]
+            sides = [(sources, roles, _as_targets), (against, reference_roles, _as_reference)]
         read = self._reader(sides)
         survey = surveyed(read, settings)
         answered, checks = read("Last", survey) | Neighbourhood(question, survey, check=True)

@@ -17,15 +17,14 @@ from gk_beam.sketches.compiled.arrays import Mask
 from gk_beam.sketches.neighbours import identities
 from gk_beam.sketches.neighbours.questions import HARD_RACE, NEAREST, SOFT_RACE, Question
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Options, Settings, positive
+from gk_beam.sketches.settings import Settings, positive
+from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
 from gk_beam.tables.names import as_names
 from gk_beam.transforms.rows import batches
-from gk_beam.transforms.rows.batches import PLACE, Batch, Roles
+from gk_beam.transforms.rows.batches import Batch, Roles
 from gk_beam.transforms.rows.neighbourhood import Answered, Neighbourhood
-from gk_beam.transforms.rows.row_transform import DEFAULT_MAX_BYTES, RowTransform
+from gk_beam.transforms.rows.row_transform import RowOptions, RowTransform
 from gk_beam.transforms.rows.survey import surveyed
-
-COLUMNS = ("duplicate_of", "likeness")
 
 
 class ThinOutputs(NamedTuple):
@@ -43,7 +42,7 @@ def distance_of(cosine: float) -> float:
 class Thin(RowTransform):
     """Keeps about one of each group of rows that are alike, for bounded input in the global window.
 
-    Elements are as for `Score`. It gives `(kept, dropped)`, two collections of tables in no particular order. Dropped
+    Elements are as for `Score`. It gives `(kept, dropped)`, of tables or of rows, in no particular order. Dropped
     rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`.
 
     Each row draws a rank from the seed, its id and its point, so the result does not depend on the runner or on the
@@ -59,7 +58,7 @@ class Thin(RowTransform):
         key: A column of the tables. A row competes only with rows of the same value.
         id: The columns that name a row; by default, all but lists and structs. Rows that agree in those and in
             their point share a rank.
-        options: Those of `DensitySketch`.
+        options: As for `Score`. With `rejected=True` there is a third output.
     """
 
     RIGHT = "decisions were right"
@@ -73,25 +72,33 @@ class Thin(RowTransform):
         read: Any = None,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[RowOptions],
     ) -> None:
         if sum(value is not None for value in (sigma, within, cosine)) != 1:
             raise ValueError("Thin takes one of sigma, within and cosine")
         if cosine is not None:
             within, options["normalize"] = distance_of(cosine), True
-        options.setdefault("max_bytes", DEFAULT_MAX_BYTES)
-        super().__init__(Settings(positive("within", within) if sigma is None else sigma, **options), read)
+        super().__init__(positive("within", within) if sigma is None else sigma, read, key, dict(options))
         self._race = HARD_RACE if sigma is None else SOFT_RACE
         self._by_cosine = cosine is not None
-        self._roles = Roles("Thin", COLUMNS, key, as_names(id))
+        self._roles = Roles("Thin", WHY_DROPPED, key, as_names(id))
 
     def expand(self, sources: Any) -> Any:
-        survey, raced = self._raced(sources, keep_coords=True)
-        kept = raced | "Kept" >> beam.FlatMap(_kept).with_output_types(Any)
-        return ThinOutputs(kept, self._explained(survey, raced))
+        named = self._named(sources, self._roles)
+        if named is None:
+            return self._tables(sources, self._roles)
+        pairs, rejected = named.pairs(sources, "Pairs", labelled=True)
+        kept, dropped = self._tables(pairs, named.table_roles)
+        rows = named.rows(kept, "KeptRows", sources), named.rows(dropped, "DroppedRows", sources, WHY_DROPPED, sources)
+        return (*rows, rejected) if self._keep_rejected else ThinOutputs(*rows)
 
-    def _raced(self, sources: Any, *, keep_coords: bool) -> tuple[Any, Any]:
-        read = self._reader([(sources, self._roles, _as_entrants)])
+    def _tables(self, sources: Any, roles: Roles) -> ThinOutputs:
+        survey, raced = self._raced(sources, roles, keep_coords=True)
+        kept = raced | "Kept" >> beam.FlatMap(_kept).with_output_types(Any)
+        return ThinOutputs(kept, self._explained(survey, raced, roles))
+
+    def _raced(self, sources: Any, roles: Roles, *, keep_coords: bool) -> tuple[Any, Any]:
+        read = self._reader([(sources, roles, _as_entrants)])
         survey = surveyed(read, self._settings)
         race = Neighbourhood(
             Question(self._settings.sigma, contest=self._race), survey, check=True, keep_coords=keep_coords
@@ -100,9 +107,9 @@ class Thin(RowTransform):
         self._report(checks)
         return survey, raced
 
-    def _explained(self, survey: Any, raced: Any) -> Any:
+    def _explained(self, survey: Any, raced: Any, roles: Roles) -> Any:
         """The row that beat another may itself be dropped, so the kept rows are searched afresh."""
-        among_kept = raced | "AmongKept" >> beam.Map(_among_kept, self._roles).with_output_types(Any)
+        among_kept = raced | "AmongKept" >> beam.Map(_among_kept, roles).with_output_types(Any)
         search = Neighbourhood(Question(self._settings.sigma, contest=NEAREST), survey, check=False)
         answered, _ = (among_kept,) | "Nearest" >> search
         explain = functools.partial(_dropped, cosine_unit=self._settings.sigma if self._by_cosine else None)
@@ -114,7 +121,9 @@ def _as_entrants(points: Points, table: pa.Table, settings: Settings, roles: Rol
         raise ValueError("Thin needs a column in each table, to tell which rows it kept")
     batch = batches.as_batch(points, table, settings, roles)
     # By the point as it was given: placing it on a sphere may round differently from one machine to another.
-    identity = identities.mixed(identities.of_points(points.coords), batches.hashed(roles.labels(table, len(batch))))
+    identity = identities.mixed(
+        identities.of_points(points.coords), batches.hashed(roles.identities(table, len(batch)))
+    )
     bonus = identities.race_bonus(identity, batch.members.weights, settings.seed)
     # Only rows of one id and point tie. In a pipeline nothing tells which came first, and any may stay.
     order = batches.tie_breaks(batch) if PLACE in table.column_names else secrets.randbits(62) + np.arange(len(batch))

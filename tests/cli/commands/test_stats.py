@@ -6,8 +6,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from gk_beam.files import read_points
-from gk_beam.jobs import batch
+from gk_beam.jobs import batch, stats_job
+from gk_beam.sketches.neighbours import tiling
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
+from tests.support import cloud, densities
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(600, 2)) * 3
@@ -121,6 +123,36 @@ def test_files_are_read_again_unless_that_is_forbidden(tmp_path):
     assert (record["diversity_index"]["method"], record["diversity"]["1"]["value"]) == ("bracket", None)
     assert "leave out --one-pass" in done.err
     assert (done.status, "error: a sampled sketch" in done.err) == (1, True)
+
+
+def test_cells_past_the_budget_go_by_tile_and_give_every_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiling, "SHARD_CELLS", 2000)
+    flat, keys = np.random.default_rng(2).random((6005, 2)) * 200, np.arange(6005) // 3000
+    path = parquet(tmp_path / "s.parquet", 1000, x=flat[:, 0], y=flat[:, 1], k=keys)
+    command = ["stats", path, "--sigma", 1, "--key", "k", "--max-bytes", "32KiB"]
+    records, err = run_json(*command, "--orders", 1)
+    assert ([record["m2"]["method"] for record in records], "read again" in err) == (["cells", "cells", "exact"], True)
+    for key, record in enumerate(records):
+        assert_true_to(record, flat[keys == key], 1)
+        entropy = -np.mean(np.log(densities(flat[keys == key]) / record["n"]))
+        assert record["diversity"]["1"]["value"] == pytest.approx(math.exp(entropy), rel=0.002)
+
+    monkeypatch.setattr(stats_job, "MOST_LOCAL_POINTS", 6000)
+    records, err = run_json(*command)
+    assert records[0]["diversity_index"]["method"] in ("tiles", "candidates")
+    assert "can shuffle the cells of 6,000 points, not 6,005" in err
+    # Candidates give no further order, so with the rest precise enough there is no reason to read again.
+    assert "read again" not in run(*command, "--orders", 1, "--epsilon", 0.99, "--max-bytes", "64KiB").err
+
+
+def test_a_command_repeats_but_another_file_is_sampled_afresh(tmp_path, real_entropy):
+    for name in "ab":
+        np.save(tmp_path / f"{name}.npy", cloud(3000, 30, 0.4)[0])
+    flags = ["--sigma", 1, "--max-bytes", "64KiB", "--one-pass"]
+    a, again, b = (run_json("stats", tmp_path / f"{n}.npy", *flags, "--save", tmp_path / f"{n}.gks")[0] for n in "aab")
+    assert a == again != b
+    merged, merged_again = (run_json("merge", tmp_path / "a.gks", tmp_path / "b.gks")[0] for _ in range(2))
+    assert merged == merged_again
 
 
 def test_the_table_explains_itself_and_warns_of_a_useless_sigma(points):

@@ -14,7 +14,7 @@ from gk_beam.files import reader
 from gk_beam.files.audit import Summary
 from gk_beam.files.formats.text import decoding
 from gk_beam.files.output import row_order, thinned_files
-from gk_beam.transforms.rows.batches import PLACE
+from gk_beam.tables.added_columns import PLACE
 from tests.files.reading import read, workbook, write
 
 

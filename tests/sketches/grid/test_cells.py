@@ -3,7 +3,7 @@ import pytest
 
 from gk_beam.sketches import summaries
 from gk_beam.sketches.grid import blob_sums
-from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid.cells import CellTable, Grid, stand_ins
 from tests.support import holds, sites, sketch_of, truth
 
 
@@ -46,7 +46,8 @@ def test_points_on_a_slanted_line_need_the_full_covariance(dimension, rng):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_stand_ins_keep_weight_mean_and_covariance(dimension, rng):
     points, weights = rng.normal(size=(2000, dimension)) * 2, rng.random(2000)
-    coords, masses = table_of(points, weights).stand_ins()
+    table = table_of(points, weights)
+    coords, masses = stand_ins(table.rows, table.grid)
     assert masses.sum() == pytest.approx(weights.sum())
     assert masses @ coords == pytest.approx(weights @ points)
     assert (coords.T * masses) @ coords == pytest.approx((points.T * weights) @ points)

@@ -30,6 +30,32 @@ def test_intervals_hold_the_truth(family):
             assert np.median([estimate.relative_error for estimate in found]) < 0.16, order
 
 
+def test_the_counters_and_tiles_tighten_m2_on_sparse_points(rng):
+    """The sample alone could have missed a cluster that adds 400 times the truth."""
+    points = rng.random((60_000, 2)) * 1100
+    expected, sketches = truth(points)[2], [sketch_of(points, max_bytes=SMALL, seed=seed) for seed in range(30)]
+    found = [sketch.report().moments[2] for sketch in sketches]
+    assert sum(holds(estimate, expected) for estimate in found) >= 26
+    assert np.median([estimate.upper for estimate in found]) < 30 * expected
+    alone = [sketch._accumulator._state.reservoir.answers().totals[2] for sketch in sketches]
+    with_tiles, without = (np.mean([(e.value - expected) ** 2 for e in each]) for each in (found, alone))
+    assert with_tiles < without / 2
+
+
+@pytest.mark.parametrize(("size", "spread"), [(60, 0.0), (150, 0.0), (150, 0.5)])
+def test_a_cluster_that_the_sample_misses_stays_inside_the_bound(size, spread, rng):
+    """The sample takes one point in 70 or so. A cluster's own points come far apart, so that no cell gathers them."""
+    background, cluster = sites(60_000, 2), rng.normal(size=(size, 2)) * spread - 100
+    expected, held = 60_000 + truth(cluster)[2], 0
+    for seed in range(20):
+        sketch = sketch_of(background, max_bytes=SMALL, seed=seed)
+        for point in cluster:
+            sketch.update(point)
+            sketch._accumulator.settle()
+        held += holds(sketch.report().moments[2], expected)
+    assert held >= 17
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4, 50])
 @pytest.mark.parametrize("budget", [16 << 10, 100_001])
 def test_the_budget_holds_at_every_step(dimension, budget, rng):
@@ -95,7 +121,7 @@ def test_a_budget_under_one_tile_gives_a_bracket(rng):
 def test_box_counts(count):
     table, boxes = CellTable(Grid.of(1.0, 0, 2)), BoxCounts(0, 4096)
     table.add_points(sites(count, 2), None)
-    boxes.add(table.rows, 2)
+    boxes.add(table.rows, table.grid.axes)
     counts, deviations = boxes.totals()
     assert (np.abs(counts - count) < 4 * deviations).all()
     assert (deviations < 0.02 * count).all()

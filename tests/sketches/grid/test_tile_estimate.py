@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from gk_beam.sketches.grid import tile_estimate
 from gk_beam.sketches.grid.box_counts import LEVELS
 from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid.tile_estimate import SeenTiles
 from gk_beam.sketches.grid.tiles import COARSE_SIDE, TileSample
 from gk_beam.sketches.settings import Settings
 from tests.support import cloud, holds, run, sites, truth
@@ -18,9 +18,9 @@ def tiled(points, weights, seed, cell_bytes):
     fine = CellTable(Grid.of(1.0, seed, dimension))
     fine.add_points(points, weights)
     sample = TileSample(settings, dimension, cell_bytes + LEVELS * 4096, 4096)
-    sample.add(fine)
+    sample.add(fine.rows)
     sample.settle()
-    return sample, tile_estimate.diversity(sample, settings)
+    return sample, SeenTiles(sample, settings).diversity()
 
 
 def test_when_only_the_coarse_cells_fit_nothing_is_sampled():

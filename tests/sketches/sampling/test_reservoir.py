@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import gk_beam as gk
+from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
@@ -50,7 +51,7 @@ def test_the_products_over_distinct_probes_are_exactly_unbiased(dimension, rng):
     for kept in map(np.array, itertools.product([False, True], repeat=7)):
         if kept.any():
             sample = Sample(points[kept], weights[kept], 1.0, weights.sum(), 0.1)
-            estimator = one_pass._Estimator(sample, Settings(1.0), 3)
+            estimator = one_pass._Estimator(sample, Sources(sample.coords, 1.0), Settings(1.0), 3)
             for order in means:
                 means[order] += np.where(kept, chances, 1 - chances).prod() * estimator.terms(order).sum()
     for order, mean in means.items():

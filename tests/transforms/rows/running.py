@@ -11,7 +11,8 @@ import pyarrow as pa
 
 import gk_beam as gk
 from gk_beam.sketches.neighbours import census, layout
-from gk_beam.transforms.rows import batches, neighbourhood, shuffle
+from gk_beam.transforms import shuffle
+from gk_beam.transforms.rows import batches, neighbourhood
 from tests.support import pipeline
 
 
@@ -44,6 +45,8 @@ def tables(build):
             _ = output | f"Save{i}" >> beam.Map(
                 lambda t, i=i: Path(folder, f"{i}-{uuid.uuid4()}").write_bytes(pickle.dumps(t))
             )
-        counters = {each.key.metric.name: each.committed for each in p.run().metrics().query()["counters"]}
+        counters = {
+            each.key.metric.name: each.committed for each in p.run(test_runner_api=False).metrics().query()["counters"]
+        }
         found = [[pickle.loads(path.read_bytes()) for path in Path(folder).glob(f"{i}-*")] for i in range(len(outputs))]
     return *(pa.concat_tables(parts).sort_by("id") if parts else None for parts in found), counters

@@ -1,4 +1,4 @@
-"""Adding up saved sketches, per key, window and sigma, in one process."""
+"""Adding up files of sketches, per key, window and sigma, in one process."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -6,15 +6,18 @@ from dataclasses import replace
 from itertools import pairwise
 
 from gk_beam.errors import InputError
+from gk_beam.files import storage
 from gk_beam.files.output import sketch_files
+from gk_beam.sketches.accumulator import restore
+from gk_beam.sketches.sampling.randomness import derived
 from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.sketch import DensitySketch, wrap
 from gk_beam.tables.labels import Label, format_time
 
 _Group = tuple[Label, float]
 
 
-def run(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch]:
+def merged_from(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch]:
     merged: dict[_Group, DensitySketch] = {}
     windows: dict[_Group, set[tuple[int, int]]] = defaultdict(set)
     first: tuple[str, set[float]] | None = None
@@ -22,16 +25,17 @@ def run(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch]:
     common: Settings | None = None
     for path in paths:
         sigmas = set()
+        seed = derived(0, storage.identity(path))  # so that a merge repeats
         for label, stored in sketch_files.read_sketches(path):
             try:
-                sketch = DensitySketch.from_bytes(stored)
+                sketch = wrap(restore(stored, sampling_seed=derived(seed, label, len(stored))))
                 group = Label(label.keyed, label.key, _enclosing(label, size)), sketch.settings.sigma
                 common = _covering(common or sketch.settings, sketch.settings)
                 if group in merged:
-                    merged[group] = _under(merged[group], common)
+                    merged[group] = under(merged[group], common)
                     merged[group].merge(sketch)
                 else:
-                    merged[group] = _under(sketch, common)
+                    merged[group] = under(sketch, common)
             except ValueError as error:
                 raise InputError(f"{path}: {error}") from error
             sigmas.add(sketch.settings.sigma)
@@ -43,10 +47,10 @@ def run(paths: Sequence[str], size: int | None) -> dict[_Group, DensitySketch]:
         if sigmas:
             first = first or (path, sigmas)
             if sigmas != first[1]:
-                raise InputError(f"{path} has sigma {_listed(sigmas)}, but {first[0]} has sigma {_listed(first[1])}")
+                raise InputError(f"{path} has sigma {listed(sigmas)}, but {first[0]} has sigma {listed(first[1])}")
     for spans in windows.values():
         _check_disjoint(spans)
-    return {group: _under(sketch, common) for group, sketch in merged.items()} if common else {}
+    return {group: under(sketch, common) for group, sketch in merged.items()} if common else {}
 
 
 def _covering(one: Settings, other: Settings) -> Settings:
@@ -62,18 +66,17 @@ def _covering(one: Settings, other: Settings) -> Settings:
     )
 
 
-def _under(sketch: DensitySketch, settings: Settings) -> DensitySketch:
+def under(sketch: DensitySketch, settings: Settings) -> DensitySketch:
     """The sketch with these settings, but its own sigma. Merging refuses it if its seed or coordinates differ."""
-    if sketch.settings.sigma != settings.sigma:
-        settings = replace(settings, sigma=sketch.settings.sigma)
-    if sketch.settings == settings:
+    own = sketch.settings
+    if own == settings or own == (settings := replace(settings, sigma=own.sigma)):
         return sketch
-    fresh = type(sketch)(**settings.options())
+    fresh = DensitySketch(**replace(settings, sampling_seed=derived(own.sampling_seed or 0, "under")).options())
     fresh.merge(sketch)
     return fresh
 
 
-def _listed(sigmas: Iterable[float]) -> str:
+def listed(sigmas: Iterable[float]) -> str:
     return ",".join(f"{sigma:.17g}" if float(f"{sigma:g}") != sigma else f"{sigma:g}" for sigma in sorted(sigmas))
 
 

@@ -15,7 +15,7 @@ from apache_beam.options.pipeline_options import PortableOptions
 from apache_beam.transforms.combiners import Count
 
 _IN_MEMORY_RUNNERS = ("FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner")
-_LEAST_SPILLED_BYTES = 1 << 14  # a smaller value costs less in memory than a ticket does to follow
+_LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less in memory than a ticket does to follow
 _PARCEL = tuple[str, bytes, str, int]  # what kind of value, and its pickle; or the file and the offset of that
 Parcel = Any
 
@@ -71,11 +71,13 @@ class _Pack(beam.DoFn):
         yield key, (kind, b"", self._path, offset)
 
 
-def opened(parcels: Iterable[Parcel], kind: type) -> Iterator[Any]:
+def opened(parcels: Iterable[Parcel], *kinds: type) -> Iterator[Any]:
+    """The values of these kinds."""
+    names = [kind.__name__ for kind in kinds]
     for name, data, path, offset in parcels:
-        if name == kind.__name__ and not path:
+        if name in names and not path:
             yield pickle.loads(data)
-        elif name == kind.__name__:
+        elif name in names:
             with open(path, "rb") as file:
                 file.seek(offset)
                 value = pickle.load(file)

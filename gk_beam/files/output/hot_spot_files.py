@@ -1,0 +1,36 @@
+"""Hot spots as GeoJSON, for a map viewer."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from gk_beam.errors import InputError
+from gk_beam.files.output import record_files
+
+_COPIED = ("key", "window_start", "window_end", "sigma")
+
+
+def is_map(path: str | None) -> bool:
+    return path is not None and path.lower().endswith(".geojson")
+
+
+def check_columns(path: str | None, columns: int) -> None:
+    if is_map(path) and columns == 1:
+        raise InputError("a .geojson file needs points of two or three dimensions")
+
+
+def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
+    """Returns how many there were. GeoJSON has longitude first."""
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": spot["at"][::-1] if geo else spot["at"]},
+            "properties": {name: record[name] for name in _COPIED if name in record}
+            | record_files.flat({"rank": rank, "density": spot["density"]}),
+        }
+        for record in records
+        for rank, spot in enumerate(record["hot_spots"], start=1)
+    ]
+    with record_files.created(path) as file:
+        file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode() + b"\n")
+    return len(features)

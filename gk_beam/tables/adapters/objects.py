@@ -1,0 +1,90 @@
+"""A program's own rows as blocks: dicts, NamedTuples, dataclasses and Beam's rows, whatever their fields hold."""
+
+import dataclasses
+import datetime
+import decimal
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gk_beam.tables.adapters import records
+from gk_beam.tables.table import Block, Column, Kind
+from gk_beam.tables.values.crs import Crs
+from gk_beam.tables.values.keys import key_text
+
+_SCALARS = frozenset({float, int, str, bool, type(None)})
+
+
+def fields_of(row: Any) -> dict[str, Any] | None:
+    """None if it is no row. The result may be the row's own, and must not be changed."""
+    if isinstance(row, Mapping):
+        return row if type(row) is dict else dict(row)
+    if isinstance(row, tuple):
+        return dict(zip(row._fields, row, strict=True)) if hasattr(row, "_fields") else None
+    if hasattr(row, "_asdict"):
+        return dict(row._asdict())
+    if dataclasses.is_dataclass(row) and not isinstance(row, type):
+        return {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
+    return row.to_dict() if type(row).__name__ == "Series" else None
+
+
+def all_fields(rows: Sequence[Any]) -> list[dict[str, Any] | None]:
+    """As `fields_of`, but quickly where the rows are of one kind."""
+    kind, *others = set(map(type, rows))
+    if not others and kind is dict:
+        return list(rows)
+    if not others and kind.__name__ == "Row" and kind.__module__.startswith("apache_beam."):
+        return list(map(vars, rows))
+    if not others and issubclass(kind, tuple) and (names := getattr(kind, "_fields", None)):
+        return [dict(zip(names, row)) for row in rows]  # noqa: B905, as `strict` takes half as long again
+    return list(map(fields_of, rows))
+
+
+def like_json(value: Any) -> Any:
+    """The value as a JSON reader would have given it."""
+    if type(value) in _SCALARS:
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.dtype.kind in "fiubU" and value.itemsize <= 8 else _other(value)
+    if (fields := fields_of(value)) is not None:
+        return {str(name): like_json(item) for name, item in fields.items()}
+    if isinstance(value, list | tuple):
+        return list(value) if _SCALARS.issuperset(map(type, value)) else [like_json(item) for item in value]
+    return _other(value)
+
+
+def key_of(value: Any) -> str | None:
+    """A pipeline's own key as text, as a file's would be."""
+    return key_text(like_json(value))
+
+
+def _other(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return [like_json(item) for item in value] if value.ndim else like_json(value[()])
+    if isinstance(value, bytes):  # a key, as from Kafka; or WKB, which starts with 0 or 1
+        text = value.decode(errors="replace")
+        return text if text.isprintable() and "\ufffd" not in text else value.hex()
+    if isinstance(value, decimal.Decimal):
+        return str(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if hasattr(value, "__geo_interface__"):
+        return like_json(value.__geo_interface__)
+    return None if type(value).__name__ == "NAType" else str(value)
+
+
+def block(rows: Sequence[dict[str, Any]], columns: Sequence[Column], kinds: Mapping[int, Kind]) -> Block:
+    """Only the cells that are read are converted, unless some lie in nested rows."""
+    nested = any(columns[i].path[1:] for i in kinds)
+    return records.block([like_json(row) for row in rows] if nested else rows, columns, kinds, convert=_to_array)
+
+
+def _to_array(values: list[Any], kind: Kind, crs: Crs | None) -> pa.Array:
+    types = set(map(type, values))
+    if types == {np.ndarray} and kind is Kind.VECTOR and len({(v.shape, v.dtype) for v in values}) == 1:
+        first = values[0]
+        if first.ndim == 1 and len(first) and first.dtype in (np.float16, np.float32, np.float64):
+            return pa.FixedSizeListArray.from_arrays(pa.array(np.concatenate(values)), len(first))
+    return records.to_array(values if types <= _SCALARS else list(map(like_json, values)), kind, crs)

@@ -1,0 +1,1 @@
+"""Many keys at once, for bounded input in the global window."""

@@ -1,0 +1,7 @@
+# gk_beam's transforms for Beam YAML. Include this file under `providers`, or copy it there.
+- type: python
+  config: {}
+  transforms:
+    DensityStats: gk_beam.yaml.DensityStats
+    Score: gk_beam.yaml.Score
+    Thin: gk_beam.yaml.Thin

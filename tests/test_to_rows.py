@@ -1,0 +1,70 @@
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.transforms import window
+
+import gk_beam as gk
+from gk_beam.testing import offline_pipeline
+from gk_beam.transforms import schemas
+from tests.cli.running import parquet, run
+from tests.streams import DATAFLOW
+
+
+def test_rows_have_the_columns_of_output_and_keep_their_types(tmp_path):
+    path = parquet(tmp_path / "p.parquet", x=[0.0, 0.5, 3.0], k=["a", "a", None], t=[1, 2, 61])
+    flags = ["--key", "k", "--time-column", "t", "--window", "60s", "--moments", "2,3", "--orders", 1]
+    assert run("stats", path, "--sigma", 1, *flags, "--output", tmp_path / "cli.parquet").status == 0
+    with offline_pipeline() as p:
+        stamped = (
+            p | beam.Create(pq.read_table(path).to_pylist()) | beam.Map(lambda r: window.TimestampedValue(r, r["t"]))
+        )
+        points, _ = stamped | beam.WindowInto(window.FixedWindows(60)) | gk.ToPoints(columns="x", key="k")
+        reports = points | gk.DensityStats.PerKey(1.0, moments=(2, 3)) | beam.Filter(lambda pair: pair[1].n)
+        rows = reports | gk.ToRows(orders=[1])
+        rows | beam.io.WriteToParquet(str(tmp_path / "rows.parquet"), shard_name_template="")
+        chosen = rows | beam.Select("key", "dimension", "m3")
+        assert [*map(schemas.required, schemas.fields_of(chosen).values())] == [str, int, float]
+    ours, theirs = (pq.read_table(tmp_path / f"{name}.parquet").sort_by("window_start") for name in ("rows", "cli"))
+    assert ours["window_end"].to_pylist() == ["1970-01-01T00:01:00Z", "1970-01-01T00:02:00Z"]
+    assert ours.schema.names == theirs.schema.names
+    assert {a.type for a, b in zip(ours.schema, theirs.schema, strict=True) if a.type != b.type} == {pa.string()}
+    assert ours.cast(theirs.schema).to_pylist() == theirs.to_pylist()
+
+
+def test_other_makers_of_reports():
+    with offline_pipeline() as p:
+        keyed = p | beam.Create([(7, 1.0)])
+        by_number = keyed | beam.CombinePerKey(gk.DensityStatsFn(1.0, moments=(4,))) | gk.ToRows()
+        assert_that(by_number | beam.Map(lambda row: (row.key, row.m4)), equal_to([(7, 1.0)]))
+        huge = p | "Huge" >> beam.Create([gk.exact([0], 1.0, 1e100, moments=(9,))]) | "Rows" >> gk.ToRows(moments=(9,))
+        assert_that(huge | beam.Map(lambda row: (row.n, row.m9)), equal_to([(1e100, None)]), label="Null")
+    with pytest.raises(Exception, match="give ToRows their moments"), offline_pipeline() as p:
+        p | beam.Create([gk.exact([0], 1.0, moments=(9,))]) | gk.ToRows()
+
+
+def test_a_streams_results():
+    stream = Stream().add_elements([window.TimestampedValue(b'{"x": 1, "k": "a"}', 5)]).advance_watermark_to(61)
+    with offline_pipeline(streaming=True) as p:
+        results, _ = (
+            p
+            | stream.advance_watermark_to_infinity()
+            | gk.StreamStats(1.0, window=60, columns=["x"], key="k", moments=(3,))
+        )
+        found = results | gk.ToRows() | beam.Map(lambda row: (row.key, row.window_end, row.m3, row.timing, row.pane))
+        assert_that(found, equal_to([("a", "1970-01-01T00:01:00Z", 1.0, "on_time", 0)]))
+
+
+@pytest.mark.parametrize("method", ["FILE_LOADS", "STREAMING_INSERTS"])
+def test_a_bigquery_graph_builds_offline(method):
+    p = beam.Pipeline(options=PipelineOptions(DATAFLOW))
+    windowed = p | beam.Create([("a", 1.0)]) | beam.WindowInto(window.FixedWindows(60))
+    rows = windowed | gk.DensityStats.PerKey(1.0) | gk.ToRows()
+    write = beam.io.WriteToBigQuery("test-proj:data.density", schema=gk.ToRows.bigquery_schema(rows), method=method)
+    rows | beam.Map(lambda row: row._asdict()) | write
+    assert "WriteToBigQuery" in {each.unique_name for each in p.to_runner_api().components.transforms.values()}
+    kinds = {field["name"]: field["type"] for field in write.schema["fields"]}
+    assert kinds.items() >= {"key": "STRING", "window_end": "TIMESTAMP", "rejected": "INTEGER", "m2": "FLOAT"}.items()

@@ -1,0 +1,77 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import apache_beam as beam
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+import yaml
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.yaml import yaml_provider, yaml_transform
+
+from gk_beam.files.output.record_files import flat
+from gk_beam.jobs import shipping
+from gk_beam.testing import offline_pipeline
+from pipelines import make_sample
+from tests.cli.running import run_json
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE, PROVIDER = ROOT / "pipelines/density_by_kind.yaml", "gk_beam/yaml/provider.yaml"
+
+
+def test_the_example_runs_from_an_install_and_matches_the_command(tmp_path):
+    make_sample.main([str(tmp_path / "sample.parquet")])
+    pyarrow.csv.write_csv(
+        pq.read_table(tmp_path / "sample.parquet", columns=["kind", "x", "y"])[::20], tmp_path / "a.csv"
+    )
+    with (tmp_path / "a.csv").open("a") as file:
+        file.write("town,,1\n")
+    offline = ["--no-index", "--no-deps", "--disable-pip-version-check", "--quiet"]
+    install = [sys.executable, "-m", "pip", "install", *offline, "--target", tmp_path / "site", shipping._wheel()]
+    subprocess.run(install, check=True)
+    assert (
+        yaml.safe_load((tmp_path / "site" / PROVIDER).read_text()) == yaml.safe_load(EXAMPLE.read_text())["providers"]
+    )
+    variables = json.dumps({"input": "a.csv", "output": "out"})
+    flags = ["--yaml_pipeline_file", EXAMPLE, "--runner", "FnApiRunner", "--jinja_variables", variables]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run([sys.executable, "-m", "apache_beam.yaml.main", *flags], cwd=tmp_path, env=environment, check=True)
+
+    def lines(name):
+        return [json.loads(line) for path in tmp_path.glob(f"out/{name}*") for line in path.read_text().splitlines()]
+
+    records, _ = run_json("stats", tmp_path / "a.csv", "--sigma", 25, "--key", "kind")
+    assert sorted(lines("stats"), key=lambda row: row["key"]) == [pytest.approx(flat(record)) for record in records]
+    assert lines("rejected") == [{"reason": "x is missing or not a finite number"}] * 2
+    kept = sum(pq.read_table(path).num_rows for path in tmp_path.glob("out/kept*"))
+    assert kept == pytest.approx(sum(record["diversity_index"]["value"] for record in records), rel=0.5)
+
+
+def transform(text):
+    providers = yaml_provider.merge_providers(yaml_provider.load_providers(str(ROOT / PROVIDER)))
+    return yaml_transform.YamlTransform(text, providers=providers)
+
+
+def test_scoring_among_other_rows():
+    spec = "{type: Score, input: {input: a, against: b}, config: {sigma: 1, columns: x, error_handling: {output: bad}}}"
+    with offline_pipeline() as p:
+        inputs = {
+            n: p | n >> beam.Create([beam.Row(x=x) for x in xs]) for n, xs in (("a", [1.0, 1e300]), ("b", [1.0] * 2))
+        }
+        found = inputs | transform(
+            f"{{type: composite, input: {{a: a, b: b}}, transforms: [{spec}], output: {{s: Score, bad: Score.bad}}}}"
+        )
+        assert_that(found["s"] | beam.Map(lambda row: (row.x, row.density, row.nearest.x)), equal_to([(1, 2, 1)]))
+        assert_that(
+            found["bad"] | beam.Map(lambda row: (row.element.x, row.msg[:12])),
+            equal_to([(1e300, "a coordinate")]),
+            label="Bad",
+        )
+
+
+def test_without_error_handling_a_bad_row_fails_the_job():
+    with pytest.raises(Exception, match="error_handling sets such rows aside"), offline_pipeline() as p:
+        p | beam.Create([beam.Row(x=float("nan"))]) | transform("{type: DensityStats, config: {sigma: 1}}")
