@@ -6,7 +6,6 @@ then against the clock. It returns the diversity index, if it has one, or a dict
 
 import json
 import math
-import resource
 import sys
 import time
 from pathlib import Path
@@ -192,7 +191,7 @@ def added_memory(n, d, side):
             summary.update(draw.random((min(count, 250_000), d)) * side)
         summary.report()
         summary.to_bytes()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
     before = max(peak(5000), peak(20_000, max_bytes=1 << 16))
     return lambda: {"added": peak(n) - before}

@@ -34,6 +34,7 @@ class Side:
     def measure(self) -> dict:
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | self.environment | ({"NUMBA_CACHE_DIR": cache} if self.fresh_cache else {})
+            Path("/proc/self/clear_refs").write_text("5")  # forgets this process's peak, which a child starts from
             start = time.perf_counter()
             with subprocess.Popen(self.argv, stdout=subprocess.PIPE, env=environment, cwd=self.folder) as process:
                 lines = process.stdout.read().splitlines()
@@ -181,9 +182,14 @@ def rows(scratch: Path, data: Path | None) -> Iterator[Row]:
         yield against_release(
             f"`report()`, 3M {d}-D points", lambda a=(d, spread): inside("cloud_report", *a, cold=True)
         )
+
+    def full_sketch(n: int, d: int, side: float) -> tuple[Side, None]:
+        inside("added_memory", 1000, d, side, cold=True).measure()  # compiling would raise the baseline
+        return inside("added_memory", n, d, side, cold=True), None
+
     for millions, d, side in ((20, 1, 400 * MILLION), (20, 2, 20_000), (20, 3, 740), (3, 2, 1000), (3, 3, 70)):
         work = f"A full sketch of {millions}M {'sparse' if millions > 3 else 'dense'} {d}-D points"
-        yield Row(work, "", lambda a=(millions * MILLION, d, side): (inside("added_memory", *a, cold=True), None))
+        yield Row(work, "", lambda a=(millions * MILLION, d, side): full_sketch(*a))
     if data:
         banking = str(data / "banking77_minilm.npy")
         profile = Side([COMMAND, "profile", banking, "--json"], True)
