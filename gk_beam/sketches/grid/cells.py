@@ -4,10 +4,13 @@ Moments are taken about the cell's first point, its anchor, and in sigmas. So la
 point have no variance at all, and a cell that holds one distinct point is stored as just that point.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask, float64
 from gk_beam.sketches.compiled.hashing import Purpose, offsets
@@ -74,7 +77,8 @@ class CellTable:
         self.grid = grid
         self.dimension = len(grid.shift)
         self._rows = np.empty((FIRST_CAPACITY, row_width(self.dimension)))
-        self._slots = np.zeros(FIRST_CAPACITY * SLOTS_PER_CELL, np.uint32)
+        self._room = FIRST_CAPACITY
+        self._slots: NDArray[np.uint32] | None = None  # the index, made when cells are next added
         self._counts = np.zeros(2, np.int64)  # cells, and those of them with spread
 
     def __len__(self) -> int:
@@ -93,19 +97,29 @@ class CellTable:
 
     @property
     def held_bytes(self) -> int:
-        return self.rows.nbytes + self._slots.nbytes
+        return self.rows.nbytes + 4 * SLOTS_PER_CELL * self._room
 
     def clear(self) -> None:
-        self._slots[:] = 0
+        if self._slots is not None:
+            self._slots[:] = 0
         self._counts[:] = 0
+
+    def drain(self, piece: int) -> Iterator[Floats]:
+        """Yields the rows a piece at a time, and gives their memory back as it goes. The table is then of no use."""
+        self._slots = None
+        for at in reversed(range(0, len(self), piece)):
+            rows = self.rows[at:].copy()
+            self._counts[0] = at
+            with contextlib.suppress(ValueError):  # refused while someone has a view
+                self._rows.resize((at, rows.shape[1]))
+            yield rows
 
     def add_points(self, coords: Coords, weights: Floats | None) -> None:
         grid, done = self.grid, 0
         points, masses = float64(coords), _NO_WEIGHTS if weights is None else float64(weights)
         while True:
-            state = self._rows[: len(self._slots) // SLOTS_PER_CELL], self._slots, self._counts
             done = cell_kernels.add_points(
-                points, masses, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state
+                points, masses, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *self._indexed()
             )
             if done == len(points):
                 return
@@ -115,26 +129,29 @@ class CellTable:
         """Adds the cells of another table, whose grid is the same or nests in this one. Their keys are not used."""
         grid, done = self.grid, 0
         while True:
-            state = self._rows[: len(self._slots) // SLOTS_PER_CELL], self._slots, self._counts
-            done = cell_kernels.add_rows(rows, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *state)
+            done = cell_kernels.add_rows(rows, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *self._indexed())
             if done == len(rows):
                 return
             self._grow()
 
+    def _indexed(self) -> tuple[Floats, NDArray[np.uint32], Ints]:
+        if self._slots is None:
+            self._slots = np.zeros(self._room * SLOTS_PER_CELL, np.uint32)
+            cell_kernels.index(self.rows, self.grid.axes, self._slots)
+        return self._rows[: self._room], self._slots, self._counts
+
     def _grow(self) -> None:
-        room = len(self) * (4 if len(self) < LARGE_TABLE else 2)
+        self._room = room = len(self) * (4 if len(self) < LARGE_TABLE else 2)
+        self._slots = None
         if room > len(self._rows):
             # Pages cost nothing until they are written, and a large table that never moves is never there twice.
             old, self._rows = self.rows, np.empty((room * (8 if room >= LARGE_TABLE else 1), self._rows.shape[1]))
             self._rows[: len(old)] = old
-        self._slots = np.zeros(room * SLOTS_PER_CELL, np.uint32)
-        cell_kernels.index(self.rows, self.grid.axes, self._slots)
 
     def keep(self, wanted: Mask) -> None:
         """Drops the other cells, in place."""
         self._counts[:] = cell_kernels.keep(self.rows, wanted, self.grid.axes)
-        self._slots[:] = 0
-        cell_kernels.index(self.rows, self.grid.axes, self._slots)
+        self._slots = None
 
     @property
     def keys(self) -> Ints:

@@ -5,6 +5,7 @@ the three slower sketches already aggregated, and those sketches need not start 
 """
 
 import functools
+from collections.abc import Iterable
 
 from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
@@ -84,14 +85,15 @@ class GridSummary:
             self._spill()
 
     def _spill(self) -> None:
-        """A piece at a time, so that a full table needs no copies of its own size."""
-        whole, grid = self._cells.rows, self._cells.grid
-        if len(whole) > 2 * BUFFER_CELLS:
-            self._cells = CellTable(grid)
-        elif len(whole):
+        """A large table goes a piece at a time, and shrinks while the other parts grow."""
+        grid = self._cells.grid
+        pieces: Iterable[Floats] = []
+        if len(self._cells) > 2 * BUFFER_CELLS:
+            pieces, self._cells = self._cells.drain(BUFFER_CELLS), CellTable(grid)
+        elif len(self._cells):
+            pieces = [self._cells.rows]
             self._cells.clear()  # which leaves the rows as they are
-        for at in range(0, len(whole), 2 * BUFFER_CELLS):
-            rows = whole[at : at + 2 * BUFFER_CELLS]
+        for rows in pieces:
             if self.counters:
                 stand_ins = cells.stand_ins(rows, grid)
                 self.counters.add(*stand_ins)

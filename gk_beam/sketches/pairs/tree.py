@@ -12,9 +12,12 @@ from gk_beam.sketches.compiled.arrays import Floats, Ints
 from gk_beam.sketches.compiled.jit import Axes, kernel, vector_kernel
 
 LEAF_SIZE = 32  # a leaf shares one query: larger leaves query less often, but bring in more sources out of reach
-LEAF_SIGMAS = 256.0  # a wider leaf is split however few it holds, so that an outlier does not stretch its reach
+# A wider leaf is split however few it holds, so that an outlier does not stretch its reach. Its parts get no nodes:
+# sparse points would need more memory for those than for themselves.
+LEAF_SIGMAS = 256.0
 RUN_POINTS = 1 << 15  # in a run of leaves: most of a point's pairs then lie within its run
-START, STOP, CHILD = range(3)  # columns of Tree.links; a node's children are adjacent, and a leaf has CHILD 0
+START, STOP, CHILD = range(3)  # columns of Tree.links; a node's children are adjacent; with none, CHILD is 0
+NO_NODE = -1
 
 
 class Tree(NamedTuple):
@@ -32,7 +35,7 @@ class Search(NamedTuple):
     reach2: float
     floor: float = 0.0
     ceiling: float = 0.0
-    skip_from: int = 0  # the leaves from here to `skip_to` are left out
+    skip_from: int = 0  # the points from here to `skip_to` are left out
     skip_to: int = 0
 
 
@@ -44,10 +47,10 @@ def build(points: Floats, sigma: float, bonus: Floats | None = None, axes: Axes 
     links = np.empty((2 * count, 3), np.int64)
     boxes = np.empty((2 * count, 2 * dimension + 2))
     given, bonus = bonus, np.zeros(count) if bonus is None else bonus
-    nodes = _split(points, order, bonus, links, boxes, np.empty(2 * count, np.int64), LEAF_SIGMAS * sigma, leaf, axes)
-    links = links[:nodes]
-    leaves = np.append(np.sort(links[links[:, CHILD] == 0, START]), count)
-    return Tree(points, order, bonus if given is None else bonus[order], links, boxes[:nodes], leaves)
+    stack, ends = np.empty((count + 1, 3), np.int64), np.zeros(count + 1, np.int64)
+    nodes, leaves = _split(points, order, bonus, links, boxes, stack, ends, LEAF_SIGMAS * sigma, leaf, axes)
+    bonus = bonus if given is None else bonus[order]
+    return Tree(points, order, bonus, links[:nodes], boxes[:nodes], ends[: leaves + 1])
 
 
 def scratch(tree: Tree) -> tuple[Ints, Ints, Floats]:
@@ -71,18 +74,20 @@ def _split(
     links: Ints,
     boxes: Floats,
     stack: Ints,
+    ends: Ints,
     extent: float,
     leaf: int,
     axes: Axes,
-) -> int:
+) -> tuple[int, int]:
+    """Returns how many nodes and leaves it made."""
     d = len(axes) if len(axes) else points.shape[1]
-    links[0, START], links[0, STOP] = 0, len(points)
-    stack[0] = 0
-    nodes = depth = 1
+    stack[0, 0], stack[0, 1], stack[0, 2] = 0, len(points), 0
+    nodes, depth, leaves = 1, 1, 0
     while depth:
         depth -= 1
-        node = stack[depth]
-        start, stop = links[node, START], links[node, STOP]
+        start, stop, node = stack[depth, 0], stack[depth, 1], stack[depth, 2]
+        node = nodes if node == NO_NODE else node  # the next free row serves for a while
+        links[node, START], links[node, STOP] = start, stop
         widest, width = 0, 0.0
         for axis in range(d):
             low = high = points[start, axis]
@@ -96,6 +101,8 @@ def _split(
         links[node, CHILD] = 0
         if width == 0 or (stop - start <= leaf and width <= extent):
             _sort(points, order, start, stop if width and len(axes) else start, axes)
+            leaves += 1
+            ends[leaves] = stop
             continue
         middle = boxes[node, widest] + width / 2
         if not middle < boxes[node, d + widest]:  # two neighbouring floats
@@ -107,12 +114,13 @@ def _split(
                 points[i, axis], points[edge, axis] = points[edge, axis], points[i, axis]
             order[i], order[edge] = order[edge], order[i]
             edge += np.uint64(below)
-        links[node, CHILD] = nodes
-        links[nodes, START], links[nodes, STOP] = start, edge
-        links[nodes + 1, START], links[nodes + 1, STOP] = edge, stop
-        stack[depth], stack[depth + 1] = nodes + 1, nodes
+        left = right = NO_NODE
+        if stop - start > leaf:
+            links[node, CHILD], left, right = nodes, nodes, nodes + 1
+            nodes += 2
+        stack[depth, 0], stack[depth, 1], stack[depth, 2] = edge, stop, right
+        stack[depth + 1, 0], stack[depth + 1, 1], stack[depth + 1, 2] = start, edge, left
         depth += 2
-        nodes += 2
     for node in range(nodes - 1, -1, -1):
         child = links[node, CHILD]
         most, least = -np.inf, np.inf
@@ -123,7 +131,7 @@ def _split(
             for j in range(links[node, START], links[node, STOP]):
                 most, least = max(most, bonus[order[j]]), min(least, bonus[order[j]])
         boxes[node, 2 * d], boxes[node, 2 * d + 1] = most, least
-    return nodes
+    return nodes, leaves
 
 
 @kernel
@@ -181,7 +189,11 @@ def gather(tree: Tree, box: Floats, sigma: float, search: Search, axes: Axes, st
             stack[depth], stack[depth + 1] = child + 1, child
             depth += 2
             continue
-        for i in range(np.uint64(links[node, START]), np.uint64(links[node, STOP])):
+        first, last = links[node, START], links[node, STOP]
+        straddles = first < skip_to and skip_from < last
+        for i in range(np.uint64(first), np.uint64(last)):
+            if straddles and skip_from <= np.int64(i) < skip_to:
+                continue
             gap2 = 0.0
             for axis in range(d):
                 below, above = box[axis] - points[i, axis], points[i, axis] - box[d + axis]

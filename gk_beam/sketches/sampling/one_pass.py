@@ -87,21 +87,36 @@ class _Estimator:
         self._settings = settings
         weights, self._masses = self._sample.weights, self._sample.masses
         self._unsure = 1 - weights / self._masses  # the chance of having been left out
-        # Taylor coefficients in t, at x = weight, of f = 1 + q (exp(t x) - 1), of log f and of 1 / f.
-        one: Floats = np.broadcast_to(1.0, len(weights))
-        factor = [one]
-        factor += [self._masses * weights ** (m - 1) / math.factorial(m) for m in range(1, highest + 1)]
-        logarithm, self._reciprocal = [0 * weights], [factor[0]]
-        for m in range(1, highest + 1):
-            logarithm.append(factor[m] - sum(k / m * logarithm[k] * factor[m - k] for k in range(1, m)))
-            self._reciprocal.append(-sum((self._reciprocal[k] * factor[m - k] for k in range(m)), 0 * weights))
-        del logarithm[0], factor[:]
-        sums = self._sums(logarithm, list(range(1, highest + 1)))
+        self._highest = highest
+        sums = self._sums(self._logarithm(), list(range(1, highest + 1)))
         sums[0] += weights
-        self._densities = sums[0]
-        self._series = [one]  # entry m is unbiased for D ** m / m!
+        self._series = [self._one]  # entry m is unbiased for D ** m / m!
         for m in range(1, highest + 1):
             self._series.append(sum((k / m * sums[k - 1] * self._series[m - k] for k in range(1, m + 1)), 0 * weights))
+        self._densities = self._series[1]
+
+    @property
+    def _one(self) -> Floats:
+        return np.broadcast_to(1.0, len(self._masses))
+
+    def _factor(self) -> list[Floats]:
+        """The Taylor coefficients in t, at x = weight, of f = 1 + q (exp(t x) - 1)."""
+        weights, orders = self._sample.weights, range(1, self._highest + 1)
+        return [self._one, *(self._masses * weights ** (m - 1) / math.factorial(m) for m in orders)]
+
+    def _logarithm(self) -> list[Floats]:
+        """Those of log f, from the first power on."""
+        factor, found = self._factor(), list[Floats]()
+        for m in range(1, len(factor)):
+            found.append(factor[m] - sum(k / m * found[k - 1] * factor[m - k] for k in range(1, m)))
+        return found
+
+    def _reciprocal(self) -> list[Floats]:
+        """Those of 1 / f."""
+        factor, found = self._factor(), [self._one]
+        for m in range(1, len(factor)):
+            found.append(-sum((found[k] * factor[m - k] for k in range(1, m)), factor[m]))
+        return found
 
     def _sums(self, terms: list[Floats], powers: list[int], reach: float = 1.0) -> Floats:
         """Empties the list, to make room."""
@@ -130,10 +145,10 @@ class _Estimator:
         sums = dict(
             zip(keys, self._sums([rows.pop(key) for key in keys], [m for m, _ in keys], ROUGH_REACH), strict=True)
         )
-        found = {}
+        found, reciprocal = {}, self._reciprocal()
         for p in orders:
             own = self.terms(p)
-            as_probe = -sum(self._reciprocal[m] * sums[m, p] for m in range(1, p + 1)) * math.factorial(p)
+            as_probe = -sum(reciprocal[m] * sums[m, p] for m in range(1, p + 1)) * math.factorial(p)
             bound = unseen(p, self._unit) if unseen else math.inf
             found[p] = self._moment(p, own, own + as_probe, 2 * float(shared(p) @ sums[2, -p]), bound)
         return found

@@ -60,3 +60,19 @@ def test_the_cut_off_does_not_depend_on_the_thread_count(monkeypatch, rng):
         monkeypatch.setenv("GK_BEAM_THREADS", count)
         values.append(sketch.report().diversity_index.value)
     assert values[0] == pytest.approx(values[1], rel=1e-12)
+
+
+@pytest.mark.parametrize("watched", [False, True])
+def test_draining_gives_every_row_once_and_spares_a_view(watched, rng):
+    table = table_of(rng.random((5000, 2)) * 40)
+    expected, view = table.rows.copy(), table.rows if watched else None
+    assert np.array_equal(np.concatenate(list(table.drain(700))[::-1]), expected)
+    assert not watched or np.array_equal(view, expected)
+
+
+def test_the_cells_that_were_kept_are_found_again(rng):
+    points = sites(3000, 2, 30.0)
+    table, kept = table_of(points), rng.random(3000) < 0.4
+    table.keep(kept)
+    table.add_points(points, None)
+    assert np.array_equal(table.weights, np.repeat([2, 1], [kept.sum(), (~kept).sum()]))
