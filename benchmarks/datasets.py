@@ -1,6 +1,7 @@
 """The benchmarks' inputs: generated ones, and public point sets from a folder that the user supplies."""
 
 import functools
+import multiprocessing
 from pathlib import Path
 
 import numpy as np
@@ -49,14 +50,21 @@ def real(folder: Path, name: str) -> np.ndarray:
 
 
 def _once(write):
-    """Makes a writer of `path` skip a file that is there, and leave none behind if it is interrupted."""
+    """Makes a writer of `path` skip a file that is there, and leave none behind if it is interrupted.
+
+    It runs in a process of its own: what this one holds would count towards the peak of each that it starts.
+    """
 
     @functools.wraps(write)
     def cached(path: Path, *args: object) -> str:
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_name(f"partial-{path.name}")
-            write(partial, *args)
+            writer = multiprocessing.get_context("fork").Process(target=write, args=(partial, *args))
+            writer.start()
+            writer.join()
+            if writer.exitcode:
+                raise SystemExit(f"could not write {path}")
             partial.rename(path)
         return str(path)
 
