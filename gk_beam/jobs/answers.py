@@ -14,12 +14,12 @@ class Result(NamedTuple):
     """A line of JSON, and what is needed of it before it is printed: there may be millions."""
 
     line: str
-    order: tuple[Any, ...]  # of its label
+    order: str  # of its label
     sigma: float
     diversity: float
     method: str  # of that
     precise: bool  # whether every interval is within epsilon
-    refusals: list[str]  # why some orders of diversity have no answer
+    refusals: tuple[str, ...]  # why some orders of diversity have no answer
 
     def record(self) -> dict[str, Any]:
         return dict(json.loads(self.line))
@@ -31,4 +31,5 @@ class Result(NamedTuple):
 def summarise(label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> Result:
     index, (by_order, refusals) = report.diversity_index, diversities(report, orders)
     line = _encode({**label.fields(), **report.to_dict(), **by_order})
-    return Result(line, label.order(), report.sigma, index.value, index.method, report.within(epsilon), refusals)
+    precise = report.within(epsilon)
+    return Result(line, label.order(), report.sigma, index.value, index.method, precise, tuple(refusals))

@@ -24,9 +24,10 @@ class Label:
             found["window_start"], found["window_end"] = map(format_time, self.window)
         return found
 
-    def order(self) -> tuple[Any, ...]:
-        """Sorts by window and then by key, with the null key last."""
-        return (self.window or (), self.keyed, self.key is None, self.key or "")
+    def order(self) -> str:
+        """Sorts by window and then by key, with the null key last. Text sorts several times faster than tuples."""
+        window = "0" if self.window is None else "1" + "".join(f"{bound + 2**63:020d}" for bound in self.window)
+        return window + ("0" if not self.keyed else "2" if self.key is None else "1" + self.key)
 
 
 def format_time(micros: int) -> str:

@@ -45,7 +45,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         extra_flags.adopt(args, each)
     found, settings = _of_sketches(saved, args) if len(saved) == 2 else _with_files(saved, args, beam_args)
     _warn_if_imprecise(found, settings, args, saved=bool(saved))
-    found.sort(key=lambda pair: (*pair[0].order(), pair[1].sigma))
+    found.sort(key=lambda pair: (pair[0].order(), pair[1].sigma))
     lines = [json.dumps(label.fields() | comparison.to_dict()) for label, comparison in found]
     results.show(lines, settings, args, functools.partial(comparisons.render, a=args.a, b=args.b))
     return 0

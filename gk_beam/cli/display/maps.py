@@ -33,7 +33,7 @@ class Panels:
     def __call__(self, sketches: Iterable[tuple[Label, bytes]]) -> None:
         opened = ((label, restore(stored)) for label, stored in sketches)
         largest = heapq.nlargest(MOST_PANELS, opened, key=lambda pair: pair[1].n)
-        self._kept = sorted((p for p in largest if p[1].n), key=lambda p: (*p[0].order(), p[1].settings.sigma))
+        self._kept = sorted((p for p in largest if p[1].n), key=lambda p: (p[0].order(), p[1].settings.sigma))
 
     def draw(self, results: Sequence[Result], plan: Plan) -> Figure:
         if not (count := len(self._kept)):

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 def deliver(results: list[Result], settings: Settings, args: argparse.Namespace) -> int:
     """Prints or writes the results, and returns the exit status."""
     _warn_if_imprecise(results, settings, args)
-    results.sort(key=lambda result: (*result.order, result.sigma))
+    results.sort(key=lambda result: result.sigma)
+    results.sort(key=lambda result: result.order)
     show([result.line for result in results], settings, args, _render)
     refusal = next((refusal for result in results for refusal in result.refusals), None)
     if refusal:
