@@ -1,5 +1,6 @@
 """The distribution of densities over the points, from which a statistic of any order follows."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +24,13 @@ OVERFLOW = 709.0  # the log of the largest float64
 
 def rounded(total: float, order: int, rounding: float) -> Estimate:
     """A sum of powers of densities that are exact but for this relative error."""
-    factor = math.exp(min(abs(order) * rounding, OVERFLOW))
+    factor = _rounding_factor(order, rounding)
     return Estimate(total, total / factor, total * factor, "exact")
+
+
+@functools.lru_cache(maxsize=256)  # each of a million small keys asks for the same few
+def _rounding_factor(order: int, rounding: float) -> float:
+    return math.exp(min(abs(order) * rounding, OVERFLOW))
 
 
 @dataclass(frozen=True, eq=False)
