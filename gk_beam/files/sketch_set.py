@@ -10,7 +10,7 @@ from gk_beam.errors import InputError
 from gk_beam.files import listing, saved_sketches
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.comparing.side import Side
-from gk_beam.sketches.sampling.randomness import derived
+from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
 from gk_beam.tables.adapters import objects
@@ -88,8 +88,7 @@ class SketchSet:
     def _opened(self, key: str | None, settings: Settings) -> Side:
         if (stored := self._stored.get((key, settings.sigma))) is None:
             return Side(Accumulator(settings))
-        seed = None if settings.sampling_seed is None else derived(settings.sampling_seed, len(stored))
-        sketch = wrap(restore(stored, sampling_seed=seed))
+        sketch = wrap(restore(stored, sampling_seed=reseeded(settings, len(stored)).sampling_seed))
         return Side(unwrap(saved_sketches.under(sketch, replace(sketch.settings, delta=settings.delta))))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, sorted_runs
 from gk_beam.sketches.points import Points
 
 _GROUP_BYTES = 200  # about what a group's name takes in Python
@@ -56,9 +56,8 @@ class Grouped:
 
     def dealt(self, places: Ints) -> Iterator[tuple[int, "Grouped"]]:
         """The runs that go to each place, given one for each run."""
-        order = np.argsort(places, kind="stable")
-        whole, (found, firsts) = self.take(order), np.unique(places[order], return_index=True)
-        runs = [*firsts.tolist(), len(order)]
+        order, found, bounds = sorted_runs(places)
+        whole, runs = self.take(order), bounds.tolist()
         rows = np.append(0, whole.counts.cumsum())[runs].tolist()
         for at, place in enumerate(found.tolist()):
             some, their = slice(runs[at], runs[at + 1]), slice(rows[at], rows[at + 1])

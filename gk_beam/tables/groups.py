@@ -11,8 +11,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.compiled.arrays import sorted_runs
 from gk_beam.sketches.grouped import Grouped
-from gk_beam.sketches.neighbours.members import sorted_runs
 from gk_beam.sketches.points import Points
 from gk_beam.tables.rows import Rows
 

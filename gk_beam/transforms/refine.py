@@ -16,6 +16,7 @@ from apache_beam.pvalue import AsDict, AsMultiMap, TaggedOutput
 from gk_beam.sketches import sketch
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.sketches.estimate import narrower
 from gk_beam.sketches.neighbours.tiling import Part, Shard, Tiling
 from gk_beam.sketches.report import Answers, Report, build, totals_of
 from gk_beam.sketches.sampling.candidates import CandidateDraw, Candidates, Pilot, check_weight
@@ -171,9 +172,7 @@ def _estimate(unsettled: Any, spectra: Any, drawn: Any, sums: Any) -> tuple[Any,
     check_weight(report.n, chosen.totals[0], densities[-1])
     best = totals_of(report)
     for order, estimate in chosen.answers(densities[:-1], settings, settings.orders).totals.items():
-        first = best[order]
         # A bracket's value is no estimate, however its width compares.
-        if first.method == "bracket" or estimate.upper - estimate.lower <= first.upper - first.lower:
-            best[order] = estimate
+        best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])
     moments = {order: best[order] for order in settings.moments}
     return key, replace(report, diversity_index=best[-1], m1=best[1], moments=moments)

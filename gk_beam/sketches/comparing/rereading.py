@@ -13,7 +13,7 @@ from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.estimate import narrower
 from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.sampling.candidates import CandidateDraw, Candidates, Pilot, check_weight
-from gk_beam.sketches.sampling.randomness import derived
+from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
 
 
@@ -27,8 +27,7 @@ class Rereading:
         self._drawn: dict[int, Candidates] = {}
         self._measures: dict[int, Floats] = {}
         for at, side in enumerate((a, b)):
-            seed = settings.sampling_seed
-            own = replace(settings, sampling_seed=None if seed is None else derived(seed, at))
+            own = reseeded(settings, at)
             if side.whole:
                 self._wholes[at], self._drawn[at] = side.whole, candidates.drawn_from(*side.whole, own)
             elif sample := side.accumulator.sample():

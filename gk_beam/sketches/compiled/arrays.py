@@ -1,6 +1,6 @@
-"""Array aliases, and the lossless narrowing that lets float16 and float32 vectors keep their size."""
+"""Array aliases, and what NumPy lacks: lossless narrowing, and grouping by a sort."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,3 +37,22 @@ def float64(values: NDArray[Any]) -> Floats:
     if values.dtype == np.float64 and values.flags.carray:
         return values
     return np.array(values, dtype=np.float64, order="C")
+
+
+def sorted_runs(values: Any) -> tuple[Ints, Any, Ints]:
+    """An order that sorts the values, each distinct value, and the bounds of its run in that order."""
+    if not len(values) or (values == values[0]).all():
+        return np.arange(len(values)), values[:1], np.array([0, len(values)])[: 1 + bool(len(values))]
+    # NumPy sorts 16-bit integers by radix, several times faster, so longer ones go 16 bits at a time.
+    order = np.argsort(values.astype(np.uint16), kind="stable")
+    for shift in range(16, int(values.max()).bit_length(), 16):
+        order = order[np.argsort((values >> shift).astype(np.uint16)[order], kind="stable")]
+    values = values[order]
+    bounds = np.r_[0, np.flatnonzero(values[1:] != values[:-1]) + 1, len(values)]
+    return order, values[bounds[:-1]], bounds
+
+
+def runs(values: Any) -> Iterator[tuple[int, Ints]]:
+    """Each distinct value, none of them negative, and where it stands."""
+    order, found, bounds = sorted_runs(values)
+    return zip(found.tolist(), np.split(order, bounds[1:-1]), strict=False)

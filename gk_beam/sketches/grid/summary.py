@@ -130,20 +130,21 @@ class GridSummary:
         self.settle()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
-        found = self._moments()
+        found = {}
+        if self.counters:
+            found[1] = m1 = self.counters.estimate(2 * STAND_IN_ERROR)
+            found |= self._moments(self.counters, m1)
         if tiles := self.tiles and SeenTiles(self.tiles, self._settings):
             found[-1] = tiles.diversity()
-        if self.counters:
-            found[1] = self.counters.estimate(2 * STAND_IN_ERROR)
         if tiles and self.reservoir is not None and 2 in found:
             found[2] = tiles.sharpened(found[2], found[1], self.reservoir.sample().total)
         return Answers(found)
 
-    def _moments(self) -> dict[int, Estimate]:
+    def _moments(self, counters: AmsCounters, m1: Estimate) -> dict[int, Estimate]:
         found = {}
-        if self.reservoir is not None and self.counters and max(self._orders) > 1:
-            sample, counters = self.reservoir.sample(), self.counters
-            spare_m1 = counters.estimate(2 * STAND_IN_ERROR).upper - sample.total * sample.lightest
+        if self.reservoir is not None and max(self._orders) > 1:
+            sample = self.reservoir.sample()
+            spare_m1 = m1.upper - sample.total * sample.lightest
             known = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
             for order, estimate in self.reservoir.answers(functools.partial(unseen.most_added, *known)).totals.items():
                 slack = power(1 + STAND_IN_ERROR, order + 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gk_beam.sketches.compiled.arrays import Floats, Ints
-from gk_beam.sketches.estimate import Estimate, clipped
+from gk_beam.sketches.estimate import Estimate, around, clipped
 from gk_beam.sketches.grid.blob_sums import MAX_CORRECTION, Densities, Field
 from gk_beam.sketches.grid.box_counts import LEVELS
 from gk_beam.sketches.grid.tiles import HALO, TILE_BITS, TileSample
@@ -93,7 +93,7 @@ class SeenTiles:
         else:
             value = self.total.value
             margin = math.hypot(self.total.margin(self._settings.delta), self.shares.systematic * value)
-        return clipped(Estimate(value, value - margin, value + margin, "tiles"), 1.0, max(most, 1.0))
+        return clipped(around(value, margin, "tiles"), 1.0, max(most, 1.0))
 
     def _cell_error(self, shares: Floats) -> float:
         lone = self._sample.cells.variances(self._core) ** 2 * self._weights / self._densities.values

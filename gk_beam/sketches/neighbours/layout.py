@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask, Words
+from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask, Words, runs
 from gk_beam.sketches.grid import row_densities
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.neighbours.census import Census
 from gk_beam.sketches.neighbours.lists import Centroids, Lists
-from gk_beam.sketches.neighbours.members import Members, runs
+from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.neighbours.pilot import TRAINING_ROWS, Pilot
 from gk_beam.sketches.neighbours.questions import Question
 from gk_beam.sketches.neighbours.routes import Routes, Tiles, Trips, Whole

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.sketches.compiled import threads
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Words
+from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Words, runs, sorted_runs
 from gk_beam.sketches.compiled.jit import exp_negative, kernel
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.grid.row_densities import RowField
-from gk_beam.sketches.neighbours.members import Members, runs, sorted_runs
+from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.neighbours.questions import NEAREST, Answers, Question
 from gk_beam.sketches.pairs import kernel_sums
 from gk_beam.sketches.pairs.gram_sums import distance2, rough_sums

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.sketches.compiled.arrays import Coords, Floats, runs
 from gk_beam.sketches.grid import blob_sums, cells
 from gk_beam.sketches.grid.cells import CellTable, Grid
-from gk_beam.sketches.neighbours.members import Members, runs
+from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.neighbours.routes import Tiles
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.spectrum import Spectrum

@@ -78,6 +78,8 @@ def sums(
 
 def _run_points(built: Tree, sigma: float, reach2: float) -> int:
     """A pair across two runs is worked out twice, so a run should be much larger than a point's neighbourhood."""
+    if len(built.points) <= tree.RUN_POINTS:  # one run, whatever the probes would find
+        return tree.RUN_POINTS
     return int(max(tree.RUN_POINTS, 16 * _neighbours(built, sigma, reach2)))
 
 

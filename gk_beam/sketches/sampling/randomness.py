@@ -1,9 +1,12 @@
 """Randomness for sampling, which unlike the hashes must differ between accumulators."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+
+from gk_beam.sketches.settings import Settings
 
 GLANCED_ROWS = 64  # of an array: enough to tell two batches apart
 
@@ -20,6 +23,12 @@ def derived(seed: int, *parts: Any) -> int:
         is_array = isinstance(part, np.ndarray)
         digest.update(part[:: len(part) // GLANCED_ROWS + 1].tobytes() if is_array else ascii(part).encode())
     return int.from_bytes(digest.digest(), "little")
+
+
+def reseeded(settings: Settings, *parts: Any) -> Settings:
+    """With a sampling seed of their own for these parts, if they have one at all."""
+    seed = settings.sampling_seed
+    return settings if seed is None else replace(settings, sampling_seed=derived(seed, *parts))
 
 
 class Dice:

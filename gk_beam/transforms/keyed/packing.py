@@ -6,7 +6,6 @@ told to send on whatever else of it comes.
 
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -18,7 +17,7 @@ from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.compiled.arrays import Ints
 from gk_beam.sketches.grouped import Grouped, Pile
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.sampling.randomness import derived
+from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.combiners import mind_the_worker
 
@@ -51,7 +50,7 @@ class Sketches:
     """One group's, at each sigma."""
 
     def __init__(self, settings: Sequence[Settings], *occasion: Any) -> None:
-        self.accumulators = [Accumulator(_reseeded(each, *occasion)) for each in settings]
+        self.accumulators = [Accumulator(reseeded(each, *occasion)) for each in settings]
         self.held_bytes = self.taken_bytes = 0
 
     def add(self, points: Points) -> None:
@@ -59,11 +58,6 @@ class Sketches:
             accumulator.update(points)
         self.taken_bytes += points.coords.nbytes + (0 if points.weights is None else points.weights.nbytes)
         self.held_bytes = sum(accumulator.held_bytes for accumulator in self.accumulators)
-
-
-def _reseeded(settings: Settings, *occasion: Any) -> Settings:
-    seed = settings.sampling_seed
-    return settings if seed is None else replace(settings, sampling_seed=derived(seed, *occasion))
 
 
 class Pack(beam.DoFn):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gk_beam.sketches.neighbours.members import runs
+from gk_beam.sketches.compiled.arrays import runs
 
 
 @pytest.mark.parametrize("largest", [1, 2**16 - 1, 2**16, 2**32, 2**63 - 1])
