@@ -5,9 +5,9 @@ that the sketches work without importing Beam and `gk-beam --help` without numba
 """
 
 import importlib
-import sys
-import types
 from typing import TYPE_CHECKING, Any
+
+from gk_beam import released_names
 
 if TYPE_CHECKING:
     from gk_beam.files.read_points import ReadPoints as ReadPoints
@@ -78,13 +78,9 @@ def __dir__() -> list[str]:
     return sorted([*_HOMES, "__version__"])
 
 
-class _Moved(types.ModuleType):
-    """Stands in for a module that released pickles of a stream's results name."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("WindowResult", "DeadLetter", "Label"):
-            raise AttributeError(name)
-        return getattr(importlib.import_module("gk_beam.streaming.outputs"), name)
+def _stream_state(version: int, kind: str, *values: Any) -> Any:
+    """A stream's stored state names this function and nothing else, so it must keep its name and its place."""
+    return importlib.import_module("gk_beam.streaming.state").load(version, kind, *values)
 
 
-sys.modules.update({n: _Moved(n) for n in ("gk_beam.io", "gk_beam.io.records", "gk_beam.transforms.stream_records")})
+released_names.install()

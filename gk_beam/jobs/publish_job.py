@@ -11,7 +11,7 @@ import pyarrow as pa
 from gk_beam.errors import InputError
 from gk_beam.files.dataset import Plan
 from gk_beam.files.reader import read_plan
-from gk_beam.streaming.message_formats import pack
+from gk_beam.streaming.decoding.message_formats import pack
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.selection import Selection

@@ -9,7 +9,7 @@ from typing import Any
 from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.report import Report
-from gk_beam.streaming.messages import Received
+from gk_beam.streaming.state import ReceivedMessage
 from gk_beam.tables.labels import Label, format_time
 
 NAMESPACE = "gk_beam"  # of the Beam counters
@@ -94,7 +94,7 @@ class DeadLetter:
         return fields
 
 
-def dead_letter(message: Received, reason: str, detail: str, **context: Any) -> DeadLetter:
+def dead_letter(message: ReceivedMessage, reason: str, detail: str, **context: Any) -> DeadLetter:
     # A source without time stamps its elements with the beginning of time, which no calendar reaches.
     published = format_time(message.published) if message.published >= 0 else None
     context = {"message_id": message.message_id, "publish_time": published, **context}

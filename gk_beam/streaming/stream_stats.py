@@ -13,15 +13,16 @@ from apache_beam.utils.timestamp import Duration
 
 from gk_beam.files.sketch_set import Given
 from gk_beam.sketches.settings import Settings, integer
+from gk_beam.streaming.decoding.messages import MAX_MESSAGE_BYTES, Layout
 from gk_beam.streaming.local.account import Account
 from gk_beam.streaming.local.journal import Journal
 from gk_beam.streaming.local.ledger import ledger_of
-from gk_beam.streaming.messages import MAX_MESSAGE_BYTES, Layout
 from gk_beam.streaming.outputs import DEAD_LETTERS, DeadLetter, WindowResult
 from gk_beam.streaming.schedule import DEFAULT_LATENESS, SECOND, Schedule, to_micros
+from gk_beam.streaming.state import PartialSketch
 from gk_beam.streaming.windows.intake import IntakeFn, keep_open
-from gk_beam.streaming.windows.panes import GRACE, PanesFn, window_into_key
-from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
+from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
+from gk_beam.streaming.windows.window_results import GRACE, PanesFn, window_into_key
 from gk_beam.tables.names import as_names
 from gk_beam.tables.values.times import check_format
 from gk_beam.transforms.extras import Extras
@@ -142,8 +143,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         if sharded:
             tallies = (
                 tallies
-                | "Shard" >> beam.ParDo(ShardFn(self._fanout)).with_output_types(tuple[tuple[str, int], Tally])
-                | "MergeShards" >> beam.CombinePerKey(MergeTalliesFn(self._settings.max_bytes))
+                | "Shard" >> beam.ParDo(ShardFn(self._fanout)).with_output_types(tuple[tuple[str, int], PartialSketch])
+                | "MergeShards" >> beam.CombinePerKey(MergePartialSketchesFn(self._settings.max_bytes))
                 | "Unshard" >> beam.FlatMapTuple(_unshard)
             )
         if type(messages.pipeline.runner).__name__ in _MAYBE_PRISM:
@@ -183,7 +184,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         )
 
 
-def _unshard(sharded: tuple[str, int], tally: Tally | None) -> list[tuple[str, Tally]]:
+def _unshard(sharded: tuple[str, int], tally: PartialSketch | None) -> list[tuple[str, PartialSketch]]:
     return [] if tally is None else [(sharded[0], tally)]
 
 

@@ -21,9 +21,9 @@ from gk_beam.streaming.outputs import totals
 from gk_beam.streaming.sinks.lines import WriteLines
 from gk_beam.streaming.sinks.sketches import SaveSketches
 from gk_beam.streaming.stream_stats import StreamStats
-from gk_beam.streaming.windows import intake, vote
-from gk_beam.streaming.windows import panes as pane_stage
-from gk_beam.streaming.windows.tally import MergeTalliesFn
+from gk_beam.streaming.windows import dimension_inference, intake
+from gk_beam.streaming.windows import window_results as pane_stage
+from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
 from gk_beam.transforms.combiners import WORKER_MODULE
 from tests.streams import arrow, assert_record, latest, npy, read_lines, seconds
 from tests.support import assert_compares, compared, peaks, sketch_of
@@ -170,7 +170,7 @@ def test_a_bad_first_message_does_not_fix_the_dimension(run, fanout):
 
 
 def test_the_vote_closes_before_it_keeps_much(run, monkeypatch):
-    monkeypatch.setattr(vote, "KEPT_BYTES", 1000)
+    monkeypatch.setattr(dimension_inference, "KEPT_BYTES", 1000)
     first = [[message(b"[7]", 1)], *([message(part, 1)] for part in (A, B, C, D))]
     (result,), dead, _ = run(*first, [message(b"[%d]" % i, 2) for i in range(7)])
     assert (result["dimension"], result["n"], result["rejected"]) == (2, 600, 8)
@@ -198,7 +198,7 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     assert merged.n == 420
 
 
-@pytest.mark.parametrize("stage", [intake.IntakeFn, pane_stage.PanesFn, MergeTalliesFn])
+@pytest.mark.parametrize("stage", [intake.IntakeFn, pane_stage.PanesFn, MergePartialSketchesFn])
 def test_each_stage_keeps_to_one_thread_on_a_worker(stage, monkeypatch):
     monkeypatch.delenv("GK_BEAM_THREADS", raising=False)
     monkeypatch.setattr(threads, "_machine_is_shared", False)

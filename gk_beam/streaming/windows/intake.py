@@ -17,15 +17,16 @@ from apache_beam.utils.timestamp import Timestamp
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming import batches
+from gk_beam.streaming.decoding import batches
+from gk_beam.streaming.decoding.message_formats import MessageError
+from gk_beam.streaming.decoding.messages import BAD_TIME, Layout, event_times
 from gk_beam.streaming.local.account import Account
 from gk_beam.streaming.local.ledger import Claimant
-from gk_beam.streaming.message_formats import MessageError
-from gk_beam.streaming.messages import BAD_TIME, Layout, Received, event_times
 from gk_beam.streaming.outputs import DEAD_LETTERS, LISTED, count, dead_letter
 from gk_beam.streaming.pubsub.puller import Pull
 from gk_beam.streaming.schedule import SECOND, Schedule
-from gk_beam.streaming.windows.tally import CALL_IN, Tally
+from gk_beam.streaming.state import PartialSketch, ReceivedMessage
+from gk_beam.streaming.windows.partial_sketches import FLUSH
 from gk_beam.tables.groups import grouped
 from gk_beam.tables.labels import format_time
 from gk_beam.tables.rows import Rows
@@ -52,7 +53,7 @@ class _Group:
     arrival: int
     messages: int = 0
     pieces: list[Points] = field(default_factory=list)
-    originals: list[Received] = field(default_factory=list)
+    originals: list[ReceivedMessage] = field(default_factory=list)
 
 
 class IntakeFn(Claimant):
@@ -71,14 +72,14 @@ class IntakeFn(Claimant):
         mind_the_worker()
 
     def start_bundle(self) -> None:
-        self._waiting: list[Received] = []
+        self._waiting: list[ReceivedMessage] = []
         self._groups: dict[tuple[str | None, int, range, bool], _Group] = {}
         self._waiting_bytes = self._held_bytes = 0
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any] | None:
         if isinstance(element, Pull):
             arrived = zip(element.messages, element.arrivals(), strict=True)
-            received = [Received(m.data, m.attributes, m.message_id, m.published, at) for m, at in arrived]
+            received = [ReceivedMessage(m.data, m.attributes, m.message_id, m.published, at) for m, at in arrived]
         else:
             received = [_received(element, timestamp.micros)]
         self._waiting += received
@@ -89,13 +90,13 @@ class IntakeFn(Claimant):
         yield from self._read_waiting()
         if self._account and self._account.ledger.is_full:
             for key, first, time in self._account.call_in():
-                yield _at(time, (json.dumps(key), (first, CALL_IN)))
+                yield _at(time, (json.dumps(key), (first, FLUSH)))
 
     def _read_waiting(self) -> Iterator[Any]:
         waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
         count("messages", len(waiting))
         # Sliding windows share a group, so that a point is sketched once however many windows hold it.
-        by_windows: dict[tuple[range, int], list[Received]] = defaultdict(list)
+        by_windows: dict[tuple[range, int], list[ReceivedMessage]] = defaultdict(list)
         times: dict[tuple[range, int], int] = {}
         for message, time in zip(waiting, self._event_times(waiting), strict=True):
             try:
@@ -117,12 +118,12 @@ class IntakeFn(Claimant):
                     yield from self._flush()
         yield from self._flush()
 
-    def _event_times(self, waiting: Sequence[Received]) -> Sequence[int | MessageError]:
+    def _event_times(self, waiting: Sequence[ReceivedMessage]) -> Sequence[int | MessageError]:
         if self._layout.time is None:
             return [message.published for message in waiting]
         return event_times([message.attributes for message in waiting], self._layout.time, self._layout.time_format)
 
-    def _windows(self, message: Received, time: int) -> tuple[range, int]:
+    def _windows(self, message: ReceivedMessage, time: int) -> tuple[range, int]:
         """The starts of the windows that are still to get the message, and how many more it is too late for."""
         if message.published < 0:
             raise MessageError(BAD_TIME, "the message has no publish time or timestamp")
@@ -173,7 +174,13 @@ class IntakeFn(Claimant):
             _LOG.warning("%s; this is said only once", joined_note(rows, example))
 
     def _hold(
-        self, key: str | None, points: Points, senders: Sequence[Received], starts: range, time: int, excerpt: bool
+        self,
+        key: str | None,
+        points: Points,
+        senders: Sequence[ReceivedMessage],
+        starts: range,
+        time: int,
+        excerpt: bool,
     ) -> None:
         dimension = points.coords.shape[1] if len(points) else 0
         votes = bool(dimension) and self._layout.dimension is None
@@ -199,23 +206,25 @@ class IntakeFn(Claimant):
             count("rows_rejected", rejected)
             seen = self._account.ledger.watermark if self._account else group.arrival
             counts, originals = (group.messages, rows, rejected), tuple(group.originals)
-            tally = Tally(dimension, sketch.to_bytes(), *counts, group.arrival, seen, originals, excerpts)
+            tally = PartialSketch(dimension, sketch.to_bytes(), *counts, group.arrival, seen, originals, excerpts)
             yield _at(group.time, (json.dumps(key), (starts[0], tally)))
 
 
-def _received(element: Any, arrival: int) -> Received:
+def _received(element: Any, arrival: int) -> ReceivedMessage:
     if not isinstance(element, PubsubMessage):
-        return Received(element.encode() if isinstance(element, str) else bytes(element), {}, None, arrival, arrival)
+        return ReceivedMessage(
+            element.encode() if isinstance(element, str) else bytes(element), {}, None, arrival, arrival
+        )
     published = 0 if element.publish_time is None else micros_of(element.publish_time)
     published = published if published > 0 else arrival
-    return Received(element.data or b"", element.attributes or {}, element.message_id, published, arrival)
+    return ReceivedMessage(element.data or b"", element.attributes or {}, element.message_id, published, arrival)
 
 
-def _senders(rows: Rows, decoded: batches.Decoded) -> Mapping[str | None, Sequence[Received]] | None:
+def _senders(rows: Rows, decoded: batches.Decoded) -> Mapping[str | None, Sequence[ReceivedMessage]] | None:
     """The messages with points of each key. None where that is all of them."""
     if rows.keys is None or decoded.owners is None:
         return None
-    found: dict[str | None, list[Received]] = defaultdict(list)
+    found: dict[str | None, list[ReceivedMessage]] = defaultdict(list)
     for key, owner in dict.fromkeys(zip(rows.keys.to_pylist(), decoded.owners.tolist(), strict=True)):
         found[key].append(decoded.messages[owner])
     return found
@@ -231,16 +240,18 @@ def _at(time: int, value: Any) -> Any:
     return GlobalWindows.windowed_value(value, Timestamp(micros=time))
 
 
-def _dead(message: Received, reason: str, detail: str, **context: Any) -> Any:
+def _dead(message: ReceivedMessage, reason: str, detail: str, **context: Any) -> Any:
     return beam.pvalue.TaggedOutput(DEAD_LETTERS, _at(message.arrival, dead_letter(message, reason, detail, **context)))
 
 
-def _refusal(message: Received, error: MessageError) -> Any:
+def _refusal(message: ReceivedMessage, error: MessageError) -> Any:
     count(f"messages_{error.reason}")
     return _dead(message, error.reason, str(error))
 
 
-def keep_open(element: tuple[str, tuple[int, Tally]], window: Any = beam.DoFn.WindowParam) -> list[tuple[str, Tally]]:
+def keep_open(
+    element: tuple[str, tuple[int, PartialSketch]], window: Any = beam.DoFn.WindowParam
+) -> list[tuple[str, PartialSketch]]:
     """Leaves a tally out of the sliding windows that it came too late for, or that an earlier run wrote it in."""
     key, (first, tally) = element
     return [(key, tally)] if window.start.micros >= first else []

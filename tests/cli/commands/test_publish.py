@@ -7,7 +7,7 @@ import pytest
 from gk_beam.cli.main import main
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming.messages import Layout, decode
+from gk_beam.streaming.decoding.messages import Layout, decode
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.groups import grouped
 from tests.cli.running import run, run_json

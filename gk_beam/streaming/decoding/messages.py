@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
-from gk_beam.streaming import message_formats
-from gk_beam.streaming.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
+from gk_beam.streaming.decoding import message_formats
+from gk_beam.streaming.decoding.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
 from gk_beam.tables import names
 from gk_beam.tables.rows import Rows, screened
 from gk_beam.tables.selection import Binding, Selection, bind
@@ -34,16 +33,6 @@ class Layout(Selection):
 
     dimension: int | None = None
     max_message_bytes: int = MAX_MESSAGE_BYTES
-
-
-class Received(NamedTuple):
-    """A message from any source. Times are in microseconds."""
-
-    data: bytes
-    attributes: Mapping[str, str]
-    message_id: str | None
-    published: int
-    arrival: int
 
 
 def decode(data: bytes, attributes: Mapping[str, str], layout: Layout, settings: Settings) -> Rows:

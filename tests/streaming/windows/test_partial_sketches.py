@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming.windows import tally
-from gk_beam.streaming.windows.tally import MergeTalliesFn, Tally
+from gk_beam.streaming.state import PartialSketch
+from gk_beam.streaming.windows import partial_sketches
+from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
 from tests.streams import assert_record
 
 # Each batch is somewhere else, so that losing or repeating any one shows in every statistic.
@@ -13,14 +14,16 @@ BATCHES = np.random.default_rng(0).normal(size=(12, 20, 2)) + np.arange(12)[:, N
 def tally_of(number):
     sketch = DensitySketch(1.0)
     sketch.update(BATCHES[number])
-    return Tally(2, sketch.to_bytes(), 2**number, 20, 3**number, arrival=100 + (number + 5) % 12, seen=50 - number)
+    return PartialSketch(
+        2, sketch.to_bytes(), 2**number, 20, 3**number, arrival=100 + (number + 5) % 12, seen=50 - number
+    )
 
 
 @pytest.mark.parametrize("shards", [1, 2, 5, 13])
 @pytest.mark.parametrize(("unmerged", "max_bytes"), [(100, 1 << 20), (2, 1 << 20), (100, 1)])
 def test_every_shard_and_every_count_reaches_the_merge(shards, unmerged, max_bytes, monkeypatch):
-    monkeypatch.setattr(tally, "_UNMERGED", unmerged)
-    fn = MergeTalliesFn(max_bytes)
+    monkeypatch.setattr(partial_sketches, "_UNMERGED", unmerged)
+    fn = MergePartialSketchesFn(max_bytes)
     parts = (fn.add_inputs(fn.create_accumulator(), map(tally_of, range(i, 12, shards))) for i in range(shards))
     merged = fn.extract_output(fn.merge_accumulators(parts))
     assert (merged.messages, merged.rows, merged.rejected) == (2**12 - 1, 240, (3**12 - 1) // 2)
@@ -29,5 +32,5 @@ def test_every_shard_and_every_count_reaches_the_merge(shards, unmerged, max_byt
 
 
 def test_no_tally_gives_none():
-    fn = MergeTalliesFn(1 << 20)
+    fn = MergePartialSketchesFn(1 << 20)
     assert fn.extract_output(fn.compact(fn.merge_accumulators([]))) is None

@@ -8,7 +8,7 @@ same on every runner and in tests. The DirectRunner fires timers that are due to
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -22,8 +22,9 @@ from gk_beam.sketches.points import Points
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import WindowResult
 from gk_beam.streaming.schedule import SECOND, Schedule
-from gk_beam.streaming.windows.tally import CALL_IN, Tally, merge
-from gk_beam.streaming.windows.vote import Vote
+from gk_beam.streaming.state import PartialSketch, WindowProgress
+from gk_beam.streaming.windows.dimension_inference import DimensionInference
+from gk_beam.streaming.windows.partial_sketches import FLUSH, merge
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.combiners import mind_the_worker
 from gk_beam.transforms.extras import Extras
@@ -32,21 +33,6 @@ GRACE = 60 * SECOND  # state outlives the allowed lateness by this much, for dat
 # Merging rewrites the window's sketch, so it waits for as many new bytes as that has, or this many tallies.
 MERGE_BYTES, MERGE_TALLIES = 1 << 20, 1000
 _START = "\n"  # between a key and its window's start; JSON has no bare line break
-
-
-@dataclass
-class _Progress:
-    run: str  # kept with the state, so that a job that takes it over goes on under the same name
-    vote: Vote
-    panes: int = 0
-    news: bool = False  # whether there is data that no result has shown
-    unsettled: bool = False  # whether there is data that only early results have shown
-    owes_on_time: bool = False
-    ended: bool = False  # whether a result has gone out since the window ended
-    update_due: int | None = None
-    merged_bytes: int = 0
-    new_bytes: int = 0
-    new_tallies: int = 0
 
 
 _TALLIES = BagStateSpec("tallies", PickleCoder())
@@ -60,7 +46,7 @@ _TALLIES_PARAM, _ORIGINALS_PARAM, _PROGRESS_PARAM = map(beam.DoFn.StateParam, (_
 _END_PARAM, _UPDATE_PARAM, _EXPIRY_PARAM = map(beam.DoFn.TimerParam, (_END, _UPDATE, _EXPIRY))
 
 
-def window_into_key(element: tuple[str, Tally], window: Any = _WINDOW) -> tuple[str, Tally]:
+def window_into_key(element: tuple[str, PartialSketch], window: Any = _WINDOW) -> tuple[str, PartialSketch]:
     """Lets `PanesFn` work in the global window."""
     return f"{element[0]}{_START}{window.start.micros}", element[1]
 
@@ -79,7 +65,7 @@ class PanesFn(beam.DoFn):
 
     def process(
         self,
-        element: tuple[str, Tally],
+        element: tuple[str, PartialSketch],
         window: Any = _WINDOW,
         tallies: Any = _TALLIES_PARAM,
         originals: Any = _ORIGINALS_PARAM,
@@ -89,16 +75,18 @@ class PanesFn(beam.DoFn):
         expiry_timer: Any = _EXPIRY_PARAM,
     ) -> Iterator[Any]:
         key, tally = element
-        if tally == CALL_IN:
+        if tally == FLUSH:
             yield from self._pane(key, window, tallies, originals, state, "partial")
             return
         _, end = self._bounds(key, window)
         progress = state.read()
         if progress is None:
-            progress = _Progress(self._run, Vote())
+            progress = WindowProgress(self._run)
             expiry_timer.set(Timestamp(micros=end + self._schedule.lateness + GRACE))
-        if tally.originals:
-            yield from progress.vote.cast(tally, originals, self._label(key, window))
+        if tally.originals or progress.run is None:
+            inference = DimensionInference(progress, originals, self._label(key, window))
+            yield from self._take_over(inference, tallies)
+            yield from inference.add(tally) if tally.originals else ()
         tallies.add(replace(tally, originals=()))
         progress.news = progress.unsettled = True
         progress.new_bytes += len(tally.sketch)
@@ -167,6 +155,13 @@ class PanesFn(beam.DoFn):
     def _label(self, key: str, window: Any) -> Label:
         return Label(self._keyed, json.loads(key.partition(_START)[0]), self._bounds(key, window))
 
+    def _take_over(self, inference: DimensionInference, tallies: Any) -> Iterator[Any]:
+        """A window that the first release opened has no run, and its messages' dimensions are still to be counted."""
+        if inference.progress.run is None:
+            inference.progress.run = self._run
+            for tally in tallies.read():
+                yield from inference.add(tally) if tally.originals else ()
+
     def _pane(
         self, key: str, window: Any, tallies: Any, originals: Any, state: Any, interim: str | None = None
     ) -> Iterator[Any]:
@@ -177,11 +172,14 @@ class PanesFn(beam.DoFn):
         timing = interim or ("on_time" if progress.owes_on_time else "late")
         if timing != "on_time" and not (progress.unsettled if timing == "partial" else progress.news):
             return
-        label, merged = self._label(key, window), _consolidate(tallies, progress)
+        label = self._label(key, window)
+        inference = DimensionInference(progress, originals, label)
+        yield from self._take_over(inference, tallies)
+        merged = _consolidate(tallies, progress)
         if timing != "early":
-            yield from progress.vote.close(originals, label)
+            yield from inference.fix()
             progress.unsettled = False
-        leader = progress.vote.leader()
+        leader = inference.dimension()
         chosen = max(merged, key=lambda tally: (tally.dimension == leader, tally.dimension))
         sketch, stored = DensitySketch.from_bytes(chosen.sketch), chosen.sketch
         if rejected := sum(tally.rejected + tally.rows for tally in merged) - chosen.rows:
@@ -196,7 +194,7 @@ class PanesFn(beam.DoFn):
         state.write(progress)
 
 
-def _consolidate(tallies: Any, progress: _Progress) -> list[Tally]:
+def _consolidate(tallies: Any, progress: WindowProgress) -> list[PartialSketch]:
     """Leaves one tally a dimension in the state, and returns them."""
     by_dimension = defaultdict(list)
     for tally in tallies.read():

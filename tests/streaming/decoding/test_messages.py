@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gk_beam.sketches.settings import Settings
-from gk_beam.streaming import messages
-from gk_beam.streaming.message_formats import MessageError, pack
-from gk_beam.streaming.messages import Layout, event_times
+from gk_beam.streaming.decoding import messages
+from gk_beam.streaming.decoding.message_formats import MessageError, pack
+from gk_beam.streaming.decoding.messages import Layout, event_times
 from gk_beam.tables.groups import grouped
 from tests.streams import arrow, npy
 

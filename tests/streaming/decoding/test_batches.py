@@ -4,9 +4,10 @@ import random
 import pytest
 
 from gk_beam.sketches.settings import Settings
-from gk_beam.streaming import batches, messages
-from gk_beam.streaming.message_formats import MessageError
-from gk_beam.streaming.messages import Layout, Received
+from gk_beam.streaming.decoding import batches, messages
+from gk_beam.streaming.decoding.message_formats import MessageError
+from gk_beam.streaming.decoding.messages import Layout
+from gk_beam.streaming.state import ReceivedMessage
 
 ODD = [None, True, "7", " 8 ", "1,5", "1,234", "1e3", "0x10", "inf", "a", "", "[1, 2]", "\ud800", "k" * 1025, [], [1]]
 ODD += [{}, {"x": 1}, 2**53 + 1, 10**400, 1e308, float("nan"), -1, 0, "POINT (1 2)", [[1, 2]], [1, "2"], [None, 2]]
@@ -44,7 +45,7 @@ def random_message(rng, name):
     make = rng.choice([*makers, *[lambda: {"id": rng.choice(PLACES), "Place": rng.choice(PLACES)}] * 2])
     rows = [make() for _ in range(rng.choice([1, 1, 1, 3]))]
     text = json.dumps(rows) if rng.random() < 0.3 else "\n".join(map(json.dumps, rows))
-    return Received(
+    return ReceivedMessage(
         text.encode()[: rng.choice([None] * 30 + [3])], rng.choice([{}, {"k": "c"}, {"k": " c"}]), name, 0, 0
     )
 
@@ -77,6 +78,6 @@ def test_a_message_means_the_same_alone_and_in_a_batch(name):
 
 
 def test_single_points_share_one_table_and_a_bad_one_does_not_part_them():
-    sent = [Received(b'{"x": %s, "y": 2}' % x, {}, None, 0, 0) for x in (b"1", b"NaN", b"2.5", b"3")]
+    sent = [ReceivedMessage(b'{"x": %s, "y": 2}' % x, {}, None, 0, 0) for x in (b"1", b"NaN", b"2.5", b"3")]
     bad, good = batches.decode(sent, LAYOUTS["named"], Settings(1.0))
     assert (bad.messages, good.rows.coords.tolist()) == ([sent[1]], [[1, 2], [2.5, 2], [3, 2]])

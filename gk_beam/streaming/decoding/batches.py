@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.sketches.settings import Settings
-from gk_beam.streaming import message_formats, messages
-from gk_beam.streaming.message_formats import MessageError
-from gk_beam.streaming.messages import Layout, Received
+from gk_beam.streaming.decoding import message_formats, messages
+from gk_beam.streaming.decoding.message_formats import MessageError
+from gk_beam.streaming.decoding.messages import Layout
+from gk_beam.streaming.state import ReceivedMessage
 from gk_beam.tables import names
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.values import cells, geometry, numbers
@@ -27,13 +28,13 @@ _NUMBERS = frozenset({int, float})
 class Decoded(NamedTuple):
     """Either one message, or several with no rejected row."""
 
-    messages: Sequence[Received]
+    messages: Sequence[ReceivedMessage]
     rows: Rows | MessageError
     owners: NDArray[np.intp] | None = None  # among several, the message of each point
 
 
-def decode(received: Sequence[Received], layout: Layout, settings: Settings) -> Iterator[Decoded]:
-    alike: dict[Hashable, list[tuple[Received, list[Any]]]] = defaultdict(list)
+def decode(received: Sequence[ReceivedMessage], layout: Layout, settings: Settings) -> Iterator[Decoded]:
+    alike: dict[Hashable, list[tuple[ReceivedMessage, list[Any]]]] = defaultdict(list)
     small = min(SMALL_BYTES, layout.max_message_bytes)
     for message in received:
         try:
@@ -70,14 +71,14 @@ def _may_name(field: str, columns: tuple[str, ...] | None) -> bool:
     return columns is None or any(names.fold(field) in names.fold(column) for column in columns)
 
 
-def _alone(message: Received, layout: Layout, settings: Settings) -> Decoded:
+def _alone(message: ReceivedMessage, layout: Layout, settings: Settings) -> Decoded:
     try:
         return Decoded([message], messages.decode(message.data, message.attributes, layout, settings))
     except MessageError as error:
         return Decoded([message], error)
 
 
-def _together(parsed: list[tuple[Received, list[Any]]], layout: Layout, settings: Settings) -> Iterator[Decoded]:
+def _together(parsed: list[tuple[ReceivedMessage, list[Any]]], layout: Layout, settings: Settings) -> Iterator[Decoded]:
     members = [message for message, _ in parsed]
     values = [row for _, rows in parsed for row in rows]
     owners = np.repeat(np.arange(len(parsed)), [len(rows) for _, rows in parsed])
