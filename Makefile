@@ -23,7 +23,7 @@ test: $(INSTALLED)
 
 test-runners: $(INSTALLED)
 	scripts/fetch_runners.sh
-	$(BIN)/python -m pytest -q -m runners tests/runners
+	$(BIN)/python -m pytest -q -m runners tests/services
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

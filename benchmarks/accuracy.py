@@ -10,9 +10,9 @@ import numpy as np
 
 import gk_beam as gk
 from benchmarks import datasets, families
-from gk_beam.sketches.compiled.arrays import Coords
+from gk_beam.kernels.arrays import Coords
 from gk_beam.sketches.report import totals_of
-from gk_beam.sketches.sampling.candidates import Pilot
+from gk_beam.sketches.sampling.candidates import CandidateSampler
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
 from gk_beam.sketches.sketch import unwrap
 
@@ -145,7 +145,7 @@ def embeddings(args: argparse.Namespace) -> None:
                 sketch.update(points)
                 brackets.append(sketch.report().diversity_index)
                 # The steps of MultiPassStats, without a pipeline's start-up for each seed.
-                pilot = Pilot(unwrap(sketch).sample(), sketch.settings)
+                pilot = CandidateSampler(unwrap(sketch).sample(), sketch.settings)
                 drawing = pilot.new_draw()
                 drawing.add(pilot, points, weights)
                 drawn = drawing.finish(pilot)

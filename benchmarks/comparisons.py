@@ -8,7 +8,7 @@ import numpy as np
 import gk_beam as gk
 from benchmarks import datasets
 from benchmarks.accuracy import percent
-from gk_beam.sketches.compiled.arrays import Coords
+from gk_beam.kernels.arrays import Coords
 
 SETS = {"geonames": 25_000.0, "taxi": 200.0, "lidar": 0.1}
 COUNTS, OTHERS = ("union", "shared", "only_a", "only_b"), ("pairs", "similarity", "mmd")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.kernels.arrays import Floats
 
 Generator = np.random.Generator
 APART = 12.0  # the kernel is 5e-32 at this distance

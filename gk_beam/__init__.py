@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gk_beam import released_names
 
 if TYPE_CHECKING:
-    from gk_beam.files.read_points import ReadPoints as ReadPoints
-    from gk_beam.jobs.shipping import ship_package as ship_package
+    from gk_beam.runners.shipping import ship_package as ship_package
     from gk_beam.sketches.comparison import Comparison as Comparison
     from gk_beam.sketches.estimate import Estimate as Estimate
     from gk_beam.sketches.points import Points as Points
@@ -26,25 +25,26 @@ if TYPE_CHECKING:
     from gk_beam.streaming.sinks.sketches import SaveSketches as SaveSketches
     from gk_beam.streaming.stream_stats import StreamStats as StreamStats
     from gk_beam.to_rows import ToRows as ToRows
-    from gk_beam.transforms.combiners import DensityMomentFn as DensityMomentFn
-    from gk_beam.transforms.combiners import DensityStatsFn as DensityStatsFn
-    from gk_beam.transforms.combiners import DiversityIndexFn as DiversityIndexFn
-    from gk_beam.transforms.combiners import EnvelopeDiversityFn as EnvelopeDiversityFn
-    from gk_beam.transforms.combiners import FirstMomentFn as FirstMomentFn
-    from gk_beam.transforms.multipass import MultiPassStats as MultiPassStats
+    from gk_beam.transforms.combine.combine_fns import DensityMomentFn as DensityMomentFn
+    from gk_beam.transforms.combine.combine_fns import DensityStatsFn as DensityStatsFn
+    from gk_beam.transforms.combine.combine_fns import DiversityIndexFn as DiversityIndexFn
+    from gk_beam.transforms.combine.combine_fns import EnvelopeDiversityFn as EnvelopeDiversityFn
+    from gk_beam.transforms.combine.combine_fns import FirstMomentFn as FirstMomentFn
+    from gk_beam.transforms.combine.stats import DensitySketches as DensitySketches
+    from gk_beam.transforms.combine.stats import DensityStats as DensityStats
+    from gk_beam.transforms.combine.stats import MergeSketches as MergeSketches
+    from gk_beam.transforms.multipass.stats import MultiPassStats as MultiPassStats
+    from gk_beam.transforms.read_points import ReadPoints as ReadPoints
     from gk_beam.transforms.rows.score import Score as Score
     from gk_beam.transforms.rows.thin import Thin as Thin
-    from gk_beam.transforms.stats import DensitySketches as DensitySketches
-    from gk_beam.transforms.stats import DensityStats as DensityStats
-    from gk_beam.transforms.stats import MergeSketches as MergeSketches
-    from gk_beam.transforms.to_points import RejectedRow as RejectedRow
-    from gk_beam.transforms.to_points import ToPoints as ToPoints
+    from gk_beam.transforms.rows.to_points import RejectedRow as RejectedRow
+    from gk_beam.transforms.rows.to_points import ToPoints as ToPoints
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
-    "files.read_points": "ReadPoints",
-    "jobs.shipping": "ship_package",
+    "transforms.read_points": "ReadPoints",
+    "runners.shipping": "ship_package",
     "sketches.comparison": "Comparison",
     "sketches.estimate": "Estimate",
     "sketches.points": "Points",
@@ -56,12 +56,14 @@ _MODULES = {
     "streaming.sinks.sketches": "SaveSketches",
     "streaming.stream_stats": "StreamStats",
     "to_rows": "ToRows",
-    "transforms.combiners": "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn",
-    "transforms.multipass": "MultiPassStats",
+    "transforms.combine.combine_fns": (
+        "DensityMomentFn DensityStatsFn DiversityIndexFn EnvelopeDiversityFn FirstMomentFn"
+    ),
+    "transforms.multipass.stats": "MultiPassStats",
     "transforms.rows.score": "Score",
     "transforms.rows.thin": "Thin",
-    "transforms.stats": "DensitySketches DensityStats MergeSketches",
-    "transforms.to_points": "RejectedRow ToPoints",
+    "transforms.combine.stats": "DensitySketches DensityStats MergeSketches",
+    "transforms.rows.to_points": "RejectedRow ToPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_HOMES)

@@ -14,10 +14,17 @@ from typing import Any
 MOVED: dict[str, dict[str, str]] = {
     "io": {},
     "io.records": {"Label": "tables.labels:Label"},
+    "sketches.envelope": {"EnvelopePlan": "sketches.summary_spec:EnvelopeSpec"},
+    "sketches.plans": {"Plan": "sketches.summary_spec:SummarySpec"},
+    "sketches.summaries": {
+        "EnvelopePlan": "sketches.summary_spec:EnvelopeSpec",
+        "Plan": "sketches.summary_spec:SummarySpec",
+    },
     "streaming.messages": {"Received": "streaming.state:ReceivedMessage"},
     "streaming.windows.panes": {"_Progress": "streaming.state:UnversionedProgress"},
     "streaming.windows.tally": {"Tally": "streaming.state:UnversionedPartialSketch"},
     "streaming.windows.vote": {"Vote": "streaming.state:UnversionedVote"},
+    "transforms.combiners": {"AccumulatorCoder": "transforms.combine.combine_fns:AccumulatorCoder"},
     "transforms.stream_panes": {"_Progress": "streaming.state:UnversionedProgress"},
     "transforms.stream_records": {
         "DeadLetter": "streaming.outputs:DeadLetter",

@@ -11,7 +11,7 @@ from apache_beam.transforms.window import IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 from typing_extensions import Unpack
 
-from gk_beam.jobs.runner import BATCH_RUNNER, STREAMING_RUNNER
+from gk_beam.runners.options import BATCH_RUNNER, STREAMING_RUNNER
 from gk_beam.sketches.report import Report, totals_of
 from gk_beam.sketches.settings import Options, positive
 from gk_beam.sketches.sketch import exact

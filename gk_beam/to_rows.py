@@ -19,11 +19,12 @@ from gk_beam.streaming.outputs import WindowResult
 from gk_beam.streaming.stream_stats import StreamStats
 from gk_beam.tables.adapters import objects
 from gk_beam.tables.labels import Label
-from gk_beam.transforms import schemas, upstream
-from gk_beam.transforms.combiners import DensityStatsFn, SketchFn
-from gk_beam.transforms.extras import Extras
-from gk_beam.transforms.multipass import MultiPassStats
-from gk_beam.transforms.stats import DensityStats
+from gk_beam.transforms import upstream
+from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
+from gk_beam.transforms.combine.report_options import ReportOptions
+from gk_beam.transforms.combine.stats import DensityStats
+from gk_beam.transforms.multipass.stats import MultiPassStats
+from gk_beam.transforms.rows import schemas
 
 _PER_KEY = (DensityStats.PerKey, MultiPassStats.PerKey, beam.CombinePerKey)
 _BIGQUERY = {str: "STRING", float: "FLOAT", int: "INTEGER", bool: "BOOLEAN", bytes: "BYTES"}
@@ -60,7 +61,7 @@ class ToRows(beam.PTransform):  # type: ignore[type-arg]
         key_type = schemas.required(pair[0]) if pair else str
 
         empty = Accumulator(settings).blank()
-        extras = getattr(maker, "_extras", Extras())
+        extras = getattr(maker, "_extras", ReportOptions())
         empty = replace(empty, hot_spots=[] if extras.hot_spots else None)
         if extras.baseline is not None:
             empty = replace(empty, baseline=DensitySketch(1.0).compare(DensitySketch(1.0)))

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- The class path of a Flink job server, for tests/runners. fetch_runners.sh copies these jars into one folder. -->
+<!-- The class path of a Flink job server, for tests/services. fetch_runners.sh copies these jars into one folder. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>gk-beam</groupId>

@@ -36,7 +36,9 @@ def repeatable_sampling(request, monkeypatch):
         seeds = np.random.SeedSequence(0)
         monkeypatch.setattr(randomness, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
         # A job's seed depends on its files' paths, which here are temporary.
-        monkeypatch.setattr("gk_beam.jobs.batch.derived", lambda seed, _, *paths: randomness.derived(seed, len(paths)))
+        monkeypatch.setattr(
+            "gk_beam.jobs.batch.derive_seed", lambda seed, _, *paths: randomness.derive_seed(seed, len(paths))
+        )
 
 
 @pytest.fixture(autouse=True)

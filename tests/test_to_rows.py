@@ -9,7 +9,7 @@ from apache_beam.transforms import window
 
 import gk_beam as gk
 from gk_beam.testing import offline_pipeline
-from gk_beam.transforms import schemas
+from gk_beam.transforms.rows import schemas
 from tests.cli.running import parquet, run
 from tests.streams import DATAFLOW
 

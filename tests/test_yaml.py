@@ -13,7 +13,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.yaml import yaml_provider, yaml_transform
 
 from gk_beam.files.output.record_files import flat
-from gk_beam.jobs import shipping
+from gk_beam.runners import shipping
 from gk_beam.testing import offline_pipeline
 from pipelines import make_sample
 from tests.cli.running import run_json

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from gk_beam import __version__
 from gk_beam.cli.display import console, noise
-from gk_beam.jobs import runner
+from gk_beam.runners import options
 
 COMMANDS = {
     "stats": "diversity index and density moments of point files",
@@ -96,7 +96,7 @@ def _dispatch(argv: list[str]) -> int:
     if beam_args:
         from gk_beam.files import remote
 
-        remote.filesystems().set_options(runner.pipeline_options(beam_args))  # such as an endpoint
+        remote.filesystems().set_options(options.pipeline_options(beam_args))  # such as an endpoint
     return int(module.run(args, beam_args))
 
 
@@ -135,18 +135,18 @@ def _separate(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[st
             theirs.extend(tokens)
         elif not token.startswith("--") or flag in known:
             ours.append(token)
-        elif flag in runner.beam_flags():
+        elif flag in options.beam_flags():
             theirs.append(token)
-            if not equals and runner.beam_flags()[flag]:
+            if not equals and options.beam_flags()[flag]:
                 value = next(tokens, None)
                 if value is None or value.startswith("--"):
                     parser.error(f"argument {flag}: expected one argument")
                 theirs.append(value)
         else:
-            close = difflib.get_close_matches(flag, [*known, *runner.beam_flags()], n=1)
+            close = difflib.get_close_matches(flag, [*known, *options.beam_flags()], n=1)
             parser.error(f"unknown option {flag}" + (f"; did you mean {close[0]}?" if close else ""))
     if theirs:
-        runner.check_values(theirs, parser.error)
+        options.check_values(theirs, parser.error)
     return ours, theirs
 
 

@@ -51,8 +51,8 @@ class Audit:
         with storage.atomic_write(self._path("tally", split)) as file:
             file.write(json.dumps(vars(tally)).encode())
 
-    def summary(self, splits: Sequence[Split]) -> "Summary":
-        summary = Summary()
+    def summary(self, splits: Sequence[Split]) -> "AuditSummary":
+        summary = AuditSummary()
         before = 0  # rows in the file's earlier splits
         for split in splits:
             name, before = split.binding.source.name, before if split.span.start else 0
@@ -72,7 +72,7 @@ class Audit:
             before += tally.rows
         return summary
 
-    def rejected_rows(self, splits: Sequence[Split], summary: "Summary") -> Iterator[dict[str, Any]]:
+    def rejected_rows(self, splits: Sequence[Split], summary: "AuditSummary") -> Iterator[dict[str, Any]]:
         for split, offset in zip(splits, summary.offsets, strict=True):
             with storage.open_file(self._path("rejects", split)) as file:
                 for position, reason, data, detail in map(json.loads, file):
@@ -85,7 +85,7 @@ class Audit:
 
 @dataclass
 class _Tally:
-    """What a worker leaves of one split. `Summary` describes the fields."""
+    """What a worker leaves of one split. `AuditSummary` describes the fields."""
 
     rows: int = 0
     points: int = 0
@@ -109,7 +109,7 @@ class _Tally:
 
 
 @dataclass
-class Summary:
+class AuditSummary:
     rows: int = 0  # usable or not
     points: list[int] = field(default_factory=list)  # in each split's usable rows
     remarks: Counter[str] = field(default_factory=Counter)  # by topic, the rows remarked on

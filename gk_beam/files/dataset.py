@@ -25,7 +25,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Dataset:
     bindings: tuple[Binding[Source], ...]
     empty: tuple[str, ...]  # files with no rows
 
@@ -55,7 +55,7 @@ class Plan:
         return found
 
 
-def make_plan(patterns: Iterable[str], selection: Selection, options: FormatOptions | None = None) -> Plan:
+def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatOptions | None = None) -> Dataset:
     asked = selection.geo or selection.columns
     wanted = Wanted(asked or (), tuple(selection.besides))
     with ThreadPoolExecutor(_INSPECTORS) as pool:
@@ -74,16 +74,16 @@ def make_plan(patterns: Iterable[str], selection: Selection, options: FormatOpti
         own = first.geo or first.crs or not first.source.named or (first.source.default_columns and not source.named)
         bindings.append(_bind(source, selection if asked or own else replace(selection, columns=first.names)))
         _check_alike(first, bindings[-1])
-    return Plan(tuple(bindings), tuple(source.name for source in found if not source.columns))
+    return Dataset(tuple(bindings), tuple(source.name for source in found if not source.columns))
 
 
-def make_reference(plan: Plan, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Plan:
+def open_reference(plan: Dataset, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Dataset:
     """The plan of another set of files, whose points are to be compared with those of `plan`."""
-    other, first = make_plan(patterns, selection, options), plan.bindings[0]
+    other, first = open_dataset(patterns, selection, options), plan.bindings[0]
     _check_alike(first, other.bindings[0])
     by_name = first.source.named and other.bindings[0].source.named and not (first.geo or first.crs)
     if by_name and first.names[1:] and other.coordinates != first.names and not selection.columns:
-        return make_plan(patterns, replace(selection, columns=first.names), options)
+        return open_dataset(patterns, replace(selection, columns=first.names), options)
     return other
 
 

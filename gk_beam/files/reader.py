@@ -2,11 +2,11 @@
 
 from collections.abc import Generator, Iterator
 
-from gk_beam.files.dataset import Plan, Split
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import unpacking
 from gk_beam.files.formats.source import Request, read_ahead
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
-from gk_beam.tables.rows import Rows, screened
+from gk_beam.tables.rows import Rows, validate_rows
 
 _MOST_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
 
@@ -16,7 +16,7 @@ def lenient_settings(*, geo: bool, normalize: bool = False) -> Settings:
     return Settings(MAX_SIGMA, geo=geo, normalize=normalize)
 
 
-def read_plan(plan: Plan, settings: Settings | None = None) -> Generator[Rows, None, None]:
+def read_dataset(plan: Dataset, settings: Settings | None = None) -> Generator[Rows, None, None]:
     """Every file in order, in this process."""
     for split in plan.splits(plan.size + 1):
         yield from read_split(split, settings or lenient_settings(geo=plan.geo))
@@ -35,7 +35,7 @@ def read_split(
             for whole in binding.source.read(split.span, Request(binding.kinds(), whole_rows, threads, binding.geo)):
                 for start in range(0, whole.size, step):
                     block = whole if whole.size <= step else whole.part(start, min(start + step, whole.size))
-                    yield screened(block, binding, settings, first + start)
+                    yield validate_rows(block, binding, settings, first + start)
                 first += whole.size
 
     yield from read_ahead(read()) if threads > 1 else read()

@@ -6,7 +6,8 @@ from typing import Any, BinaryIO, cast
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.options.value_provider import RuntimeValueProvider
+
+from gk_beam.runners import beam_internals
 
 _LEAST_AHEAD = 32 << 10  # bytes; a header or a footer then takes one request
 _MOST_AHEAD = 8 << 20  # beside this much, the wait for a request is small
@@ -14,7 +15,7 @@ _AHEAD_SHARE = 8  # a reader that stops has wasted at most this part of what it 
 
 
 def filesystems() -> Any:
-    if not (FileSystems._pipeline_options or RuntimeValueProvider.runtime_options):
+    if not beam_internals.filesystems_have_options():
         FileSystems.set_options(PipelineOptions([]))  # S3's fails without any
     return FileSystems
 
@@ -25,11 +26,10 @@ def create(path: str) -> Any:
 
 def open_file(path: str) -> BinaryIO:
     file = filesystems().open(path, compression_type=CompressionTypes.UNCOMPRESSED)
-    # Beam's readers fetch 16 MiB after every seek, and `FileSystems.open` has no way to ask for less.
     if isinstance(file, io.BufferedReader):
         file = file.detach()
-    elif hasattr(file, "_chunk_size"):
-        file._chunk_size = 1
+    else:
+        beam_internals.disable_read_ahead(file)
     return cast(BinaryIO, io.BufferedReader(_Growing(file)))
 
 

@@ -9,7 +9,7 @@ from gk_beam.errors import InputError
 from gk_beam.files import storage
 from gk_beam.files.output import sketch_files
 from gk_beam.sketches.accumulator import restore
-from gk_beam.sketches.sampling.randomness import derived
+from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, wrap
 from gk_beam.tables.labels import Label, format_time
@@ -25,10 +25,10 @@ def merged_from(paths: Sequence[str], size: int | None) -> dict[_Group, DensityS
     common: Settings | None = None
     for path in paths:
         sigmas = set()
-        seed = derived(0, storage.identity(path))  # so that a merge repeats
+        seed = derive_seed(0, storage.identity(path))  # so that a merge repeats
         for label, stored in sketch_files.read_sketches(path):
             try:
-                sketch = wrap(restore(stored, sampling_seed=derived(seed, label, len(stored))))
+                sketch = wrap(restore(stored, sampling_seed=derive_seed(seed, label, len(stored))))
                 group = Label(label.keyed, label.key, _enclosing(label, size)), sketch.settings.sigma
                 common = _covering(common or sketch.settings, sketch.settings)
                 if group in merged:
@@ -71,7 +71,7 @@ def under(sketch: DensitySketch, settings: Settings) -> DensitySketch:
     own = sketch.settings
     if own == settings or own == (settings := replace(settings, sigma=own.sigma)):
         return sketch
-    fresh = DensitySketch(**replace(settings, sampling_seed=derived(own.sampling_seed or 0, "under")).options())
+    fresh = DensitySketch(**replace(settings, sampling_seed=derive_seed(own.sampling_seed or 0, "under")).options())
     fresh.merge(sketch)
     return fresh
 

@@ -9,13 +9,13 @@ from typing import Any
 from gk_beam.errors import InputError
 from gk_beam.files import listing, saved_sketches
 from gk_beam.sketches.accumulator import Accumulator, restore
-from gk_beam.sketches.comparing.side import Side
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
 from gk_beam.tables.adapters import objects
 
-Given = DensitySketch | bytes | str | os.PathLike[str] | Mapping[Any, DensitySketch | bytes]
+SketchSource = DensitySketch | bytes | str | os.PathLike[str] | Mapping[Any, DensitySketch | bytes]
 _HELD = 4  # sketches that stay decoded, with their trees and counters
 
 
@@ -46,7 +46,7 @@ class SketchSet:
         return cls(pattern, keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
 
     @classmethod
-    def of(cls, given: "Given | SketchSet") -> "SketchSet":
+    def of(cls, given: "SketchSource | SketchSet") -> "SketchSet":
         if isinstance(given, SketchSet):
             return given
         if isinstance(given, str | os.PathLike):
@@ -76,20 +76,20 @@ class SketchSet:
         if self.columns and columns not in (0, self.columns):
             raise InputError(f"{self.name} has points of dimension {self.columns}, but {other} has dimension {columns}")
 
-    def side(self, key: str | None, settings: Settings) -> Side:
+    def side(self, key: str | None, settings: Settings) -> Operand:
         """Its intervals will have the `delta` of these settings."""
-        side: Side = self._sides(key if self.keyed else None, settings)
+        side: Operand = self._sides(key if self.keyed else None, settings)
         return side
 
     @functools.cached_property
     def _sides(self) -> Any:
         return functools.lru_cache(_HELD)(self._opened)
 
-    def _opened(self, key: str | None, settings: Settings) -> Side:
+    def _opened(self, key: str | None, settings: Settings) -> Operand:
         if (stored := self._stored.get((key, settings.sigma))) is None:
-            return Side(Accumulator(settings))
+            return Operand(Accumulator(settings))
         sketch = wrap(restore(stored, sampling_seed=reseeded(settings, len(stored)).sampling_seed))
-        return Side(unwrap(saved_sketches.under(sketch, replace(sketch.settings, delta=settings.delta))))
+        return Operand(unwrap(saved_sketches.under(sketch, replace(sketch.settings, delta=settings.delta))))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sides"}

@@ -12,14 +12,17 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.runner import PipelineState
 
 from gk_beam.errors import InputError
-from gk_beam.files import read_points, storage
-from gk_beam.files.audit import REJECT_FIELDS, Audit, Summary
-from gk_beam.files.dataset import SPLIT_BYTES, Plan, Split
+from gk_beam.files import storage
+from gk_beam.files.audit import REJECT_FIELDS, Audit, AuditSummary
+from gk_beam.files.dataset import SPLIT_BYTES, Dataset, Split
 from gk_beam.files.output import record_files
-from gk_beam.jobs import collect, runner
-from gk_beam.sketches.sampling.randomness import derived
+from gk_beam.jobs import collect
+from gk_beam.runners.description import Runner
+from gk_beam.runners.options import pipeline_options
+from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.tables.rows import AT_ORIGIN
 from gk_beam.tables.values import keys, times
+from gk_beam.transforms import read_points
 
 _LEAST_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
 _READER_THREADS = 4  # at most; more would outrun the sketch and only hold blocks in memory
@@ -29,7 +32,7 @@ _MOSTLY = 0.9  # of the times; seconds elapsed from zero pass through the range 
 
 
 @dataclass(frozen=True)
-class Launch:
+class JobOptions:
     """How to run a job, and whom to tell how it goes."""
 
     beam_args: Sequence[str]
@@ -42,8 +45,8 @@ class Launch:
 
 
 @dataclass(frozen=True)
-class Batch:
-    launch: Launch
+class BatchJob:
+    launch: JobOptions
     folder: str
     splits: list[Split]
     threads: int
@@ -54,13 +57,13 @@ class Batch:
     def sampling_seed(self, seed: int) -> int | None:
         """Fixed where the order of the work is. It differs between files, whose sketches may be merged."""
         paths = (storage.identity(split.binding.source.path) for split in self.splits)
-        return derived(seed, self.size, *paths) if self.workers == 1 else None
+        return derive_seed(seed, self.size, *paths) if self.workers == 1 else None
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
         """Yields the collection of splits to build on, then runs the pipeline."""
         # A runner writes into its options, such as a job's name and staging folder, so each pipeline gets its own.
-        pipeline = beam.Pipeline(options=runner.pipeline_options(self.launch.beam_args))
+        pipeline = beam.Pipeline(options=pipeline_options(self.launch.beam_args))
         yield pipeline | "Splits" >> read_points.create(self.splits)
         with self.launch.running(self.size, read_points.listeners):
             result = pipeline.run()
@@ -74,7 +77,7 @@ class Batch:
         if state != PipelineState.DONE:
             raise RuntimeError(f"the pipeline ended in state {state}")
 
-    def account(self) -> Summary:
+    def account(self) -> AuditSummary:
         """Warns of rejected rows and writes them out. It is an error if no row was usable."""
         summary, path = self.audit.summary(self.splits), self.launch.rejected_path
         _check_times(summary)
@@ -96,7 +99,7 @@ class Batch:
         return summary
 
 
-def _check_times(summary: Summary) -> None:
+def _check_times(summary: AuditSummary) -> None:
     """Only the whole input shows what bare numbers are: any part of a day in seconds looks like something else."""
     for topic, time_format in times.LIKELIER.items():
         if summary.remarks[topic] > _MOSTLY * summary.remarks[times.SECONDS]:
@@ -106,7 +109,7 @@ def _check_times(summary: Summary) -> None:
             )
 
 
-def _remarks(summary: Summary) -> Iterator[str]:
+def _remarks(summary: AuditSummary) -> Iterator[str]:
     if (count := summary.remarks[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
         yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
     if summary.remarks[keys.JOINED]:
@@ -114,12 +117,12 @@ def _remarks(summary: Summary) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def prepare(plan: Plan, launch: Launch) -> Iterator[Batch]:
-    options = runner.pipeline_options(launch.beam_args)
-    temp_location = options.view_as(GoogleCloudOptions).temp_location
-    if temp_location is None and not runner.is_local(options):
+def prepare(plan: Dataset, launch: JobOptions) -> Iterator[BatchJob]:
+    options = pipeline_options(launch.beam_args)
+    runner, temp_location = Runner.from_options(options), options.view_as(GoogleCloudOptions).temp_location
+    if temp_location is None and not runner.shares_local_files:
         raise InputError("this runner needs --temp_location, a folder that both its workers and this command can reach")
-    workers = runner.local_workers(options)
+    workers = runner.local_workers
     if workers == 1:
         target, threads = plan.size + 1, min(os.cpu_count() or 1, _READER_THREADS)
     else:
@@ -127,10 +130,10 @@ def prepare(plan: Plan, launch: Launch) -> Iterator[Batch]:
     splits = plan.splits(target)
     with collect.scratch_folder(temp_location) as folder:
         audit = Audit(folder, launch.strict, bool(launch.rejected_path), keep_sample=launch.sampled is not None)
-        yield Batch(launch, folder, splits, threads, audit, plan.size, workers)
+        yield BatchJob(launch, folder, splits, threads, audit, plan.size, workers)
 
 
-def check_outputs(plan: Plan, *paths: str | None) -> None:
+def check_outputs(plan: Dataset, *paths: str | None) -> None:
     """Refuses, before the work, outputs that cannot be written or would replace an input or each other."""
     taken = {storage.identity(binding.source.path) for binding in plan.bindings}
     for path in filter(None, paths):

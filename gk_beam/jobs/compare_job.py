@@ -14,24 +14,24 @@ import numpy as np
 
 from gk_beam.errors import InputError
 from gk_beam.files import storage
-from gk_beam.files.dataset import Plan, Split
-from gk_beam.files.read_points import SplitReader
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.sketch_set import SketchSet
 from gk_beam.jobs import batch, collect, comparing
 from gk_beam.jobs.comparing import Found
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.sketches.comparing.by_candidates import CandidateComparison
 from gk_beam.sketches.comparing.choice import compare, is_bracketed
-from gk_beam.sketches.comparing.rereading import Rereading
-from gk_beam.sketches.compiled.arrays import Coords, Floats
-from gk_beam.sketches.grouped import Grouped
+from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.sampling.candidates import Candidates, Pilot
+from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.tables.labels import Label
-from gk_beam.transforms.draws import MergeDraws
-from gk_beam.transforms.keyed import answering
-from gk_beam.transforms.passes import PassFn, Tokened, add_up
-from gk_beam.transforms.refine import FINAL_METHODS
+from gk_beam.transforms.combine.many_keys import after_shuffle
+from gk_beam.transforms.multipass.driver import PassFn, Tokened, add_up
+from gk_beam.transforms.multipass.refine import FINAL_METHODS
+from gk_beam.transforms.multipass.samples import MergeSamplesFn
+from gk_beam.transforms.read_points import SplitReader
 
 _Part = tuple[int, str | None, float]  # the side, key and sigma of some points in the files
 
@@ -41,7 +41,7 @@ class _Reader:
     reader: SplitReader
     sides: list[int]  # of each split
 
-    def batches(self, split: Split) -> Iterator[Grouped]:
+    def batches(self, split: Split) -> Iterator[GroupedPoints]:
         for found in self.reader.batches(split):
             yield replace(found, groups=[(self.sides[split.number], key) for key, _ in found.groups])
 
@@ -50,21 +50,21 @@ class _Reader:
             yield from (((side, key, sigma), points) for (side, key), points in found for sigma in sigmas)
 
 
-def _stored(found: Iterable[answering.Found]) -> Iterator[bytes]:
+def _stored(found: Iterable[after_shuffle.Found]) -> Iterator[bytes]:
     yield pickle.dumps([(group, accumulator.to_bytes()) for group, _, accumulator in found if accumulator])
 
 
 def run(
-    plans: Mapping[int, Plan],
+    plans: Mapping[int, Dataset],
     saved: Mapping[int, SketchSet],
     settings: Sequence[Settings],
-    launch: batch.Launch,
+    launch: batch.JobOptions,
     *,
     one_pass: bool,
 ) -> list[Found]:
     """Side 0 is a, and side 1 is b. Each has a plan, or is saved."""
     owners = {id(binding): side for side, plan in plans.items() for binding in plan.bindings}
-    both = Plan(tuple(binding for plan in plans.values() for binding in plan.bindings), ())
+    both = Dataset(tuple(binding for plan in plans.values() for binding in plan.bindings), ())
     keyed = both.bindings[0].key is not None
     if shared := [each.name for each in saved.values() if each.keyed and not keyed]:
         launch.note(f"without --key, all the points are compared with each key of {shared[0]}")
@@ -78,7 +78,7 @@ def run(
             _ = (
                 splits
                 | "Read" >> beam.FlatMap(reader.batches).with_output_types(Any)
-                | answering.AnswerGroups(settings, _stored, many=keyed, sketched=True, reported=False)
+                | after_shuffle.AnswerGroups(settings, _stored, many=keyed, sketched=True, reported=False)
                 | collect.Collect(f"{job.folder}/first")
             )
         points, sets = np.bincount(sides, job.account().points), dict(saved)
@@ -99,18 +99,20 @@ def run(
             if first and (not can_refine or first.within(each.epsilon) or first.union.method in FINAL_METHODS):
                 found.append((label, first))
             else:
-                unsettled[label, each.sigma] = Rereading(a, b, each, first)
+                unsettled[label, each.sigma] = CandidateComparison(a, b, each, first)
         if unsettled:
             launch.note("one pass misses epsilon, so the files are read again; --one-pass forbids that")
             found += _refined(unsettled, job, replace(reader, reader=replace(reader.reader, audit=None)))
     return found
 
 
-def _refined(unsettled: Mapping[tuple[Label, float], Rereading], job: batch.Batch, reader: _Reader) -> list[Found]:
+def _refined(
+    unsettled: Mapping[tuple[Label, float], CandidateComparison], job: batch.BatchJob, reader: _Reader
+) -> list[Found]:
     parts = {(at, label.key, sigma): each for (label, sigma), each in unsettled.items() for at in each.pilots}
     settings = {part: each.settings for part, each in parts.items()}
     pilots = {part: each.pilots[part[0]] for part, each in parts.items()}
-    for part, draw in _pass("Draw", job, reader, pilots, settings, _draw, MergeDraws()):  # type: ignore[no-untyped-call]
+    for part, draw in _pass("Draw", job, reader, pilots, settings, _draw, MergeSamplesFn()):  # type: ignore[no-untyped-call]
         parts[part].add_draw(part[0], draw)
     drawn = {part: each.drawn for part, each in parts.items()}
     for part, sums in _pass("Measure", job, reader, drawn, settings, _measure, add_up):
@@ -118,12 +120,12 @@ def _refined(unsettled: Mapping[tuple[Label, float], Rereading], job: batch.Batc
     return [(label, each.comparison()) for (label, _), each in unsettled.items()]
 
 
-def _draw(pilot: Pilot, coords: Coords, weights: Floats) -> list[Any]:
+def _draw(pilot: CandidateSampler, coords: Coords, weights: Floats) -> list[Any]:
     return [pilot.drawn_from(coords, weights)]
 
 
 def _measure(drawn: Sequence[Candidates], coords: Coords, weights: Floats) -> list[Floats]:
-    return [Rereading.measured(drawn, coords, weights)]
+    return [CandidateComparison.measured(drawn, coords, weights)]
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class _Shelf:
 
 def _pass(
     name: str,
-    job: batch.Batch,
+    job: batch.BatchJob,
     reader: _Reader,
     plans: Mapping[_Part, Any],
     settings: Mapping[_Part, Settings],

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from gk_beam.files.sketch_set import SketchSet
 from gk_beam.sketches.comparing.choice import compare
-from gk_beam.sketches.comparing.side import Side
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.labels import Label
@@ -12,7 +12,9 @@ from gk_beam.tables.labels import Label
 Found = tuple[Label, Comparison]
 
 
-def paired(a: SketchSet, b: SketchSet, settings: Sequence[Settings]) -> Iterator[tuple[Label, Settings, Side, Side]]:
+def paired(
+    a: SketchSet, b: SketchSet, settings: Sequence[Settings]
+) -> Iterator[tuple[Label, Settings, Operand, Operand]]:
     labels = [Label(True, key) for key in a.keys() | b.keys()] or [Label()]
     for each in settings:
         for label in labels:

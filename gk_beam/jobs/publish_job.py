@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files.dataset import Plan
-from gk_beam.files.reader import read_plan
+from gk_beam.files.dataset import Dataset
+from gk_beam.files.reader import read_dataset
 from gk_beam.streaming.decoding.message_formats import pack
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import Rows
@@ -23,14 +23,14 @@ MESSAGES_A_SECOND = 10  # the least under --rate, so that a slow replay is still
 _SEPARATE_COLUMNS = 16  # more unnamed coordinates than this are sent as one column of vectors
 
 
-def run(plan: Plan, names: Selection, topic: str, batch_size: int, rate: float | None) -> tuple[int, int, int]:
+def run(plan: Dataset, names: Selection, topic: str, batch_size: int, rate: float | None) -> tuple[int, int, int]:
     """Returns how many points and messages were sent, and how many rows were unusable."""
     pubsub_client.check_topic(topic)
     step = min(batch_size, math.ceil(rate / MESSAGES_A_SECOND)) if rate else batch_size
     pending: deque[Any] = deque()
     points = messages = skipped = 0
     started = time.monotonic()
-    for rows in read_plan(plan):
+    for rows in read_dataset(plan):
         skipped += len(rows.rejects)
         table = _table(rows, plan, names)
         for batch in (table.slice(start, step) for start in range(0, table.num_rows, step)):
@@ -47,7 +47,7 @@ def run(plan: Plan, names: Selection, topic: str, batch_size: int, rate: float |
     return points, messages, skipped
 
 
-def _table(rows: Rows, plan: Plan, asked: Selection) -> pa.Table:
+def _table(rows: Rows, plan: Dataset, asked: Selection) -> pa.Table:
     """Columns are named as the user named them, numbers included, so that the same flags find them again."""
     binding = plan.bindings[0]
     names, widths = asked.columns or plan.coordinates, [binding.source.columns[i].width for i in binding.coordinates]

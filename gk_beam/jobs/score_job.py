@@ -8,15 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
-from gk_beam.files.dataset import Plan, Split
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
 from gk_beam.files.output.row_order import FILE_AND_ROW, KEY, Origins
-from gk_beam.files.read_points import SplitReader
 from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables.added_columns import PLACE
+from gk_beam.tables.added_columns import ROW_POSITION
+from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows.row_transform import verdict
 from gk_beam.transforms.rows.score import AGAINST_COLUMNS, COLUMNS, Score
 
@@ -39,7 +39,7 @@ def _read(split: Split, reader: SplitReader, ids: list[pa.Schema]) -> Iterator[t
             yield Points(rows.coords, rows.weights), row_order.tagged(split, rows, ids[split.number])
 
 
-def run(plan: Plan, reference: Plan | None, settings: Settings, launch: batch.Launch, output: str) -> Written:
+def run(plan: Dataset, reference: Dataset | None, settings: Settings, launch: batch.JobOptions, output: str) -> Written:
     keyed = plan.bindings[0].key is not None
     ids = row_order.id_schema(plan, COLUMNS + AGAINST_COLUMNS * bool(reference) + ("key",) * keyed)
     other_ids = row_order.id_schema(reference or plan)
@@ -54,7 +54,7 @@ def run(plan: Plan, reference: Plan | None, settings: Settings, launch: batch.La
                 against = splits | "Reference" >> beam.Filter(lambda split: split.number >= count)
                 splits = splits | "Scored" >> beam.Filter(lambda split: split.number < count)
             read = beam.FlatMap(_read, SplitReader(settings, None, job.audit, job.threads), schemas)
-            names = other_ids.names or [PLACE]
+            names = other_ids.names or [ROW_POSITION]
             score = _Score(read=read, against=against, key=KEY if keyed else None, id=names, **settings.options())
             score.folder = job.folder
             row_jobs.collect_tables(splits | "Score" >> score, f"{job.folder}/scores", "Scores")
@@ -70,7 +70,7 @@ def run(plan: Plan, reference: Plan | None, settings: Settings, launch: batch.La
             for table in origins.in_order(collected(f"{job.folder}/scores")):
                 columns = dict(zip(table.column_names, table.columns, strict=True))
                 if not ids:
-                    columns["file"], columns["row"] = origins.of_places(table[PLACE]).flatten()
+                    columns["file"], columns["row"] = origins.of_places(table[ROW_POSITION]).flatten()
                     if reference:
                         columns["nearest"] = origins.of_places(table["nearest"].cast(pa.int64()))
                 columns |= {"key": table[KEY]} if keyed else {}

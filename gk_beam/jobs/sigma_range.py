@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from gk_beam.errors import InputError
 from gk_beam.files import reader
-from gk_beam.files.dataset import Plan
+from gk_beam.files.dataset import Dataset
 from gk_beam.sketches.points import Points, embed, present
 from gk_beam.sketches.settings import MAX_SIGMAS, Settings
 
@@ -24,7 +24,7 @@ _PLATEAU_SLOPE = 0.3  # of log DI against log sigma; points spread along a line 
 _PLATEAU_DROP = 1.5  # a plateau lies at least this factor from both ends, where the index always levels off
 
 
-def choose(plan: Plan, settings: Settings, steps: int) -> list[float]:
+def choose(plan: Dataset, settings: Settings, steps: int) -> list[float]:
     """From where most points are distinct to where all are alike, evenly on a log scale."""
     rng = np.random.default_rng(settings.seed)
     points = np.unique(_sample(plan, settings, rng), axis=0)
@@ -40,7 +40,7 @@ def choose(plan: Plan, settings: Settings, steps: int) -> list[float]:
     return sorted({float(f"{sigma:.2g}") for sigma in np.geomspace(near, max(far, near), steps) * magnitude})
 
 
-def _sample(plan: Plan, settings: Settings, rng: np.random.Generator) -> NDArray[Any]:
+def _sample(plan: Dataset, settings: Settings, rng: np.random.Generator) -> NDArray[Any]:
     splits = plan.splits(plan.size // _PLACES + 1)
     splits = splits[:: -(-len(splits) // _PLACES)]
     each = max(_SAMPLE_VALUES // plan.dimension // len(splits), _PROBES)

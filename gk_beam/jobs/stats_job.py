@@ -14,8 +14,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from gk_beam.files.dataset import Plan, Split
-from gk_beam.files.read_points import SplitReader
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.jobs import batch, collect
 from gk_beam.jobs.answers import Result, summarise
 from gk_beam.sketches.accumulator import Accumulator
@@ -26,9 +25,10 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.tables.groups import Group, Windows
 from gk_beam.tables.labels import Label
-from gk_beam.transforms.extras import Extras
-from gk_beam.transforms.keyed.answering import AnswerGroups, Found
-from gk_beam.transforms.refine import FINAL_METHODS, Refine
+from gk_beam.transforms.combine.many_keys.after_shuffle import AnswerGroups, Found
+from gk_beam.transforms.combine.report_options import ReportOptions
+from gk_beam.transforms.multipass.refine import FINAL_METHODS, Refine
+from gk_beam.transforms.read_points import SplitReader
 
 SHUFFLED_BYTES = 64  # for each point at most, in cells and their copies at the tiles' edges
 MOST_LOCAL_POINTS = 500_000_000  # whose shuffle has a million tickets in the local runner's memory
@@ -50,7 +50,7 @@ class _Framer:
     windows: Windows | None
     epsilon: float
     orders: Sequence[float]
-    extras: Extras
+    extras: ReportOptions
     save: bool
     refine: bool
 
@@ -100,14 +100,14 @@ def _for_each_sigma(split: Split, reader: SplitReader, sigmas: Sequence[float]) 
 
 
 def run(
-    plan: Plan,
+    plan: Dataset,
     settings: Sequence[Settings],
-    launch: batch.Launch,
+    launch: batch.JobOptions,
     *,
     orders: Sequence[float],
     one_pass: bool,
     windows: Windows | None = None,
-    extras: Extras | None = None,
+    extras: ReportOptions | None = None,
     keepers: Sequence[Keeper] = (),
 ) -> tuple[list[Result], int]:
     """The results, and how many points were read. Each keeper is given the sketches of the first pass."""
@@ -121,7 +121,9 @@ def run(
         strictest = min(settings, key=lambda each: each.sigma)
         strictest.check_dimension(plan.dimension)
         reader = SplitReader(strictest, windows, job.audit, job.threads)
-        framer = _Framer(keyed, windows, strictest.epsilon, orders, extras or Extras(), bool(keepers), not one_pass)
+        framer = _Framer(
+            keyed, windows, strictest.epsilon, orders, extras or ReportOptions(), bool(keepers), not one_pass
+        )
         first, second = f"{job.folder}/first", f"{job.folder}/second"
         with job.pipeline() as splits:
             _ = (
@@ -155,7 +157,7 @@ def run(
     return list(found.values()), points
 
 
-def _can_shuffle(job: batch.Batch, points: float) -> bool:
+def _can_shuffle(job: batch.BatchJob, points: float) -> bool:
     """Whether there is room for the cells to go by tile. It says so if there is not."""
     room = min(shutil.disk_usage(tempfile.gettempdir()).free // SHUFFLED_BYTES, MOST_LOCAL_POINTS)
     if job.workers is None or points <= room:

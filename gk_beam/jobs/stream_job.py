@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import apache_beam as beam
 
 from gk_beam.errors import InputError
-from gk_beam.jobs import runner
-from gk_beam.streaming import runners
+from gk_beam.runners import options
+from gk_beam.runners.description import Runner
 from gk_beam.streaming.local.reader import Reader
 from gk_beam.streaming.outputs import WindowResult
 from gk_beam.streaming.read_messages import ReadMessages
@@ -19,8 +19,8 @@ from gk_beam.streaming.stream_stats import StreamStats
 def build(
     beam_args: Sequence[str], reader: ReadMessages, stats: StreamStats, output: str, dead: str | None, save: str | None
 ) -> beam.Pipeline:
-    pipeline = beam.Pipeline(options=runner.pipeline_options(beam_args, streaming=True))
-    if runners.in_containers(pipeline) and (output == STDOUT or not dead):
+    pipeline = beam.Pipeline(options=options.pipeline_options(beam_args, streaming=True))
+    if Runner.of(pipeline).in_containers and (output == STDOUT or not dead):
         raise InputError("with remote workers, give --output and --dead-letter each a topic or a folder such as gs://")
     results, dead_letters = pipeline | "Read" >> reader | "Stats" >> stats
     if reader._reader:

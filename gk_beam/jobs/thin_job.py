@@ -12,16 +12,16 @@ from apache_beam.pvalue import AsSingleton
 from apache_beam.transforms.combiners import ToList
 
 from gk_beam.errors import InputError
-from gk_beam.files.dataset import Plan, Split
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, thinned_files
 from gk_beam.files.output.row_order import KEY, Origins
 from gk_beam.files.output.thinned_files import KEPT
-from gk_beam.files.read_points import SplitReader
 from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
+from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows import thin
 from gk_beam.transforms.rows.neighbourhood import Answered
 from gk_beam.transforms.rows.row_transform import verdict
@@ -47,7 +47,7 @@ class _Thin(row_jobs.ShowsItsCheck, thin.Thin):
         row_jobs.collect_tables(raced | "Fates" >> beam.Map(_fates), f"{self.folder}/fates", "Fates")
         if self.explains:
             reasons = self._explained(survey, raced, self._roles) | "Reasons" >> beam.Map(
-                lambda t: t.select([PLACE, *WHY_DROPPED])
+                lambda t: t.select([ROW_POSITION, *DROPPED_COLUMNS])
             )
             row_jobs.collect_tables(reasons, f"{self.folder}/reasons", "Reasons")
         return beam.pvalue.PDone(sources.pipeline)
@@ -55,7 +55,11 @@ class _Thin(row_jobs.ShowsItsCheck, thin.Thin):
 
 def _fates(raced: Answered) -> pa.Table:
     return pa.table(
-        {PLACE: raced.batch.table[PLACE], KEPT: thin.won(raced), "absent": raced.batch.members.weights == 0}
+        {
+            ROW_POSITION: raced.batch.table[ROW_POSITION],
+            KEPT: thin.won(raced),
+            "absent": raced.batch.members.weights == 0,
+        }
     )
 
 
@@ -88,10 +92,15 @@ def _read(source: tuple[Split, int], reader: SplitReader, ids: pa.Schema) -> Ite
 
 
 def run(
-    plan: Plan, settings: Settings, edge: dict[str, float], launch: batch.Launch, output: str, dropped: str | None
+    plan: Dataset,
+    settings: Settings,
+    edge: dict[str, float],
+    launch: batch.JobOptions,
+    output: str,
+    dropped: str | None,
 ) -> Thinned:
     """`edge` is one of `Thin`'s sigma, within and cosine."""
-    ids = row_order.id_schema(plan, WHY_DROPPED)
+    ids = row_order.id_schema(plan, DROPPED_COLUMNS)
     copier = thinned_files.Copier(plan, settings, output, dropped, ids)
     with batch.prepare(plan, launch) as job:
         reader, last = SplitReader(settings, None, job.audit, job.threads), len(job.splits) - 1

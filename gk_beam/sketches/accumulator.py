@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches import report
-from gk_beam.sketches.compiled.arrays import Coords, Floats
 from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import consistent
 from gk_beam.sketches.grid.summary import GridSummary
-from gk_beam.sketches.intake import Batch, Intake
-from gk_beam.sketches.neighbours.tiling import Tiling
+from gk_beam.sketches.input_buffer import Batch, Intake
 from gk_beam.sketches.report import Answers, Report
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import frame, wire
-from gk_beam.sketches.summaries import EVERYTHING, Plan, Summary
+from gk_beam.sketches.summary_spec import ALL_STATISTICS, Summary, SummarySpec
 
 EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
 
@@ -29,7 +28,7 @@ EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
 class Accumulator:
     __slots__ = ("_lightest", "_n", "_state", "intake", "plan", "settings")
 
-    def __init__(self, settings: Settings, plan: Plan = EVERYTHING) -> None:
+    def __init__(self, settings: Settings, plan: SummarySpec = ALL_STATISTICS) -> None:
         self.settings = settings
         self.plan = plan
         self.intake = Intake(settings)
@@ -105,17 +104,17 @@ class Accumulator:
         elif other.dimension not in (0, self.dimension):
             raise ValueError(f"cannot {verb} sketches of different dimension: {self.dimension} and {other.dimension}")
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         """Brings what is held in memory within the budget."""
         self._add(self.intake.release())
         if isinstance(self._state, DistinctPoints):
-            if not self._state.settle():
-                self._summarised().settle()
+            if not self._state.compact():
+                self._summarised().compact()
         elif self._state is not None:
-            self._state.settle()
+            self._state.compact()
 
     def answers(self) -> Answers:
-        self.settle()
+        self.compact()
         orders = self.plan.orders(self.settings)
         if self._state is None:
             return Answers.empty(orders)
@@ -130,29 +129,27 @@ class Accumulator:
 
     def blank(self) -> Report:
         """A report with the totals of the input, and no statistic worked out."""
-        self.settle()
+        self.compact()
         return self.report(Answers.empty(self.settings.orders))
 
     def whole(self) -> tuple[Coords, Floats] | None:
         """The distinct points and their weights, if it has any and they all fit."""
-        self.settle()
+        self.compact()
         return self._state.points() if isinstance(self._state, DistinctPoints) else None
 
     def grid(self) -> GridSummary | None:
         """Unless the points are all held, or have too many dimensions."""
-        self.settle()
+        self.compact()
         return self._state if isinstance(self._state, GridSummary) else None
 
-    def tiling(self) -> Tiling | None:
-        """How to deal out the same points as cells, if they have few dimensions and are too many to be exact."""
-        if (grid := self.grid()) is None:
-            return None
-        cells = min(grid.most_cells, self._n / self._lightest)
-        return Tiling.of(self.settings, self.dimension, self._n, self._lightest, cells)
+    @property
+    def least_weight(self) -> float:
+        """Of any one point so far."""
+        return self._lightest
 
     def sample(self) -> Sample | None:
         """The points or a sample of them, unless there are none or only cells."""
-        self.settle()
+        self.compact()
         state = self._state
         if isinstance(state, DistinctPoints):
             return Sample.whole(*state.points())
@@ -160,7 +157,7 @@ class Accumulator:
         return reservoir.sample() if isinstance(reservoir, Reservoir) else None
 
     def to_bytes(self) -> bytes:
-        self.settle()
+        self.compact()
         state, writer = self._state, wire.Writer()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
         writer.pack("ddQIB", self._n, self._lightest, self.intake.rejected, self.intake.columns, kind)
@@ -173,10 +170,10 @@ class Accumulator:
     def __reduce__(self) -> tuple[Any, ...]:
         # Fanout and some runners pickle accumulators, whatever coder is offered.
         seed = self.settings.sampling_seed
-        return restore, (self.to_bytes(), *(() if self.plan == EVERYTHING and seed is None else (self.plan, seed)))
+        return restore, (self.to_bytes(), *(() if self.plan == ALL_STATISTICS and seed is None else (self.plan, seed)))
 
 
-def restore(data: bytes, plan: Plan = EVERYTHING, sampling_seed: int | None = None) -> Accumulator:
+def restore(data: bytes, plan: SummarySpec = ALL_STATISTICS, sampling_seed: int | None = None) -> Accumulator:
     settings, reader = frame.unseal(data)
     settings = settings if sampling_seed is None else replace(settings, sampling_seed=sampling_seed)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, joined, narrowest
-from gk_beam.sketches.compiled.hashing import GOLDEN, mix
-from gk_beam.sketches.compiled.jit import kernel
+from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, narrowest
+from gk_beam.kernels.hashing import GOLDEN, mix
+from gk_beam.kernels.jit import kernel
 
 FEW_ROWS = 32  # not worth searching for duplicates, which change no answer; every limit is at least this
 PENDING_VALUES = 1 << 14  # coordinates that may wait, unsearched, however few are kept
@@ -34,12 +34,12 @@ class DistinctPoints:
         self._pending += len(coords)
         if self._pending * coords.shape[1] < PENDING_VALUES or self._pending < self._settled:
             return True
-        return self.settle()
+        return self.compact()
 
-    def settle(self) -> bool:
+    def compact(self) -> bool:
         """Joins equal points, and returns whether the rest fit. Either way, `points` still has them all."""
         if self._pending:
-            coords, weights = joined(self._coords), joined(self._weights)
+            coords, weights = concatenate(self._coords), concatenate(self._weights)
             if len(coords) > FEW_ROWS:
                 coords = narrowest(coords)
                 self._limit = min(self._max_points, self._max_bytes // (coords.shape[1] * coords.itemsize + 8))
@@ -50,7 +50,7 @@ class DistinctPoints:
 
     def points(self) -> tuple[Coords, Floats]:
         """There must be at least one."""
-        self.settle()
+        self.compact()
         return self._coords[0], self._weights[0]
 
 

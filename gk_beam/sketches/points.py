@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gk_beam.kernels.arrays import Coords, Floats, float64
 from gk_beam.sketches import mistakes
-from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
 from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
 
 MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 from statistics import NormalDist
 from typing import Any, TypedDict
 
+import numpy as np
+
 EARTH_RADIUS = 6_371_008.8  # metres: the IUGG mean radius
 MAX_DIMENSION = 16_384  # past any embedding in use; a longer flat sequence is almost surely a column of 1-D points
 MAX_SIGMAS = 1e13  # from the origin; further out, float64 cannot place a point within 1% of a grid cell
@@ -66,8 +68,8 @@ class Settings:
             "max_bytes": integer("max_bytes", self.max_bytes, 0, 2**63),
             "seed": integer("seed", self.seed, 0, 2**64),
             "moments": tuple(sorted({integer("a moment p", p, 2, 2**32) for p in _listed("moments", self.moments)})),
-            "geo": bool(self.geo),
-            "normalize": bool(self.normalize),
+            "geo": flag("geo", self.geo),
+            "normalize": flag("normalize", self.normalize),
         }
         if self.scale is not None:
             clean["scale"] = tuple(positive("each scale", unit) for unit in _listed("scale", self.scale))
@@ -147,6 +149,13 @@ def positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive and finite number, not {value!r}")
     return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    """Unlike `bool`, it takes neither "false" nor a pair of column names for True."""
+    if not (value is None or isinstance(value, np.bool_) or (isinstance(value, numbers.Integral) and value in (0, 1))):
+        raise ValueError(f"{name} must be True or False here, not {value!r}")
+    return bool(value)
 
 
 def integer(name: str, value: object, least: int, beyond: int) -> int:

@@ -5,11 +5,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from gk_beam.sketches import distinct, hot_spots, report
+from gk_beam.sketches import distinct, report
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.comparing.choice import compare
-from gk_beam.sketches.comparing.side import Side
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
+from gk_beam.sketches.locating import hot_spots
 from gk_beam.sketches.points import Element, as_points, embedded
 from gk_beam.sketches.report import Answers, HotSpot, Report
 from gk_beam.sketches.sampling import whole_set
@@ -106,7 +107,7 @@ class DensitySketch:
         """
         if not isinstance(other, DensitySketch):
             raise ValueError(f"can only compare with a DensitySketch, not {type(other).__name__}")
-        return compare(Side(self._accumulator), Side(other._accumulator))
+        return compare(Operand(self._accumulator), Operand(other._accumulator))
 
     def hot_spots(self, k: int) -> list[HotSpot]:
         """The `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.

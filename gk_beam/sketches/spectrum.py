@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.estimate import Estimate
 
 BINS = 1024  # of log density, in a report: some tens of KB, and errors of about 1e-6

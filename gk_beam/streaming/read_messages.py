@@ -8,7 +8,8 @@ from apache_beam.io.gcp.pubsub import PubsubMessage, ReadFromPubSub
 from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 
-from gk_beam.streaming import runners
+from gk_beam.runners.description import Runner
+from gk_beam.streaming import runner_checks
 from gk_beam.streaming.local import engine
 from gk_beam.streaming.local.ledger import open_ledger
 from gk_beam.streaming.local.reader import LocalRead, Reader
@@ -50,12 +51,12 @@ class ReadMessages(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, begin: Any) -> Any:
         pipeline = begin.pipeline
-        runners.check_can_read(pipeline)
-        if runners.is_dataflow(pipeline):
+        runner_checks.check_can_read(pipeline)
+        if Runner.of(pipeline).name == "dataflow":
             kind = "topic" if self._is_topic else "subscription"
             return begin | ReadFromPubSub(**{kind: self._source}, with_attributes=True)
         pubsub_client.library()
-        if runners.is_direct(pipeline):
+        if Runner.of(pipeline).streams_in_process:
             return self._read_locally(begin)
         subscription = self._subscription(pipeline)
         return (

@@ -11,7 +11,8 @@ from apache_beam.transforms import trigger
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Duration
 
-from gk_beam.files.sketch_set import Given
+from gk_beam.files.sketch_set import SketchSource
+from gk_beam.runners.description import Runner
 from gk_beam.sketches.settings import Settings, integer
 from gk_beam.streaming.decoding.messages import MAX_MESSAGE_BYTES, Layout
 from gk_beam.streaming.local.account import Account
@@ -25,16 +26,13 @@ from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
 from gk_beam.streaming.windows.window_results import GRACE, PanesFn, window_into_key
 from gk_beam.tables.names import as_names
 from gk_beam.tables.values.times import check_format
-from gk_beam.transforms.extras import Extras
-from gk_beam.transforms.fanout import ShardFn, shard_count
+from gk_beam.transforms.combine.fanout import ShardFn, shard_count
+from gk_beam.transforms.combine.report_options import ReportOptions
 
 _LOG = logging.getLogger(__name__)
 
 # Dataflow's Streaming Engine takes 80 MB in an element or a value of state, and one holds a sketch and little else.
 MAX_STREAM_BYTES = 64 << 20
-# Prism (2.78) frees a window's state when the window ends, whatever the allowed lateness. Elsewhere the windows stay:
-# the DirectRunner's streaming engine never forgets a key, and would slow down with one for each window.
-_MAYBE_PRISM = ("PrismRunner", "PortableRunner", "SwitchingDirectRunner")
 _RUN_LETTERS = 8  # hexadecimal; two runs in one window get the same name once in 2^32
 
 
@@ -86,7 +84,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         dimension: int | None = None,
         max_message_bytes: int = MAX_MESSAGE_BYTES,
         fanout: int | None = None,
-        baseline: Given | None = None,
+        baseline: SketchSource | None = None,
         hot_spots: int | None = None,
         **options: Any,
     ) -> None:
@@ -103,7 +101,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         names = as_names(columns) or ()
         limit = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
         dimension = _dimension(dimension, names, self._settings)
-        self._extras = replace(Extras.of(baseline, hot_spots), lenient=True)
+        self._extras = replace(ReportOptions.of(baseline, hot_spots), lenient=True)
         self._extras.check(self._settings, keyed=key is not None, columns=dimension)
         if dimension is None and self._extras.baseline is not None:
             dimension = self._extras.baseline.columns or None
@@ -147,7 +145,9 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
                 | "MergeShards" >> beam.CombinePerKey(MergePartialSketchesFn(self._settings.max_bytes))
                 | "Unshard" >> beam.FlatMapTuple(_unshard)
             )
-        if type(messages.pipeline.runner).__name__ in _MAYBE_PRISM:
+        # Prism (2.78) frees a window's state when the window ends, whatever the allowed lateness. Elsewhere the windows
+        # stay: the DirectRunner's streaming engine never forgets a key, and would slow down with one for each window.
+        if Runner.of(messages.pipeline).may_be_prism:
             tallies = (
                 tallies
                 | "WindowIntoKey" >> beam.Map(window_into_key)

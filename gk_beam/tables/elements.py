@@ -13,7 +13,7 @@ from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import names
 from gk_beam.tables.adapters import arrow, objects, records
-from gk_beam.tables.rows import Rows, screened
+from gk_beam.tables.rows import Rows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import Block, Column, Kind, Schema
 
@@ -23,7 +23,7 @@ _SAMPLED = 16  # rows that describe the others, unless most of those then fail
 _Read = Callable[[Binding[Schema]], Block]
 
 
-class Screened(NamedTuple):
+class ValidatedElements(NamedTuple):
     """Some of the rows that were given, and what became of them."""
 
     places: NDArray[np.intp]  # among those given
@@ -51,14 +51,14 @@ def _as_batch(table: Any) -> pa.RecordBatch:
     return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
 
 
-class Screener:
+class RowValidator:
     """Without a stated `dimension`, it keeps to the one that most of its rows have had so far."""
 
     def __init__(self, selection: Selection, settings: Settings, dimension: int | None) -> None:
         self._selection, self._settings, self._dimension = selection, settings, dimension
         self._votes: Counter[int] = Counter()
 
-    def table(self, table: Any) -> Iterator[Screened]:
+    def table(self, table: Any) -> Iterator[ValidatedElements]:
         if not len(table):
             return
         try:
@@ -76,28 +76,28 @@ class Screener:
             found: Rows | str = self._settled(binding, read, self._screened(binding, read))
         except Exception as error:  # whatever a library makes of a strange value, a runner would retry it for ever
             found = _reason(error)
-        yield Screened(np.arange(len(batch)), found)
+        yield ValidatedElements(np.arange(len(batch)), found)
 
-    def rows(self, elements: Sequence[Any]) -> Iterator[Screened]:
+    def rows(self, elements: Sequence[Any]) -> Iterator[ValidatedElements]:
         fields, places = objects.all_fields(elements), np.arange(len(elements))
         if not all(fields):
             is_row = np.array([each is not None for each in fields])
             if not is_row.all():
-                yield Screened(places[~is_row], "the element is not a row with named fields, or a table")
+                yield ValidatedElements(places[~is_row], "the element is not a row with named fields, or a table")
             fields, places = [each for each in fields if each is not None], places[is_row]
         if fields:
             yield from self._records(fields, places)  # type: ignore[arg-type]
 
-    def _records(self, rows: list[dict[str, Any]], places: NDArray[np.intp]) -> Iterator[Screened]:
+    def _records(self, rows: list[dict[str, Any]], places: NDArray[np.intp]) -> Iterator[ValidatedElements]:
         try:
-            yield Screened(places, self._best(rows))
+            yield ValidatedElements(places, self._best(rows))
         except Exception as error:
             # One row must not take the others with it.
             alike = defaultdict(list)
             for at, row in enumerate(rows):
                 alike[tuple((name, _shape(value)) for name, value in row.items())].append(at)
             if len(alike) == 1:
-                yield Screened(places, _reason(error))
+                yield ValidatedElements(places, _reason(error))
                 return
             for some in sorted(alike.values(), key=len, reverse=True):
                 yield from self._records([rows[at] for at in some], places[some])
@@ -129,7 +129,7 @@ class Screener:
         if binding.geo and not self._settings.geo:  # degrees in a planar sketch would give a wrong answer
             raise InputError(f"the points are in degrees; give geo={binding.names}")
         self._settings.check_dimension(binding.dimension)
-        return screened(read(binding), binding, self._settings)
+        return validate_rows(read(binding), binding, self._settings)
 
     def _settled(self, binding: Binding[Schema], read: _Read, found: Rows) -> Rows:
         self._votes[binding.dimension] += len(found.coords)

@@ -85,10 +85,10 @@ def _unreadable(column: Column, binding: Binding[Any]) -> str:
 
 def details(fault: Fault, rows: NDArray[np.intp], block: Block, binding: Binding[Any]) -> list[Detail]:
     if not fault.columns or (len(fault.columns) > 2 and block.matrix is not None):
-        return [Detail(names.shown(row), fault.advice) for row in block.rows(rows)]
+        return [Detail(names.format_value(row), fault.advice) for row in block.rows(rows)]
     cells = zip(*(numbers.to_python(numbers.plain(block.column(i)).take(rows)) for i in fault.columns[:3]), strict=True)
     return [
-        Detail(", ".join(names.shown(geometry.plain(cell)) for cell in row), _advice(fault, row[0], binding))
+        Detail(", ".join(names.format_value(geometry.plain(cell)) for cell in row), _advice(fault, row[0], binding))
         for row in cells
     ]
 

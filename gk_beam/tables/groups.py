@@ -11,8 +11,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.sketches.compiled.arrays import sorted_runs
-from gk_beam.sketches.grouped import Grouped
+from gk_beam.kernels.arrays import sorted_runs
+from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
 from gk_beam.tables.rows import Rows
 
@@ -54,11 +54,13 @@ def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points
     return itertools.chain.from_iterable(batches(rows, windows))
 
 
-def batches(rows: Rows, windows: Windows | None) -> Iterator[Grouped]:
+def batches(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
     """The same, with many groups at a time."""
     rejects = rows.rejects
     if rows.keys is None and windows is None:
-        yield Grouped([(None, None)], np.array([len(rows.coords)]), np.array([len(rejects)]), rows.coords, rows.weights)
+        yield GroupedPoints(
+            [(None, None)], np.array([len(rows.coords)]), np.array([len(rejects)]), rows.coords, rows.weights
+        )
         return
     # Rejected rows are numbered after the usable ones, so a stable sort leaves them last in each group.
     names: list[str | None] = [None]
@@ -82,7 +84,7 @@ def _group(names: list[str | None], starts: list[int], code: int) -> Group:
 
 def _sorted(
     rows: Rows, members: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
-) -> Iterator[Grouped]:
+) -> Iterator[GroupedPoints]:
     """`members` are the rows that the codes belong to, if not all."""
     if not len(codes):
         return
@@ -93,4 +95,4 @@ def _sorted(
         members, rejected = members[usable], np.add.reduceat(~usable, bounds[:-1], dtype=np.int64)
     weights = None if rows.weights is None else rows.weights[members]
     groups = list(map(group_of, found.tolist()))
-    yield Grouped(groups, counts - rejected, rejected, rows.coords.take(members, axis=0), weights)
+    yield GroupedPoints(groups, counts - rejected, rejected, rows.coords.take(members, axis=0), weights)

@@ -16,18 +16,18 @@ def fold(name: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if not (c.isspace() or c in "_-\ufeff"))
 
 
-def listing(names: Sequence[str]) -> str:
-    shown = ", ".join(name or '""' for name in names[:_LISTED])
-    return shown if len(names) <= _LISTED else f"{shown} and {len(names) - _LISTED:,} more"
+def format_names(names: Sequence[str]) -> str:
+    format_value = ", ".join(name or '""' for name in names[:_LISTED])
+    return format_value if len(names) <= _LISTED else f"{format_value} and {len(names) - _LISTED:,} more"
 
 
-def shown(value: object) -> str:
+def format_value(value: object) -> str:
     """A value as it appears in a message."""
     text = "nothing" if value is None else value.hex() if isinstance(value, bytes) else repr(value)
     return text if len(text) <= _SHOWN else text[:_SHOWN] + "..."
 
 
-def find_all(wanted: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
+def find_columns(wanted: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
     """The positions of columns, each by its name, its folded name, or its number counting from 1."""
     exact, folded = defaultdict(list), defaultdict(list)
     for position, name in enumerate(names if wanted else ()):
@@ -48,8 +48,14 @@ def _one(wanted: str, found: list[int], names: Sequence[str], file: str) -> int:
         return int(wanted) - 1
     close = difflib.get_close_matches(wanted, names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise InputError(f"{file} has no column {wanted!r}{hint}; its columns are {listing(names)}")
+    raise InputError(f"{file} has no column {wanted!r}{hint}; its columns are {format_names(names)}")
 
 
-def as_names(given: Iterable[str] | None) -> tuple[str, ...] | None:
-    return (given,) if isinstance(given, str) else None if given is None else tuple(given)
+def as_names(given: str | Iterable[str] | None, option: str = "id") -> tuple[str, ...] | None:
+    """The value of an option that takes one column's name or several."""
+    if given is None:
+        return None
+    found = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not all(isinstance(name, str) for name in found):
+        raise InputError(f'{option} takes the names of columns, or their numbers as text such as "1", not {given!r}')
+    return found

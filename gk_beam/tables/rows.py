@@ -66,7 +66,7 @@ class Rows:
         return self.first + (np.arange(self.size) if self.owners is None else self.owners)
 
 
-def screened(block: Block, binding: Binding[Any], settings: Settings, first: int = 0) -> Rows:
+def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first: int = 0) -> Rows:
     found = coordinates.read(block, binding)
     coords, owners = found.values, found.owners
     weights = keys = moments = None

@@ -1,8 +1,10 @@
 """Which columns of a table are the coordinates, the weight, the key and the time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
+
+import numpy as np
 
 from gk_beam.errors import InputError
 from gk_beam.tables import names
@@ -24,6 +26,35 @@ class Selection:
     time: str | None = None
     time_format: str | None = None
     ids: tuple[str, ...] = ()
+    degrees: bool = False  # whether the user said that the points are latitude and longitude, by name or not
+
+    @classmethod
+    def of(
+        cls,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = None,
+        weight: str | None = None,
+        key: str | None = None,
+    ) -> "Selection":
+        """The meaning of these four options, which is the same in every transform that has them.
+
+        Args:
+            columns: The coordinates, or one column of vectors or geometry.
+            geo: True if the coordinates are latitude and longitude, in that order. Naming them here, or one column that
+                holds both, is short for naming them in `columns` and giving True.
+            weight: One column of weights.
+            key: One column to group by.
+        """
+        for option, name in (("weight", weight), ("key", key)):
+            if not isinstance(name, str | None):
+                raise InputError(f"{option} must be the name of one column, not {name!r}")
+        named = names.as_names(columns, "columns")
+        if geo is None or isinstance(geo, int | np.bool_):
+            return cls(None, named, weight, key, degrees=True) if geo else cls(named, None, weight, key)
+        if isinstance(geo, str) and geo.casefold() in ("true", "false", "yes", "no", "0", "1", ""):
+            raise InputError(f"geo must be True, False or the names of columns, not the text {geo!r}")
+        pair = names.as_names(geo, "geo")
+        return cls(named, pair, weight, key, degrees=bool(pair))
 
     def __post_init__(self) -> None:
         if self.columns and self.geo:
@@ -75,7 +106,7 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
     asked = selection.geo or selection.columns
     coordinates = _positions(source, asked) if asked else _default_columns(source, selection)
     if len(set(coordinates)) < len(coordinates):
-        raise InputError(f"the coordinates name one column of {source.name} twice: {names.listing(asked or ())}")
+        raise InputError(f"the coordinates name one column of {source.name} twice: {names.format_names(asked or ())}")
     if selection.geo:
         coordinates = _checked_degrees(source, coordinates)
     crs = source.columns[coordinates[0]].crs
@@ -95,7 +126,7 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
 
 
 def _positions(source: Schema, wanted: Sequence[str]) -> tuple[int, ...]:
-    return names.find_all(wanted, source.names, source.name) if wanted else ()
+    return names.find_columns(wanted, source.names, source.name) if wanted else ()
 
 
 def _checked_degrees(source: Schema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
@@ -133,11 +164,11 @@ def _default_columns(source: Schema, selection: Selection) -> tuple[int, ...]:
     for wanted, what in ((Kind.VECTOR, "vectors"), (Kind.GEOMETRY, "geometry"), (Kind.NUMBER, None)):
         found = tuple(i for i, kind in free.items() if kind is wanted)
         if what and len(found) > 1:
-            listed = names.listing([source.columns[i].name for i in found])
+            listed = names.format_names([source.columns[i].name for i in found])
             raise InputError(f"{source.name} has several columns of {what} ({listed}); choose one with --columns")
         if found:
             return found
     raise InputError(
         f"no usable row: {source.name} has no column of numbers to take for coordinates; "
-        f"name them with --columns or --geo, from {names.listing(source.names)}"
+        f"name them with --columns or --geo, from {names.format_names(source.names)}"
     )

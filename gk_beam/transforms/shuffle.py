@@ -11,22 +11,22 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PortableOptions
 from apache_beam.transforms.combiners import Count
 
-_IN_MEMORY_RUNNERS = ("FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner")
+from gk_beam.runners.description import Runner
+
 _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less in memory than a ticket does to follow
 _PARCEL = tuple[str, bytes, str, int]  # what kind of value, and its pickle; or the file and the offset of that
-Parcel = Any
+Chunk = Any
 
 
-class Shuffle:
+class SpillingShuffle:
     """Values are sent as (key, value), and come out in groups of parcels, which `opened` reads one at a time."""
 
     def __init__(self, pipeline: beam.Pipeline) -> None:
         self._folder: str | None = None
-        in_containers = pipeline.options.view_as(PortableOptions).environment_type == "DOCKER"
-        if type(pipeline.runner).__name__ in _IN_MEMORY_RUNNERS and not in_containers:
+        runner = Runner.of(pipeline)
+        if runner.shuffles_in_memory and runner.shares_local_files:
             self._folder = tempfile.mkdtemp(prefix="gk-beam-")
             atexit.register(shutil.rmtree, self._folder, ignore_errors=True)
 
@@ -71,7 +71,7 @@ class _Pack(beam.DoFn):
         yield key, (kind, b"", self._path, offset)
 
 
-def opened(parcels: Iterable[Parcel], *kinds: type) -> Iterator[Any]:
+def read_chunks(parcels: Iterable[Chunk], *kinds: type) -> Iterator[Any]:
     """The values of these kinds."""
     names = [kind.__name__ for kind in kinds]
     for name, data, path, offset in parcels:
@@ -84,7 +84,7 @@ def opened(parcels: Iterable[Parcel], *kinds: type) -> Iterator[Any]:
             yield value
 
 
-def _apart(key: int, parcels: Iterable[Parcel]) -> Iterator[tuple[int, Parcel]]:
+def _apart(key: int, parcels: Iterable[Chunk]) -> Iterator[tuple[int, Chunk]]:
     return ((key, parcel) for parcel in parcels)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from gk_beam.files.read_points import ReadPoints
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.to_points import PointOutputs, ToPoints
+from gk_beam.transforms.read_points import ReadPoints
+from gk_beam.transforms.rows.to_points import PointOutputs, ToPoints
 
 
 def enclosing(step: Any) -> Iterator[Any]:

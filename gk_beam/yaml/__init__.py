@@ -6,7 +6,7 @@ from typing import Any
 import apache_beam as beam
 
 import gk_beam as gk
-from gk_beam.transforms import schemas
+from gk_beam.transforms.rows import schemas
 
 __all__ = ["DensityStats", "Score", "Thin"]
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from gk_beam.files import reader
-from gk_beam.files.dataset import make_plan
+from gk_beam.files.dataset import open_dataset
 from gk_beam.files.formats.source import FormatOptions
 from gk_beam.tables.selection import Selection
 
@@ -62,7 +62,7 @@ def wkb_point(*at, order="<"):
 
 
 def read(*paths, options=None, split_bytes=1 << 40, threads=1, **selection):
-    plan = make_plan(map(str, paths), Selection(**selection), FormatOptions(**options or {}))
+    plan = open_dataset(map(str, paths), Selection(**selection), FormatOptions(**options or {}))
     splits = plan.splits(split_bytes)
     settings = reader.lenient_settings(geo=plan.geo)
     blocks = [rows for split in splits for rows in reader.read_split(split, settings, whole_rows=True, threads=threads)]

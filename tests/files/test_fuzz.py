@@ -17,7 +17,7 @@ import pytest
 
 from gk_beam.errors import InputError
 from gk_beam.files import reader
-from gk_beam.files.dataset import make_plan
+from gk_beam.files.dataset import open_dataset
 from gk_beam.tables.adapters.arrow import encode
 from gk_beam.tables.groups import grouped
 from gk_beam.tables.selection import Selection
@@ -110,7 +110,7 @@ def damaged(data, rng):
 
 
 def count_rows(path, selection):
-    plan, count = make_plan([str(path)], Selection(**selection)), 0
+    plan, count = open_dataset([str(path)], Selection(**selection)), 0
     if plan.dimension > 1000:  # the command refuses or allows for it before reading
         return 0
     for split in plan.splits(plan.size // 2 + 1):

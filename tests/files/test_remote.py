@@ -10,7 +10,7 @@ import pytest
 from apache_beam.io.filesystems import FileSystems
 
 from gk_beam.files import remote
-from gk_beam.files.dataset import make_plan
+from gk_beam.files.dataset import open_dataset
 from gk_beam.tables.selection import Selection
 from tests.cli.running import assert_true_to, parquet, run, run_json
 from tests.files.stores import Store
@@ -75,7 +75,7 @@ def large(kind):
 @pytest.mark.parametrize("kind", ["parquet", "vectors.parquet", "csv", "jsonl", "npy"])
 def test_planning_fetches_little_and_a_job_little_more_than_the_data(store, kind):
     Store.objects = {(path := f"memory://b/a.{kind}"): large(kind)}
-    make_plan([path], Selection()).splits(1 << 20)
+    open_dataset([path], Selection()).splits(1 << 20)
     assert sum(Store.fetched) < 1_500_000
     Store.fetched.clear()
     (record,), _ = run_json("stats", path, "--sigma", 1)

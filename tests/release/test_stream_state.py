@@ -19,7 +19,7 @@ from gk_beam import released_names
 from gk_beam.streaming.schedule import SECOND, Schedule
 from gk_beam.streaming.state import PartialSketch, ReceivedMessage, WindowProgress
 from gk_beam.streaming.windows.window_results import PanesFn
-from gk_beam.transforms.extras import Extras
+from gk_beam.transforms.combine.report_options import ReportOptions
 from tests.support import assert_close, sketch_of, truth
 
 POINTS = [[0, 0], [0.5, 0], [3, 1]]
@@ -54,7 +54,7 @@ def stored_by(release):
 def test_an_updated_job_finishes_the_window(release, run, new_points):
     stored = stored_by(release)
     state = State(stored["tallies"]), State(stored.get("originals", ())), State([stored["progress"]], single=True)
-    fn = PanesFn(Schedule(10 * SECOND, 10 * SECOND, 0, None), False, "new", Extras())
+    fn = PanesFn(Schedule(10 * SECOND, 10 * SECOND, 0, None), False, "new", ReportOptions())
     if new_points:
         message = ReceivedMessage(b"[[40, 40]]", {}, "4", 4 * SECOND, 4 * SECOND)
         partial = PartialSketch(2, sketch_of(new_points).to_bytes(), 1, 1, 0, 4 * SECOND, 4 * SECOND, (message,))
@@ -67,7 +67,7 @@ def test_an_updated_job_finishes_the_window(release, run, new_points):
 
 
 def test_the_state_and_timers_keep_their_names_and_coder():
-    states, timers = userstate.get_dofn_specs(PanesFn(Schedule(1, 1, 0, None), False, "new", Extras()))
+    states, timers = userstate.get_dofn_specs(PanesFn(Schedule(1, 1, 0, None), False, "new", ReportOptions()))
     assert {spec.name: type(spec.coder) for spec in states} == dict.fromkeys(stored_by("second"), PickleCoder)
     assert {spec.name for spec in timers} == {"ts-end", "ts-update", "ts-expiry"}
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from gk_beam.sketches import summaries
+from gk_beam.sketches import summary_spec
 from tests.support import assert_close, cloud, estimates, holds, sites, sketch_of, truth
 
 
@@ -19,7 +19,7 @@ def compute(request, monkeypatch):
             points, sigma, weights, moments=(2, 3), **options
         )
     if request.param == "cells":
-        monkeypatch.setattr(summaries, "GRID_EXACT_POINTS", 0)
+        monkeypatch.setattr(summary_spec, "GRID_EXACT_POINTS", 0)
     return lambda *args, **options: sketch_of(*args, moments=(2, 3), **options).report()
 
 

@@ -15,7 +15,8 @@ from apache_beam.transforms.window import TimestampedValue
 
 from gk_beam.files import saved_sketches
 from gk_beam.files.output.sketch_files import read_sketches
-from gk_beam.sketches.compiled import threads
+from gk_beam.kernels import threads
+from gk_beam.runners.beam_internals import WORKER_MODULE
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import totals
 from gk_beam.streaming.sinks.lines import WriteLines
@@ -24,7 +25,6 @@ from gk_beam.streaming.stream_stats import StreamStats
 from gk_beam.streaming.windows import dimension_inference, intake
 from gk_beam.streaming.windows import window_results as pane_stage
 from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
-from gk_beam.transforms.combiners import WORKER_MODULE
 from tests.streams import arrow, assert_record, latest, npy, read_lines, seconds
 from tests.support import assert_compares, compared, peaks, sketch_of
 

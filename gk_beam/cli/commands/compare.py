@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import comparisons, console, results
-from gk_beam.cli.flags import extra_flags, input_flags, result_flags, sketch_flags
+from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
 from gk_beam.files.output import sketch_files
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         storage.check_writable(args.output)
     saved = {at: SketchSet.read(names[at]) for at in (0, 1) if any(map(sketch_files.holds_sketches, paths[at][:1]))}
     for each in saved.values():
-        extra_flags.adopt(args, each)
+        report_flags.adopt(args, each)
     found, settings = _of_sketches(saved, args) if len(saved) == 2 else _with_files(saved, args, beam_args)
     _warn_if_imprecise(found, settings, args, saved=bool(saved))
     found.sort(key=lambda pair: (pair[0].order(), pair[1].sigma))
@@ -70,7 +70,7 @@ def _of_sketches(saved: _Sides, args: argparse.Namespace) -> tuple[list[Found], 
 def _with_files(saved: _Sides, args: argparse.Namespace, beam_args: list[str]) -> tuple[list[Found], Settings]:
     first, *second = [at for at in (0, 1) if at not in saved]
     args.files = [(args.a, args.b)[first]]
-    plan = input_flags.plan_from(args)
+    plan = input_flags.dataset_from(args)
     plans = {first: plan} | {at: input_flags.reference_from(plan, [args.b], args) for at in second}
     settings = sketch_flags.settings_from(args, geo=plan.geo)
     for side in saved.values():
@@ -82,7 +82,7 @@ def _with_files(saved: _Sides, args: argparse.Namespace, beam_args: list[str]) -
 
     for each_plan in plans.values():
         batch.check_outputs(each_plan, args.output, args.rejected)
-    launch = input_flags.launch_from(plan, args, beam_args)
+    launch = input_flags.job_options_from(plan, args, beam_args)
     return compare_job.run(plans, saved, settings, launch, one_pass=args.one_pass), settings[0]
 
 

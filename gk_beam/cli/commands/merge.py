@@ -3,7 +3,7 @@
 import argparse
 
 from gk_beam.cli.display import results
-from gk_beam.cli.flags import extra_flags, result_flags, values
+from gk_beam.cli.flags import report_flags, result_flags, values
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
 from gk_beam.files.output import hot_spot_files, sketch_files
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="1w",
         help="roll up into windows of this length, not into one",
     )
-    extra_flags.add_arguments(parser, baseline=False)
+    report_flags.add_arguments(parser, baseline=False)
     result_flags.add_arguments(parser)
 
 
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.files import saved_sketches
     from gk_beam.jobs import answers
 
-    paths, extras = [file.path for file in listing.match(args.sketches)], extra_flags.extras_from(args)
+    paths, extras = [file.path for file in listing.match(args.sketches)], report_flags.report_options_from(args)
     for path in filter(None, (args.save, args.output)):
         storage.check_writable(path)
     merged = saved_sketches.merged_from(paths, round(args.window * _MICROS) if args.window else None)

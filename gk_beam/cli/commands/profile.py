@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import batch, sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
-    plan = input_flags.plan_from(args)
+    plan = input_flags.dataset_from(args)
     batch.check_outputs(plan, args.output, args.rejected, args.plot)
     if args.sigma:
         settings = sketch_flags.settings_from(args, geo=plan.geo)
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=plan.geo))
         lenient.check_dimension(plan.dimension)
         settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose(plan, lenient, args.steps)]
-    launch = input_flags.launch_from(plan, args, beam_args)
+    launch = input_flags.job_options_from(plan, args, beam_args)
     found, _ = stats_job.run(plan, settings, launch, orders=args.orders, one_pass=args.one_pass)
     status = results.deliver(found, settings[0], args)
 

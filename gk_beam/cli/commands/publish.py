@@ -31,7 +31,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"{args.topic} is not a topic")
     if args.batch_size < 1 or not (args.rate is None or 0 < args.rate < math.inf):
         raise InputError("--batch-size and --rate must be positive")
-    plan = input_flags.plan_from(args)
+    plan = input_flags.dataset_from(args)
     names = Selection(args.geo or args.columns, weight=args.weight, key=args.key)
     points, messages, skipped = publish_job.run(plan, names, args.topic, args.batch_size, args.rate)
     if skipped:

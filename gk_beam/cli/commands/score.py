@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
-    plan = input_flags.plan_from(args, ids=args.id)
+    plan = input_flags.dataset_from(args, ids=args.id)
     reference = input_flags.reference_from(plan, args.against, args, args.id) if args.against else None
     settings, *others = sketch_flags.settings_from(args, geo=plan.geo)
     if others:
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
     for each in filter(None, (plan, reference)):
         batch.check_outputs(each, args.output, args.rejected)
-    written = score_job.run(plan, reference, settings, input_flags.launch_from(plan, args, beam_args), args.output)
+    written = score_job.run(plan, reference, settings, input_flags.job_options_from(plan, args, beam_args), args.output)
     if written.sampled:
         console.note(
             f"the points exceed --max-bytes, so {written.sampled:,} densities are in part estimates from a sample"

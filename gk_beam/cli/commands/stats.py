@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import console, figures, results, table
-from gk_beam.cli.flags import extra_flags, input_flags, result_flags, sketch_flags, values
+from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags, values
 from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files, sketch_files
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="seconds, ms, us, ns, days, year, excel, yyyymmdd, or a pattern such as %%d/%%m/%%Y",
     )
-    extra_flags.add_arguments(parser).add_argument(
+    report_flags.add_arguments(parser).add_argument(
         "--plot", metavar="PATH", help="draw the density and its hot spots to .png, .svg or .pdf"
     )
     input_flags.add_reject_arguments(parser)
@@ -45,11 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.plot:
         figures.check(args.plot)
-    extras = extra_flags.extras_from(args, mapped=bool(args.plot))
+    extras = report_flags.report_options_from(args, mapped=bool(args.plot))
     if not args.sigma:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
     windows = _windows(args)
-    plan = input_flags.plan_from(args, time=args.time_column)
+    plan = input_flags.dataset_from(args, time=args.time_column)
     settings = sketch_flags.settings_from(args, geo=plan.geo)
     for each in settings:
         extras.check(each, keyed=bool(args.key), columns=plan.dimension)
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         from gk_beam.cli.display.maps import Panels
 
         keepers.append(panels := Panels())
-    launch = input_flags.launch_from(plan, args, beam_args)
+    launch = input_flags.job_options_from(plan, args, beam_args)
     found, rows = stats_job.run(
         plan,
         settings,

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gk_beam.cli.display import console
-from gk_beam.cli.flags import extra_flags, sketch_flags, values
+from gk_beam.cli.flags import report_flags, sketch_flags, values
 from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files
 from gk_beam.streaming.pubsub import pubsub_client
@@ -59,12 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--save", metavar="FOLDER", help="keep each window's sketch, for `gk-beam merge`")
     sketch_flags.add_column_arguments(parser)
     sketch_flags.add_sketch_arguments(parser)
-    extra_flags.add_arguments(parser)
+    report_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import stream_job
-    from gk_beam.streaming import runners
+    from gk_beam.runners.description import Runner
     from gk_beam.streaming.outputs import totals
     from gk_beam.streaming.pubsub import puller
     from gk_beam.streaming.read_messages import ReadMessages
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
     if hot_spot_files.is_map(args.output):
         raise InputError("a stream writes JSON lines; `gk-beam merge --output x.geojson` maps what --save keeps")
-    extras = extra_flags.extras_from(args)
+    extras = report_flags.report_options_from(args)
     settings, *others = sketch_flags.settings_from(args)
     if others:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.topic:
         console.note("--topic cannot resume: the next run misses what this one has not written; --subscription can")
     wait = "" if args.topic else f" (no result for {puller.RECOVERY_SECONDS:.0f} s, while any backlog shows itself)"
-    if runners.is_dataflow(pipeline):
+    if Runner.of(pipeline).name == "dataflow":
         result = pipeline.run()
         if getattr(result, "has_job", False):  # a dry run or a template has none
             console.note(f"started Dataflow job {result.job_id()}; drain it to stop")  # type: ignore[attr-defined]

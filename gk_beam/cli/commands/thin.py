@@ -56,13 +56,15 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         edge, args.sigma = {"within": args.within.value}, [args.within]
     else:
         edge = {"sigma": args.sigma[0].value}
-    plan = input_flags.plan_from(args, ids=args.id)
+    plan = input_flags.dataset_from(args, ids=args.id)
     if plan.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
     (settings,) = sketch_flags.settings_from(args, geo=plan.geo)
     settings.check_dimension(plan.dimension)
     batch.check_outputs(plan, args.output, args.dropped, args.rejected)
-    done = thin_job.run(plan, settings, edge, input_flags.launch_from(plan, args, beam_args), args.output, args.dropped)
+    done = thin_job.run(
+        plan, settings, edge, input_flags.job_options_from(plan, args, beam_args), args.output, args.dropped
+    )
     console.tell(done.verdict)
     if done.weightless:
         console.warn(f"rows of weight 0 count as absent, and are dropped: {done.weightless:,}")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gk_beam.cli.display import console
 from gk_beam.files import reader, storage
-from gk_beam.files.dataset import Plan
+from gk_beam.files.dataset import Dataset
 from gk_beam.files.formats.binary.npy import Npy
 from gk_beam.sketches.mistakes import ID_NAME
 from gk_beam.sketches.settings import MAX_DIMENSION
@@ -28,7 +28,7 @@ _DWARFING = 10  # a column with this many times the spread of the next makes 99%
 _SPREAD = (5, 95)  # percentiles, so that one outlier does not count as spread
 
 
-def advise(plan: Plan, args: argparse.Namespace) -> None:
+def advise(plan: Dataset, args: argparse.Namespace) -> None:
     chosen, binding = plan.coordinates, plan.bindings[0]
     source, first = binding.source, binding.source.columns[binding.coordinates[0]]
     if plan.geo:
@@ -37,7 +37,9 @@ def advise(plan: Plan, args: argparse.Namespace) -> None:
         if chosen[1:] and (unit := degrees.per_degree(chosen[0])) > 1:
             console.note(f"{chosen[0]} is read as degrees times {unit:,.0f}, as its name says")
         if not args.geo and first.axis is None:
-            console.note(f"using {names.listing(chosen)}, which {source.name} says is in degrees; sigma is in metres")
+            console.note(
+                f"using {names.format_names(chosen)}, which {source.name} says is in degrees; sigma is in metres"
+            )
         return
     if _is_bare_array(plan):
         return
@@ -45,7 +47,7 @@ def advise(plan: Plan, args: argparse.Namespace) -> None:
         what = "points" if first.kind is Kind.GEOMETRY else "vectors"
         wide = f" ({what} of {plan.dimension} numbers)" if plan.dimension > len(chosen) else ""
         headless = "" if source.named else f"{source.name} has no header; "
-        console.note(f"{headless}using column{'s' * (len(chosen) > 1)} {names.listing(chosen)}{wide}")
+        console.note(f"{headless}using column{'s' * (len(chosen) > 1)} {names.format_names(chosen)}{wide}")
     if first.kind is Kind.GEOMETRY and not args.columns:
         if first.crs:
             console.note(f"{source.name} has the projected crs {first.crs}, so sigma is in its units")
@@ -54,33 +56,33 @@ def advise(plan: Plan, args: argparse.Namespace) -> None:
     elif pair := _geo_pair(chosen if args.columns else tuple(source.names)):
         console.warn(f"{pair[0]} and {pair[1]} look like degrees; --geo {','.join(pair)} measures metres on the globe")
     if _is_guessed(plan, args) and storage.is_local(source.path):
-        with closing(reader.read_plan(plan)) as blocks:
+        with closing(reader.read_dataset(plan)) as blocks:
             _check_values(plan, args, next((rows.coords for rows in blocks), []))
 
 
-def deferred(plan: Plan, args: argparse.Namespace) -> Callable[[Any], None] | None:
+def deferred(plan: Dataset, args: argparse.Namespace) -> Callable[[Any], None] | None:
     """The check of a remote file's first points. It waits for the job to read them, and so downloads nothing."""
     is_remote = not storage.is_local(plan.bindings[0].source.path)
     return functools.partial(_check_values, plan, args) if is_remote and _is_guessed(plan, args) else None
 
 
-def _is_bare_array(plan: Plan) -> bool:
+def _is_bare_array(plan: Dataset) -> bool:
     source = plan.bindings[0].source
     return isinstance(getattr(source, "inner", source), Npy) and not source.named
 
 
-def _is_guessed(plan: Plan, args: argparse.Namespace) -> bool:
+def _is_guessed(plan: Dataset, args: argparse.Namespace) -> bool:
     return not (args.columns or plan.geo or _is_bare_array(plan)) and 1 < len(plan.coordinates) <= MAX_DIMENSION
 
 
-def _check_values(plan: Plan, args: argparse.Namespace, points: Any) -> None:
+def _check_values(plan: Dataset, args: argparse.Namespace, points: Any) -> None:
     chosen, sample = plan.coordinates, np.array(points[:_JUDGED_ROWS], np.float64)
     if not len(sample):
         return
     ids = [name for name, column in zip(chosen, sample.T, strict=True) if _looks_like_id(name, column)]
     if ids:
         verb = "look like ids" if ids[1:] else "looks like an id"
-        console.warn(f"{names.listing(ids)} {verb}; choose the coordinates with --columns")
+        console.warn(f"{names.format_names(ids)} {verb}; choose the coordinates with --columns")
     spreads = np.diff(np.percentile(sample, _SPREAD, axis=0), axis=0)[0]
     second, widest = np.argsort(spreads)[-2:]
     dwarfs = spreads[widest] > _DWARFING * spreads[second] > 0

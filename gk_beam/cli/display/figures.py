@@ -12,7 +12,7 @@ from gk_beam.files import storage
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gk_beam.files.dataset import Plan
+    from gk_beam.files.dataset import Dataset
 
 _DOTS_PER_INCH = 130
 
@@ -29,7 +29,7 @@ def check(path: str) -> None:
         raise InputError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
 
 
-def title(plan: Plan) -> str:
+def title(plan: Dataset) -> str:
     more = len(plan.bindings) - 1
     return os.path.basename(plan.bindings[0].source.name) + (f" and {more:,} more" if more else "")
 

@@ -13,11 +13,11 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from gk_beam.cli.display import figures, table
 from gk_beam.errors import InputError
-from gk_beam.files.dataset import Plan
+from gk_beam.files.dataset import Dataset
 from gk_beam.jobs.answers import Result
-from gk_beam.sketches import density_map
 from gk_beam.sketches.accumulator import Accumulator, restore
-from gk_beam.sketches.density_map import DensityMap
+from gk_beam.sketches.locating import density_map
+from gk_beam.sketches.locating.density_map import DensityMap
 from gk_beam.tables.labels import Label
 
 MOST_PANELS = 12
@@ -35,7 +35,7 @@ class Panels:
         largest = heapq.nlargest(MOST_PANELS, opened, key=lambda pair: pair[1].n)
         self._kept = sorted((p for p in largest if p[1].n), key=lambda p: (p[0].order(), p[1].settings.sigma))
 
-    def draw(self, results: Sequence[Result], plan: Plan) -> Figure:
+    def draw(self, results: Sequence[Result], plan: Dataset) -> Figure:
         if not (count := len(self._kept)):
             raise InputError("every weight is 0, so there is nothing to plot")
         by_label = {(result.order, result.sigma): result for result in results}
@@ -64,7 +64,7 @@ def _size(found: DensityMap) -> Any:
     return np.maximum(sides / sides.max(), 0.4) if len(sides) == 2 else np.array([1, 0.5])
 
 
-def _panel(axes: Any, found: DensityMap, accumulator: Accumulator, record: dict[str, Any], plan: Plan) -> None:
+def _panel(axes: Any, found: DensityMap, accumulator: Accumulator, record: dict[str, Any], plan: Dataset) -> None:
     settings, spots = accumulator.settings, found.spots
     *labels, sigma = table.label_cells(record, settings)
     notes = [f"{table.number(record['n'])} points", f"sigma {sigma}"]

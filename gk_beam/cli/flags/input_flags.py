@@ -9,9 +9,9 @@ from gk_beam.cli.display import console, progress
 from gk_beam.cli.flags import sketch_flags, values
 
 if TYPE_CHECKING:
-    from gk_beam.files.dataset import Plan
+    from gk_beam.files.dataset import Dataset
     from gk_beam.files.formats.source import FormatOptions
-    from gk_beam.jobs.batch import Launch
+    from gk_beam.jobs.batch import JobOptions
     from gk_beam.tables.selection import Selection
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
@@ -44,21 +44,21 @@ def add_reject_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--strict", action="store_true", help="stop at the first")
 
 
-def plan_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[str, ...] = ()) -> Plan:
+def dataset_from(args: argparse.Namespace, *, time: str | None = None, ids: tuple[str, ...] = ()) -> Dataset:
     """Looks at the files, and tells the user whatever had to be guessed."""
     from gk_beam.cli.display import column_advice
-    from gk_beam.files.dataset import make_plan
+    from gk_beam.files.dataset import open_dataset
 
-    plan = make_plan(args.files, *_choices(args, time, ids))
+    plan = open_dataset(args.files, *_choices(args, time, ids))
     _note_guesses(plan)
     column_advice.advise(plan, args)
     return plan
 
 
-def reference_from(plan: Plan, files: list[str], args: argparse.Namespace, ids: tuple[str, ...] = ()) -> Plan:
-    from gk_beam.files.dataset import make_reference
+def reference_from(plan: Dataset, files: list[str], args: argparse.Namespace, ids: tuple[str, ...] = ()) -> Dataset:
+    from gk_beam.files.dataset import open_reference
 
-    reference = make_reference(plan, files, *_choices(args, None, ids))
+    reference = open_reference(plan, files, *_choices(args, None, ids))
     _note_guesses(reference)
     return reference
 
@@ -77,7 +77,7 @@ def _choices(args: argparse.Namespace, time: str | None, ids: tuple[str, ...]) -
     )
 
 
-def _note_guesses(plan: Plan) -> None:
+def _note_guesses(plan: Dataset) -> None:
     notes = [f"{binding.source.name} {note}" for binding in plan.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in plan.empty]
     for note in notes[:_NOTES]:
@@ -86,9 +86,9 @@ def _note_guesses(plan: Plan) -> None:
         console.note(f"and {len(notes) - _NOTES:,} more notes about files")
 
 
-def launch_from(plan: Plan, args: argparse.Namespace, beam_args: list[str]) -> Launch:
+def job_options_from(plan: Dataset, args: argparse.Namespace, beam_args: list[str]) -> JobOptions:
     from gk_beam.cli.display import column_advice
-    from gk_beam.jobs.batch import Launch
+    from gk_beam.jobs.batch import JobOptions
 
     sampled = column_advice.deferred(plan, args)
-    return Launch(beam_args, args.strict, args.rejected, console.note, console.warn, progress.running, sampled)
+    return JobOptions(beam_args, args.strict, args.rejected, console.note, console.warn, progress.running, sampled)

@@ -74,7 +74,7 @@ def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
         if any(member.compress_size > size for member in archive.infolist()):
             raise InputError("it is truncated or damaged: a member is said to be larger than the archive")
         if locked := [member.filename for member in archive.infolist() if member.flag_bits & 1]:
-            raise InputError(f"{names.listing(locked)} in it needs a password; unpack it first")
+            raise InputError(f"{names.format_names(locked)} in it needs a password; unpack it first")
         yield archive
 
 
@@ -83,6 +83,6 @@ def only_table(archive: zipfile.ZipFile) -> str:
         name for name in archive.namelist() if not name.endswith("/") and not listing.is_hidden(name.split("/"), False)
     ]
     if len(found) != 1:
-        held = f"{len(found)} files ({names.listing(found)})" if found else "no table"
+        held = f"{len(found)} files ({names.format_names(found)})" if found else "no table"
         raise InputError(f"this zip archive holds {held}, not one table; unpack it and name the folder or a file")
     return found[0]

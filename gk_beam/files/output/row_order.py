@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files.audit import Summary
-from gk_beam.files.dataset import Plan, Split
+from gk_beam.files.audit import AuditSummary
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import unpacking
-from gk_beam.sketches.compiled.arrays import Ints
+from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import PLACE
+from gk_beam.tables.added_columns import ROW_POSITION
 from gk_beam.tables.rows import Rows
 
 KEY = "gk_beam.key"
@@ -23,7 +23,7 @@ _POSITION_BITS = 40  # a place is the split's number, then this: a trillion rows
 _RUN_ROWS = 1 << 20  # sorted in memory at a time
 
 
-def id_schema(plan: Plan, taken: Sequence[str] = ()) -> pa.Schema:
+def id_schema(plan: Dataset, taken: Sequence[str] = ()) -> pa.Schema:
     """The id columns, each in its own type where every file agrees on one, and otherwise as text."""
     first = plan.bindings[0]
     fields = []
@@ -60,13 +60,13 @@ def tagged(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
         columns[KEY] = rows.keys
     if rows.owners is not None:
         columns[_POINT] = pa.array(np.arange(len(rows.coords)))
-    return pa.table({PLACE: places(split, rows), **columns})
+    return pa.table({ROW_POSITION: places(split, rows), **columns})
 
 
 class Origins:
     """Workers know a row's position in its split. Only the whole account tells its number in its file."""
 
-    def __init__(self, splits: Sequence[Split], summary: Summary) -> None:
+    def __init__(self, splits: Sequence[Split], summary: AuditSummary) -> None:
         self._files = pa.array([split.binding.source.name for split in splits])
         self._offsets, self._starts = np.array(summary.offsets), np.array(summary.starts)
 
@@ -89,7 +89,7 @@ class Origins:
         with tempfile.TemporaryDirectory(prefix="gk-beam-") as folder:
             for frame in frames:
                 table = pa.ipc.open_stream(frame).read_all()
-                numbers, positions = np.divmod(table[PLACE].to_numpy(), 1 << _POSITION_BITS)
+                numbers, positions = np.divmod(table[ROW_POSITION].to_numpy(), 1 << _POSITION_BITS)
                 runs = (self._starts[numbers] + positions) // _RUN_ROWS
                 for run in range(runs.min(), runs.max() + 1):
                     if (rows := runs == run).any():
@@ -101,4 +101,6 @@ class Origins:
                     while stored.tell() < stored.size():
                         parts.append(pa.ipc.open_stream(stored).read_all())
                 table = pa.concat_tables(parts, promote_options="default")
-                yield table.sort_by([(name, "ascending") for name in (PLACE, _POINT) if name in table.column_names])
+                yield table.sort_by(
+                    [(name, "ascending") for name in (ROW_POSITION, _POINT) if name in table.column_names]
+                )

@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from gk_beam.errors import InputError
 from gk_beam.files import reader
-from gk_beam.files.dataset import Plan, Split
+from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
 from gk_beam.files.output.row_order import FILE_AND_ROW, Origins
-from gk_beam.sketches.compiled.arrays import Ints
+from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import copies, names
-from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.values import numbers
 
@@ -31,9 +31,9 @@ class _Cursor:
     def take(self, places: Ints) -> pa.Table:
         while sum(map(len, self._held)) < len(places) and (more := next(self._tables, None)) is not None:
             self._held.append(more)
-        table = pa.concat_tables(self._held or [pa.table({PLACE: places[:0]})], promote_options="default")
+        table = pa.concat_tables(self._held or [pa.table({ROW_POSITION: places[:0]})], promote_options="default")
         self._held, table = [table[len(places) :]], table[: len(places)]
-        if not np.array_equal(table[PLACE].to_numpy(), places):
+        if not np.array_equal(table[ROW_POSITION].to_numpy(), places):
             raise InputError("a file changed while it was being thinned")
         return table
 
@@ -45,7 +45,7 @@ class _Cursor:
 class Copier:
     """Settles the columns of both files when it is made, so that a refusal comes before the work."""
 
-    def __init__(self, plan: Plan, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
+    def __init__(self, plan: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
         self._plan = plan
         self._settings = settings
         self._paths = kept, dropped
@@ -56,7 +56,7 @@ class Copier:
         if table_files.is_array(kept) and (
             plan.bindings[0].source.named or len(set(kinds)) != 1 or not numbers.is_number(kinds[0])
         ):
-            shown = names.listing(self._schema(kept).names)
+            shown = names.format_names(self._schema(kept).names)
             raise InputError(f"{kept} cannot hold the columns {shown}; write .parquet, .jsonl, .csv or .tsv")
 
     def copy(
@@ -91,7 +91,7 @@ class Copier:
     @property
     def _added(self) -> list[tuple[str, pa.DataType]]:
         own = [] if self._ids else [(field.name, field.type) for field in FILE_AND_ROW]
-        return [*own, *zip(WHY_DROPPED, (row_order.label_type(self._ids), pa.float64()), strict=True)]
+        return [*own, *zip(DROPPED_COLUMNS, (row_order.label_type(self._ids), pa.float64()), strict=True)]
 
     def _dropped_schema(self, path: str) -> pa.Schema:
         schema, taken = self._schema(path), [name for name, _ in self._added]
@@ -99,10 +99,10 @@ class Copier:
         return pa.schema(fields + self._added, schema.metadata)
 
     def _explained(self, reasons: pa.Table, origins: Origins) -> list[pa.Array]:
-        duplicate_of, likeness = (reasons[name] for name in WHY_DROPPED)
+        duplicate_of, likeness = (reasons[name] for name in DROPPED_COLUMNS)
         if self._ids:
             return [duplicate_of.cast(row_order.label_type(self._ids)), likeness]
-        own = origins.of_places(reasons[PLACE]).flatten()
+        own = origins.of_places(reasons[ROW_POSITION]).flatten()
         return [*own, origins.of_ordinals(duplicate_of.cast(pa.int64())), likeness]
 
     def _telling_tables(self) -> Iterator[pa.Table]:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches import distinct
 from gk_beam.sketches.comparing.findings import COUNTS, Likeness
-from gk_beam.sketches.compiled.arrays import Floats
 from gk_beam.sketches.estimate import Estimate, around
 from gk_beam.sketches.grid.blob_sums import NARROW_RATIO, REACH_ERROR, Densities, Field
 from gk_beam.sketches.spectrum import added_errors, cell_errors

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing.findings import Likeness
-from gk_beam.sketches.comparing.side import Side
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.estimate import Estimate, around, narrower
 from gk_beam.sketches.grid import ams
 from gk_beam.sketches.grid.ams import LATTICE_ERROR, AmsCounters
@@ -19,7 +19,7 @@ ROUNDING = 1e-6  # of a set's counters, which are added up in float32
 _ROOM = 64 << 20  # for counters that are made only to be compared
 
 
-def likeness(a: Side, b: Side) -> Likeness:
+def likeness(a: Operand, b: Operand) -> Likeness:
     width = min(side.stored_counters.values.shape[1] for side in (a, b) if side.stored_counters)
     counters = a.counters(width), b.counters(width)
     x, y = counters[0].values / a.n, counters[1].values / b.n
@@ -36,7 +36,7 @@ def likeness(a: Side, b: Side) -> Likeness:
     )
 
 
-def sharpened(found: Likeness, a: Side, b: Side) -> Likeness:
+def sharpened(found: Likeness, a: Operand, b: Operand) -> Likeness:
     """A small `mmd` is lost in the errors of the sums that it is the difference of."""
     width = ams.width_for(a.settings, _ROOM)
     if found.squared_mmd.relative_error <= math.hypot(a.settings.epsilon / 2, DETAIL * LATTICE_ERROR):
@@ -49,7 +49,7 @@ def _of_rows(rows: Floats, usual: float, systematic: float) -> Estimate:
     return around(float(np.median(rows)), math.hypot(usual, systematic), "ams")
 
 
-def _squared_mmd(a: Side, b: Side, mine: AmsCounters, theirs: AmsCounters) -> Estimate:
+def _squared_mmd(a: Operand, b: Operand, mine: AmsCounters, theirs: AmsCounters) -> Estimate:
     found = mine.apart(theirs, a.n, b.n).estimate(DETAIL * LATTICE_ERROR)
     norms = sum(float(np.sum((each.values / side.n) ** 2)) / ams.ROWS for each, side in ((mine, a), (theirs, b)))
     noise = a.roughness + b.roughness + ROUNDING**2 * norms

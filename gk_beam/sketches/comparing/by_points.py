@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Coords, Floats, Ints
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches import distinct
 from gk_beam.sketches.comparing.findings import COUNTS, Likeness
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints
 from gk_beam.sketches.estimate import Estimate, around
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.sampling import candidates, regression, whole_set
 from gk_beam.sketches.sampling.candidates import Candidates
 from gk_beam.sketches.sampling.weighted_sample import hidden_cluster

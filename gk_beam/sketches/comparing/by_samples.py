@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing import by_points
 from gk_beam.sketches.comparing.findings import COUNTS, Likeness
-from gk_beam.sketches.comparing.side import Side
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
 from gk_beam.sketches.settings import Settings
 
 
-def compare(a: Side, b: Side) -> tuple[list[Estimate], Likeness]:
+def compare(a: Operand, b: Operand) -> tuple[list[Estimate], Likeness]:
     samples = [side.accumulator.sample() for side in (a, b)]
     pooled = _Pooled([one_pass.affordable(each, a.settings)[0].calibrated() for each in samples if each], a.settings)
     return pooled.counts(), pooled.likeness()

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from gk_beam.kernels import threads
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches import distinct
 from gk_beam.sketches.comparing import by_cells, by_counters, findings
 from gk_beam.sketches.comparing.findings import COUNTS, Likeness
-from gk_beam.sketches.comparing.side import Side
-from gk_beam.sketches.compiled import threads
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.estimate import Estimate, around
 from gk_beam.sketches.grid.blob_sums import Field
 from gk_beam.sketches.grid.box_counts import LEVELS
@@ -21,7 +21,7 @@ from gk_beam.sketches.sampling.regression import FOREIGN_DEVIATIONS, PRIOR_UNITS
 UNSEEN_REGISTERS = 2.0  # so many registers' worth of boxes may differ, and change none
 
 
-def compare(a: Side, b: Side) -> tuple[list[Estimate], Likeness]:
+def compare(a: Operand, b: Operand) -> tuple[list[Estimate], Likeness]:
     likeness = by_counters.likeness(a, b)
     samples = [_resampled(a, b, *sides) for sides in ([a], [b])]
     if samples[0].threshold == 1:
@@ -35,7 +35,7 @@ def compare(a: Side, b: Side) -> tuple[list[Estimate], Likeness]:
     return _Differences(samples, a).counts(), likeness
 
 
-def _resampled(a: Side, b: Side, *sides: Side) -> TileSample:
+def _resampled(a: Operand, b: Operand, *sides: Operand) -> TileSample:
     """The tiles that both would keep, of these sides."""
     stored = [side.tiles for side in (a, b) if side.tiles]
     sample = TileSample(a.settings, a.accumulator.dimension, 1 << 62, min(each.boxes.registers for each in stored))
@@ -51,7 +51,7 @@ def _resampled(a: Side, b: Side, *sides: Side) -> TileSample:
 class _Differences:
     """Each count is predicted from its boxes as the union's diversity is, and the sampled tiles correct that."""
 
-    def __init__(self, samples: list[TileSample], a: Side) -> None:
+    def __init__(self, samples: list[TileSample], a: Operand) -> None:
         self._settings, self._chance = a.settings, samples[2].threshold
         self._registers, self._deviations = samples[2].boxes.registers, PRIOR_DEVIATIONS[a.accumulator.dimension]
         self._totals, self._noise = (np.array(each) for each in zip(*(s.boxes.totals() for s in samples), strict=True))
@@ -118,7 +118,7 @@ class _Differences:
         return total
 
 
-def _seen(sample: TileSample, side: Side) -> SeenTiles:
+def _seen(sample: TileSample, side: Operand) -> SeenTiles:
     seen = SeenTiles(sample, side.settings)
     if not seen.is_empty:
         _ = seen.shares

@@ -1,24 +1,24 @@
 """Comparing two sketches by the best method that both allow."""
 
+from gk_beam.kernels import threads
 from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles, findings
 from gk_beam.sketches.comparing.findings import Likeness
-from gk_beam.sketches.comparing.side import Side
+from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.compiled import threads
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 
 
-def compare(a: Side, b: Side) -> Comparison:
+def compare(a: Operand, b: Operand) -> Comparison:
     a.accumulator.check_alike(b.accumulator, "compare")
     return findings.comparison(*_found(a, b), a.n, b.n, a.settings)
 
 
-def is_bracketed(a: Side, b: Side) -> bool:
+def is_bracketed(a: Operand, b: Operand) -> bool:
     return any(side.accumulator.dimension > MAX_GRID_DIMENSION and not side.whole for side in (a, b))
 
 
-def _found(a: Side, b: Side) -> tuple[list[Estimate], Likeness]:
+def _found(a: Operand, b: Operand) -> tuple[list[Estimate], Likeness]:
     if not a.n or not b.n:
         return findings.with_nothing((a if a.n else b).answers, a.n, b.n)
     if a.whole and b.whole:

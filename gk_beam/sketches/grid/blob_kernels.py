@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints
-from gk_beam.sketches.compiled.jit import Axes, exp_alike, inline_vector_kernel, kernel, vector_kernel
-from gk_beam.sketches.pairs.tree import Search, Tree, bound, gather
+from gk_beam.kernels.arrays import Coords, Floats, Ints
+from gk_beam.kernels.jit import Axes, exp_alike, inline_vector_kernel, kernel, vector_kernel
+from gk_beam.kernels.pairs.tree import Search, Tree, bound, gather
 
 BLOCK = 256  # sources at a time, so that they stay in the first-level cache
 LANES = 16  # a block is filled out to whole vectors with weightless sources

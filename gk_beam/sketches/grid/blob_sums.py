@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled import threads
-from gk_beam.sketches.compiled.arrays import Floats, Ints
+from gk_beam.kernels import threads
+from gk_beam.kernels.arrays import Floats, Ints
+from gk_beam.kernels.pairs import tree
 from gk_beam.sketches.grid import blob_kernels
 from gk_beam.sketches.grid.blob_kernels import BLOCK, DENSITY, LINES, SLOPE, SUMS, Groups
 from gk_beam.sketches.grid.cells import CellTable
-from gk_beam.sketches.pairs import tree
 from gk_beam.sketches.spectrum import Spectrum
 
 # Two cells are left out of each other's density where neither would add this share of the other's own weight, and they

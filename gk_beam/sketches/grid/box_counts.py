@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints, Words
-from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
-from gk_beam.sketches.compiled.jit import Axes, float_bits, kernel
+from gk_beam.kernels.arrays import Floats, Ints, Words
+from gk_beam.kernels.hashing import Purpose, mix_key, salt
+from gk_beam.kernels.jit import Axes, float_bits, kernel
 from gk_beam.sketches.stored import wire
 
 LEVELS = 3  # boxes of 2 ** level coarse cells a side

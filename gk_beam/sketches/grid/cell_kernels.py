@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask
-from gk_beam.sketches.compiled.hashing import spread_key
-from gk_beam.sketches.compiled.jit import Axes, Index, inline_kernel, kernel, prefetch
+from gk_beam.kernels.arrays import Floats, Ints, Mask
+from gk_beam.kernels.hashing import spread_key
+from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel, prefetch
 
 LOOK_AHEAD = 8  # rows; about as many cache misses as a core can have under way
 CACHED_CELLS = 8192  # a table this small is in the second-level cache already

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, Mask, float64
-from gk_beam.sketches.compiled.hashing import Purpose, offsets
-from gk_beam.sketches.compiled.jit import Axes
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
+from gk_beam.kernels.hashing import Purpose, offsets
+from gk_beam.kernels.jit import Axes
 from gk_beam.sketches.grid import cell_kernels
 from gk_beam.sketches.settings import MAX_SIGMAS
 from gk_beam.sketches.stored import wire

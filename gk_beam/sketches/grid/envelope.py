@@ -14,10 +14,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gk_beam.kernels.arrays import Coords, Floats, Ints, float64
+from gk_beam.kernels.hashing import Purpose, mix, mix_key, salt
+from gk_beam.kernels.jit import kernel
 from gk_beam.sketches import distinct
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, float64
-from gk_beam.sketches.compiled.hashing import Purpose, mix, mix_key, salt
-from gk_beam.sketches.compiled.jit import kernel
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import Grid
 from gk_beam.sketches.report import Answers
@@ -97,7 +97,7 @@ class Envelope:
                 done = _update(*batch, done, self._dimension, self._cell_side, self._salt, self._cell_rate, self._table)
                 if done == len(masses):
                     break
-                self.settle()
+                self.compact()
                 self._rebuild(*self._records())
 
     def merge(self, other: "Envelope") -> None:
@@ -105,9 +105,9 @@ class Envelope:
         self._level = max(self._level, other._level)
         self._rebuild(*self._records(), spare=len(theirs[0]))
         _insert(*theirs, self._salt, self._cell_rate, self._table)
-        self.settle()
+        self.compact()
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         while self._used[0] > self._capacity:
             self._level += 1
             self._rebuild(*self._records())
@@ -115,7 +115,7 @@ class Envelope:
     def answers(self) -> Answers:
         from scipy import special  # slow to import, and most runs never get here
 
-        self.settle()
+        self.compact()
         delta = self._settings.delta
         keys, counts, envelopes = self._records()
         keys, counts, envelopes = keys[counts > 0], counts[counts > 0], envelopes[counts > 0]
@@ -139,7 +139,7 @@ class Envelope:
         return Answers({-1: Estimate(value, (value - margin) / off_centre, upper, "envelope")})
 
     def write(self, writer: wire.Writer) -> None:
-        self.settle()
+        self.compact()
         keys, counts, envelopes = self._records()
         writer.pack("BQ", self._level, len(keys))
         for part in (keys[:, : self._dimension], counts, envelopes):

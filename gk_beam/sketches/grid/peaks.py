@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints, Mask
+from gk_beam.kernels.arrays import Floats, Ints, Mask
 from gk_beam.sketches.grid.blob_sums import Field
 
 APART = 2.0  # sigmas; two equal points that are nearer make one peak

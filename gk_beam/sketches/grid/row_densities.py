@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, float64
+from gk_beam.kernels.arrays import Coords, Floats, float64
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches.grid.blob_sums import Field
 from gk_beam.sketches.grid.cells import CellTable, Grid
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
 
 # Of the 1% promised for each point: the bound on the cells' error, and what may lie beyond the reach.
 CELL_ERROR, FAR_ERROR = 0.007, 0.001

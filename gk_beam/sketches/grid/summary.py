@@ -7,7 +7,7 @@ the three slower sketches already aggregated, and those sketches need not start 
 import functools
 from collections.abc import Iterable
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
 from gk_beam.sketches.grid import ams, blob_sums, box_counts, cells, unseen
 from gk_beam.sketches.grid.ams import AmsCounters
@@ -117,17 +117,17 @@ class GridSummary:
         """About the most that the points can occupy."""
         if not self.tiles:
             return len(self._cells)
-        self.settle()
+        self.compact()
         return float(self.tiles.boxes.totals()[0][0] * 2**self._cells.dimension)
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         if self._overflowed:
             self._spill()
             if self.tiles:
-                self.tiles.settle()
+                self.tiles.compact()
 
     def answers(self) -> Answers:
-        self.settle()
+        self.compact()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
         found = {}
@@ -157,7 +157,7 @@ class GridSummary:
         return [part for part in (self.tiles, self.counters, self.reservoir) if part is not None]
 
     def write(self, writer: wire.Writer) -> None:
-        self.settle()
+        self.compact()
         writer.pack("B", self._overflowed)
         for part in self._parts():
             part.write(writer)

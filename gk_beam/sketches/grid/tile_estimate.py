@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints
+from gk_beam.kernels.arrays import Floats, Ints
+from gk_beam.kernels.pairs.tree import LEAF_SIZE
 from gk_beam.sketches.estimate import Estimate, around, clipped
 from gk_beam.sketches.grid.blob_sums import MAX_CORRECTION, Densities, Field
 from gk_beam.sketches.grid.box_counts import LEVELS
 from gk_beam.sketches.grid.tiles import HALO, TILE_BITS, TileSample
-from gk_beam.sketches.pairs.tree import LEAF_SIZE
 from gk_beam.sketches.sampling import regression
 from gk_beam.sketches.settings import Settings
 

@@ -6,9 +6,9 @@ threshold is the highest that fits, so the state depends on the set of points al
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats, Ints
-from gk_beam.sketches.compiled.hashing import Purpose, mix_key, salt
-from gk_beam.sketches.compiled.jit import Axes, Index, inline_kernel, kernel
+from gk_beam.kernels.arrays import Floats, Ints
+from gk_beam.kernels.hashing import Purpose, mix_key, salt
+from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.box_counts import LEVELS, BoxCounts
 from gk_beam.sketches.grid.cells import CellTable, Grid
@@ -41,7 +41,7 @@ class TileSample:
             self._lower_to(other.threshold, self._priorities(self.cells.rows, 0, HALO))
         self._admit(rows, 0)
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         """Lowers the threshold until the cells fit."""
         if self.cells.stored_bytes > self._max_bytes:
             rows, dimension = self.cells.rows, self.cells.dimension
@@ -64,7 +64,7 @@ class TileSample:
             rows = rows.compress(self._priorities(rows, halvings, HALO) < self.threshold, axis=0)
         self.cells.add_rows(rows)
         if self.cells.stored_bytes > OVERFILL * self._max_bytes:
-            self.settle()
+            self.compact()
 
     def _lower_to(self, threshold: float, priorities: Floats) -> None:
         self.threshold = threshold

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.grid.ams import SPACING
 from gk_beam.sketches.sampling.weighted_sample import hidden_cluster
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches.estimate import Estimate, consistent, power
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import regression
 from gk_beam.sketches.sampling.priority_draw import PrioritySample
@@ -48,7 +48,7 @@ def _sparse(sample: Sample, sigma: float) -> bool:
     return not kernel_sums.exceeds(SPARSE_SECONDS, Sources(sample.coords, sigma), sample.masses, sample.weights)
 
 
-class Pilot:
+class CandidateSampler:
     """What the second pass needs: the sample, and how to turn a guessed density into a chance of being drawn."""
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
@@ -76,10 +76,10 @@ class Pilot:
     def threshold(self) -> float:
         return self._field.threshold
 
-    def new_draw(self) -> "CandidateDraw":
-        return CandidateDraw(self.settings.body_bytes, self.count, self._dice.another())
+    def new_draw(self) -> "CandidateSample":
+        return CandidateSample(self.settings.body_bytes, self.count, self._dice.another())
 
-    def drawn_from(self, coords: Coords, weights: Floats) -> "CandidateDraw":
+    def drawn_from(self, coords: Coords, weights: Floats) -> "CandidateSample":
         draw = self.new_draw()
         draw.add(self, coords, weights)
         return draw
@@ -136,7 +136,7 @@ class Candidates:
         return Estimate(value * scale, max(value - margin, seen * (1 - 1e-4)) * scale, upper, "candidates")
 
 
-class CandidateDraw:
+class CandidateSample:
     """The second pass: a mergeable priority sample, and the totals of the predictors."""
 
     def __init__(self, max_bytes: int, count: int, dice: Dice) -> None:
@@ -144,24 +144,24 @@ class CandidateDraw:
         self._sample = PrioritySample(max_bytes, count, dice)
         self._totals: Floats | float = 0.0
 
-    def empty_like(self) -> "CandidateDraw":
-        return CandidateDraw(*self._sizing, copy.copy(self._dice).another())
+    def empty_like(self) -> "CandidateSample":
+        return CandidateSample(*self._sizing, copy.copy(self._dice).another())
 
-    def add(self, pilot: Pilot, coords: Coords, weights: Floats) -> None:
+    def add(self, pilot: CandidateSampler, coords: Coords, weights: Floats) -> None:
         guesses = pilot.guess(coords, weights)
         predictors = pilot.predictors(weights, guesses)
         self._totals = self._totals + predictors.sum(axis=0)
         self._sample.offer(coords, np.stack([pilot.sizes(predictors), weights, guesses], axis=1))
 
-    def merge(self, other: "CandidateDraw") -> None:
+    def merge(self, other: "CandidateSample") -> None:
         self._totals = self._totals + other._totals
         self._sample.absorb(other._sample)
 
-    def settle(self) -> None:
-        self._sample.settle()
+    def compact(self) -> None:
+        self._sample.compact()
 
-    def finish(self, pilot: Pilot) -> Candidates:
-        self.settle()
+    def finish(self, pilot: CandidateSampler) -> Candidates:
+        self.compact()
         coords, values = self._sample.items()
         sizes, weights, guesses = np.array(values.T, order="C")
         threshold = self._sample.threshold
@@ -182,7 +182,7 @@ def batches(coords: Coords, weights: Floats) -> list[tuple[Coords, Floats]]:
 
 
 def drawn_from(coords: Coords, weights: Floats, settings: Settings) -> Candidates:
-    pilot = Pilot(Sample.whole(coords, weights), settings)
+    pilot = CandidateSampler(Sample.whole(coords, weights), settings)
     draw = pilot.new_draw()
     for batch in batches(coords, weights):
         draw.add(pilot, *batch)

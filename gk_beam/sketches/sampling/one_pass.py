@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.kernels.arrays import Floats
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches.estimate import Estimate, clipped, power
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import whole_set
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster

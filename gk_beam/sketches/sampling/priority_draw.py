@@ -7,7 +7,7 @@ merge by resampling, and no two ever share a random number.
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats, Ints, joined, narrowest
+from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, narrowest
 from gk_beam.sketches.sampling.randomness import Dice
 
 OVERFILL = 1.5  # how far the sample may grow in memory between thinnings
@@ -49,7 +49,7 @@ class PrioritySample:
             self._values.append(values)
             self._count += len(coords)
         if self._count > OVERFILL * max(self._settled, SMALL_SAMPLE):
-            self.settle()
+            self.compact()
 
     def absorb(self, other: "PrioritySample") -> None:
         if len(other):
@@ -59,14 +59,14 @@ class PrioritySample:
 
     def items(self) -> tuple[Coords, Floats]:
         """There must be at least one."""
-        self._coords, self._values = [joined(self._coords)], [joined(self._values)]
+        self._coords, self._values = [concatenate(self._coords)], [concatenate(self._values)]
         return self._coords[0], self._values[0]
 
     def wanted_threshold(self) -> float:
         """The sample is thinned to this, but never below `enough` items."""
         return np.inf
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         """Thins the sample to what it may hold."""
         if self._count != self._settled:
             self._thin(self.threshold, self.wanted_threshold())

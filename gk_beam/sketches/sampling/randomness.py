@@ -16,7 +16,7 @@ def fresh() -> np.random.Generator:
     return np.random.default_rng()
 
 
-def derived(seed: int, *parts: Any) -> int:
+def derive_seed(seed: int, *parts: Any) -> int:
     """A seed that is unrelated to this one unless all the parts, which are text, numbers or arrays, are equal."""
     digest = hashlib.blake2b(seed.to_bytes(8, "little"), digest_size=8)
     for part in parts:
@@ -28,7 +28,7 @@ def derived(seed: int, *parts: Any) -> int:
 def reseeded(settings: Settings, *parts: Any) -> Settings:
     """With a sampling seed of their own for these parts, if they have one at all."""
     seed = settings.sampling_seed
-    return settings if seed is None else replace(settings, sampling_seed=derived(seed, *parts))
+    return settings if seed is None else replace(settings, sampling_seed=derive_seed(seed, *parts))
 
 
 class Dice:
@@ -43,11 +43,11 @@ class Dice:
     def roll(self, *occasion: Any) -> np.random.Generator:
         if self._seed is None:
             return fresh()
-        self._seed = derived(self._seed, *occasion)
+        self._seed = derive_seed(self._seed, *occasion)
         return np.random.default_rng(self._seed)
 
     def another(self) -> "Dice":
         if self._seed is None:
             return self
-        self._seed = derived(self._seed)
-        return Dice(derived(self._seed, "another"))
+        self._seed = derive_seed(self._seed)
+        return Dice(derive_seed(self._seed, "another"))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Floats
+from gk_beam.kernels.arrays import Floats
 
 MAX_LEVERAGE = 0.9  # keeps the residual of a unit that is fitted by itself alone finite
 RIDGE = 1e-10  # of the scaled normal equations, for predictors that coincide

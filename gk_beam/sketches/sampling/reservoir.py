@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.one_pass import MAX_SAMPLED_ORDER
@@ -50,7 +50,7 @@ class Reservoir(PrioritySample):
         return float(min(allowed ** (1 / (p + 1)) / hidden_cluster(p, delta) for p in self._orders if p > 0))
 
     def sample(self) -> Sample:
-        self.settle()
+        self.compact()
         coords, values = self.items() if self._coords else (np.empty((0, self._dimension)), np.empty((0, 1)))
         return Sample(coords, values[:, 0], self.threshold, self._total, self._lightest)
 

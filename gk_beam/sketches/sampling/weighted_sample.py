@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches import distinct
-from gk_beam.sketches.compiled.arrays import Coords, Floats
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
 from gk_beam.sketches.sampling import priority_draw
 
 

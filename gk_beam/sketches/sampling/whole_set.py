@@ -1,8 +1,8 @@
 """Statistics of points that are all at hand."""
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
-from gk_beam.sketches.pairs import kernel_sums
-from gk_beam.sketches.pairs.near_sums import Sources
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import candidates
 from gk_beam.sketches.settings import Settings

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.sketches.compiled.arrays import Coords, Floats
+from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.points import MAX_WEIGHT, MIN_WEIGHT
 
 MAX_TOTAL_WEIGHT = MAX_WEIGHT * 2.0**64

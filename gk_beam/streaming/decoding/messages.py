@@ -14,7 +14,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import message_formats
 from gk_beam.streaming.decoding.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
 from gk_beam.tables import names
-from gk_beam.tables.rows import Rows, screened
+from gk_beam.tables.rows import Rows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import Kind
 from gk_beam.tables.values import times
@@ -59,7 +59,7 @@ def to_rows(
             if message.columns[position].kind is Kind.VECTOR and not binding.geo:
                 message_formats.one_width(block.column(position))
         _check_dimension(binding.dimension, layout, settings)
-        rows = screened(block, binding, settings)
+        rows = validate_rows(block, binding, settings)
         if layout.key and binding.key is None:
             keys = pa.array([each.get(layout.key) for each in attributes], pa.string())
             rows = rows.with_keys(keys.take(np.zeros(rows.size, np.intp) if owners is None else owners))

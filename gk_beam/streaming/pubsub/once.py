@@ -12,7 +12,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from gk_beam.streaming.pubsub.puller import Pull
-from gk_beam.streaming.runners import MAX_CHECKPOINT_SECONDS
+from gk_beam.streaming.runner_checks import MAX_CHECKPOINT_SECONDS
 
 # An acknowledgement takes up to three checkpoints, and this leaves one more. After a failure the watermark stands still
 # until the messages have come again, so the ids last through an outage of any length.

@@ -15,7 +15,7 @@ from apache_beam.io.gcp.pubsub import WriteToPubSub
 
 from gk_beam.errors import InputError
 from gk_beam.files import storage
-from gk_beam.streaming import runners
+from gk_beam.runners.description import Runner
 from gk_beam.streaming.local import journal
 from gk_beam.streaming.outputs import DeadLetter, WindowResult
 from gk_beam.streaming.pubsub import pubsub_client
@@ -42,12 +42,12 @@ class WriteLines(beam.PTransform):  # type: ignore[type-arg]
         self._destination = destination
 
     def expand(self, records: Any) -> Any:
-        where, direct = self._destination, runners.is_direct(records.pipeline)
+        where, direct = self._destination, Runner.of(records.pipeline).streams_in_process
         if where.startswith("projects/"):
             if not pubsub_client.is_topic(where):
                 raise InputError(f"{where} is a subscription; output goes to a topic")
             lines = records | "Format" >> beam.FlatMap(_in_parts)
-            if runners.is_dataflow(records.pipeline):
+            if Runner.of(records.pipeline).name == "dataflow":
                 return lines | WriteToPubSub(where)
             pubsub_client.check_topic(where)
             return lines | "Publish" >> beam.ParDo(_PublishFn(where))

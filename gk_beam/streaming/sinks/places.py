@@ -10,11 +10,11 @@ import apache_beam as beam
 
 from gk_beam.errors import InputError
 from gk_beam.files import storage
-from gk_beam.streaming import runners
+from gk_beam.runners.description import Runner
 
 
 def check_path(path: str, pipeline: beam.Pipeline) -> None:
-    if runners.in_containers(pipeline) and storage.is_local(path):
+    if Runner.of(pipeline).in_containers and storage.is_local(path):
         raise InputError(f"{path!r} would stay on a worker; write to a topic, or to a folder such as gs://bucket/name")
 
 

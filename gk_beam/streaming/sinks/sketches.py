@@ -10,7 +10,7 @@ import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 
 from gk_beam.files.output.sketch_files import write_sketches
-from gk_beam.streaming import runners
+from gk_beam.runners.description import Runner
 from gk_beam.streaming.local import journal
 from gk_beam.streaming.local.ledger import ledger_of
 from gk_beam.streaming.outputs import WindowResult
@@ -30,7 +30,7 @@ class SaveSketches(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, results: Any) -> Any:
         places.check_path(self._folder, results.pipeline)
-        places.make_folder(self._folder, runners.is_direct(results.pipeline))
+        places.make_folder(self._folder, Runner.of(results.pipeline).streams_in_process)
         ledger = ledger_of(results.pipeline)
         draft = ledger and f"early-{journal.digest(ledger.subscriptions)}"
         return results | "Save" >> beam.Map(_save, self._folder, draft, uuid.uuid4().hex)

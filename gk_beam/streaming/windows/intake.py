@@ -14,6 +14,7 @@ from apache_beam.io.gcp.pubsub import PubsubMessage
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
+from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
@@ -32,7 +33,6 @@ from gk_beam.tables.labels import format_time
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.values.keys import JOINED, joined_note
 from gk_beam.tables.values.times import micros_of
-from gk_beam.transforms.combiners import mind_the_worker
 
 _LOG = logging.getLogger(__name__)
 _told: set[str] = set()  # the runs that have told of joined keys; a runner makes many copies of a DoFn
@@ -69,7 +69,7 @@ class IntakeFn(Claimant):
         self._account = account
 
     def setup(self) -> None:
-        mind_the_worker()
+        limit_worker_threads()
 
     def start_bundle(self) -> None:
         self._waiting: list[ReceivedMessage] = []

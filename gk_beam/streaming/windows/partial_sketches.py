@@ -5,9 +5,9 @@ from itertools import chain
 
 import apache_beam as beam
 
+from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.state import PartialSketch
-from gk_beam.transforms.combiners import mind_the_worker
 
 _UNMERGED = 100  # tallies in an accumulator; merging more at once is no faster
 
@@ -41,7 +41,7 @@ class MergePartialSketchesFn(beam.CombineFn):
         self._max_bytes = max_bytes
 
     def setup(self) -> None:
-        mind_the_worker()
+        limit_worker_threads()
 
     def create_accumulator(self) -> list[PartialSketch]:
         return []

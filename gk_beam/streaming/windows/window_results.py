@@ -18,6 +18,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import WindowResult
@@ -26,8 +27,7 @@ from gk_beam.streaming.state import PartialSketch, WindowProgress
 from gk_beam.streaming.windows.dimension_inference import DimensionInference
 from gk_beam.streaming.windows.partial_sketches import FLUSH, merge
 from gk_beam.tables.labels import Label
-from gk_beam.transforms.combiners import mind_the_worker
-from gk_beam.transforms.extras import Extras
+from gk_beam.transforms.combine.report_options import ReportOptions
 
 GRACE = 60 * SECOND  # state outlives the allowed lateness by this much, for data accepted but still being shuffled
 # Merging rewrites the window's sketch, so it waits for as many new bytes as that has, or this many tallies.
@@ -54,14 +54,14 @@ def window_into_key(element: tuple[str, PartialSketch], window: Any = _WINDOW) -
 class PanesFn(beam.DoFn):
     """(key as JSON, Tally) in, WindowResults out."""
 
-    def __init__(self, schedule: Schedule, keyed: bool, run: str, extras: Extras) -> None:
+    def __init__(self, schedule: Schedule, keyed: bool, run: str, extras: ReportOptions) -> None:
         self._extras = extras
         self._schedule = schedule
         self._keyed = keyed
         self._run = run
 
     def setup(self) -> None:
-        mind_the_worker()
+        limit_worker_threads()
 
     def process(
         self,

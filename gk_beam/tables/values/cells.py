@@ -32,7 +32,9 @@ def compound(name: str, values: Sequence[Any], path: tuple[str, ...] = (), decim
     if 2 * len(widths) > len(values):
         problem = None
         if cut := next((text for text in texts if vectors.SHORTENED in text), None):
-            problem = f"has vectors that were shortened in printing, as in {names.shown(cut)}; save them as Parquet"
+            problem = (
+                f"has vectors that were shortened in printing, as in {names.format_value(cut)}; save them as Parquet"
+            )
         return Column(name, Kind.VECTOR, commonest(widths), problem=problem, path=path)
     if values and names.fold(name) in _GEOMETRY_NAMES and not of_numbers and isinstance(values[0], str | bytes):
         return Column(name, Kind.GEOMETRY, 2, path=path)

@@ -52,7 +52,7 @@ def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
     try:
         text = array.cast(pa.string())
     except pa.ArrowException:
-        first = names.shown(next(iter(array.drop_null()[:1].to_pylist()), None))
+        first = names.format_value(next(iter(array.drop_null()[:1].to_pylist()), None))
         raise InputError(
             f"the key of {source.name} holds {array.type}, such as {first}; --key needs text or numbers"
         ) from None

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
+from gk_beam.kernels.arrays import Ints, Mask, Words, float64, narrowest
+from gk_beam.neighbours import identities
+from gk_beam.neighbours.members import Members
 from gk_beam.sketches import points
-from gk_beam.sketches.compiled.arrays import Ints, Mask, Words, float64, narrowest
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
-from gk_beam.sketches.neighbours import identities
-from gk_beam.sketches.neighbours.members import Members
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables.added_columns import PLACE
+from gk_beam.tables.added_columns import ROW_POSITION
 from gk_beam.tables.values import keys, numbers
 
 LABEL = "gk_beam.label"  # a column that stands for the ids where a row is another's match
@@ -103,8 +103,8 @@ def hashed(array: pa.Array) -> Words:
 
 def tie_breaks(batch: Batch) -> Ints:
     """Of equally good matches the first in the files wins; failing files, one that their labels choose."""
-    if PLACE in batch.table.column_names:
-        return np.array(batch.table[PLACE].to_numpy(), np.int64)
+    if ROW_POSITION in batch.table.column_names:
+        return np.array(batch.table[ROW_POSITION].to_numpy(), np.int64)
     words = identities.mixed(identities.of_points(batch.members.coords), hashed(batch.labels))
     return (words >> np.uint64(2)).astype(np.int64)
 

@@ -17,9 +17,9 @@ from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
 from gk_beam.tables.table import Kind
-from gk_beam.transforms import schemas
+from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.batches import LABEL, Roles
-from gk_beam.transforms.to_points import FIRST_ROWS, REJECTED, Reading, RejectedRow, batch_rows, counted
+from gk_beam.transforms.rows.to_points import FIRST_ROWS, REJECTED, Reading, RejectedRow, batch_rows, counted
 
 _ROW, _KEY, _ID = "gk_beam.row", "gk_beam.key", "gk_beam.id"
 _MATCHES = ("nearest", "duplicate_of")
@@ -48,7 +48,7 @@ class NamedRows:
     def check(self, fields: Iterable[str], labelled: bool) -> None:
         self.roles.check_added(fields)
         if missing := [name for name in self.roles.ids or () if labelled and name not in fields]:
-            raise ValueError(f"the rows have no field {missing[0]!r}; their fields are {names.listing([*fields])}")
+            raise ValueError(f"the rows have no field {missing[0]!r}; their fields are {names.format_names([*fields])}")
 
     def rows(self, tables: Any, label: str, source: Any, added: Sequence[str] = (), matched: Any = None) -> Any:
         """The rows of `source` in these tables, with the added columns. `matched` is where their matches are from."""
@@ -107,7 +107,7 @@ class _ToPairsFn(beam.DoFn):
             self._limit, rows = batch_rows(found), found.rows
             for at, reason in counted(found):
                 if not self._named.keep_rejected:
-                    shown = names.shown(held[at])
+                    shown = names.format_value(held[at])
                     raise ValueError(
                         f"{reason}: {shown}; rejected=True, or error_handling in YAML, sets such rows aside"
                     )

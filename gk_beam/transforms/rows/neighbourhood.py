@@ -13,16 +13,16 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton, TaggedOutput
 
-from gk_beam.sketches.compiled.arrays import Ints, Mask, joined
-from gk_beam.sketches.neighbours import layout, shard
-from gk_beam.sketches.neighbours.layout import Guests, Hosts
-from gk_beam.sketches.neighbours.members import Members
-from gk_beam.sketches.neighbours.questions import Answers, Question
-from gk_beam.sketches.neighbours.shard import Shard, Visits
-from gk_beam.transforms.combiners import mind_the_worker
+from gk_beam.kernels.arrays import Ints, Mask, concatenate
+from gk_beam.neighbours import layout, shard
+from gk_beam.neighbours.layout import Guests, Hosts
+from gk_beam.neighbours.members import Members
+from gk_beam.neighbours.questions import Answers, Question
+from gk_beam.neighbours.shard import Shard, Visits
+from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.transforms.rows.batches import Batch
 from gk_beam.transforms.rows.survey import Survey
-from gk_beam.transforms.shuffle import Parcel, Shuffle, opened
+from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 GUEST_BYTES, GUEST_ROWS = 96 << 20, 1 << 18  # answered at a time: enough that each list has a tall product
 _BACK, _CHECKS = "back", "checks"
@@ -110,7 +110,7 @@ class Neighbourhood(beam.PTransform):  # type: ignore[type-arg]
         self._keep_coords = keep_coords
 
     def expand(self, inputs: Any) -> Any:
-        shuffle, survey, question = Shuffle(self._survey.pipeline), AsSingleton(self._survey), self._question
+        shuffle, survey, question = SpillingShuffle(self._survey.pipeline), AsSingleton(self._survey), self._question
         steps = [(each, _route, self._check, self._keep_coords) for each in inputs]
         out, back = [], []
         for i, (each, step, *args) in enumerate(steps + [(self._survey, _route_checks)] * self._check):
@@ -138,7 +138,7 @@ def _check_key(key: int) -> int:
 
 
 def _route(batch: Batch, survey: Survey, question: Question, check: bool, keep_coords: bool) -> Any:
-    mind_the_worker()
+    limit_worker_threads()
     yield from _send(batch, survey, question, secrets.randbits(63), keep_coords=keep_coords)
     if check and (checked := survey.layout.checked):
         for key, rows in batch.members.by_key():
@@ -197,38 +197,38 @@ def _in_turns(parts: Iterable[_T], most_bytes: int, most_rows: float = np.inf) -
         yield held
 
 
-def _answer(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Question) -> Any:
-    mind_the_worker()
+def _answer(group: tuple[int, Iterable[Chunk]], survey: Survey, question: Question) -> Any:
+    limit_worker_threads()
     parcels, question, is_first = group[1], survey.layout.limited(question), True
-    for hosts in _in_turns(opened(parcels, _Hosts), layout.HELD_BYTES):
+    for hosts in _in_turns(read_chunks(parcels, _Hosts), layout.HELD_BYTES):
         names = _Names.joined([each.names for each in hosts]) if hosts[0].names else None
         sources = Members.joined([each.piece.members for each in hosts])
-        rooms = joined([each.piece.rooms for each in hosts])
+        rooms = concatenate([each.piece.rooms for each in hosts])
         hosts.clear()  # or the sources would be held twice
         work = Shard(sources, rooms, question, survey.layout.census.lightest, survey.layout.holds_lists(group[0]))
         del sources, rooms
-        for guests in _in_turns(opened(parcels, _Guests), GUEST_BYTES, GUEST_ROWS):
+        for guests in _in_turns(read_chunks(parcels, _Guests), GUEST_BYTES, GUEST_ROWS):
             yield from _replies(work, guests, names, is_first)
         del work
         is_first = False
-    for piece, sender in opened(parcels, _Guests) if is_first else ():  # no source came
+    for piece, sender in read_chunks(parcels, _Guests) if is_first else ():  # no source came
         yield sender, _Reply(piece.rows, question.unanswered(piece.members), None, True)
 
 
 def _replies(work: Shard, guests: list[_Guests], names: _Names | None, is_first: bool) -> Iterator[tuple[int, _Reply]]:
     starts = np.cumsum([0, *(len(piece.rows) for piece, _ in guests)])
     rows = np.concatenate([piece.visits.rows + start for (piece, _), start in zip(guests, starts, strict=False)])
-    visits = Visits(rows, joined([piece.visits.rooms for piece, _ in guests]))
+    visits = Visits(rows, concatenate([piece.visits.rooms for piece, _ in guests]))
     found = work.answer(Members.joined([piece.members for piece, _ in guests]), visits)
     for (piece, sender), answers in zip(guests, np.split(found, starts[1:-1]), strict=True):
         yield sender, _Reply(piece.rows, answers, names and names.only(answers["winner"]), is_first)
 
 
-def _join(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Question) -> Any:
+def _join(group: tuple[int, Iterable[Chunk]], survey: Survey, question: Question) -> Any:
     sender, parcels = group
-    (waiting,) = opened(parcels, _Waiting)
-    answers, names, heard = waiting.answers.copy(), list(opened(parcels, _Names)), 0
-    for reply in opened(parcels, _Reply):
+    (waiting,) = read_chunks(parcels, _Waiting)
+    answers, names, heard = waiting.answers.copy(), list(read_chunks(parcels, _Names)), 0
+    for reply in read_chunks(parcels, _Reply):
         question.add(answers, reply.rows, reply.answers)
         names += [reply.names] if reply.names else []
         heard += reply.is_first
@@ -237,7 +237,7 @@ def _join(group: tuple[int, Iterable[Parcel]], survey: Survey, question: Questio
     batch, answers = waiting.batch, answers[waiting.sets]
     if sender < 0:  # the checked rows
         exact = question.unanswered(batch.members)
-        for part in opened(parcels, _Exact):
+        for part in read_chunks(parcels, _Exact):
             question.add(exact, np.arange(len(exact)), part.answers)
         yield TaggedOutput(_CHECKS, Check(len(exact), int(question.agree(batch.members, answers, exact).sum())))
         return

@@ -9,14 +9,14 @@ import numpy as np
 from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms import schemas
-from gk_beam.transforms.combiners import display
-from gk_beam.transforms.rereading import read_again, read_first, require_batch
+from gk_beam.transforms.combine.combine_fns import display_data_of
+from gk_beam.transforms.multipass.rereading import read_again, read_first, require_batch
+from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.batches import Batch, Gather, Roles
 from gk_beam.transforms.rows.named_rows import NamedRows
 from gk_beam.transforms.rows.neighbourhood import Check
 from gk_beam.transforms.rows.survey import Reader
-from gk_beam.transforms.to_points import Reading
+from gk_beam.transforms.rows.to_points import Reading
 
 DEFAULT_MAX_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, whose pairs take a few minutes
 _GOOD_SHARE = 0.9  # of the checked rows; fewer right than this is worth a warning
@@ -68,7 +68,7 @@ class RowTransform(beam.PTransform):  # type: ignore[type-arg]
         return NamedRows(self._reading, roles, self._keep_rejected)
 
     def display_data(self) -> dict[str, Any]:
-        return display(self._settings)
+        return display_data_of(self._settings)
 
     def _reader(self, sides: Sequence[Side]) -> Reader:
         settings = self._settings

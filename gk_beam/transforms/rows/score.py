@@ -10,11 +10,11 @@ import pyarrow as pa
 from apache_beam.pvalue import AsSingleton
 from typing_extensions import Unpack
 
-from gk_beam.sketches.neighbours.questions import NEAREST, Question
+from gk_beam.neighbours.questions import NEAREST, Question
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.names import as_names
-from gk_beam.transforms.rereading import require_batch
+from gk_beam.transforms.multipass.rereading import require_batch
 from gk_beam.transforms.rows import batches
 from gk_beam.transforms.rows.batches import Batch, Roles
 from gk_beam.transforms.rows.neighbourhood import Answered, Neighbourhood

@@ -7,13 +7,13 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.pvalue import AsDict
 
-from gk_beam.sketches.neighbours import layout
-from gk_beam.sketches.neighbours.census import Census, KeyCounts
-from gk_beam.sketches.neighbours.layout import Layout, OwnRoute
-from gk_beam.sketches.neighbours.pilot import Pilot
+from gk_beam.neighbours import layout
+from gk_beam.neighbours.census import Census, KeyCounts
+from gk_beam.neighbours.layout import Layout, OwnRoute
+from gk_beam.neighbours.pilot import Pilot
+from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.combiners import mind_the_worker
-from gk_beam.transforms.draws import MergeDraws
+from gk_beam.transforms.multipass.samples import MergeSamplesFn
 from gk_beam.transforms.rows.batches import Batch
 
 # Given a label and what to wait for, reads each input as batches. It reads nothing if that collection is empty.
@@ -36,7 +36,7 @@ def surveyed(read: Reader, settings: Settings) -> Any:
     counts = _combined(read("First", None), "Census", _add_counts, _count)
     large = counts | "Large" >> beam.FlatMap(_large, settings).with_output_types(tuple[str, Any])
     too_many = large | "TooMany" >> beam.Filter(lambda item: not item[1].fits(item[1].sources, settings))
-    merge = MergeDraws()  # type: ignore[no-untyped-call]
+    merge = MergeSamplesFn()  # type: ignore[no-untyped-call]
     pilots = _combined(read("Pilot", too_many), "Pilots", merge, _draw, AsDict(too_many), settings)
     trained = pilots | "Train" >> beam.Map(_train, AsDict(large), settings).with_output_types(tuple[str, Any])
     lay_out = beam.Map(_lay_out, AsDict(counts), AsDict(large), AsDict(trained), settings).with_output_types(Any)
@@ -85,7 +85,7 @@ def _draw(batch: Batch, large: dict[str, Census], settings: Settings) -> Iterato
 
 
 def _train(item: tuple[str, Pilot], large: dict[str, Census], settings: Settings) -> tuple[str, OwnRoute]:
-    mind_the_worker()
+    limit_worker_threads()
     key, pilot = item
     return key, layout.own_route(large[key], pilot, settings)
 

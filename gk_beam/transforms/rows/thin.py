@@ -13,12 +13,12 @@ import numpy as np
 import pyarrow as pa
 from typing_extensions import Unpack
 
-from gk_beam.sketches.compiled.arrays import Mask
-from gk_beam.sketches.neighbours import identities
-from gk_beam.sketches.neighbours.questions import HARD_RACE, NEAREST, SOFT_RACE, Question
+from gk_beam.kernels.arrays import Mask
+from gk_beam.neighbours import identities
+from gk_beam.neighbours.questions import HARD_RACE, NEAREST, SOFT_RACE, Question
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings, positive
-from gk_beam.tables.added_columns import PLACE, WHY_DROPPED
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
 from gk_beam.tables.names import as_names
 from gk_beam.transforms.rows import batches
 from gk_beam.transforms.rows.batches import Batch, Roles
@@ -81,7 +81,7 @@ class Thin(RowTransform):
         super().__init__(positive("within", within) if sigma is None else sigma, read, key, dict(options))
         self._race = HARD_RACE if sigma is None else SOFT_RACE
         self._by_cosine = cosine is not None
-        self._roles = Roles("Thin", WHY_DROPPED, key, as_names(id))
+        self._roles = Roles("Thin", DROPPED_COLUMNS, key, as_names(id))
 
     def expand(self, sources: Any) -> Any:
         named = self._named(sources, self._roles)
@@ -89,7 +89,10 @@ class Thin(RowTransform):
             return self._tables(sources, self._roles)
         pairs, rejected = named.pairs(sources, "Pairs", labelled=True)
         kept, dropped = self._tables(pairs, named.table_roles)
-        rows = named.rows(kept, "KeptRows", sources), named.rows(dropped, "DroppedRows", sources, WHY_DROPPED, sources)
+        rows = (
+            named.rows(kept, "KeptRows", sources),
+            named.rows(dropped, "DroppedRows", sources, DROPPED_COLUMNS, sources),
+        )
         return (*rows, rejected) if self._keep_rejected else ThinOutputs(*rows)
 
     def _tables(self, sources: Any, roles: Roles) -> ThinOutputs:
@@ -126,7 +129,11 @@ def _as_entrants(points: Points, table: pa.Table, settings: Settings, roles: Rol
     )
     bonus = identities.race_bonus(identity, batch.members.weights, settings.seed)
     # Only rows of one id and point tie. In a pipeline nothing tells which came first, and any may stay.
-    order = batches.tie_breaks(batch) if PLACE in table.column_names else secrets.randbits(62) + np.arange(len(batch))
+    order = (
+        batches.tie_breaks(batch)
+        if ROW_POSITION in table.column_names
+        else secrets.randbits(62) + np.arange(len(batch))
+    )
     return replace(batch, members=replace(batch.members, bonus=bonus, order=order))
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gk_beam.files.dataset import make_plan
+from gk_beam.files.dataset import open_dataset
 from gk_beam.files.reader import lenient_settings
 from gk_beam.jobs import sigma_range
 from gk_beam.tables.selection import Selection
@@ -25,7 +25,7 @@ def test_the_plateau_is_the_number_of_clusters(tmp_path):
 @pytest.mark.parametrize("unit", [1e-200, 1e-6, 1e6, 1e200])
 def test_the_range_runs_from_all_distinct_to_all_alike_in_any_unit(tmp_path, unit):
     np.save(tmp_path / "a.npy", np.concatenate([CLUSTERS, CLUSTERS]) * unit)
-    sigmas = sigma_range.choose(make_plan([str(tmp_path / "a.npy")], Selection()), lenient_settings(geo=False), 16)
+    sigmas = sigma_range.choose(open_dataset([str(tmp_path / "a.npy")], Selection()), lenient_settings(geo=False), 16)
     finest, coarsest = ((1 / densities(CLUSTERS, sigma / unit)).sum() for sigma in (sigmas[0], sigmas[-1]))
     assert finest > 0.9 * len(CLUSTERS)
     assert coarsest < 1.5

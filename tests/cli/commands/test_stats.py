@@ -5,9 +5,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from gk_beam.files import read_points
 from gk_beam.jobs import batch, stats_job
-from gk_beam.sketches.neighbours import tiling
+from gk_beam.neighbours import cell_shards
+from gk_beam.transforms import read_points
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
 from tests.support import cloud, densities
 
@@ -126,7 +126,7 @@ def test_files_are_read_again_unless_that_is_forbidden(tmp_path):
 
 
 def test_cells_past_the_budget_go_by_tile_and_give_every_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiling, "SHARD_CELLS", 2000)
+    monkeypatch.setattr(cell_shards, "SHARD_CELLS", 2000)
     flat, keys = np.random.default_rng(2).random((6005, 2)) * 200, np.arange(6005) // 3000
     path = parquet(tmp_path / "s.parquet", 1000, x=flat[:, 0], y=flat[:, 1], k=keys)
     command = ["stats", path, "--sigma", 1, "--key", "k", "--max-bytes", "32KiB"]
@@ -171,7 +171,8 @@ def test_the_table_explains_itself_and_warns_of_a_useless_sigma(points):
         (["--sigma", "2km"], "needs --geo"),
         (["--scale", "1,2"], "scale has 2 units"),
         (["--max-bytes", "1KiB"], "the minimum is"),
-        (["--runner", "FlinkRunner"], "needs --temp_location"),
+        (["--runner", "FlinkRunner", "--flink_master", "127.0.0.1:1"], "needs --temp_location"),
+        (["--runner", "PrismRunner", "--prism_location", "absent", "--environment_type", "DOCKER"], "--temp_location"),
         (["--output", "p.parquet"], "already an input"),
         (["--save", "."], "is a folder"),
     ],

@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from gk_beam.files import reader
-from gk_beam.files.audit import Summary
+from gk_beam.files.audit import AuditSummary
 from gk_beam.files.formats.text import decoding
 from gk_beam.files.output import row_order, thinned_files
-from gk_beam.tables.added_columns import PLACE
+from gk_beam.tables.added_columns import ROW_POSITION
 from tests.files.reading import read, workbook, write
 
 
@@ -22,9 +22,9 @@ def copied(folder, name, *paths, **selection):
     plan = read(*paths, **selection).plan
     settings, splits = reader.lenient_settings(geo=plan.geo), plan.splits()
     places = np.concatenate([row_order.places(s, rows) for s in splits for rows in reader.read_split(s, settings)])
-    fates = pa.table({PLACE: places, thinned_files.KEPT: np.ones(len(places), bool)})
+    fates = pa.table({ROW_POSITION: places, thinned_files.KEPT: np.ones(len(places), bool)})
     copier = thinned_files.Copier(plan, settings, str(folder / name), None, pa.schema([]))
-    copier.copy(splits, row_order.Origins(splits, Summary()), len(places), iter([fates]))
+    copier.copy(splits, row_order.Origins(splits, AuditSummary()), len(places), iter([fates]))
     return folder / name
 
 

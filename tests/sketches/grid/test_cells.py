@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gk_beam.sketches import summaries
+from gk_beam.sketches import summary_spec
 from gk_beam.sketches.grid import blob_sums
 from gk_beam.sketches.grid.cells import CellTable, Grid, stand_ins
 from tests.support import holds, sites, sketch_of, truth
@@ -54,7 +54,7 @@ def test_stand_ins_keep_weight_mean_and_covariance(dimension, rng):
 
 
 def test_the_cut_off_does_not_depend_on_the_thread_count(monkeypatch, rng):
-    monkeypatch.setattr(summaries, "GRID_EXACT_POINTS", 0)
+    monkeypatch.setattr(summary_spec, "GRID_EXACT_POINTS", 0)
     sketch, values = sketch_of(rng.normal(size=(20_000, 2)) * 30), []
     for count in ("1", "3"):
         monkeypatch.setenv("GK_BEAM_THREADS", count)

@@ -51,7 +51,7 @@ def test_a_cluster_that_the_sample_misses_stays_inside_the_bound(size, spread, r
         sketch = sketch_of(background, max_bytes=SMALL, seed=seed)
         for point in cluster:
             sketch.update(point)
-            sketch._accumulator.settle()
+            sketch._accumulator.compact()
         held += holds(sketch.report().moments[2], expected)
     assert held >= 17
 

@@ -19,7 +19,7 @@ def tiled(points, weights, seed, cell_bytes):
     fine.add_points(points, weights)
     sample = TileSample(settings, dimension, cell_bytes + LEVELS * 4096, 4096)
     sample.add(fine.rows)
-    sample.settle()
+    sample.compact()
     return sample, SeenTiles(sample, settings).diversity()
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import gk_beam as gk
-from gk_beam.sketches.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import Sample
 from gk_beam.sketches.settings import Settings

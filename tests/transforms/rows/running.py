@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 import gk_beam as gk
-from gk_beam.sketches.neighbours import census, layout
+from gk_beam.neighbours import census, layout
 from gk_beam.transforms import shuffle
 from gk_beam.transforms.rows import batches, neighbourhood
 from tests.support import pipeline

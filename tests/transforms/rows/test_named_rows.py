@@ -7,7 +7,7 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 import gk_beam as gk
-from gk_beam.transforms import schemas
+from gk_beam.transforms.rows import schemas
 from tests.support import densities, pipeline
 
 

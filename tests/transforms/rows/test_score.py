@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gk_beam as gk
-from gk_beam.sketches.neighbours import pilot, shard
+from gk_beam.neighbours import pilot, shard
 from tests.support import SMALL, clumps, densities, pipeline
 from tests.transforms.rows.running import elements, shrink, tables
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pyarrow as pa
 
-from gk_beam.sketches.neighbours.census import Census
-from gk_beam.sketches.neighbours.members import Members
+from gk_beam.neighbours.census import Census
+from gk_beam.neighbours.members import Members
 from gk_beam.transforms.rows import survey
 from gk_beam.transforms.rows.batches import Batch
 

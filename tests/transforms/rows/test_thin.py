@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import gk_beam as gk
-from gk_beam.sketches.neighbours import identities
+from gk_beam.neighbours import identities
 from gk_beam.transforms.rows import batches
 from tests.support import SMALL, clumps, race
 from tests.transforms.rows.running import elements, shrink, tables

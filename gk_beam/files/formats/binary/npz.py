@@ -85,7 +85,7 @@ def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, wanted: W
     matrices = [array for array in tabular.values() if len(array.shape) == 2 and array.dtype.kind in arrays.NUMERIC]
     lengths = {array.shape[0] for array in asked or matrices or tabular.values()}
     if len(lengths) != 1:
-        held = names.listing([f"{key} {array.shape} of {array.dtype}" for key, array in found.items()])
+        held = names.format_names([f"{key} {array.shape} of {array.dtype}" for key, array in found.items()])
         raise InputError(f"{name} holds {held}, which is not one table; choose an array of numbers with --columns")
     tabular = {key: array for key, array in tabular.items() if array.shape[0] in lengths}
     for key, array in tabular.items():
@@ -94,7 +94,7 @@ def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, wanted: W
             raise InputError(f"{key} in {name} is in Fortran order and over 1 GiB; save it as .npy")
     dtype = np.dtype([(key, array.dtype, array.shape[1:]) for key, array in tabular.items()])
     left = [key for key in found if key not in tabular]
-    notes = (f"has arrays that are not columns of its table: {names.listing(left)}",) if left else ()
+    notes = (f"has arrays that are not columns of its table: {names.format_names(left)}",) if left else ()
     columns = arrays.describe(dtype, 1) if lengths != {0} else ()
     return Npz(
         path=path, name=name, size=size, columns=columns, notes=notes, members=tuple(tabular.values()), dtype=dtype

@@ -95,10 +95,10 @@ def inspect(
         ]
         if options.sheet is not None:
             try:
-                visible = [known[names.find_all([options.sheet], known, name)[0]]]
+                visible = [known[names.find_columns([options.sheet], known, name)[0]]]
             except InputError:
                 raise InputError(
-                    f"{name} has no sheet {options.sheet!r}; its sheets are {names.listing(known)}"
+                    f"{name} has no sheet {options.sheet!r}; its sheets are {names.format_names(known)}"
                 ) from None
         held = {sheet: _as_csv(book, sheet) for sheet in visible}
     for sheet, data in held.items():
@@ -110,10 +110,10 @@ def inspect(
     tables = tables or dict([(sheet, source) for sheet, source in found.items() if source.columns][:1])
     if len(tables) > 1:
         raise InputError(
-            f"{name} has tables on several sheets ({names.listing(list(tables))}); choose one with --sheet"
+            f"{name} has tables on several sheets ({names.format_names(list(tables))}); choose one with --sheet"
         )
     if not tables:
-        raise InputError(f"no usable row: {name} has no sheet with rows; its sheets are {names.listing(known)}")
+        raise InputError(f"no usable row: {name} has no sheet with rows; its sheets are {names.format_names(known)}")
     ((sheet, source),) = tables.items()
     return replace(source, notes=(*source.notes, f"was read from its sheet {sheet!r}")) if len(known) > 1 else source
 

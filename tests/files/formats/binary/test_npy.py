@@ -6,7 +6,7 @@ import pytest
 
 from gk_beam.errors import InputError
 from gk_beam.files import reader
-from gk_beam.files.dataset import make_plan
+from gk_beam.files.dataset import open_dataset
 from gk_beam.files.formats.binary import npy
 from gk_beam.tables.selection import Selection
 from tests.files.reading import read, write
@@ -46,9 +46,9 @@ def test_flat_structured_and_compressed_arrays(tmp_path):
 
 def test_memory_does_not_follow_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(npy, "BLOCK_BYTES", 1 << 16)
-    plan = make_plan([str(saved(tmp_path, np.ones((4000, 512), np.float32)))], Selection())
+    plan = open_dataset([str(saved(tmp_path, np.ones((4000, 512), np.float32)))], Selection())
     tracemalloc.start()
-    rows = sum(len(block.coords) for block in reader.read_plan(plan))
+    rows = sum(len(block.coords) for block in reader.read_dataset(plan))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert rows == 4000

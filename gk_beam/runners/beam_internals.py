@@ -1,0 +1,55 @@
+"""The parts of Beam that have no public interface. tests/runners/test_beam_internals.py fails if one changes."""
+
+import argparse
+import sys
+from typing import Any
+
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
+from apache_beam.options.value_provider import RuntimeValueProvider
+from apache_beam.pvalue import PCollection
+from apache_beam.transforms.core import Windowing
+from apache_beam.typehints.row_type import RowTypeConstraint
+
+WORKER_MODULE = "apache_beam.runners.worker.sdk_worker_main"
+
+
+def is_worker_process() -> bool:
+    """Whether a runner started this process as one of its workers."""
+    return getattr(getattr(sys.modules.get("__main__"), "__spec__", None), "name", None) == WORKER_MODULE
+
+
+def option_parser() -> argparse.ArgumentParser:
+    """A parser of every pipeline option that Beam knows."""
+    parser: argparse.ArgumentParser = _BeamArgumentParser(
+        allow_abbrev=False, add_help=False, conflict_handler="resolve"
+    )
+    for group in PipelineOptions.__subclasses__():
+        group._add_argparse_args(parser)  # type: ignore[arg-type]
+    return parser
+
+
+def set_accumulation_mode(pcoll: PCollection[Any], mode: Any) -> None:
+    """Changes the windowing strategy in place, as Beam's own fanout does for sliding windows.
+
+    `WindowInto` would assign windows again, and so copy each element into the windows that overlap its own.
+    """
+    old: Any = pcoll.windowing
+    pcoll._windowing = Windowing(
+        old.windowfn, old.triggerfn, mode, old.timestamp_combiner, old.allowed_lateness, old.environment_id
+    )
+
+
+def schema_fields(row_type: RowTypeConstraint) -> dict[str, Any]:
+    """Each field's type, by its name."""
+    return dict(row_type._fields)
+
+
+def filesystems_have_options() -> bool:
+    return bool(FileSystems._pipeline_options or RuntimeValueProvider.runtime_options)
+
+
+def disable_read_ahead(file: Any) -> None:
+    """Google Cloud Storage's reader fetches 16 MiB after every seek, and `FileSystems.open` cannot ask for less."""
+    if hasattr(file, "_chunk_size"):
+        file._chunk_size = 1

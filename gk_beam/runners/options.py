@@ -1,0 +1,53 @@
+"""Beam's options, as every command wants them. Beam is imported on first use, to keep `--help` quick."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+# The DirectRunner's own engines. Under its own name it first tries to download Prism.
+BATCH_RUNNER = "FnApiRunner"
+STREAMING_RUNNER = "BundleBasedDirectRunner"
+
+
+def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> PipelineOptions:
+    """The user's Beam options, with a runner that is local and downloads nothing unless they chose another."""
+    from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, StandardOptions
+
+    from gk_beam.runners.shipping import ship_package
+
+    options = PipelineOptions(list(beam_args))
+    standard = options.view_as(StandardOptions)
+    if streaming:
+        standard.streaming = True
+    if standard.runner is None:
+        standard.runner = STREAMING_RUNNER if streaming else BATCH_RUNNER
+    # Workers import all that they run from the package; the launching script has nothing for them.
+    setup = options.view_as(SetupOptions)
+    if setup.save_main_session is None:
+        setup.save_main_session = False
+    return ship_package(options)
+
+
+@functools.cache
+def beam_flags() -> dict[str, bool]:
+    """Each of Beam's options, and whether it takes a value."""
+    return {flag: action.nargs != 0 for flag, action in _beam_parser()._option_string_actions.items()}
+
+
+def check_values(beam_args: Sequence[str], fail: Callable[[str], NoReturn]) -> None:
+    """Calls `fail` on a value that Beam would answer with pages of usage."""
+    parser = _beam_parser()
+    parser.error = fail  # type: ignore[method-assign, assignment]
+    parser.parse_known_args(beam_args)
+
+
+def _beam_parser() -> argparse.ArgumentParser:
+    from gk_beam.runners import beam_internals
+
+    return beam_internals.option_parser()

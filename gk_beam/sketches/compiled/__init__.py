@@ -1,1 +1,0 @@
-"""What every kernel rests on: array types, compiling, hashing and threads."""

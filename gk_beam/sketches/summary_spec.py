@@ -1,0 +1,83 @@
+"""Which statistics an accumulator is for, and so which summary takes over when its points no longer fit."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.grid.envelope import MEDIAN_DEVIATION, Envelope
+from gk_beam.sketches.grid.summary import GridSummary
+from gk_beam.sketches.report import Answers
+from gk_beam.sketches.sampling.reservoir import Reservoir
+from gk_beam.sketches.settings import MIN_POINTS, Settings, integer, positive
+from gk_beam.sketches.stored import wire
+
+GRID_EXACT_POINTS = 2048  # all their pairs take a few milliseconds; beyond that, cells are faster and nearly as good
+MAX_DEFAULT_REPETITIONS = 4096  # of the envelope; each costs a random number a point
+MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already reaches a quarter of a million 2-D cells
+
+
+class Summary(Protocol):
+    """A mergeable summary of at least one point. It never keeps or changes an array that it is given."""
+
+    @property
+    def held_bytes(self) -> int: ...
+    def add(self, coords: Coords, weights: Floats | None) -> None: ...
+    def merge(self, other: Any) -> None: ...
+    def compact(self) -> None: ...
+    def answers(self) -> Answers: ...
+    def write(self, writer: wire.Writer) -> None: ...
+    def read(self, reader: wire.Reader) -> None: ...
+
+
+@dataclass(frozen=True)
+class SummarySpec:
+    """`order` is the one power of the density to sum, or None for all that a report has."""
+
+    order: int | None = None
+
+    def orders(self, settings: Settings) -> tuple[int, ...]:
+        return settings.orders if self.order is None else (self.order,)
+
+    def exact_points(self, dimension: int) -> int:
+        """How many distinct points are kept as they are, if the budget allows."""
+        return GRID_EXACT_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
+
+    def summary(self, settings: Settings, dimension: int) -> Summary:
+        if dimension <= MAX_GRID_DIMENSION and self.order in (None, -1, 1):
+            return GridSummary(settings, dimension, self.orders(settings))
+        return Reservoir(settings, dimension, self.orders(settings), settings.body_bytes)
+
+
+@dataclass(frozen=True)
+class EnvelopeSpec(SummarySpec):
+    """The paper's constants: Delta / sigma, T, the repetitions and kappa."""
+
+    cell_side: float = 0.25
+    truncation: float = 8.0
+    repetitions: int = 1024
+    blocks: int = 16
+
+    @classmethod
+    def of(
+        cls, settings: Settings, cell_side: float, truncation: float, repetitions: int | None, blocks: int
+    ) -> "EnvelopeSpec":
+        blocks = integer("blocks", blocks, 2, 1025)
+        if repetitions is None:  # one repetition deviates by at most its mean, which it does for a single cluster
+            repetitions = max(8 * blocks, min(settings.sample_size(MEDIAN_DEVIATION), MAX_DEFAULT_REPETITIONS))
+        repetitions = 1 << (integer("repetitions", repetitions, blocks, 2**20) - 1).bit_length()
+        if not MIN_CELL_SIDE <= positive("cell_side", cell_side) <= 1:
+            raise ValueError(f"cell_side must lie between 1/64 and 1 (in sigmas), not {cell_side!r}")
+        return cls(-1, float(cell_side), positive("truncation", truncation), repetitions, blocks)
+
+    def exact_points(self, dimension: int) -> int:
+        return MIN_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
+
+    def summary(self, settings: Settings, dimension: int) -> Summary:
+        if dimension > MAX_GRID_DIMENSION:
+            return super().summary(settings, dimension)
+        return Envelope(settings, dimension, self.cell_side, self.truncation, self.repetitions, self.blocks)
+
+
+ALL_STATISTICS = SummarySpec()

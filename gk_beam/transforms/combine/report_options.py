@@ -1,0 +1,64 @@
+"""What a report has only when asked: its comparison with a baseline, and its hot spots."""
+
+import functools
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gk_beam.errors import InputError
+from gk_beam.files.sketch_set import SketchSet, SketchSource
+from gk_beam.sketches.accumulator import Accumulator
+from gk_beam.sketches.comparing.choice import compare
+from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.locating import hot_spots
+from gk_beam.sketches.report import Report
+from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.sketch import DensitySketch, unwrap
+from gk_beam.tables.adapters import objects
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    baseline: SketchSet | None = None
+    hot_spots: int | None = None
+    lenient: bool = False  # a stream must not fail on points that have too many dimensions for hot spots
+
+    @classmethod
+    def of(cls, baseline: SketchSource | SketchSet | None, count: int | None) -> "ReportOptions":
+        return cls(
+            None if baseline is None else SketchSet.of(baseline),
+            None if count is None else hot_spots.checked_count(count),
+        )
+
+    def __bool__(self) -> bool:
+        return self.baseline is not None or self.hot_spots is not None
+
+    def check(self, settings: Settings, *, keyed: bool, columns: int | None = None) -> None:
+        """Refuses before the work whatever can be known before it."""
+        if self.baseline is not None:
+            self.baseline.check(settings)
+            self.baseline.check_columns(columns or 0)
+            columns = columns or self.baseline.columns
+            if self.baseline.keyed and not keyed:
+                raise InputError(f"{self.baseline.name} has a sketch for each key, but the input is not grouped by key")
+        if self.hot_spots:
+            hot_spots.check_dimension(columns or 0)
+
+    def added(self, key: Any, report: Report, accumulator: Accumulator) -> Report:
+        if self.baseline is not None:
+            side = self.baseline.side(objects.key_of(key) if self.baseline.keyed else None, accumulator.settings)
+            with side.lock:
+                report = replace(report, baseline=compare(side, Operand(accumulator)))
+        if self.hot_spots and self.lenient and accumulator.dimension > MAX_GRID_DIMENSION:
+            _warn_of(accumulator.dimension)
+            return replace(report, hot_spots=[])
+        return replace(report, hot_spots=hot_spots.highest(accumulator, self.hot_spots)) if self.hot_spots else report
+
+    def report(self, sketch: DensitySketch, key: Any = None) -> Report:
+        return self.added(key, sketch.report(), unwrap(sketch))
+
+
+@functools.lru_cache(maxsize=16)
+def _warn_of(dimension: int) -> None:
+    logging.getLogger("gk_beam").warning("points of %d dimensions get no hot spots, which need at most 3", dimension)

@@ -1,1 +1,0 @@
-"""Many keys at once, for bounded input in the global window."""

@@ -1,0 +1,31 @@
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from gk_beam.neighbours import cell_shards
+from gk_beam.sketches.sketch import unwrap
+from gk_beam.sketches.spectrum import Spectrum
+from tests.support import estimates, holds, sketch_of, truth
+
+
+@pytest.mark.parametrize(("dimension", "side"), [(1, 5000), (2, 150), (3, 60)])
+def test_shards_add_up_to_one_table_of_all_the_cells(dimension, side, rng, monkeypatch):
+    """A few points are so heavy that they matter to others six sigmas away."""
+    monkeypatch.setattr(cell_shards, "SHARD_CELLS", 500)
+    points, weights = rng.random((6000, dimension)) * side, np.where(np.arange(6000) % 100, 1.0, 1e8)
+    plan, shards = unwrap(sketch_of(points, weights, max_bytes=16 << 10)).tiling(), defaultdict(list)
+    for rows in np.split(np.arange(6000), 3):
+        for part in plan.partition(points[rows], weights[rows]):
+            shards[part.shard].append(part)
+    spectra = []
+    for number, parts in shards.items():
+        shard = cell_shards.CellShard(plan, number)
+        for part in parts:
+            shard.add(part)
+        spectra += shard.spectra()
+    assert len(spectra) > 3
+    whole, expected = Spectrum.joined(spectra), truth(points, weights=weights)
+    for order, one_table in estimates(sketch_of(points, weights, moments=(2, 3)).report()).items():
+        assert whole.total(order).value == pytest.approx(one_table.value, rel=2e-5)
+        assert holds(whole.total(order), expected[order])
