@@ -16,12 +16,11 @@ from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import WindowResult
-from gk_beam.streaming.stream_stats import StreamStats
 from gk_beam.tables.adapters import objects
 from gk_beam.tables.labels import Label
 from gk_beam.transforms import upstream
 from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
-from gk_beam.transforms.combine.report_options import ReportOptions
+from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.combine.stats import DensityStats
 from gk_beam.transforms.multipass.stats import MultiPassStats
 from gk_beam.transforms.rows import schemas
@@ -51,19 +50,16 @@ class ToRows(beam.PTransform):  # type: ignore[type-arg]
         self._moments = None if moments is None else tuple(moments)
 
     def expand(self, results: Any) -> Any:
-        kind, (settings, maker) = results.element_type, _origin(results)
-        settings = settings if self._moments is None else Settings(1.0, moments=self._moments)
-        is_stream = kind is WindowResult or (isinstance(maker, StreamStats) and kind in (Any, typehints.Any, None))
+        kind, schema = results.element_type, _upstream_schema(results)
+        is_stream = kind is WindowResult or (schema.is_stream and kind in (Any, typehints.Any, None))
         pair = kind.tuple_types if isinstance(kind, typehints.TupleConstraint) else None
-        keyed = maker._keyed if isinstance(maker, StreamStats) else kind is not Report and isinstance(maker, _PER_KEY)
-        keyed = (keyed or bool(pair)) if self._keyed is None else self._keyed
+        keyed = bool(pair) or (schema.keyed and kind is not Report) if self._keyed is None else self._keyed
         windowed = not isinstance(results.windowing.windowfn, GlobalWindows)
         key_type = schemas.required(pair[0]) if pair else str
 
-        empty = Accumulator(settings).blank()
-        extras = getattr(maker, "_extras", ReportOptions())
-        empty = replace(empty, hot_spots=[] if extras.hot_spots else None)
-        if extras.baseline is not None:
+        empty = Accumulator(Settings(1.0, moments=schema.moments if self._moments is None else self._moments)).blank()
+        empty = replace(empty, hot_spots=[] if schema.options.hot_spots else None)
+        if schema.options.baseline is not None:
             empty = replace(empty, baseline=DensitySketch(1.0).compare(DensitySketch(1.0)))
         label = Label(keyed, None, (0, 0) if windowed or is_stream else None)
         example = WindowResult(label, empty, b"", "", 0) if is_stream else (None, empty) if keyed else empty
@@ -81,22 +77,23 @@ class ToRows(beam.PTransform):  # type: ignore[type-arg]
         return ",".join(f"{n}:{'TIMESTAMP' if n in record_files.TIME_FIELDS else kind}" for n, kind in kinds.items())
 
 
-def _origin(results: Any) -> tuple[Settings, Any]:
-    """The settings of the nearest transform upstream that makes reports or sketches, and that transform."""
+def _upstream_schema(results: Any) -> ReportSchema:
+    """That of the nearest transform upstream that makes reports or sketches."""
     waiting, seen = deque([results]), set()
     while waiting:
         if (step := waiting.popleft().producer) is None or step in seen:
             continue
         seen.add(step)
         for maker in reversed([*upstream.enclosing(step)]):
-            if isinstance(maker, StreamStats):
-                return maker._settings, maker
-            # Beam's own combines have a `fn`, and ours a `_fn`.
+            if hasattr(maker, "_report_schema"):
+                return maker._report_schema  # type: ignore[no-any-return]
             fn = getattr(maker, "_fn", None) or getattr(maker, "fn", None)
             if isinstance(fn, DensityStatsFn | SketchFn):
-                return fn.settings, maker
+                return ReportSchema(
+                    fn.settings.moments, isinstance(maker, _PER_KEY), getattr(maker, "_extras", ReportOptions())
+                )
         waiting.extend(step.inputs)
-    return Settings(1.0), None
+    return ReportSchema((2,), False, ReportOptions())
 
 
 def _flat(result: Any, window: tuple[int, int] | None, orders: tuple[float, ...]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from gk_beam.streaming.windows.window_results import GRACE, PanesFn, window_into
 from gk_beam.tables.names import as_names
 from gk_beam.tables.values.times import check_format
 from gk_beam.transforms.combine.fanout import ShardFn, shard_count
-from gk_beam.transforms.combine.report_options import ReportOptions
+from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 
 _LOG = logging.getLogger(__name__)
 
@@ -118,6 +118,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
             max_message_bytes=limit,
         )
         self._fanout = shard_count(fanout)
+        self._report_schema = ReportSchema(self._settings.moments, key is not None, self._extras, is_stream=True)
 
     @property
     def _keyed(self) -> bool:

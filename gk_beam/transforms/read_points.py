@@ -103,7 +103,7 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
             raise InputError(
                 f"the files are in degrees: pass geo={self._plan.coordinates}, and geo=True to the statistics"
             )
-        self._keyed = key is not None
+        self._keyed, self._gives_degrees = key is not None, self._plan.geo
         self._settings = reader.lenient_settings(geo=self._plan.geo, normalize=normalize)
         if sigma is not None:
             self._settings = Settings(sigma, geo=self._plan.geo, normalize=normalize)

@@ -7,8 +7,7 @@ from typing import Any
 import apache_beam as beam
 
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.read_points import ReadPoints
-from gk_beam.transforms.rows.to_points import PointOutputs, ToPoints
+from gk_beam.transforms.rows.to_points import PointOutputs
 
 
 def enclosing(step: Any) -> Iterator[Any]:
@@ -28,10 +27,8 @@ def check_points(points: Any, settings: Settings) -> None:
 def _in_degrees(points: Any) -> bool:
     """As far as is known: a step of the user's own may have projected them."""
     for maker in enclosing(points.producer):
-        if isinstance(maker, ToPoints):
-            return maker._reading.settings.geo
-        if isinstance(maker, ReadPoints):
-            return maker._settings.geo
+        if hasattr(maker, "_gives_degrees"):  # as ToPoints and ReadPoints have
+            return bool(maker._gives_degrees)
         if isinstance(maker, beam.WindowInto | beam.Flatten):
             return any(map(_in_degrees, points.producer.inputs))
     return False

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gk_beam.neighbours import cell_shards
+from gk_beam.neighbours.cell_shards import CellPartitioner
 from gk_beam.sketches.sketch import unwrap
 from gk_beam.sketches.spectrum import Spectrum
 from tests.support import estimates, holds, sketch_of, truth
@@ -14,7 +15,8 @@ def test_shards_add_up_to_one_table_of_all_the_cells(dimension, side, rng, monke
     """A few points are so heavy that they matter to others six sigmas away."""
     monkeypatch.setattr(cell_shards, "SHARD_CELLS", 500)
     points, weights = rng.random((6000, dimension)) * side, np.where(np.arange(6000) % 100, 1.0, 1e8)
-    plan, shards = unwrap(sketch_of(points, weights, max_bytes=16 << 10)).tiling(), defaultdict(list)
+    sketch = unwrap(sketch_of(points, weights, max_bytes=16 << 10))
+    plan, shards = CellPartitioner.for_sketch(sketch), defaultdict(list)
     for rows in np.split(np.arange(6000), 3):
         for part in plan.partition(points[rows], weights[rows]):
             shards[part.shard].append(part)

@@ -3,7 +3,7 @@
 import functools
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gk_beam.errors import InputError
 from gk_beam.files.sketch_set import SketchSet, SketchSource
@@ -57,6 +57,15 @@ class ReportOptions:
 
     def report(self, sketch: DensitySketch, key: Any = None) -> Report:
         return self.added(key, sketch.report(), unwrap(sketch))
+
+
+class ReportSchema(NamedTuple):
+    """Which fields a transform's results have. It keeps this as `_report_schema`, where `ToRows` looks for it."""
+
+    moments: tuple[int, ...]
+    keyed: bool
+    options: ReportOptions
+    is_stream: bool = False
 
 
 @functools.lru_cache(maxsize=16)

@@ -123,6 +123,7 @@ class ToPoints(beam.PTransform):  # type: ignore[type-arg]
             raise ValueError('geo names the columns, as in geo=("lat", "lon")')
         settings = Settings(MAX_SIGMA if sigma is None else sigma, geo=bool(geo), normalize=normalize, scale=scale)
         self._reading = Reading.of(columns, geo, weight, key, settings, dimension)
+        self._gives_degrees = settings.geo
 
     def display_data(self) -> dict[str, Any]:
         return {name: str(value) for name, value in vars(self._reading.selection).items() if value}

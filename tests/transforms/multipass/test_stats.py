@@ -33,7 +33,7 @@ def test_it_reads_again_only_if_one_pass_misses_epsilon(options, method, passes)
     p = pipeline()
     assert_that(p | beam.Create(range(3)) | gk.MultiPassStats.Globally(1.0, read=beam.Map(read_part), **options), check)
     counters = p.run().metrics().query(MetricsFilter().with_name("reads"))["counters"]
-    assert sum(counter.result for counter in counters) == 3 * driver
+    assert sum(counter.result for counter in counters) == 3 * passes
 
 
 def test_per_key_with_weights_lone_points_and_few_dimensions(rng):
