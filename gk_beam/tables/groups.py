@@ -66,7 +66,7 @@ def batches(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
     names: list[str | None] = [None]
     codes = np.zeros(len(rows.coords) + np.count_nonzero(rejects.placed), np.int64)
     if rows.keys is not None and rejects.keys is not None:
-        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(rejects.placed)]) if rejects else rows.keys
+        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(pa.array(rejects.placed))]) if rejects else rows.keys
         encoded = keys.dictionary_encode(null_encoding="encode")
         names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
     if windows is None or rows.times is None or rejects.times is None:

@@ -92,7 +92,7 @@ def from_geojson(values: Sequence[Any], crs: Crs | None = None) -> pa.Array:
 
 def plain(value: Any) -> Any:
     """A value of any column, without the wrapping that `from_geojson` adds."""
-    return value["points"] if isinstance(value, dict) and list(value) == _GEOJSON.names else value
+    return value["points"] if isinstance(value, dict) and list(value) == ["fault", "points"] else value
 
 
 def _positions(value: Any) -> list[list[Any]]:
@@ -193,7 +193,7 @@ def _add_wkb(found: _Gathered, array: pa.Array, rows: NDArray[np.intp]) -> None:
     heads = (wkb.header(value or b"") for value in array[: wkb.PROBED].to_pylist())
     if head := next((head for head in heads if head and head.shape == wkb.POINT), None):
         fits = np.array(pc.equal(pc.binary_length(array), head.point_bytes).fill_null(False))
-        packed = (array if fits.all() else array.filter(fits)).cast(pa.binary(head.point_bytes))
+        packed = (array if fits.all() else pc.filter(array, fits)).cast(pa.binary(head.point_bytes))
         if len(packed) and wkb.header(packed[0].as_py()) == head:
             step = head.point_bytes
             values = np.frombuffer(packed.buffers()[1], np.uint8, len(packed) * step, packed.offset * step)
@@ -201,7 +201,7 @@ def _add_wkb(found: _Gathered, array: pa.Array, rows: NDArray[np.intp]) -> None:
             fits[fits] = same
             found.add(rows[fits], coords if same.all() else coords[same])
             found.check_system(rows[fits], head.srid)
-            array, rows = array.filter(~fits), rows[~fits]
+            array, rows = pc.filter(array, ~fits), rows[~fits]
     for row, value in zip(rows.tolist(), array.to_pylist(), strict=True):
         if (head := wkb.header(value or b"")) is None:
             continue
@@ -216,14 +216,16 @@ def _add_text(found: _Gathered, text: pa.Array) -> None:
     parts = pc.extract_regex(text, _WKT)
     is_wkt = np.asarray(parts.is_valid())
     if is_wkt.any():
-        _add_wkt(found, parts.filter(is_wkt), np.flatnonzero(is_wkt))
-    text, rows = text.filter(~is_wkt), np.flatnonzero(~is_wkt)
+        _add_wkt(found, pc.filter(parts, is_wkt), np.flatnonzero(is_wkt))
+    text, rows = pc.filter(text, ~is_wkt), np.flatnonzero(~is_wkt)
     spelled, digits = text.to_pylist(), pc.struct_field(pc.extract_regex(text, _HEX), 0).to_pylist()
     binary = [bytes.fromhex(each) if each else _literal(whole) for each, whole in zip(digits, spelled, strict=True)]
     packed = pa.array(binary, pa.large_binary())
     is_binary = np.asarray(packed.is_valid())
     _add_wkb(found, packed.drop_null(), rows[is_binary])
-    _add_native(found, from_geojson([*map(_loaded, text.filter(~is_binary).to_pylist())], found.crs), rows[~is_binary])
+    _add_native(
+        found, from_geojson([*map(_loaded, pc.filter(text, ~is_binary).to_pylist())], found.crs), rows[~is_binary]
+    )
 
 
 def _add_wkt(found: _Gathered, parts: pa.Array, rows: NDArray[np.intp]) -> None:
@@ -235,6 +237,6 @@ def _add_wkt(found: _Gathered, parts: pa.Array, rows: NDArray[np.intp]) -> None:
     if is_points.any():
         shapely = require("shapely", "geo", "well-known text")
         with np.errstate(all="ignore"):
-            shapes = shapely.from_wkt(parts.field("body").filter(is_points).to_numpy(False), on_invalid="ignore")
+            shapes = shapely.from_wkt(pc.filter(parts.field("body"), is_points).to_numpy(False), on_invalid="ignore")
         coords, index = shapely.get_coordinates(shapes, include_z=True, return_index=True)
         found.add(rows[is_points][index], coords)

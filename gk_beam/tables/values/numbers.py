@@ -52,9 +52,13 @@ def plain(array: pa.Array) -> pa.Array:
         array = array.storage
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if pa.types.is_binary_view(array.type):
-        return array.cast(pa.large_binary())
-    return array.cast(pa.string()) if pa.types.is_string_view(array.type) else array
+    if not (pa.types.is_string_view(array.type) or pa.types.is_binary_view(array.type)):
+        return array
+    arrow_type = pa.string() if is_text(array.type) else pa.large_binary()
+    try:
+        return array.cast(arrow_type)
+    except pa.ArrowNotImplementedError:  # pyarrow 16 has view types, but no casts from them
+        return pa.array(array.to_pylist(), arrow_type)
 
 
 def to_python(array: pa.Array) -> list[Any]:
