@@ -6,7 +6,6 @@ positions into row numbers. Files are named by split, so a split that is read tw
 
 import contextlib
 import json
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from gk_beam.files import storage
 from gk_beam.files.dataset import Split
 from gk_beam.files.formats import unpacking
 from gk_beam.files.formats.source import Request, Span
+from gk_beam.tables.copies import jsonable
 from gk_beam.tables.faults import OTHER_COLUMNS
 from gk_beam.tables.rows import Rows
 
@@ -46,7 +46,7 @@ class Audit:
                 if kept is not None and (rejects := rows.rejects):
                     details = rejects.details(list(range(len(rejects))))
                     for entry in zip(rejects.positions.tolist(), rejects.reasons, rejects.rows(), details, strict=True):
-                        kept.write(json.dumps(_jsonable(entry)).encode() + b"\n")
+                        kept.write(json.dumps(jsonable(entry, as_printed=True)).encode() + b"\n")
                 yield rows
         with storage.atomic_write(self._path("tally", split)) as file:
             file.write(json.dumps(vars(tally)).encode())
@@ -131,7 +131,7 @@ def _stop(split: Split, rows: Rows) -> InputError:
     with unpacking.naming(source.name):
         earlier = source.read(Span(0, split.span.start), Request(split.binding.kinds())) if split.span.start else ()
         row = sum(block.size for block in earlier) + rows.rejects.positions[0]
-    shown = json.dumps(_jsonable(rows.rejects.rows()[0]), ensure_ascii=False)
+    shown = json.dumps(jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)
     if len(shown) > _SHOWN_CHARACTERS:
         shown = shown[:_SHOWN_CHARACTERS] + "..."
     found, advice = rows.rejects.details([0])[0]
@@ -140,14 +140,3 @@ def _stop(split: Split, rows: Rows) -> InputError:
     return InputError(
         f"row {row} of {source.name} (counting from 0): {rows.rejects.reasons[0]}{value}: {shown}{advice}"
     )
-
-
-def _jsonable(value: Any) -> Any:
-    """JSON has no NaN, time, decimal or bytes, so those are kept as text."""
-    if isinstance(value, dict):
-        return {str(name): _jsonable(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    return value.hex() if isinstance(value, bytes) else str(value)

@@ -45,7 +45,7 @@ def of_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
     columns = [
         pa.array([json.dumps(row[name]) if name in row else None for row in rows], pa.string()) for name in names
     ]
-    return pa.Table.from_arrays(columns, schema=pa.schema([_spelled(_encodable(name), JSON) for name in names]))
+    return pa.Table.from_arrays(columns, schema=pa.schema([_spelled(escape_surrogates(name), JSON) for name in names]))
 
 
 def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Schema:
@@ -85,17 +85,22 @@ def as_text(array: pa.Array) -> pa.Array:
     return _texts(map(jsonable, numbers.to_python(array)))
 
 
-def jsonable(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
+def jsonable(value: Any, *, as_printed: bool = False) -> Any:
+    """Returns a value in the types that JSON has. Bytes become hex, and any other foreign type becomes text.
+
+    Args:
+        value: A Python value, which may be nested.
+        as_printed: Keep NaN, infinities and times as Python prints them, which shows why a row was rejected. Otherwise
+            they become null and ISO 8601 text.
+    """
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if isinstance(value, dict):
-        return {str(name): jsonable(item) for name, item in value.items()}
+        return {str(name): jsonable(item, as_printed=as_printed) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
+        return [jsonable(item, as_printed=as_printed) for item in value]
+    if isinstance(value, float | datetime.date | datetime.time) and not as_printed:
+        return None if isinstance(value, float) else value.isoformat()
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
@@ -171,9 +176,9 @@ def _loaded(text: pa.Array) -> list[Any]:
 
 def _texts(values: Iterable[Any]) -> pa.Array:
     spelled = (v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values)
-    return pa.array([text and _encodable(text) for text in spelled], pa.string())
+    return pa.array([text and escape_surrogates(text) for text in spelled], pa.string())
 
 
-def _encodable(text: str) -> str:
+def escape_surrogates(text: str) -> str:
     """JSON can spell half a surrogate pair, which UTF-8 cannot."""
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gk_beam.errors import InputError
-from gk_beam.files.output import record_files
+from gk_beam.files.output import paths, record_files
 
 _COPIED = ("key", "window_start", "window_end", "sigma")
 
@@ -31,6 +31,6 @@ def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
         for record in records
         for rank, spot in enumerate(record["hot_spots"], start=1)
     ]
-    with record_files.created(path) as file:
+    with paths.open_output(path) as file:
         file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode() + b"\n")
     return len(features)

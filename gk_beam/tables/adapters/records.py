@@ -121,7 +121,7 @@ def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
     try:
         return pa.array(texts, pa.string())
     except UnicodeEncodeError:  # JSON can spell half a surrogate pair, which UTF-8 cannot
-        return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
+        return pa.array([text and copies.escape_surrogates(text) for text in texts], pa.string())
 
 
 def _spark_text(vector: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 import csv
 import gzip
+import io
 import json
 from datetime import datetime, timezone
 
@@ -33,3 +34,10 @@ def test_parquet_has_real_types_and_the_keys_unchanged(tmp_path):
 def test_json_lines_keep_the_nesting(tmp_path):
     write_records(str(tmp_path / "a.jsonl.gz"), RECORDS)
     assert list(map(json.loads, gzip.decompress((tmp_path / "a.jsonl.gz").read_bytes()).splitlines())) == RECORDS
+
+
+def test_csv_is_what_the_csv_module_writes(tmp_path):
+    rows = [["key", "n", "m1"], ['a "b", c', 10**20, 1e-07], ["é\ud800", 2.0, None], ["", -3, float("inf")]]
+    write_records(str(tmp_path / "a.csv"), [dict(zip(rows[0], row, strict=True)) for row in rows[1:]])
+    csv.writer(expected := io.StringIO()).writerows(rows)
+    assert (tmp_path / "a.csv").read_bytes() == expected.getvalue().encode(errors="backslashreplace")

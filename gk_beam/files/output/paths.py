@@ -1,0 +1,29 @@
+"""What an output file's name implies: its format and its compression."""
+
+import gzip
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO, cast
+
+from gk_beam.files import storage
+
+_SUFFIX = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(?:\.gz)?|(parquet))$", re.IGNORECASE)
+_GZIP_LEVEL = 6  # gzip's own default; Python's 9 takes several times as long for nothing
+
+
+def format_of(path: str) -> str | None:
+    """Returns the table format that a file's suffix names, such as "csv" for a.csv.gz, or None if it names none."""
+    suffix = _SUFFIX.search(path)
+    return (suffix[1] or suffix[2]).lower() if suffix else None
+
+
+@contextmanager
+def open_output(path: str) -> Iterator[BinaryIO]:
+    """Opens a file that is written atomically, and compressed if its name ends in .gz."""
+    with storage.atomic_write(path) as file:
+        if path.lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", _GZIP_LEVEL, file) as compressed:
+                yield cast(BinaryIO, compressed)
+        else:
+            yield file
