@@ -15,10 +15,10 @@ from gk_beam.files.dataset import Split, open_dataset
 from gk_beam.files.formats.source import FormatOptions
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import groups
 from gk_beam.tables.groups import Group, Windows
-from gk_beam.tables.names import as_names
+from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.selection import Selection
 
@@ -66,25 +66,38 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
 
     Args:
         files: A path, glob or folder, or several, on any of Beam's filesystems.
-        columns: The coordinates, or one column of vectors. The default is every numeric column.
-        geo: Latitude and longitude, or one column with both, in place of `columns`. Give the statistics `geo=True`.
-        weight: A column of weights.
-        key: A column to group by. Keys come out as text, or None.
+        columns: The coordinate columns, or one column of vectors or geometry. The default is the file's column of
+            vectors or geometry if it has one, and otherwise every numeric column.
+        geo: True if `columns` are latitude and longitude, in that order. Naming them here, or one column that holds
+            both, is short for that. True with no `columns` is for files that say they are in degrees, as GeoJSON and
+            GeoParquet do. Give the statistics `geo=True` too.
+        weight: One column of weights.
+        key: One column to group by. Keys come out as text, or None.
         sigma: If given, rows too far out for this bandwidth are rejected here rather than failing the combine.
         normalize: Reject zero vectors, which statistics with `normalize=True` cannot take.
-        format, encoding, separator, decimal, header, skip_lines, sheet, orient: As the flags of those names.
+        scale: The statistics' `scale`, so that rows are judged in the same units. The points are not scaled here.
+        format: One of parquet, arrow, npy, npz, csv, xyz, jsonl, json, xlsx and las. The default is to detect it.
+        encoding: The encoding of text, such as "cp1251". The default is to detect UTF-8, UTF-16 and Windows-1252.
+        separator: The character between the fields of delimited text. The default is to detect it.
+        decimal: The decimal mark of delimited text, "." or ",". The default is to detect it.
+        header: Whether delimited text starts with a row of names. The default is to detect it.
+        skip_lines: The number of lines to skip at the top of delimited text.
+        sheet: The name of a workbook's sheet, or its number as text. The default is the only sheet with a table.
+        orient: "columns" or "index": whether the fields of a JSON object that is a whole table are its columns or its
+            rows, as in pandas. The default is to detect it.
     """
 
     def __init__(
         self,
         files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
         *,
-        columns: Iterable[str] | None = None,
-        geo: Iterable[str] | None = None,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = None,
         weight: str | None = None,
         key: str | None = None,
         sigma: float | None = None,
         normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
         format: str | None = None,
         encoding: str | None = None,
         separator: str | None = None,
@@ -97,25 +110,31 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
         super().__init__()
         patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
         options = FormatOptions(format, encoding, separator, decimal, header, skip_lines, sheet, orient)
-        self._plan = open_dataset(patterns, Selection(as_names(columns), as_names(geo), weight, key), options)
-        if self._plan.geo and geo is None:
+        selection = Selection.of(columns, geo, weight, key)
+        dataset = self._dataset = open_dataset(patterns, selection, options)
+        if dataset.geo and not selection.degrees:
             # Degrees in a planar sketch would give a wrong answer without a word.
+            raise InputError("the files are in degrees: pass geo=True, here and to the statistics")
+        if selection.degrees and not dataset.geo:
             raise InputError(
-                f"the files are in degrees: pass geo={self._plan.coordinates}, and geo=True to the statistics"
+                "geo=True needs columns, as the files do not say that they are in degrees: name the latitude and "
+                f'longitude, as in geo=("lat", "lon"), from {format_names(dataset.bindings[0].source.names)}'
             )
-        self._keyed, self._gives_degrees = key is not None, self._plan.geo
-        self._settings = reader.lenient_settings(geo=self._plan.geo, normalize=normalize)
-        if sigma is not None:
-            self._settings = Settings(sigma, geo=self._plan.geo, normalize=normalize)
-        self._settings.check_dimension(self._plan.dimension)
+        self._keyed = key is not None
+        self._gives_degrees = dataset.geo
+        self._settings = Settings(
+            MAX_SIGMA if sigma is None else sigma, geo=dataset.geo, normalize=normalize, scale=scale
+        )
+        self._settings.check_dimension(dataset.dimension)
 
     def expand(self, begin: Any) -> Any:
-        splits = begin | "Splits" >> create(self._plan.splits())
+        """Returns the batches. Beam would read an annotation as a type hint, and the type depends on `key`."""
+        splits = begin | "Splits" >> create(self._dataset.splits())
         batches = splits | "Read" >> beam.FlatMap(SplitReader(self._settings).groups)
         return batches | (beam.MapTuple(_keyed) if self._keyed else beam.Values())
 
     def display_data(self) -> dict[str, Any]:
-        return {"files": len(self._plan.bindings), "dimension": self._plan.dimension, "geo": self._plan.geo}
+        return {"files": len(self._dataset.bindings), "dimension": self._dataset.dimension, "geo": self._dataset.geo}
 
 
 def _keyed(group: Group, points: Points) -> tuple[str | None, Points]:

@@ -22,3 +22,34 @@ def test_geojson_must_be_asked_for_as_geographic(tmp_path):
     with pytest.raises(ValueError, match="geo=True"):
         ReadPoints(path)
     assert ReadPoints(path, geo=("geometry.latitude", "geometry.longitude")).display_data()["geo"]
+    assert ReadPoints(path, geo=True).display_data()["geo"]
+
+
+@pytest.mark.parametrize("options", [{"geo": ("lat", "lon")}, {"geo": True, "columns": ["lat", "lon"]}])
+def test_both_ways_to_name_degrees_read_the_same_points(tmp_path, options):
+    path = write(tmp_path, "a.csv", "lon,lat\n10,59.5N\n10,91\n")
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        batches = pipeline | ReadPoints(path, **options) | beam.Map(lambda p: (p.coords.tolist(), p.rejected))
+        assert_that(batches, equal_to([([[59.5, 10]], 1)]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"geo": True}, r'geo=\("lat", "lon"\), from a, b'),
+        ({"geo": "false"}, "not the text 'false'"),
+        ({"key": ("a", "b")}, "key must be the name of one column"),
+        ({"columns": [1]}, "columns takes the names"),
+        ({"scale": (1, 2, 3)}, "scale has 3 units"),
+    ],
+)
+def test_mistaken_options_are_refused(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        ReadPoints(write(tmp_path, "a.csv", "a,b\n1,2\n"), **options)
+
+
+def test_rows_are_judged_in_scaled_units_and_come_out_unscaled(tmp_path):
+    path = write(tmp_path, "a.csv", "x\n1e30\n1e300\n")
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        batches = pipeline | ReadPoints(path, sigma=1, scale=(1e30,))
+        assert_that(batches | beam.Map(lambda p: (p.coords.tolist(), p.rejected)), equal_to([([[1e30]], 1)]))
