@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
-from gk_beam.kernels.jit import Index, exp_narrow, exp_negative, vector_kernel
+from gk_beam.kernels.jit import Index, exp_float32, exp_negative, vector_kernel
 from gk_beam.kernels.pairs.near_sums import add_mirrored, add_powers
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
@@ -192,7 +192,7 @@ def _add_roughly(
         for j in range(len(norms)):
             exponent = line[j] - norm - norms[j]
             doubts |= exponent > negligible
-            total += masses[j] * exp_narrow(exponent)
+            total += masses[j] * exp_float32(exponent)
         if not doubts:
             out[i] += unit * total
             is_open[i] = False

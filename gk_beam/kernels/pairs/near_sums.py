@@ -6,7 +6,7 @@ import numpy as np
 
 from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints
-from gk_beam.kernels.jit import Index, exp_alike, inline_vector_kernel, vector_kernel
+from gk_beam.kernels.jit import Index, exp_same_type, inline_vector_kernel, vector_kernel
 from gk_beam.kernels.pairs import tree
 from gk_beam.kernels.pairs.tree import Search, Tree, bound, gather
 
@@ -133,7 +133,7 @@ def _sums(
             for i in range(start, stop):
                 _distances(targets, i, box, per_sigma, block, size, kernels)
                 for j in range(size):
-                    kernels[j] = exp_alike(f(-0.5) * kernels[j])
+                    kernels[j] = exp_same_type(f(-0.5) * kernels[j])
                 if mirrored:
                     for j in range(min(i - start - first + 1, size)):
                         kernels[j] = 0

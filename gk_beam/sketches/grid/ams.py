@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, float64
 from gk_beam.kernels.hashing import Purpose, mix_key, offsets, salt
-from gk_beam.kernels.jit import Axes, add_eight, exp_negative, kernel, vector_kernel
+from gk_beam.kernels.jit import Axes, exp_negative, kernel, vector_kernel
+from gk_beam.kernels.numba_internals import add_eight
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.settings import Settings

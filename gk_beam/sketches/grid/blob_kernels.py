@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints
-from gk_beam.kernels.jit import Axes, exp_alike, inline_vector_kernel, kernel, vector_kernel
+from gk_beam.kernels.jit import Axes, exp_same_type, inline_vector_kernel, kernel, vector_kernel
 from gk_beam.kernels.pairs.tree import Search, Tree, bound, gather
 
 BLOCK = 256  # sources at a time, so that they stay in the first-level cache
@@ -209,7 +209,7 @@ def _add_block(
                 r2, form = r2 + tz * tz, tx * ux + ty * uy + tz * uz
         root = one / np.sqrt(det)
         inverse = root * root
-        near = root * exp_alike(f(-0.5) * inverse * form)
+        near = root * exp_same_type(f(-0.5) * inverse * form)
         extra = block[BONUS * BLOCK + j] - own_bonus
         extra = abs(extra) if len(mirrored) else (extra if extra > zero else zero)
         near = near if (r2 <= limit + extra) & (block[LANE * BLOCK + j] > first) else zero

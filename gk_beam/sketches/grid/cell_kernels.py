@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Floats, Ints, Mask
 from gk_beam.kernels.hashing import spread_key
-from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel, prefetch
+from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel
+from gk_beam.kernels.numba_internals import prefetch
 
 LOOK_AHEAD = 8  # rows; about as many cache misses as a core can have under way
 CACHED_CELLS = 8192  # a table this small is in the second-level cache already
