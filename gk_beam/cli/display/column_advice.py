@@ -1,4 +1,4 @@
-"""Saying which columns were taken for coordinates, and warning of the usual mistakes."""
+"""Tells the user which columns were taken as coordinates, and warns of the usual mistakes in that choice."""
 
 import argparse
 import functools
@@ -22,87 +22,96 @@ from gk_beam.tables.values import degrees
 
 _LATITUDE = re.compile(r"(.*?)lat(?:itude)?(.*)")
 _LONGITUDE = re.compile(r"(.*?)(?:longitude|long|lon|lng)(.*)")
-_JUDGED_ROWS = 10_000
-_COUNTER_ROWS = 20  # fewer may rise by chance
-_DWARFING = 10  # a column with this many times the spread of the next makes 99% of a squared distance
-_SPREAD = (5, 95)  # percentiles, so that one outlier does not count as spread
+_SAMPLE_ROWS = 10_000
+_MIN_RISING_ROWS = 20  # to take rising whole numbers for an id; fewer may rise by chance
+_DOMINANT_RATIO = 10  # a column with this many times the spread of the next makes 99% of a squared distance
+_SPREAD_PERCENTILES = (5, 95)  # not the range, so that one outlier does not count as spread
 
 
-def advise(plan: Dataset, args: argparse.Namespace) -> None:
-    chosen, binding = plan.coordinates, plan.bindings[0]
-    source, first = binding.source, binding.source.columns[binding.coordinates[0]]
-    if plan.geo:
-        if chosen[1:] and _LONGITUDE.fullmatch(names.fold(chosen[0])) and _LATITUDE.fullmatch(names.fold(chosen[1])):
-            console.warn(f"--geo takes latitude first; did you mean --geo {chosen[1]},{chosen[0]}?")
-        if chosen[1:] and (unit := degrees.per_degree(chosen[0])) > 1:
-            console.note(f"{chosen[0]} is read as degrees times {unit:,.0f}, as its name says")
-        if not args.geo and first.axis is None:
-            console.note(
-                f"using {names.format_names(chosen)}, which {source.name} says is in degrees; sigma is in metres"
-            )
+def advise(dataset: Dataset, args: argparse.Namespace) -> None:
+    """Prints the notes and warnings about a dataset's coordinates. It reads a first block only from a local file."""
+    columns, source = dataset.coordinates, dataset.bindings[0].source
+    first_column = source.columns[dataset.bindings[0].coordinates[0]]
+    listed = names.format_names(columns)
+    if dataset.geo:
+        if len(columns) == 2:
+            if _LONGITUDE.fullmatch(names.fold(columns[0])) and _LATITUDE.fullmatch(names.fold(columns[1])):
+                console.warn(f"--geo takes latitude first; did you mean --geo {columns[1]},{columns[0]}?")
+            if (units_per_degree := degrees.per_degree(columns[0])) > 1:
+                console.note(f"{columns[0]} is read as degrees times {units_per_degree:,.0f}, as its name says")
+        if not args.geo and first_column.axis is None:
+            console.note(f"using {listed}, which {source.name} says is in degrees; sigma is in metres")
         return
-    if _is_bare_array(plan):
+    if _is_unnamed_array(dataset):
         return
+    is_geometry = first_column.kind is Kind.GEOMETRY
     if not args.columns:
-        what = "points" if first.kind is Kind.GEOMETRY else "vectors"
-        wide = f" ({what} of {plan.dimension} numbers)" if plan.dimension > len(chosen) else ""
-        headless = "" if source.named else f"{source.name} has no header; "
-        console.note(f"{headless}using column{'s' * (len(chosen) > 1)} {names.format_names(chosen)}{wide}")
-    if first.kind is Kind.GEOMETRY and not args.columns:
-        if first.crs:
-            console.note(f"{source.name} has the projected crs {first.crs}, so sigma is in its units")
+        contents = "points" if is_geometry else "vectors"
+        width = f" ({contents} of {dataset.dimension} numbers)" if dataset.dimension > len(columns) else ""
+        no_header = "" if source.named else f"{source.name} has no header; "
+        console.note(f"{no_header}using {console.pluralize('column', len(columns))} {listed}{width}")
+    if is_geometry and not args.columns:
+        if first_column.crs:
+            console.note(f"{source.name} has the projected crs {first_column.crs}, so sigma is in its units")
         else:
-            console.warn(f"nothing says whether {first.name} is in degrees; if it is, give --geo {first.name}")
-    elif pair := _geo_pair(chosen if args.columns else tuple(source.names)):
+            name = first_column.name
+            console.warn(f"nothing says whether {name} is in degrees; if it is, give --geo {name}")
+    elif pair := _find_lat_lon(columns if args.columns else tuple(source.names)):
         console.warn(f"{pair[0]} and {pair[1]} look like degrees; --geo {','.join(pair)} measures metres on the globe")
-    if _is_guessed(plan, args) and storage.is_local(source.path):
-        with closing(reader.read_dataset(plan)) as blocks:
-            _check_values(plan, args, next((rows.coords for rows in blocks), []))
+    if _has_guessed_columns(dataset, args) and storage.is_local(source.path):
+        with closing(reader.read_dataset(dataset)) as blocks:
+            _check_values(dataset, args, next((rows.coords for rows in blocks), []))
 
 
-def deferred(plan: Dataset, args: argparse.Namespace) -> Callable[[Any], None] | None:
-    """The check of a remote file's first points. It waits for the job to read them, and so downloads nothing."""
-    is_remote = not storage.is_local(plan.bindings[0].source.path)
-    return functools.partial(_check_values, plan, args) if is_remote and _is_guessed(plan, args) else None
+def deferred_check(dataset: Dataset, args: argparse.Namespace) -> Callable[[Any], None] | None:
+    """Returns the check of values that `advise` skips for a remote file, or None if none is due.
+
+    The job calls it with the first points that it reads, so the check downloads nothing.
+    """
+    is_due = not storage.is_local(dataset.bindings[0].source.path) and _has_guessed_columns(dataset, args)
+    return functools.partial(_check_values, dataset, args) if is_due else None
 
 
-def _is_bare_array(plan: Dataset) -> bool:
-    source = plan.bindings[0].source
+def _is_unnamed_array(dataset: Dataset) -> bool:
+    """Returns whether the input is a plain NumPy array, whose columns are all coordinates beyond doubt."""
+    source = dataset.bindings[0].source
     return isinstance(getattr(source, "inner", source), Npy) and not source.named
 
 
-def _is_guessed(plan: Dataset, args: argparse.Namespace) -> bool:
-    return not (args.columns or plan.geo or _is_bare_array(plan)) and 1 < len(plan.coordinates) <= MAX_DIMENSION
+def _has_guessed_columns(dataset: Dataset, args: argparse.Namespace) -> bool:
+    """Returns whether several columns became coordinates only because they are numeric."""
+    is_stated = args.columns or dataset.geo or _is_unnamed_array(dataset)
+    return not is_stated and 1 < len(dataset.coordinates) <= MAX_DIMENSION
 
 
-def _check_values(plan: Dataset, args: argparse.Namespace, points: Any) -> None:
-    chosen, sample = plan.coordinates, np.array(points[:_JUDGED_ROWS], np.float64)
+def _check_values(dataset: Dataset, args: argparse.Namespace, points: Any) -> None:
+    """Warns if, in the first points, a column looks like an id or spreads so far that the others hardly count."""
+    columns, sample = dataset.coordinates, np.array(points[:_SAMPLE_ROWS], np.float64)
     if not len(sample):
         return
-    ids = [name for name, column in zip(chosen, sample.T, strict=True) if _looks_like_id(name, column)]
-    if ids:
-        verb = "look like ids" if ids[1:] else "looks like an id"
-        console.warn(f"{names.format_names(ids)} {verb}; choose the coordinates with --columns")
-    spreads = np.diff(np.percentile(sample, _SPREAD, axis=0), axis=0)[0]
+    if ids := [name for name, values in zip(columns, sample.T, strict=True) if _looks_like_id(name, values)]:
+        verdict = "look like ids" if len(ids) > 1 else "looks like an id"
+        console.warn(f"{names.format_names(ids)} {verdict}; choose the coordinates with --columns")
+    spreads = np.ptp(np.percentile(sample, _SPREAD_PERCENTILES, axis=0), axis=0)
     second, widest = np.argsort(spreads)[-2:]
-    dwarfs = spreads[widest] > _DWARFING * spreads[second] > 0
-    if dwarfs and chosen[widest] not in ids and not getattr(args, "scale", None):
+    dominates = spreads[widest] > _DOMINANT_RATIO * spreads[second] > 0
+    if dominates and columns[widest] not in ids and not getattr(args, "scale", None):
         console.warn(
-            f"{chosen[widest]} spreads {spreads[widest] / spreads[second]:,.0f} times as far as any other column, so "
+            f"{columns[widest]} spreads {spreads[widest] / spreads[second]:,.0f} times as far as any other column, so "
             "it alone decides the distances; leave it out with --columns, or give each column a unit with --scale"
         )
 
 
-def _geo_pair(chosen: tuple[str, ...]) -> tuple[str, str] | None:
-    """Two names that differ just as "start_lat" and "start_lon" do."""
-    longitudes = {found.groups(): name for name in chosen if (found := _LONGITUDE.fullmatch(names.fold(name)))}
-    for name in chosen:
-        if (found := _LATITUDE.fullmatch(names.fold(name))) and found.groups() in longitudes:
-            return name, longitudes[found.groups()]
+def _find_lat_lon(columns: tuple[str, ...]) -> tuple[str, str] | None:
+    """Returns the first two names that differ only as "start_lat" and "start_lon" do, latitude first."""
+    longitudes = {match.groups(): name for name in columns if (match := _LONGITUDE.fullmatch(names.fold(name)))}
+    for name in columns:
+        if (match := _LATITUDE.fullmatch(names.fold(name))) and match.groups() in longitudes:
+            return name, longitudes[match.groups()]
     return None
 
 
-def _looks_like_id(name: str, values: NDArray[Any]) -> bool:
-    if not (values == np.floor(values)).all():
-        return False
-    return bool(ID_NAME.fullmatch(name)) or (len(values) >= _COUNTER_ROWS and bool((np.diff(values) > 0).all()))
+def _looks_like_id(name: str, values: NDArray[np.float64]) -> bool:
+    """Returns whether a column holds whole numbers, and either is named like an id or rises from row to row."""
+    always_rises = len(values) >= _MIN_RISING_ROWS and (np.diff(values) > 0).all()
+    return bool((values == np.floor(values)).all() and (ID_NAME.fullmatch(name) or always_rises))

@@ -1,18 +1,17 @@
-"""Comparisons as a table in plain words."""
+"""Lays out comparisons of two sets of points, A and B, as text tables in plain words."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import table
-from gk_beam.cli.display.console import printable
-from gk_beam.cli.display.table import number
+from gk_beam.cli.display import console, table
+from gk_beam.cli.display.table import Record, format_number
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
 
-_FIELDS = {
+_HEADING_AND_MEANING = {
     "union": ("union", "how many really different points the two hold together"),
     "shared": ("shared", "how many of those both have"),
     "only_a": ("only in A", "how many B lacks"),
@@ -21,47 +20,46 @@ _FIELDS = {
     "similarity": ("similarity", "from 0 (no points near) to 1 (spread alike)"),
     "mmd": ("mmd", "the distance between the two distributions"),
 }
+_DRIFT_SENTENCES = {
+    "yes": "They are spread differently: two samples of one source would have an mmd of up to {}.",
+    "no": "No difference in how they are spread stands out: two samples of one source would have an mmd of up to {}.",
+    "-": "One of them has no points.",
+}
 
 
-def render(records: Sequence[dict[str, Any]], settings: Settings, a: str, b: str) -> str:
-    a, b = printable(a), printable(b)
-    if not table.is_lone(records):
-        return f"A is {a}, and B is {b}\n\n{_many(records, settings)}"
+def render(records: Sequence[Record], settings: Settings, a: str, b: str) -> str:
+    """Lays out a single comparison in full, or several with a row each. `a` and `b` are the operands' names."""
+    a, b = console.escape(a), console.escape(b)
+    if not table.is_single(records):
+        return f"A is {a}, and B is {b}\n\n{_render_several(records, settings)}"
     record = records[0]
-    title = f"A is {a} ({number(record['n_a'])} points), and B is {b} ({number(record['n_b'])}), "
+    title = f"A is {a} ({format_number(record['n_a'])} points), and B is {b} ({format_number(record['n_b'])}), "
     title += f"alike within sigma = {table.length(record['sigma'], geo=settings.geo)}"
-    rows = table.explained(((*words, record[name]) for name, words in _FIELDS.items()), settings)
-    return f"{title}\n\n{rows}\n\n{_verdict(record)}"
+    statistics = [(heading, meaning, record[name]) for name, (heading, meaning) in _HEADING_AND_MEANING.items()]
+    drift = _DRIFT_SENTENCES[_format_drift(record)].format(format_number(record["mmd_by_chance"]))
+    return f"{title}\n\n{table.render_estimates(statistics, settings)}\n\n{drift}"
 
 
-def _drifted(record: dict[str, Any]) -> bool | None:
-    return record["mmd"]["value"] > record["mmd_by_chance"] if record["n_a"] and record["n_b"] else None
+def _format_drift(record: Record) -> str:
+    """Says whether the maximum mean discrepancy (mmd) is more than chance explains, or "-" if an operand is empty."""
+    if not (record["n_a"] and record["n_b"]):
+        return "-"
+    return "yes" if record["mmd"]["value"] > record["mmd_by_chance"] else "no"
 
 
-def _verdict(record: dict[str, Any]) -> str:
-    chance = f"two samples of one source would have an mmd of up to {number(record['mmd_by_chance'])}"
-    return {
-        True: f"They are spread differently: {chance}.",
-        False: f"No difference in how they are spread stands out: {chance}.",
-        None: "One of them has no points.",
-    }[_drifted(record)]
-
-
-def _many(records: Sequence[dict[str, Any]], settings: Settings) -> str:
-    labels, shown = table.labels_of(records), [name for name in _FIELDS if name != "pairs"]
-    heads = (cell for name in shown for cell in (_FIELDS[name][0], "+-"))
-    rows = [[*labels, "sigma", "n in A", "n in B", *heads, "by chance", "drift"]]
+def _render_several(records: Sequence[Record], settings: Settings) -> str:
+    """Lays out a row for each comparison, with every statistic but `pairs` followed by its absolute margin."""
+    labels = table.label_names(records[0])
+    legend = {name: words for name, words in _HEADING_AND_MEANING.items() if name != "pairs"}
+    headings = [cell for heading, _ in legend.values() for cell in (heading, "+-")]
+    rows = [[*labels, "sigma", "n in A", "n in B", *headings, "by chance", "drift"]]
     for record in records:
-        figures = [record["n_a"], record["n_b"]]
-        for found in map(record.__getitem__, shown):
-            margin = max(found["upper"] - found["value"], found["value"] - found["lower"])
-            figures += found["value"], 0 if found["method"] == "exact" else float(f"{margin:.2g}")
-        drift = {True: "yes", False: "no", None: "-"}[_drifted(record)]
-        rows.append([*table.label_cells(record, settings), *map(number, [*figures, record["mmd_by_chance"]]), drift])
-    legend = [
-        *(_FIELDS[name] for name in shown),
-        ("by chance", "the mmd that two samples of one source would stay under"),
-        ("drift", "whether the mmd is over that"),
-        ("+-", f"the longer side of the {table.confidence(settings)} interval"),
-    ]
-    return f"{table.align(rows, '<' * len(labels) + '>' * (len(rows[0]) - len(labels)))}\n\n{table.align(legend, '<<')}"
+        numbers = [record["n_a"], record["n_b"]]
+        for estimate in (record[name] for name in legend):
+            margin = 0 if estimate["method"] == "exact" else float(f"{table.margin(estimate):.2g}")
+            numbers += [estimate["value"], margin]
+        numbers.append(record["mmd_by_chance"])
+        rows.append([*table.label_cells(record, settings), *map(format_number, numbers), _format_drift(record)])
+    legend["mmd_by_chance"] = ("by chance", "the mmd that two samples of one source would stay under")
+    legend["drift"] = ("drift", "whether the mmd is over that")
+    return table.render_with_legend(rows, len(labels), legend.values(), settings)

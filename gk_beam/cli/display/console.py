@@ -1,54 +1,62 @@
-"""Messages for people. They go to standard error, so that standard output holds results alone."""
+"""Notes, warnings and errors. They go to standard error, so that standard output holds only results."""
 
 import re
 import sys
 from typing import TextIO
 
-# How an exception ends the traceback that a worker process sends back as text.
-_RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*(?:Error|Exception)): (.+)$", re.MULTILINE)
-_STEP = re.compile(r" \[while running '.*")
-# These messages are written for users; any other makes more sense with its type in front.
-_SELF_EXPLAINING = ("InputError", "ValueError")
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+# The last line of a traceback, which a worker process sends back as text: the exception's type and its message.
+_EXCEPTION_LINE = re.compile(r"^(?:[\w.]+\.)?(\w*(?:Error|Exception)): (.+)$", re.MULTILINE)
+_BEAM_STEP_SUFFIX = re.compile(r" \[while running '.*")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
-# The real standard error, while `sys.stderr` is diverted to silence others.
-reserved: list[TextIO] = []
+saved_stderr: list[TextIO] = []  # a stack of the real standard error, while `silence` has redirected `sys.stderr`
 
 
-def stream() -> TextIO:
-    return reserved[-1] if reserved else sys.stderr
+def stderr() -> TextIO:
+    """Returns the stream that reaches the user, even while other libraries are silenced."""
+    return saved_stderr[-1] if saved_stderr else sys.stderr
 
 
-def printable(text: str) -> str:
+def escape(text: str) -> str:
     """Escapes control characters, with which a file's contents could break a line or drive the terminal."""
-    return _CONTROL.sub(lambda found: repr(found.group())[1:-1], text)
+    return _CONTROL_CHARACTER.sub(lambda match: repr(match.group())[1:-1], text)
+
+
+def pluralize(noun: str, count: int) -> str:
+    """Returns the form of a regular noun that goes with `count`."""
+    return noun if count == 1 else f"{noun}s"
 
 
 def note(message: str) -> None:
-    print(f"gk-beam: {printable(message)}", file=stream(), flush=True)
+    """Prints one line for the user."""
+    print(f"gk-beam: {escape(message)}", file=stderr(), flush=True)
 
 
 def warn(message: str) -> None:
+    """Prints one line for the user, marked as a warning."""
     note(f"warning: {message}")
 
 
 def tell(verdict: tuple[str, bool] | None) -> None:
-    """A sentence, and whether it is a warning."""
+    """Prints a job's message, if it has one. It comes as its text and whether it is a warning."""
     if verdict:
-        (warn if verdict[1] else note)(verdict[0])
+        message, is_warning = verdict
+        note(f"warning: {message}" if is_warning else message)
 
 
-def explain(error: BaseException) -> str:
-    """The cause of a failure in one line, without the wrapping that a runner adds."""
-    kind, text = type(error).__name__, str(error)
+def describe_error(error: BaseException) -> str:
+    """Returns the cause of a failure in one line, without the wrapping that a runner adds.
+
+    The message of an `InputError` or a `ValueError` is written for users. Any other is given with its type in front.
+    """
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if "Traceback (most recent call last)" in text and (raised := _RAISED.findall(text)):
-        ours = [pair for pair in raised if pair[0] == "InputError"]
-        kind, text = (ours or raised)[-1]
-    elif isinstance(error, ValueError):
-        kind = "ValueError"
-    text = _STEP.sub("", " ".join(line.strip() for line in text.splitlines()))
-    if not text:
-        return kind
-    return text if kind in _SELF_EXPLAINING else f"{kind}: {text}"
+    type_name = "ValueError" if isinstance(error, ValueError) else type(error).__name__
+    message = str(error)
+    if "Traceback (most recent call last)" in message and (exceptions := _EXCEPTION_LINE.findall(message)):
+        input_errors = [(name, text) for name, text in exceptions if name == "InputError"]
+        type_name, message = (input_errors or exceptions)[-1]
+    message = _BEAM_STEP_SUFFIX.sub("", " ".join(line.strip() for line in message.splitlines()))
+    if not message:
+        return type_name
+    return message if type_name in ("InputError", "ValueError") else f"{type_name}: {message}"

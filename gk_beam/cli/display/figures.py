@@ -1,4 +1,4 @@
-"""What every --plot needs. Matplotlib is an extra, so it is imported only once it is known to be there."""
+"""Validates, titles and saves the figure of any --plot. Matplotlib is an extra, so it is not imported up front."""
 
 from __future__ import annotations
 
@@ -14,27 +14,32 @@ if TYPE_CHECKING:
 
     from gk_beam.files.dataset import Dataset
 
+GREY = "0.4"  # for footnotes and guide lines
 _DOTS_PER_INCH = 130
 
 
-def _format_of(path: str) -> str:
-    return os.path.splitext(path)[1][1:].lower()
+def _image_format(path: str) -> str:
+    """Returns a path's extension, as Matplotlib names formats."""
+    return os.path.splitext(path)[1].removeprefix(".").lower()
 
 
 def check(path: str) -> None:
+    """Fails, before any work is done, if Matplotlib is missing or cannot write the format that `path` names."""
     require("matplotlib", "plot", "--plot")
     from matplotlib.backend_bases import FigureCanvasBase
 
-    if _format_of(path) not in FigureCanvasBase.get_supported_filetypes():
+    if _image_format(path) not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
 
 
-def title(plan: Dataset) -> str:
-    more = len(plan.bindings) - 1
-    return os.path.basename(plan.bindings[0].source.name) + (f" and {more:,} more" if more else "")
+def title(dataset: Dataset) -> str:
+    """Returns the name of a dataset's first file, and the number of others."""
+    other_files = len(dataset.bindings) - 1
+    return os.path.basename(dataset.bindings[0].source.name) + (f" and {other_files:,} more" if other_files else "")
 
 
 def save(figure: Figure, path: str) -> None:
+    """Writes a figure, and tells the user where it is."""
     with storage.atomic_write(path) as file:
-        figure.savefig(file, format=_format_of(path), dpi=_DOTS_PER_INCH)
+        figure.savefig(file, format=_image_format(path), dpi=_DOTS_PER_INCH)
     console.note(f"drew {path}")

@@ -1,4 +1,4 @@
-"""Printing or writing a command's results."""
+"""Prints a command's results, or writes them to the file that --output names."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import comparisons, console, table
 from gk_beam.files.output import hot_spot_files, record_files
@@ -15,34 +15,42 @@ if TYPE_CHECKING:
     from gk_beam.jobs.answers import Result
     from gk_beam.sketches.settings import Settings
 
-    Render = Callable[[Sequence[dict[str, Any]], Settings], str]
+_LINES_PER_WRITE = 1000  # in a container, output is often unbuffered, and each write is then a system call
 
 
 def deliver(results: list[Result], settings: Settings, args: argparse.Namespace) -> int:
-    """Prints or writes the results, and returns the exit status."""
+    """Sorts reports in place by label and sigma, shows them, and returns the exit status.
+
+    The status is 1 if some order of diversity that was asked for has no answer.
+    """
     _warn_if_imprecise(results, settings, args)
+    # Two stable sorts make no tuple for each result, of which there may be millions.
     results.sort(key=lambda result: result.sigma)
     results.sort(key=lambda result: result.order)
-    show([result.line for result in results], settings, args, _render)
-    refusal = next((refusal for result in results for refusal in result.refusals), None)
-    if refusal:
+    show([result.line for result in results], settings, args, _render_reports)
+    if refusal := next((refusal for result in results for refusal in result.refusals), None):
         console.note(f"error: {refusal}")
-    return int(refusal is not None)
+    return 1 if refusal else 0
 
 
-def show(lines: Sequence[str], settings: Settings, args: argparse.Namespace, render: Render) -> None:
-    """Lines of JSON, in whichever form the flags ask for."""
+def show(
+    lines: Sequence[str],
+    settings: Settings,
+    args: argparse.Namespace,
+    render: Callable[[Sequence[table.Record], Settings], str],
+) -> None:
+    """Writes lines of JSON to --output, and prints them for --json. With neither, it prints what `render` lays out."""
     records = map(json.loads, lines)
     if hot_spot_files.is_map(args.output):
         count = hot_spot_files.write(args.output, records, geo=settings.geo)
-        where = "" if settings.geo else ", in the input's own coordinates, which a viewer may take for degrees"
-        console.note(f"wrote {count:,} hot spot{'s' * (count != 1)} to {args.output}{where}")
+        caveat = "" if settings.geo else ", in the input's own coordinates, which a viewer may take for degrees"
+        console.note(f"wrote {count:,} {console.pluralize('hot spot', count)} to {args.output}{caveat}")
     elif args.output:
         record_files.write_records(args.output, records)
-        console.note(f"wrote {len(lines):,} result{'s' * (len(lines) != 1)} to {args.output}")
+        console.note(f"wrote {len(lines):,} {console.pluralize('result', len(lines))} to {args.output}")
     if args.json:
-        for at in range(0, len(lines), 1000):  # in a container, each write is often a system call
-            print("\n".join(lines[at : at + 1000]))
+        for start in range(0, len(lines), _LINES_PER_WRITE):
+            print("\n".join(lines[start : start + _LINES_PER_WRITE]))
     elif not args.output:
         encoding = sys.stdout.encoding or "utf-8"
         text = render(list(records), settings) if lines else "no results"
@@ -50,27 +58,29 @@ def show(lines: Sequence[str], settings: Settings, args: argparse.Namespace, ren
     sys.stdout.flush()
 
 
-def _render(records: Sequence[dict[str, Any]], settings: Settings) -> str:
-    parts = [table.render(records, settings)]
+def _render_reports(records: Sequence[table.Record], settings: Settings) -> str:
+    """Lays out the statistics, and then the comparisons with a baseline and the hot spots if there are any."""
+    tables = [table.render_reports(records, settings)]
     if "baseline" in records[0]:
-        pairs = [{name: r[name] for name in table.labels_of(records)} | r["baseline"] for r in records]
-        parts.append(comparisons.render(pairs, settings, "the baseline", "the input"))
+        labelled = [{name: row[name] for name in table.label_names(row)} | row["baseline"] for row in records]
+        tables.append(comparisons.render(labelled, settings, "the baseline", "the input"))
     if "hot_spots" in records[0]:
-        parts.append(table.hot_spots(records, settings))
-    return "\n\n".join(parts)
+        tables.append(table.render_hot_spots(records, settings))
+    return "\n\n".join(tables)
 
 
 def _warn_if_imprecise(results: Sequence[Result], settings: Settings, args: argparse.Namespace) -> None:
-    wide = [result for result in results if not result.precise]
-    if not wide:
+    """Warns if an interval is wider than epsilon, and says what would narrow it."""
+    imprecise = [result for result in results if not result.precise]
+    if not imprecise:
         return
     remedy = "run `stats` on the points, or save sketches with a larger --max-bytes"
-    if "one_pass" in args:
+    if "one_pass" in args:  # the command reads points, not saved sketches
         remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
-    methods = {method for result in wide for method in result.methods()}
+    methods = {method for result in imprecise for method in result.methods()}
     if "bracket" in methods:
         remedy = f"one pass can only bracket the diversity index in this many dimensions; {remedy}"
     elif methods <= {"cells", "exact"}:
         remedy = "all the data fits, and what is left is the grid's own error; gk_beam.exact has none"
-    which = "an interval is" if len(results) == 1 else f"in {len(wide):,} of {len(results):,} results an interval is"
-    console.warn(f"{which} wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")
+    where = "" if len(results) == 1 else f"in {len(imprecise):,} of {len(results):,} results "
+    console.warn(f"{where}an interval is wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")

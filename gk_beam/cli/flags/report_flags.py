@@ -1,4 +1,4 @@
-"""--baseline and --hot-spots."""
+"""The flags that add a comparison or hot spots to each report, and the `ReportOptions` that are built from them."""
 
 from __future__ import annotations
 
@@ -13,38 +13,39 @@ if TYPE_CHECKING:
     from gk_beam.files.sketch_set import SketchSet
     from gk_beam.transforms.combine.report_options import ReportOptions
 
-MAPPED_SPOTS = 5  # unless --hot-spots says
+_DEFAULT_HOT_SPOTS = 5  # on a plot or in a .geojson file, when --hot-spots is not given
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, baseline: bool = True) -> argparse._ArgumentGroup:
+    """Adds --hot-spots and, unless `baseline` is false, --baseline. Returns their group, for a command to add to."""
     group = parser.add_argument_group("compare and locate")
     if baseline:
-        group.add_argument(
-            "--baseline", metavar="SKETCH", help="a file from --save: say what is new since, and what has drifted"
-        )
-    group.add_argument(
-        "--hot-spots", type=values.count, metavar="K", help="the K highest peaks of the density, in up to 3 dimensions"
-    )
+        group.add_argument("--baseline", metavar="SKETCH", help="say what is new or has drifted since this --save file")
+    group.add_argument("--hot-spots", type=values.count, metavar="K", help="list the K densest places (up to 3-D)")
     return group
 
 
 def report_options_from(args: argparse.Namespace, *, mapped: bool = False) -> ReportOptions:
-    """Fills in the flags that the baseline decides."""
+    """Returns the report options, and fills in the flags of `args` that the baseline decides.
+
+    `mapped` says that the density will be plotted, which needs hot spots even if none were asked for.
+    """
     from gk_beam.transforms.combine.report_options import ReportOptions
 
-    as_map = hot_spot_files.is_map(args.output)
-    if as_map and getattr(args, "baseline", None) and not args.json:
+    baseline = getattr(args, "baseline", None)
+    writes_geojson = hot_spot_files.is_map(args.output)
+    if writes_geojson and baseline and not args.json:
         raise InputError("a .geojson file holds only the hot spots; add --json to see the comparison too")
-    count = args.hot_spots or (MAPPED_SPOTS if mapped or as_map else None)
-    extras = ReportOptions.of(getattr(args, "baseline", None), count)
-    if extras.baseline is not None:
-        adopt(args, extras.baseline)
-    return extras
+    options = ReportOptions.of(baseline, args.hot_spots or (_DEFAULT_HOT_SPOTS if mapped or writes_geojson else None))
+    if options.baseline is not None:
+        adopt(args, options.baseline)
+    return options
 
 
 def adopt(args: argparse.Namespace, saved: SketchSet) -> None:
-    """What must agree with a saved sketch need not be typed again."""
+    """Takes from saved sketches each flag that must agree with them and was not given, so it need not be retyped."""
     settings = next(iter(saved.settings.values()))
-    args.sigma = args.sigma or tuple(values.Sigma(sigma, False) for sigma in sorted(saved.settings))
+    args.sigma = args.sigma or tuple(values.Sigma(sigma, has_unit=False) for sigma in sorted(saved.settings))
     args.seed = settings.seed if args.seed is None else args.seed
-    args.scale, args.normalize = args.scale or settings.scale, args.normalize or settings.normalize
+    args.scale = args.scale or settings.scale
+    args.normalize = args.normalize or settings.normalize

@@ -8,18 +8,18 @@ from gk_beam.cli.flags import values
 def add_arguments(
     parser: argparse.ArgumentParser, *, orders: bool = True, sketches: bool = True
 ) -> argparse._ArgumentGroup:
-    """`sketches` is for a command that can save its sketches, and map their hot spots."""
+    """Adds --json and --output, and returns their group for a command to add to.
+
+    `orders` adds --orders. `sketches` is for a command that can save its sketches and map their hot spots.
+    """
     group = parser.add_argument_group("results")
     if orders:
-        shown = "Leinster-Cobbold diversities, such as 0,1,2"
-        group.add_argument("--orders", type=values.orders, default=(), metavar="Q,R", help=shown)
+        help_text = "also report the Leinster-Cobbold diversities of these orders, such as 0,1,2"
+        group.add_argument("--orders", type=values.orders, default=(), metavar="Q,R", help=help_text)
     group.add_argument("--json", action="store_true", help="print one JSON object a line instead of a table")
-    group.add_argument(
-        "--output",
-        type=values.table_or_map_path if sketches else values.table_path,
-        metavar="PATH",
-        help="write to .jsonl, .csv or .parquet" + "; or the hot spots to .geojson" * sketches,
-    )
+    help_text = "write to .jsonl, .csv or .parquet" + (", or write the hot spots to .geojson" if sketches else "")
+    path_type = values.table_or_geojson_path if sketches else values.table_path
+    group.add_argument("--output", type=path_type, metavar="PATH", help=help_text)
     if sketches:
-        group.add_argument("--save", metavar="SKETCH", help="keep the sketches, for `merge`, `compare` and --baseline")
+        group.add_argument("--save", metavar="SKETCH", help="save the sketches, for `merge`, `compare` and --baseline")
     return group

@@ -1,4 +1,4 @@
-"""The flags that several commands share, and the Settings that they stand for."""
+"""The flags that choose the columns and configure a sketch, and the `Settings` that are built from them."""
 
 from __future__ import annotations
 
@@ -13,68 +13,63 @@ if TYPE_CHECKING:
 
 
 def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
-    """Adds --columns, --geo, --weight and --key."""
-    group = parser.add_argument_group("columns")
-    coordinates = group.add_mutually_exclusive_group()
-    coordinates.add_argument(
-        "--columns", type=values.names, metavar="A,B", help="the coordinates, or one column of vectors"
-    )
-    coordinates.add_argument(
-        "--geo",
-        type=values.geo_names,
-        metavar="LAT,LON",
-        help="degrees, or one column of pairs or geometry",
-    )
+    """Adds --columns, --geo, --weight and, unless `key` is false, --key."""
+    group = parser.add_argument_group("columns (by default, every numeric column is a coordinate)")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument("--columns", type=values.names, metavar="A,B", help="the coordinates, or one column of vectors")
+    help_text = "latitude and longitude in degrees, or one column of pairs or geometry"
+    either.add_argument("--geo", type=values.geo_names, metavar="LAT,LON", help=help_text)
     group.add_argument("--weight", metavar="W", help="a column of weights: a row of weight 3 counts as three rows")
     if key:
-        group.add_argument("--key", metavar="K", help="a column to group by: one answer for each of its values")
+        group.add_argument("--key", metavar="K", help="one column to group by: each of its values gets an answer")
 
 
-def add_sketch_arguments(parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True) -> Any:
+def add_sketch_arguments(
+    parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True
+) -> argparse._ArgumentGroup:
     """Adds --sigma, --scale, --normalize, --moments, --epsilon, --delta, --max-bytes and --seed.
 
-    `by_row` is for a command that answers for each row, and keeps no sketch. It returns the group of --sigma.
+    `by_row` is for a command that answers for each row and keeps no sketch. Returns the group that holds --sigma, for a
+    command to add to.
     """
-    similarity = group = parser.add_argument_group("similarity")
-    group.add_argument(
-        "--sigma",
-        type=values.sigmas,
-        metavar="S",
-        help="the distance within which points count as alike: 25, or with --geo 500m or 2km",
-    )
-    group.add_argument("--scale", type=values.numbers, metavar="U,V", help="divide each coordinate by its own unit")
-    group.add_argument("--normalize", action="store_true", help="scale each vector to unit length")
+    similarity = parser.add_argument_group("similarity")
+    help_text = "the distance within which points count as alike: 25, or with --geo 500m or 2km"
+    similarity.add_argument("--sigma", type=values.sigmas, metavar="S", help=help_text)
+    similarity.add_argument("--scale", type=values.numbers, metavar="U,V", help="divide each coordinate by its unit")
+    similarity.add_argument("--normalize", action="store_true", help="scale each vector to unit length")
     if moments and not by_row:
-        group.add_argument("--moments", type=values.integers, metavar="P,Q", help="moments to report (default: 2)")
-    group = parser.add_argument_group("accuracy")
-    group.add_argument("--epsilon", type=float, metavar="E", help="the relative error to aim for (default: 0.02)")
-    group.add_argument("--delta", type=float, metavar="D", help="the chance that an interval misses (default: 0.05)")
-    size = "vectors are compared exactly while they fit this" if by_row else "the most that one sketch may take"
-    group.add_argument(
-        "--max-bytes",
-        type=values.size,
-        default="256MiB" if by_row else "32MiB",
-        metavar="SIZE",
-        help=f"{size} (default: %(default)s)",
-    )
-    seed = "the same seed gives the same rows" if by_row else "sketches merge only if their seeds agree"
-    group.add_argument("--seed", type=int, metavar="N", help=f"{seed} (default: 0)")
+        help_text = "report the sum of the points' densities to each of these powers (default: 2)"
+        similarity.add_argument("--moments", type=values.integers, metavar="P,Q", help=help_text)
+    accuracy = parser.add_argument_group("accuracy")
+    accuracy.add_argument("--epsilon", type=float, metavar="E", help="the relative error to aim for (default: 0.02)")
+    accuracy.add_argument("--delta", type=float, metavar="D", help="the chance that an interval misses (default: 0.05)")
+    if by_row:
+        budget, budget_help = "256MiB", "vectors are compared exactly while they fit this (default: %(default)s)"
+    else:
+        budget, budget_help = "32MiB", "the largest that a sketch, the data's summary, may be (default: %(default)s)"
+    accuracy.add_argument("--max-bytes", type=values.size, default=budget, metavar="SIZE", help=budget_help)
+    seed_help = "the same seed gives the same rows" if by_row else "sketches merge only if their seeds agree"
+    accuracy.add_argument("--seed", type=int, metavar="N", help=f"{seed_help} (default: 0)")
     return similarity
 
 
 def add_one_pass_argument(parser: argparse.ArgumentParser) -> None:
+    """Adds --one-pass, for a command that may otherwise make further passes over its files."""
     parser.add_argument("--one-pass", action="store_true", help="never read the files again to narrow an interval")
 
 
 def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict[str, Any]:
-    """The keyword fields of Settings. `geo` is for input that says by itself that it is in degrees."""
+    """Returns the keyword arguments of `Settings` that the flags give.
+
+    `geo` overrides --geo, for input that says by itself whether it is in degrees.
+    """
     names = ("epsilon", "delta", "max_bytes", "seed", "moments", "normalize", "scale")
     options = {name: value for name in names if (value := getattr(args, name, None)) is not None}
     return {**options, "geo": bool(args.geo) if geo is None else geo}
 
 
 def settings_from(args: argparse.Namespace, *, geo: bool | None = None) -> list[Settings]:
-    """One Settings for each sigma."""
+    """Returns one `Settings` for each sigma. `geo` is as in `sketch_options`."""
     from gk_beam.sketches.settings import Settings
 
     if not args.sigma:
@@ -82,7 +77,7 @@ def settings_from(args: argparse.Namespace, *, geo: bool | None = None) -> list[
     options = sketch_options(args, geo=geo)
     if not options["geo"] and any(sigma.has_unit for sigma in args.sigma):
         raise InputError("a length in m or km needs --geo LAT,LON; otherwise give a plain number in the columns' unit")
-    found = [Settings(sigma.value, **options) for sigma in args.sigma]
+    settings = [Settings(sigma.value, **options) for sigma in args.sigma]
     if args.geo:
-        found[0].check_dimension(2)
-    return found
+        settings[0].check_dimension(2)
+    return settings

@@ -1,4 +1,4 @@
-"""Parsers for the values of flags, for argparse's `type=`."""
+"""Parsers of a flag's text, for argparse's `type=`. Like `int` and `float`, each is named for what it returns."""
 
 import math
 import re
@@ -19,68 +19,71 @@ _BYTES = {"": 1, "b": 1} | {
 
 
 class Sigma(NamedTuple):
-    value: float
-    has_unit: bool  # written as 500m or 2km, which means something only for geographic points
+    """A distance from the command line. One written with a unit, such as 2km, suits only geographic points."""
+
+    value: float  # in metres, if it has a unit
+    has_unit: bool
 
 
-def _quantity(text: str, units: Mapping[str, float], expected: str) -> tuple[float, str]:
-    found = _QUANTITY.fullmatch(text.lower())
-    if not found or found[2] not in units or not 0 <= (value := float(found[1]) * units[found[2]]) < math.inf:
+def _parse_quantity(text: str, units: Mapping[str, float], expected: str) -> tuple[float, str]:
+    """Returns a finite, non-negative number in the base unit, and the unit as written. An error says `expected`."""
+    match = _QUANTITY.fullmatch(text.lower())
+    if not match or match[2] not in units or not 0 <= (value := float(match[1]) * units[match[2]]) < math.inf:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
-    return value, found[2]
+    return value, match[2]
 
 
 def size(text: str) -> int:
-    """Bytes, from 65536, 256KiB or 32MB."""
-    return int(_quantity(text, _BYTES, "a size such as 256KiB or 32MiB")[0])
+    """Parses a size such as 65536, 256KiB or 32MB into bytes."""
+    return int(_parse_quantity(text, _BYTES, "a size such as 256KiB or 32MiB")[0])
 
 
 def duration(text: str) -> float:
-    """Seconds, zero included, from 90, 500ms, 60s, 5m, 1h, 1d or 1w."""
-    return _quantity(text, _SECONDS, "a duration such as 60s, 5m, 1h or 1d")[0]
+    """Parses a duration such as 0, 90, 500ms, 60s, 5m, 1h, 1d or 1w into seconds."""
+    return _parse_quantity(text, _SECONDS, "a duration such as 60s, 5m, 1h or 1d")[0]
 
 
 def positive_duration(text: str) -> float:
+    """Parses a duration of at least a millisecond, which is the resolution of time on Beam's portable runners."""
     seconds = duration(text)
-    if seconds < _SECONDS["ms"]:  # the resolution of time on Beam's portable runners
+    if seconds < _SECONDS["ms"]:
         raise ArgumentTypeError(f"{text!r} is shorter than a millisecond")
     return seconds
 
 
-def _length(text: str, expected: str) -> Sigma:
-    value, unit = _quantity(text, _METRES, expected)
+def distance(text: str, expected: str = "a positive, finite distance such as 25, 500m or 2km") -> Sigma:
+    """Parses one positive distance. An error says that the text is not `expected`."""
+    value, unit = _parse_quantity(text, _METRES, expected)
     if value == 0:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
     return Sigma(value, bool(unit))
 
 
 def sigmas(text: str) -> tuple[Sigma, ...]:
-    """One or more bandwidths, from 25, 100,200,400 or 500m,2km."""
-    found = (_length(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))
-    return tuple({sigma.value: sigma for sigma in found}.values())
-
-
-def distance(text: str) -> Sigma:
-    return _length(text, "a positive, finite distance such as 25, 500m or 2km")
+    """Parses one or more bandwidths, such as 25, 100,200,400 or 500m,2km, and drops repeats."""
+    distances = (distance(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))
+    return tuple({sigma.value: sigma for sigma in distances}.values())
 
 
 def names(text: str) -> tuple[str, ...]:
-    found = tuple(part.strip() for part in text.split(","))
-    if not all(found):
+    """Parses distinct column names, separated by commas."""
+    columns = tuple(part.strip() for part in text.split(","))
+    if not all(columns):
         raise ArgumentTypeError(f"{text!r} has an empty name")
-    if len(set(found)) < len(found):
+    if len(set(columns)) < len(columns):
         raise ArgumentTypeError(f"{text!r} names a column twice")
-    return found
+    return columns
 
 
 def geo_names(text: str) -> tuple[str, ...]:
-    found = names(text)
-    if len(found) > 2:
+    """Parses the names of the latitude and longitude columns, or of one column that holds both."""
+    if len(names(text)) > 2:
         raise ArgumentTypeError(f"{text!r} is not LAT,LON, or one column that holds both")
-    return found
+    return names(text)
 
 
 def numbers(text: str) -> tuple[float, ...]:
+    """Parses numbers separated by commas."""
     try:
         return tuple(float(part) for part in text.split(","))
     except ValueError:
@@ -88,13 +91,14 @@ def numbers(text: str) -> tuple[float, ...]:
 
 
 def orders(text: str) -> tuple[float, ...]:
-    found = numbers(text)
-    if not all(order >= 0 for order in found):
+    """Parses orders of diversity, and drops repeats."""
+    if not all(order >= 0 for order in numbers(text)):
         raise ArgumentTypeError(f"{text!r} has an order that is not 0 or more")
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(numbers(text)))
 
 
 def integers(text: str) -> tuple[int, ...]:
+    """Parses whole numbers separated by commas, and returns the distinct ones in order."""
     try:
         return tuple(sorted({int(part) for part in text.split(",")}))
     except ValueError:
@@ -102,16 +106,19 @@ def integers(text: str) -> tuple[int, ...]:
 
 
 def count(text: str) -> int:
-    if not text.isdecimal() or not int(text):
+    """Parses a whole number of at least 1."""
+    if not text.isdecimal() or int(text) == 0:
         raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
 
 
-def table_or_map_path(text: str) -> str:
+def table_or_geojson_path(text: str) -> str:
+    """Accepts a path to write a table or GeoJSON to."""
     return text if hot_spot_files.is_map(text) else table_path(text)
 
 
 def table_path(text: str) -> str:
+    """Accepts a path whose extension names a table format that can be written."""
     if not record_files.format_of(text):
         raise ArgumentTypeError(f"cannot tell the format of {text}; end its name in .jsonl, .csv, .tsv or .parquet")
     return text

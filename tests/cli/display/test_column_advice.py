@@ -21,10 +21,10 @@ A, B = np.random.default_rng(0).normal(size=(2, 50))
         ({"lon": A, "lat": B}, ["--geo", "lon,lat"], ["did you mean --geo lat,lon?"]),
     ],
 )
-def test_warnings(tmp_path, capsys, columns, options, warnings):
+def test_doubtful_coordinates_get_a_warning(tmp_path, capsys, columns, options, warnings):
     parser = argparse.ArgumentParser()
     input_flags.add_arguments(parser)
     input_flags.dataset_from(parser.parse_args([str(parquet(tmp_path / "a.parquet", **columns)), *options]))
-    given = [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
-    assert len(given) == len(warnings)
-    assert all(part in line for part, line in zip(warnings, given, strict=True))
+    printed = [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
+    assert len(printed) == len(warnings)
+    assert all(part in line for part, line in zip(warnings, printed, strict=True))

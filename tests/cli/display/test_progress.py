@@ -20,12 +20,12 @@ def test_a_terminal_gets_a_bar_that_is_wiped_afterwards(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     listeners = []
-    with progress.running(100, listeners):
+    with progress.show_progress(100, listeners):
         listeners[0](50)
         assert drawn.wait(30)
     assert (listeners, sys.stderr.getvalue()[-4:]) == ([], "\r\x1b[K")
 
 
-def test_later_passes_are_named():
-    assert progress.describe(110, 100, 61) == f"reading again [###{'.' * 27}] 10% 1:01"
-    assert progress.describe(100, 100, 5) == "working 0:05"
+def test_further_passes_are_named():
+    assert progress.format_progress(110, 100, 61) == f"reading again [###{'.' * 27}] 10% 1:01"
+    assert progress.format_progress(100, 100, 5) == "working 0:05"
