@@ -20,11 +20,14 @@ DAYS = 3
 
 
 def sample(seed: int = 0) -> pa.Table:
+    """Returns the points, with the columns x, y, kind ("town" or "farm") and time."""
     rng = np.random.default_rng(seed)
-    shares = 1 / np.arange(1, TOWNS + 1)
-    towns = rng.choice(TOWNS, TOWN_POINTS, p=shares / shares.sum())
-    in_towns = rng.uniform(0, SIDE, (TOWNS, 2))[towns] + rng.normal(0, TOWN_RADIUS, (TOWN_POINTS, 2))
-    x, y = np.concatenate([in_towns, rng.uniform(0, SIDE, (FARMS, 2))]).T
+    town_sizes = 1 / np.arange(1, TOWNS + 1)  # Zipf's law
+    town_of_point = rng.choice(TOWNS, TOWN_POINTS, p=town_sizes / town_sizes.sum())
+    town_centres = rng.uniform(0, SIDE, (TOWNS, 2))
+    town_points = town_centres[town_of_point] + rng.normal(0, TOWN_RADIUS, (TOWN_POINTS, 2))
+    farms = rng.uniform(0, SIDE, (FARMS, 2))
+    x, y = np.concatenate([town_points, farms]).T
     time = np.datetime64("2024-01-01T00:00:00") + rng.integers(0, DAYS * 24 * 3600, len(x))
     return pa.table({"x": x, "y": y, "kind": ["town"] * TOWN_POINTS + ["farm"] * FARMS, "time": time})
 

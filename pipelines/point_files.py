@@ -1,6 +1,8 @@
-"""Density statistics of point files, as a pipeline to copy. Beam's options pass through.
+"""A pipeline to copy: reads files of points, and writes their density statistics as one line of JSON.
 
 python pipelines/point_files.py sample.parquet --columns x,y --sigma 25 --output report.jsonl
+
+Any other option, such as --runner, goes to Beam.
 """
 
 import argparse
@@ -13,22 +15,27 @@ import gk_beam as gk
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+    )
     parser.add_argument("files", help="a path or a glob")
     parser.add_argument("--columns", help="the coordinates, as in x,y (default: every numeric column)")
-    parser.add_argument("--sigma", type=float, required=True)
+    parser.add_argument("--sigma", type=float, required=True, help="the distance within which points count as alike")
     parser.add_argument("--output", required=True, help="the JSON file to write")
     args, beam_args = parser.parse_known_args(argv)
     columns = args.columns.split(",") if args.columns else None
 
     # FnApiRunner is local and downloads nothing. A --runner among the arguments comes later, and so wins.
-    with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_args])) as pipeline:
+    options = PipelineOptions(["--runner=FnApiRunner", *beam_args])
+    with beam.Pipeline(options=options) as pipeline:
         _ = (
             pipeline
-            | gk.ReadPoints(args.files, columns=columns, sigma=args.sigma)
-            | gk.DensityStats.Globally(sigma=args.sigma)
-            | beam.Map(lambda report: json.dumps(report.to_dict()))
-            | beam.io.WriteToText(args.output, shard_name_template="")
+            # Gives batches of points. With `sigma`, a row too far out to measure is skipped and counted.
+            | "Read" >> gk.ReadPoints(args.files, columns=columns, sigma=args.sigma)
+            # Combines them into one `gk.Report`, in one pass and bounded memory.
+            | "Measure" >> gk.DensityStats.Globally(sigma=args.sigma)
+            | "Format" >> beam.Map(lambda report: json.dumps(report.to_dict()))
+            | "Write" >> beam.io.WriteToText(args.output, shard_name_template="")
         )
 
 
