@@ -1,7 +1,10 @@
-"""One timed piece of work a process: `python -m benchmarks.contenders NAME JSON_ARGUMENTS` prints its result.
+"""The work that the benchmarks time. `python -m benchmarks.workloads NAME JSON_ARGUMENTS` runs one and prints JSON.
 
-A contender does its imports and set-up and returns the work. That runs once to warm up, unless --cold is given, and
-then against the clock. It returns the diversity index, if it has one, or a dict of what it measured for itself.
+A workload does its imports and set-up, and returns a function. That runs once to warm up, unless --cold is given, and
+then against the clock. If it returns a float, that is the diversity index, and if a dict, what it measured for itself.
+
+A `source` is the name of a function in datasets.py, followed by its arguments. Workloads use only gk_beam's public
+interface, so that they run on any version of it.
 """
 
 import json
@@ -14,32 +17,37 @@ import numpy as np
 
 from benchmarks import datasets
 
-KDE_GRID = 1024
-SLICE = 2000  # query points that a slow peer is timed on
+KDE_GRID = 1024  # nodes along each side
+TIMED_QUERIES = 2000  # a slow peer is timed on this many points
+BATCH_ROWS = 250_000
 
 
-def points_of(source: list):
+def make_points(source: list) -> np.ndarray:
+    """Calls the function of datasets.py that `source` names."""
     name, *arguments = source
-    return datasets.real(Path(arguments[0]), arguments[1]) if name == "real" else getattr(datasets, name)(*arguments)
+    return getattr(datasets, name)(*arguments)
 
 
 def update(source):
+    """Adds points to a new sketch."""
     import gk_beam as gk
 
-    points = points_of(source)
+    points = make_points(source)
     return lambda: gk.DensitySketch(1.0).update(points)
 
 
 def histogram(source):
-    x, y = np.array(points_of(source).T)
+    """Counts the points of the filled box in as many bins as a sketch of it has cells."""
+    x, y = np.array(make_points(source).T)
     box = [(0, datasets.BOX_OF_40000_CELLS)] * 2
-    return lambda: np.histogram2d(x, y, bins=200, range=box) and None
+    return lambda: np.histogram2d(x, y, bins=200, range=box)
 
 
 def sketch(source, sigma=1.0):
+    """Sketches points and reports on them."""
     import gk_beam as gk
 
-    points = points_of(source)
+    points = make_points(source)
 
     def work():
         summary = gk.DensitySketch(sigma)
@@ -50,49 +58,54 @@ def sketch(source, sigma=1.0):
 
 
 def exact(source, sigma=1.0):
+    """Computes the exact statistics."""
     import gk_beam as gk
 
-    points = points_of(source)
+    points = make_points(source)
     return lambda: gk.exact(points, sigma).diversity_index.value
 
 
 def kdepy(source):
+    """Estimates the density on a grid by FFT, and interpolates it at each point."""
     from KDEpy import FFTKDE
     from scipy.interpolate import RegularGridInterpolator
 
-    points = points_of(source)
+    points = make_points(source)
 
     def work():
         grid, values = FFTKDE(bw=1.0).fit(points).evaluate(KDE_GRID)
         field = RegularGridInterpolator((grid[::KDE_GRID, 0], grid[:KDE_GRID, 1]), values.reshape(KDE_GRID, KDE_GRID))
         densities = field(points) * (2 * math.pi * len(points))
-        densities.sum()
+        densities.sum()  # M1, which a report also gives
         return float((1 / densities).sum())
 
     return work
 
 
-def sklearn(source, sigma):
+def sklearn(source, sigma, scaled=True):
+    """Builds scikit-learn's tree and queries a sample. If `scaled`, the queries' time is scaled to every point."""
     from sklearn.neighbors import KernelDensity
 
-    points = points_of(source)
-    queries = points[datasets.rng().choice(len(points), SLICE, replace=False)]
+    points = make_points(source)
+    queries = points[datasets.rng().choice(len(points), min(TIMED_QUERIES, len(points)), replace=False)]
+    factor = len(points) / len(queries) if scaled else 1
 
     def work():
         start = time.perf_counter()
-        fitted = KernelDensity(bandwidth=sigma, rtol=1e-3).fit(points)
-        middle = time.perf_counter()
-        fitted.score_samples(queries)
-        return {"seconds": middle - start + (time.perf_counter() - middle) * len(points) / SLICE}
+        estimator = KernelDensity(bandwidth=sigma, rtol=1e-3).fit(points)
+        fitted = time.perf_counter()
+        estimator.score_samples(queries)
+        return {"seconds": fitted - start + (time.perf_counter() - fitted) * factor}
 
     return work
 
 
 def greylock(source):
+    """Computes the diversity index from the whole similarity matrix."""
     from greylock import Metacommunity
     from scipy.spatial.distance import cdist
 
-    points = points_of(source)
+    points = make_points(source)
 
     def work():
         similarity = cdist(points, points, "sqeuclidean")
@@ -103,108 +116,119 @@ def greylock(source):
     return work
 
 
-def blocked_numpy(source, sigma, total=None):
-    """All pairs in float64. With `total`, the points are a slice and the time is scaled to that many."""
-    points = points_of(source).astype(np.float64) / sigma
+def duckdb_by_key(path):
+    """Counts each key's distinct points after rounding them to sigma, which is 1. DuckDB uses every core.
+
+    This is the nearest job that SQL has. It gives no density moments and no intervals, and two near points count twice
+    if they round apart.
+    """
+    import duckdb
+
+    query = "SELECT key, approx_count_distinct((round(x), round(y))) FROM read_parquet(?) GROUP BY key ORDER BY key"
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    connection.execute("SET enable_progress_bar = false")  # it would go to standard output
+    return lambda: connection.execute(query, [path]).fetchall()
+
+
+def float64_numpy(source, sigma, scaled_to=None):
+    """Sums over all pairs in float64, a block at a time. The time may be scaled to that of `scaled_to` points."""
+    points = make_points(source).astype(np.float64) / sigma
 
     def work():
-        start, half_norms, densities = time.perf_counter(), (points**2).sum(axis=1) / 2, []
-        for at in range(0, len(points), 1000):
-            block = points[at : at + 1000] @ points.T
+        started = time.perf_counter()
+        half_norms, densities = (points**2).sum(axis=1) / 2, []
+        for start in range(0, len(points), 1000):
+            block = points[start : start + 1000] @ points.T
             block -= half_norms
-            block -= half_norms[at : at + 1000, None]
+            block -= half_norms[start : start + 1000, None]
             densities.append(np.exp(block, out=block).sum(axis=1))
-        if total:
-            return {"seconds": (time.perf_counter() - start) * (total / len(points)) ** 2}
+        if scaled_to:
+            return {"seconds": (time.perf_counter() - started) * (scaled_to / len(points)) ** 2}
         return float((1 / np.concatenate(densities)).sum())
 
     return work
 
 
 def float32_numpy(path, sigma):
-    """Every density of a file of unit vectors, timed on a slice."""
+    """Computes the densities of the first of a file's unit vectors, and scales the time to all of them."""
     vectors = np.load(path)
 
     def work():
-        start, densities = time.perf_counter(), np.zeros(SLICE)
-        for at in range(0, len(vectors), 2048):
-            block = vectors[:SLICE] @ vectors[at : at + 2048].T
+        started = time.perf_counter()
+        densities = np.zeros(TIMED_QUERIES)
+        for start in range(0, len(vectors), 2048):
+            block = vectors[:TIMED_QUERIES] @ vectors[start : start + 2048].T
             block -= 1
             block *= 1 / sigma**2
             densities += np.exp(block, out=block).sum(axis=1)
-        return {"seconds": (time.perf_counter() - start) * len(vectors) / SLICE}
+        return {"seconds": (time.perf_counter() - started) * len(vectors) / TIMED_QUERIES}
 
     return work
 
 
-def semhash(path, cosine, selected):
+def semhash(path, cosine, output):
+    """Deduplicates a file of vectors, and writes the numbers of the kept rows to `output` as JSON."""
     from semhash import SemHash
 
     def work():
         vectors = np.load(path)
         index = SemHash.from_embeddings(vectors, [str(i) for i in range(len(vectors))], model=None)
-        Path(selected).write_text(json.dumps(list(map(int, index.self_deduplicate(cosine).selected))))
+        Path(output).write_text(json.dumps(list(map(int, index.self_deduplicate(cosine).selected))))
 
     return work
 
 
-def _filled(d, side, draw):
+def _uniform_batches(n, d, side, rng, batch_rows=BATCH_ROWS):
+    """Yields n uniform points in a box, a batch at a time, so that they add little to the peak memory."""
+    for start in range(0, n, batch_rows):
+        yield rng.random((min(batch_rows, n - start), d)) * side
+
+
+def _sketch_of_box(n, d, side, rng, batch_rows=BATCH_ROWS, **options):
+    """Returns a sketch of n uniform points in a box."""
     import gk_beam as gk
 
-    summary = gk.DensitySketch(1.0)
-    for _ in range(5):
-        summary.update(draw.random((1_000_000, d)) * side)
+    summary = gk.DensitySketch(1.0, **options)
+    for batch in _uniform_batches(n, d, side, rng, batch_rows):
+        summary.update(batch)
     return summary
 
 
-def report(d, side):
-    """A filled box whose cells only just fit the default budget, or just overflow it."""
-    summary = _filled(d, side, datasets.rng())
-    return lambda: summary.report() and None
+def report(n, d, side):
+    """Reports on a sketch of a filled box."""
+    return _sketch_of_box(n, d, side, datasets.rng(), 1_000_000).report
 
 
-def compare(d, side):
-    draw = datasets.rng()
-    a, b = _filled(d, side, draw), _filled(d, side, draw)
-    return lambda: a.compare(b) and None
-
-
-def cloud_report(d, spread):
-    """3M normal points in a few dimensions, which is past the budget."""
-    import gk_beam as gk
-
-    summary = gk.DensitySketch(1.0)
-    summary.update(datasets.rng().normal(size=(3_000_000, d)) * spread)
-    small = gk.DensitySketch(1.0, max_bytes=1 << 16)
-    small.update(datasets.rng().normal(size=(10_000, d)) * spread)
-    small.report()  # loads the kernels
-    return lambda: summary.report() and None
+def compare(n, d, side):
+    """Compares the sketches of two samples of a filled box."""
+    rng = datasets.rng()
+    a, b = (_sketch_of_box(n, d, side, rng, 1_000_000) for _ in range(2))
+    return lambda: a.compare(b)
 
 
 def added_memory(n, d, side):
-    """How much the peak grows from a small sketch and its report to a full one."""
-    import gk_beam as gk
+    """Measures how much the peak memory grows, from a small sketch and its report to a full one.
 
-    def peak(count, **options):
-        summary, draw = gk.DensitySketch(1.0, **options), datasets.rng()
-        for _ in range(0, count, 250_000):
-            summary.update(draw.random((min(count, 250_000), d)) * side)
+    The kernels must have been compiled by an earlier process, since compiling raises the peak.
+    """
+
+    def peak_megabytes_after(count, **options):
+        summary = _sketch_of_box(count, d, side, datasets.rng(), **options)
         summary.report()
         summary.to_bytes()
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
-    before = max(peak(5000), peak(20_000, max_bytes=1 << 16))
-    return lambda: {"added": peak(n) - before}
+    before = max(peak_megabytes_after(5000), peak_megabytes_after(20_000, max_bytes=1 << 16))
+    return lambda: {"added": peak_megabytes_after(n) - before}
 
 
-def stream(n, d=2):
-    """Scattered points, made a batch at a time. Only the sketch's own work is timed."""
+def sketch_in_batches(n, d=2):
+    """Sketches sparse points and reports on them. Making the points is not timed."""
     import gk_beam as gk
 
     def work():
-        summary, draw, seconds = gk.DensitySketch(1.0), datasets.rng(), 0.0
-        for _ in range(n // 250_000):
-            batch = draw.random((250_000, d)) * (n * 20.0) ** (1 / d)
+        summary, seconds = gk.DensitySketch(1.0), 0.0
+        for batch in _uniform_batches(n, d, datasets.sparse_side(n, d), datasets.rng()):
             start = time.perf_counter()
             summary.update(batch)
             seconds += time.perf_counter() - start
@@ -215,45 +239,45 @@ def stream(n, d=2):
     return work
 
 
-def pipeline(path, combine, sigma=1.0, total=None):
-    """A Parquet file through Beam: in batches, or for `unique` and the `lone` ones a row at a time."""
+def pipeline(path, transform, time_factor=1):
+    """Reads a Parquet file in Beam and applies the named transform. The time is multiplied by `time_factor`."""
     import apache_beam as beam
     from apache_beam.transforms.stats import ApproximateUnique
 
     import gk_beam as gk
 
-    def rows():
+    def to_tuples():
         return beam.FlatMap(lambda batch: map(tuple, batch.coords.tolist()))
 
-    def named():
+    def to_rows():
         return beam.FlatMap(lambda batch: (beam.Row(x=x, y=y) for x, y in batch.coords.tolist()))
 
     @beam.ptransform_fn
-    def named_stats(batches):
-        return (batches | named() | gk.ToPoints(columns=("x", "y"))).points | gk.DensityStats.Globally(sigma)
+    def row_stats(batches):
+        return (batches | to_rows() | gk.ToPoints(columns=("x", "y"))).points | gk.DensityStats.Globally(1.0)
 
     transforms = {
-        "row count": lambda: named() | beam.CombineGlobally(beam.combiners.CountCombineFn()),
-        "row stats": named_stats,
         "count": lambda: beam.Map(len) | beam.CombineGlobally(sum),
-        "stats": lambda: gk.DensityStats.Globally(sigma),
-        "unique": lambda: rows() | ApproximateUnique.Globally(error=0.02),
-        "lone count": lambda: rows() | beam.CombineGlobally(beam.combiners.CountCombineFn()),
-        "lone stats": lambda: rows() | beam.CombineGlobally(gk.DensityStatsFn(sigma)),
         "count by key": lambda: beam.MapTuple(lambda key, batch: (key, len(batch))) | beam.CombinePerKey(sum),
+        "stats": lambda: gk.DensityStats.Globally(1.0),
+        "unique": lambda: to_tuples() | ApproximateUnique.Globally(error=0.02),
+        "tuple count": lambda: to_tuples() | beam.CombineGlobally(beam.combiners.CountCombineFn()),
+        "tuple stats": lambda: to_tuples() | beam.CombineGlobally(gk.DensityStatsFn(1.0)),
+        "row count": lambda: to_rows() | beam.CombineGlobally(beam.combiners.CountCombineFn()),
+        "row stats": row_stats,
     }
 
     def work():
         start = time.perf_counter()
-        with beam.Pipeline("FnApiRunner", argv=[]) as p:
-            keyed = {"key": "key"} if combine == "count by key" else {}
-            p | gk.ReadPoints(path, **keyed) | transforms[combine]()
-        return {"seconds": (time.perf_counter() - start) * (total or 1)}
+        with beam.Pipeline("FnApiRunner", argv=[]) as root:
+            root | gk.ReadPoints(path, key="key" if transform == "count by key" else None) | transforms[transform]()
+        return {"seconds": (time.perf_counter() - start) * time_factor}
 
     return work
 
 
 def arrow_csv(path):
+    """Parses a CSV file on one thread, and does nothing with it."""
     import pyarrow.csv
 
     def work():
@@ -264,14 +288,18 @@ def arrow_csv(path):
 
 
 def main() -> None:
-    name, arguments, warm = sys.argv[1], json.loads(sys.argv[2]), "--cold" not in sys.argv
-    work = globals()[name](*arguments)
-    if warm:
+    name, arguments = sys.argv[1:3]
+    work = globals()[name](*json.loads(arguments))
+    if "--cold" not in sys.argv:
         work()
     start = time.perf_counter()
     result = work()
-    measured = {"seconds": time.perf_counter() - start}
-    print(json.dumps(measured | (result if isinstance(result, dict) else {"diversity": result})))
+    measurement = {"seconds": time.perf_counter() - start}
+    if isinstance(result, dict):
+        measurement |= result
+    elif isinstance(result, float):
+        measurement["diversity"] = result
+    print(json.dumps(measurement))
 
 
 if __name__ == "__main__":

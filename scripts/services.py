@@ -19,9 +19,16 @@ CACHE = Path(__file__).resolve().parents[1] / ".cache" / "runners"  # filled by 
 START_SECONDS = 120  # a JVM on a busy machine
 _RELAY_BYTES = 1 << 16  # a socket's buffer
 _EMULATOR = "platform/pubsub-emulator/bin/cloud-pubsub-emulator"
-_QUICK_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]  # short jobs on few cores
+_QUICK_START_JVM_FLAGS = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]  # short jobs on few cores
 # Flink's serialisers reach into these packages, which Java 17 closes.
-_OPENED = ("java.lang", "java.util", "java.util.concurrent", "java.util.concurrent.atomic", "java.nio", "sun.nio.ch")
+_OPENED_PACKAGES = (
+    "java.lang",
+    "java.util",
+    "java.util.concurrent",
+    "java.util.concurrent.atomic",
+    "java.nio",
+    "sun.nio.ch",
+)
 _FLINK_ADDRESSES = (
     "jobmanager.rpc.address",
     "jobmanager.bind-host",
@@ -36,7 +43,7 @@ _FLINK_RESTARTS = (
     "restart-strategy.fixed-delay.attempts: 5",
     "restart-strategy.fixed-delay.delay: 2 s",
 )
-# What Flink's own start-up scripts work out, and Maven's jars come without.
+# Flink's start-up scripts would compute these, but its jars from Maven come without the scripts.
 _FLINK_SIZES = (
     "taskmanager.numberOfTaskSlots: 2",
     "taskmanager.cpu.cores: 2",
@@ -54,6 +61,7 @@ _FLINK_SIZES = (
 
 
 def free_port() -> int:
+    """Returns a loopback port that nothing is using."""
     with socket.socket() as probe:
         probe.bind((HOST, 0))
         return int(probe.getsockname()[1])
@@ -61,7 +69,7 @@ def free_port() -> int:
 
 @contextlib.contextmanager
 def serve(command: Sequence[object], port: int) -> Iterator[str]:
-    """Runs a server for the length of the block, and gives its address."""
+    """Runs a server for the length of the block, and yields its address once it listens on `port`."""
     with tempfile.TemporaryFile("w+") as log:
         # In a session of its own, so that Ctrl-C reaches the client first and the server outlives it.
         server = subprocess.Popen(
@@ -74,7 +82,7 @@ def serve(command: Sequence[object], port: int) -> Iterator[str]:
         )
         try:
             deadline = time.monotonic() + START_SECONDS
-            while not _listens(port):
+            while not _is_listening(port):
                 if server.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     raise RuntimeError(f"{command[0]} did not start:\n{log.read()}")
@@ -85,12 +93,13 @@ def serve(command: Sequence[object], port: int) -> Iterator[str]:
             server.wait()
 
 
-def _listens(port: int) -> bool:
+def _is_listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex((HOST, port)) == 0
 
 
 def _find_emulator() -> Path:
+    """Returns the emulator's program, from the Cloud SDK on the PATH or from a system package."""
     gcloud = shutil.which("gcloud")
     roots = [Path(gcloud).resolve().parents[1]] if gcloud else []
     for root in (*roots, Path("/usr/lib/google-cloud-sdk"), Path("/usr/lib64/google-cloud-sdk")):
@@ -104,7 +113,7 @@ def _find_emulator() -> Path:
 
 @contextlib.contextmanager
 def emulator() -> Iterator[str]:
-    """Also points Google's clients at it, in this process and its children."""
+    """Runs the Pub/Sub emulator, points Google's clients here and in child processes at it, and yields its address."""
     port = free_port()
     with (
         serve([_find_emulator(), f"--host={HOST}", f"--port={port}"], port) as address,
@@ -114,7 +123,7 @@ def emulator() -> Iterator[str]:
 
 
 class Relay:
-    """A port that leads to a server, until the way is `cut` (connections fail) or `stalled` (they get no answer)."""
+    """A TCP proxy for a local server. Its connections fail while it is `cut`, and get no answer while `stalled`."""
 
     def __init__(self, address: str) -> None:
         self._server = (HOST, int(address.rpartition(":")[2]))
@@ -128,6 +137,7 @@ class Relay:
 
     @contextlib.contextmanager
     def cut(self) -> Iterator[None]:
+        """Closes every connection, and refuses new ones for the length of the block."""
         self._refusing = True
         while self._sockets:
             _hang_up(self._sockets.pop())
@@ -136,27 +146,29 @@ class Relay:
 
     @contextlib.contextmanager
     def stalled(self) -> Iterator[None]:
+        """Holds back all traffic for the length of the block."""
         self._flowing.clear()
         yield
         self._flowing.set()
 
     def close(self) -> None:
-        for each in (self._listener, *self._sockets):
-            _hang_up(each)
+        for connection in (self._listener, *self._sockets):
+            _hang_up(connection)
 
     def _accept(self) -> None:
         with contextlib.suppress(OSError):
             while True:
-                near, _ = self._listener.accept()
+                client, _ = self._listener.accept()
                 if self._refusing:
-                    near.close()
+                    client.close()
                     continue
-                far = socket.create_connection(self._server)
-                self._sockets += near, far
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._pass_on, args=ends, daemon=True).start()
+                server = socket.create_connection(self._server)
+                self._sockets += client, server
+                for ends in ((client, server), (server, client)):
+                    threading.Thread(target=self._forward, args=ends, daemon=True).start()
 
-    def _pass_on(self, source: socket.socket, target: socket.socket) -> None:
+    def _forward(self, source: socket.socket, target: socket.socket) -> None:
+        """Copies one direction of a connection until it closes."""
         with contextlib.suppress(OSError):
             while data := source.recv(_RELAY_BYTES):
                 self._flowing.wait()
@@ -169,7 +181,8 @@ def _hang_up(connection: socket.socket) -> None:
         connection.shutdown(socket.SHUT_RDWR)
 
 
-def _fetched(name: str) -> Path:
+def _fetched_path(name: str) -> Path:
+    """Returns the path of something that fetch_runners.sh provides, or says how to get it."""
     if not (CACHE / name).exists():
         raise RuntimeError(f"{CACHE / name} is missing; run scripts/fetch_runners.sh")
     return CACHE / name
@@ -177,27 +190,28 @@ def _fetched(name: str) -> Path:
 
 @contextlib.contextmanager
 def prism() -> Iterator[list[str]]:
-    """Gives the options that send a pipeline there."""
+    """Runs Prism, and yields the options that send a pipeline to it."""
     port = free_port()
-    with serve([_fetched("prism"), f"-job_port={port}", "-serve_http=false"], port) as address:
+    with serve([_fetched_path("prism"), f"-job_port={port}", "-serve_http=false"], port) as address:
         yield ["--runner=PrismRunner", f"--job_endpoint={address}", "--environment_type=LOOPBACK"]
 
 
-def _flink_java(folder: str, *settings: str) -> list[object]:
-    """Writes a configuration that keeps Flink on loopback, and gives the start of a command that has Flink's jars."""
+def _flink_command(folder: str, *settings: str) -> list[object]:
+    """Writes a configuration that keeps Flink on loopback, and returns a `java` command with Flink's jars."""
     Path(folder).mkdir(exist_ok=True)
-    Path(folder, "flink-conf.yaml").write_text("\n".join([*(f"{a}: {HOST}" for a in _FLINK_ADDRESSES), *settings, ""]))
-    opened = (f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED)
-    return ["java", *_QUICK_JVM, *opened, f"-Djava.io.tmpdir={folder}", "-cp", _fetched("flink") / "*"]
+    addresses = [f"{name}: {HOST}" for name in _FLINK_ADDRESSES]
+    Path(folder, "flink-conf.yaml").write_text("\n".join([*addresses, *settings, ""]))
+    opened = (f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED_PACKAGES)
+    return ["java", *_QUICK_START_JVM_FLAGS, *opened, f"-Djava.io.tmpdir={folder}", "-cp", _fetched_path("flink") / "*"]
 
 
 @contextlib.contextmanager
 def flink_job_server() -> Iterator[str]:
-    """Stands in for the one that Beam would download. A job that names no --flink_master runs inside it."""
+    """Runs a job server in place of Beam's download, and yields its address. Jobs with no --flink_master run in it."""
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         command = [
-            *_flink_java(folder, "rest.bind-port: 0", *_FLINK_RESTARTS),
+            *_flink_command(folder, "rest.bind-port: 0", *_FLINK_RESTARTS),
             Path(__file__).with_name("FlinkJobServer.java"),
             *("--job-host", HOST, "--job-port", port, "--artifact-port", 0, "--expansion-port", 0),
             *("--artifacts-dir", Path(folder, "artifacts"), "--flink-master", "[local]", "--flink-conf-dir", folder),
@@ -208,23 +222,25 @@ def flink_job_server() -> Iterator[str]:
 
 @contextlib.contextmanager
 def flink() -> Iterator[list[str]]:
-    """Gives the options that send a pipeline to a Flink cluster inside the job server, with parallelism 2."""
+    """Runs Flink inside a job server, and yields the options that send a pipeline to it, with parallelism 2."""
     with flink_job_server() as address:
         yield ["--runner=FlinkRunner", f"--job_endpoint={address}", "--environment_type=LOOPBACK", "--parallelism=2"]
 
 
 @contextlib.contextmanager
 def flink_cluster() -> Iterator[tuple[str, Callable[[], contextlib.AbstractContextManager[str]]]]:
-    """A job manager with Flink's defaults. Gives its address, and a way to run a task manager for a block."""
-    rest, rpc = free_port(), free_port()
+    """Runs a job manager with Flink's defaults. Yields its address, and a context manager that runs a task manager."""
+    rest_port, rpc_port = free_port(), free_port()
     with tempfile.TemporaryDirectory() as folder:
-        settings = [f"rest.port: {rest}", f"jobmanager.rpc.port: {rpc}", *_FLINK_SIZES]
+        settings = [f"rest.port: {rest_port}", f"jobmanager.rpc.port: {rpc_port}", *_FLINK_SIZES]
 
         def task_manager() -> contextlib.AbstractContextManager[str]:
-            own = f"{folder}/{(port := free_port())}"
-            java = _flink_java(own, *settings, f"taskmanager.rpc.port: {port}")
-            return serve([*java, "org.apache.flink.runtime.taskexecutor.TaskManagerRunner", "--configDir", own], port)
+            port = free_port()
+            config = f"{folder}/{port}"
+            java = _flink_command(config, *settings, f"taskmanager.rpc.port: {port}")
+            main_class = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
+            return serve([*java, main_class, "--configDir", config], port)
 
-        entry = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
-        with serve([*_flink_java(folder, *settings), entry, "--configDir", folder], rest) as address:
+        main_class = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
+        with serve([*_flink_command(folder, *settings), main_class, "--configDir", folder], rest_port) as address:
             yield address, task_manager
