@@ -1,6 +1,7 @@
 """The parts of Beam that have no public interface. tests/runners/test_beam_internals.py fails if one changes."""
 
 import argparse
+import functools
 import sys
 from typing import Any
 
@@ -20,13 +21,29 @@ def is_worker_process() -> bool:
 
 
 def option_parser() -> argparse.ArgumentParser:
-    """A parser of every pipeline option that Beam knows."""
+    """Returns a parser of every pipeline option that Beam knows."""
     parser: argparse.ArgumentParser = _BeamArgumentParser(
         allow_abbrev=False, add_help=False, conflict_handler="resolve"
     )
     for group in PipelineOptions.__subclasses__():
         group._add_argparse_args(parser)  # type: ignore[arg-type]
     return parser
+
+
+def option_flags() -> dict[str, bool]:
+    """Returns each of Beam's flags, with whether it takes a value."""
+    return {flag: action.nargs != 0 for flag, action in option_parser()._option_string_actions.items()}
+
+
+class OptionsWithCachedViews(PipelineOptions):
+    """Beam builds a parser for each view, and asks for several at each step: a third of a small job's time.
+
+    A view has no values of its own, but shares those of the options, so one view of each kind is enough.
+    """
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019 (a command makes only a few options)
+    def view_as(self, cls: Any) -> Any:  # type: ignore[override]
+        return super().view_as(cls)
 
 
 def set_accumulation_mode(pcoll: PCollection[Any], mode: Any) -> None:
@@ -41,7 +58,7 @@ def set_accumulation_mode(pcoll: PCollection[Any], mode: Any) -> None:
 
 
 def schema_fields(row_type: RowTypeConstraint) -> dict[str, Any]:
-    """Each field's type, by its name."""
+    """Returns each field's type, by its name."""
     return dict(row_type._fields)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
@@ -16,12 +15,13 @@ STREAMING_RUNNER = "BundleBasedDirectRunner"
 
 
 def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> PipelineOptions:
-    """The user's Beam options, with a runner that is local and downloads nothing unless they chose another."""
-    from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, StandardOptions
+    """Returns the user's Beam options, with a runner that is local and downloads nothing unless they chose another."""
+    from apache_beam.options.pipeline_options import SetupOptions, StandardOptions
 
+    from gk_beam.runners.beam_internals import OptionsWithCachedViews
     from gk_beam.runners.shipping import ship_package
 
-    options = PipelineOptions(list(beam_args))
+    options = OptionsWithCachedViews(list(beam_args))
     standard = options.view_as(StandardOptions)
     if streaming:
         standard.streaming = True
@@ -36,18 +36,16 @@ def pipeline_options(beam_args: Sequence[str], *, streaming: bool = False) -> Pi
 
 @functools.cache
 def beam_flags() -> dict[str, bool]:
-    """Each of Beam's options, and whether it takes a value."""
-    return {flag: action.nargs != 0 for flag, action in _beam_parser()._option_string_actions.items()}
+    """Returns each of Beam's flags, with whether it takes a value."""
+    from gk_beam.runners import beam_internals
+
+    return beam_internals.option_flags()
 
 
 def check_values(beam_args: Sequence[str], fail: Callable[[str], NoReturn]) -> None:
     """Calls `fail` on a value that Beam would answer with pages of usage."""
-    parser = _beam_parser()
-    parser.error = fail  # type: ignore[method-assign, assignment]
-    parser.parse_known_args(beam_args)
-
-
-def _beam_parser() -> argparse.ArgumentParser:
     from gk_beam.runners import beam_internals
 
-    return beam_internals.option_parser()
+    parser = beam_internals.option_parser()
+    parser.error = fail  # type: ignore[method-assign, assignment]
+    parser.parse_known_args(beam_args)

@@ -26,6 +26,9 @@ def ship_package(options: PipelineOptions) -> PipelineOptions:
     """Adds the installed gk-beam to the options' extra packages if the workers will lack it, and returns them.
 
     Workers lack it if they run in Beam's own image. With an image or an environment of your own, install it there.
+
+    Args:
+        options: The pipeline's options, which are changed in place.
     """
     setup = options.view_as(SetupOptions)
     # A clone's setup.py stands for this package, and Python 3.12 and later come without the setuptools to run it.
