@@ -30,9 +30,10 @@ if TYPE_CHECKING:
     from gk_beam.transforms.combine.combine_fns import DiversityIndexFn as DiversityIndexFn
     from gk_beam.transforms.combine.combine_fns import EnvelopeDiversityFn as EnvelopeDiversityFn
     from gk_beam.transforms.combine.combine_fns import FirstMomentFn as FirstMomentFn
+    from gk_beam.transforms.combine.merge import MergeSketches as MergeSketches
     from gk_beam.transforms.combine.stats import DensitySketches as DensitySketches
     from gk_beam.transforms.combine.stats import DensityStats as DensityStats
-    from gk_beam.transforms.combine.stats import MergeSketches as MergeSketches
+    from gk_beam.transforms.multipass.compare import Compare as Compare
     from gk_beam.transforms.multipass.stats import MultiPassStats as MultiPassStats
     from gk_beam.transforms.read_points import ReadPoints as ReadPoints
     from gk_beam.transforms.rows.score import Score as Score
@@ -62,7 +63,9 @@ _MODULES = {
     "transforms.multipass.stats": "MultiPassStats",
     "transforms.rows.score": "Score",
     "transforms.rows.thin": "Thin",
-    "transforms.combine.stats": "DensitySketches DensityStats MergeSketches",
+    "transforms.combine.merge": "MergeSketches",
+    "transforms.combine.stats": "DensitySketches DensityStats",
+    "transforms.multipass.compare": "Compare",
     "transforms.rows.to_points": "RejectedRow ToPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

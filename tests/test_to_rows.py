@@ -68,3 +68,23 @@ def test_a_bigquery_graph_builds_offline(method):
     assert "WriteToBigQuery" in {each.unique_name for each in p.to_runner_api().components.transforms.values()}
     kinds = {field["name"]: field["type"] for field in write.schema["fields"]}
     assert kinds.items() >= {"key": "STRING", "window_end": "TIMESTAMP", "rejected": "INTEGER", "m2": "FLOAT"}.items()
+
+
+def test_an_order_that_is_no_whole_number():
+    with offline_pipeline() as p:
+        rows = p | beam.Create([0.0, 0.0, 100.0]) | gk.DensityStats.Globally(1.0) | gk.ToRows(orders=[0.5])
+        assert "diversity_0_5_upper:FLOAT" in gk.ToRows.bigquery_schema(rows)
+        expected = 3 * ((2 * 2**-0.5 + 1) / 3) ** 2  # n over the power mean of the densities 2, 2 and 1
+        assert_that(rows | beam.Map(lambda row: round(row.diversity_0_5, 9)), equal_to([round(expected, 9)]))
+    with pytest.raises(ValueError, match="at least 0"):
+        gk.ToRows(orders=[-1])
+
+
+def test_sketches_merged_across_keys_have_no_key_and_every_moment():
+    with offline_pipeline() as p:
+        keyed = p | beam.Create([("a", 0.0), ("b", 0.0)])
+        sketches = [keyed | f"M{order}" >> gk.DensitySketches.PerKey(1.0, moments=(order,)) for order in (3, 4)]
+        merged = sketches | beam.Flatten() | beam.Values() | gk.MergeSketches.Globally()
+        rows = merged | beam.Map(lambda sketch: sketch.report()) | gk.ToRows()
+        assert "key" not in schemas.fields_of(rows)
+        assert_that(rows | beam.Map(lambda row: (row.n, round(row.m3), round(row.m4))), equal_to([(4, 256, 1024)]))

@@ -1,22 +1,37 @@
-"""One side of many comparisons: a sketch for each sigma, and for each key if it has keys."""
+"""Saved sketches as one operand of many comparisons: a sketch for each sigma, and for each key if it has keys."""
 
+import copy
 import functools
 import os
-from collections.abc import Iterable, Mapping
+import pickle
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Union
 
 from gk_beam.errors import InputError
-from gk_beam.files import listing, saved_sketches
+from gk_beam.files import listing, storage
+from gk_beam.files.saved_sketches import format_sigmas, merged_from
+from gk_beam.sketches import merging
 from gk_beam.sketches.accumulator import Accumulator, restore
+from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
+from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.tables.adapters import objects
+from gk_beam.tables.labels import Label
 
-SketchSource = DensitySketch | bytes | str | os.PathLike[str] | Mapping[Any, DensitySketch | bytes]
-_HELD = 4  # sketches that stay decoded, with their trees and counters
+SketchSource = Union[DensitySketch, bytes, str, os.PathLike[str], Mapping[Any, DensitySketch | bytes], "SketchSet"]
+_CACHED_OPERANDS = 4  # sketches that stay decoded, with their trees and counters
+
+
+def open_operand(stored: bytes | None, settings: Settings) -> Operand:
+    """Decodes a sketch for comparing, with the `delta` of these settings. None stands for a sketch of no points."""
+    if stored is None:
+        return Operand(Accumulator(settings))
+    sketch = restore(stored, sampling_seed=reseeded(settings, len(stored)).sampling_seed)
+    return Operand(merging.with_settings(sketch, replace(sketch.settings, delta=settings.delta)))
 
 
 class SketchSet:
@@ -24,51 +39,52 @@ class SketchSet:
 
     def __init__(self, name: str, keyed: bool, sketches: Iterable[tuple[str | None, DensitySketch]]) -> None:
         self.name, self.keyed = name, keyed
-        self._stored: dict[tuple[str | None, float], bytes] = {}
         self.settings: dict[float, Settings] = {}  # of the first sketch at each sigma
-        self.columns = 0  # of the points as they were given
+        self.columns = 0  # how many coordinates the points were given with
+        self._stored: dict[tuple[str | None, float], bytes] = {}
+        self._path: str | None = None  # where `_stored` is, if it has been left out
         for key, sketch in sketches:
             settings, columns = sketch.settings, unwrap(sketch).intake.columns
             if (key, settings.sigma) in self._stored:
                 raise InputError(f"{name} has the key {key} twice")
             self._stored[key, settings.sigma] = sketch.to_bytes()
-            self._check(self.settings.setdefault(settings.sigma, settings), settings)
+            self.settings.setdefault(settings.sigma, settings)
+            self.check(settings)
             self.check_columns(columns, "another of its sketches")
             self.columns = self.columns or columns
         if not self._stored:
             raise InputError(f"{name} holds no sketch")
 
     @classmethod
-    def read(cls, pattern: str) -> "SketchSet":
-        """Several files, and windows, add up."""
-        merged = saved_sketches.merged_from([file.path for file in listing.match([pattern])], None)
-        keyed = any(label.keyed for label, _ in merged)
-        return cls(pattern, keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
+    def of(cls, source: SketchSource) -> "SketchSet":
+        """Takes a transform's argument. The sketches of several files, and of several windows, are merged."""
+        if isinstance(source, SketchSet):
+            return source
+        if isinstance(source, str | os.PathLike):
+            merged = merged_from([file.path for file in listing.match([os.fspath(source)])], None)
+            keyed = any(label.keyed for label, _ in merged)
+            return cls(os.fspath(source), keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
+        pairs = source.items() if isinstance(source, Mapping) else [(None, source)]
+        return cls("the baseline", isinstance(source, Mapping), ((objects.key_of(k), _as_sketch(v)) for k, v in pairs))
 
-    @classmethod
-    def of(cls, given: "SketchSource | SketchSet") -> "SketchSet":
-        if isinstance(given, SketchSet):
-            return given
-        if isinstance(given, str | os.PathLike):
-            return cls.read(os.fspath(given))
-        pairs = given.items() if isinstance(given, Mapping) else [(None, given)]
-        return cls("the baseline", isinstance(given, Mapping), ((objects.key_of(k), _sketch(v)) for k, v in pairs))
+    def share(self, path: str) -> "SketchSet":
+        """Returns a copy that keeps its sketches in this file, which workers can read, and so out of a job's graph."""
+        with storage.atomic_write(path) as file:
+            pickle.dump(self._stored, file, pickle.HIGHEST_PROTOCOL)
+        shared = copy.copy(self)
+        shared._path = path
+        return shared
 
     def keys(self) -> set[str | None]:
-        return {key for key, _ in self._stored} if self.keyed else set()
+        return {key for key, _ in self._load()} if self.keyed else set()
 
     def check(self, settings: Settings) -> None:
         """Refuses settings whose sketches could not be compared with these."""
         if settings.sigma not in self.settings:
-            raise InputError(
-                f"{self.name} has sigma {saved_sketches.listed(self.settings)}, "
-                f"and cannot be compared at sigma {saved_sketches.listed([settings.sigma])}"
-            )
-        self._check(self.settings[settings.sigma], settings)
-
-    def _check(self, mine: Settings, theirs: Settings) -> None:
+            sigmas, wanted = format_sigmas(self.settings), format_sigmas([settings.sigma])
+            raise InputError(f"{self.name} has sigma {sigmas}, and cannot be compared at sigma {wanted}")
         try:
-            Accumulator(mine).check_alike(Accumulator(theirs), "compare")
+            self.settings[settings.sigma].check_same_space(settings, "compare")
         except ValueError as error:
             raise InputError(f"{self.name}: {error}") from None
 
@@ -76,29 +92,38 @@ class SketchSet:
         if self.columns and columns not in (0, self.columns):
             raise InputError(f"{self.name} has points of dimension {self.columns}, but {other} has dimension {columns}")
 
-    def side(self, key: str | None, settings: Settings) -> Operand:
-        """Its intervals will have the `delta` of these settings."""
-        side: Operand = self._sides(key if self.keyed else None, settings)
-        return side
+    def compare(self, other: "SketchSet", settings: Sequence[Settings]) -> list[tuple[Label, Comparison]]:
+        """Compares these sketches (a) with the others (b), key by key, in this process."""
+        labels = [Label(True, key) for key in self.keys() | other.keys()] or [Label()]
+        return [(x, compare(self.operand(x.key, s), other.operand(x.key, s))) for s in settings for x in labels]
+
+    def operand(self, key: str | None, settings: Settings) -> Operand:
+        """Returns this key's sketch at the sigma of these settings, ready for comparing."""
+        operand: Operand = self._cached_open(key if self.keyed else None, settings)
+        return operand
 
     @functools.cached_property
-    def _sides(self) -> Any:
-        return functools.lru_cache(_HELD)(self._opened)
+    def _cached_open(self) -> Any:
+        return functools.lru_cache(_CACHED_OPERANDS)(self._open)
 
-    def _opened(self, key: str | None, settings: Settings) -> Operand:
-        if (stored := self._stored.get((key, settings.sigma))) is None:
-            return Operand(Accumulator(settings))
-        sketch = wrap(restore(stored, sampling_seed=reseeded(settings, len(stored)).sampling_seed))
-        return Operand(unwrap(saved_sketches.under(sketch, replace(sketch.settings, delta=settings.delta))))
+    def _open(self, key: str | None, settings: Settings) -> Operand:
+        return open_operand(self._load().get((key, settings.sigma)), settings)
+
+    def _load(self) -> dict[tuple[str | None, float], bytes]:
+        if self._path and not self._stored:
+            with storage.open_file(self._path) as file:
+                self._stored = pickle.load(file)
+        return self._stored
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_sides"}
+        state = {name: value for name, value in vars(self).items() if name != "_cached_open"}
+        return state | {"_stored": {}} if self._path else state
 
 
-def _sketch(given: object) -> DensitySketch:
-    if isinstance(given, bytes):
-        return DensitySketch.from_bytes(given)
-    if not isinstance(given, DensitySketch):
+def _as_sketch(value: object) -> DensitySketch:
+    if isinstance(value, bytes):
+        return DensitySketch.from_bytes(value)
+    if not isinstance(value, DensitySketch):
         kinds = "a DensitySketch, its bytes, a dict of those by key, or the path of a saved one"
-        raise ValueError(f"a baseline is {kinds}, not {type(given).__name__}")
-    return given
+        raise ValueError(f"a baseline is {kinds}, not {type(value).__name__}")
+    return value

@@ -1,1 +1,6 @@
-"""Whole pipelines from files to results, with no terminal in them."""
+"""The pipelines behind the commands. Each is read | public transform | write, with no terminal in it.
+
+Files that have been inspected come in, with Beam's options. `batch.py`, the file to read first, splits the files, runs
+the pipeline and reports on rejected rows; `collect.py` brings results back from the workers. Each `*_job.py` builds one
+command's pipeline between those two.
+"""

@@ -15,7 +15,7 @@ from gk_beam.files.dataset import Dataset
 from gk_beam.sketches.points import Points, embed, present
 from gk_beam.sketches.settings import MAX_SIGMAS, Settings
 
-_PLACES = 8  # to sample in the input, which may be sorted
+_SAMPLED_PARTS = 8  # separate parts to sample of the input, which may be sorted
 _SAMPLE_VALUES = 1 << 20  # coordinates; the search for neighbours then takes a fraction of a second
 _PROBES = 128  # points whose distances are measured
 _NEAR_QUANTILE, _FAR_QUANTILE = 0.25, 0.95  # not the extremes, which one pair or one outlier would set
@@ -24,10 +24,10 @@ _PLATEAU_SLOPE = 0.3  # of log DI against log sigma; points spread along a line 
 _PLATEAU_DROP = 1.5  # a plateau lies at least this factor from both ends, where the index always levels off
 
 
-def choose(plan: Dataset, settings: Settings, steps: int) -> list[float]:
-    """From where most points are distinct to where all are alike, evenly on a log scale."""
+def choose_sigmas(dataset: Dataset, settings: Settings, steps: int) -> list[float]:
+    """Returns sigmas from where most points are distinct to where all are alike, evenly on a log scale."""
     rng = np.random.default_rng(settings.seed)
-    points = np.unique(_sample(plan, settings, rng), axis=0)
+    points = np.unique(_sample(dataset, settings, rng), axis=0)
     if len(points) < 2:
         raise InputError("the rows sampled are all one point, so they suggest no range; give --sigma")
     magnitude = np.abs(points).max()
@@ -40,26 +40,26 @@ def choose(plan: Dataset, settings: Settings, steps: int) -> list[float]:
     return sorted({float(f"{sigma:.2g}") for sigma in np.geomspace(near, max(far, near), steps) * magnitude})
 
 
-def _sample(plan: Dataset, settings: Settings, rng: np.random.Generator) -> NDArray[Any]:
-    splits = plan.splits(plan.size // _PLACES + 1)
-    splits = splits[:: -(-len(splits) // _PLACES)]
-    each = max(_SAMPLE_VALUES // plan.dimension // len(splits), _PROBES)
+def _sample(dataset: Dataset, settings: Settings, rng: np.random.Generator) -> NDArray[Any]:
+    splits = dataset.splits(dataset.size // _SAMPLED_PARTS + 1)
+    splits = splits[:: -(-len(splits) // _SAMPLED_PARTS)]
+    per_split = max(_SAMPLE_VALUES // dataset.dimension // len(splits), _PROBES)
     parts, reason = [], "there is no data below the header"
     for split in splits:
         with closing(reader.read_split(split, settings)) as blocks:
-            for rows in islice(blocks, _PLACES // len(splits)):
+            for rows in islice(blocks, _SAMPLED_PARTS // len(splits)):
                 coords, _ = present(Points(rows.coords, rows.weights))
                 if len(coords):
-                    parts.append(embed(coords[rng.permutation(len(coords))[:each]], settings).astype(np.float64))
+                    parts.append(embed(coords[rng.permutation(len(coords))[:per_split]], settings).astype(np.float64))
                 else:
                     reason = rows.rejects.reasons[0] if rows.rejects else "every weight is 0"
     if not parts:
         raise InputError(f"no usable row among those sampled: {reason}")
-    return rng.permutation(np.concatenate(parts))[: each * len(splits)]
+    return rng.permutation(np.concatenate(parts))[: per_split * len(splits)]
 
 
-def plateau(sigmas: Sequence[float], indices: Sequence[float]) -> tuple[float, float] | None:
-    """The sigma and diversity index in the middle of the flattest step between the two ends, if it is flat."""
+def find_plateau(sigmas: Sequence[float], indices: Sequence[float]) -> tuple[float, float] | None:
+    """Returns the sigma and diversity index in the middle of the flattest step between the two ends, if it is flat."""
     if len(sigmas) < 2 or min(indices) <= 0:
         return None
     logs, levels = np.log(sigmas), np.log(indices)

@@ -12,6 +12,7 @@ from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches import report
 from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import consistent
+from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.input_buffer import Batch, Intake
 from gk_beam.sketches.report import Answers, Report
@@ -91,14 +92,10 @@ class Accumulator:
 
     def check_alike(self, other: "Accumulator", verb: str = "merge") -> None:
         mine, theirs = self.settings, other.settings
-        if mine is not theirs and mine != theirs:
-            for name, a, b in (
-                ("sigma", mine.sigma, theirs.sigma),
-                ("seed", mine.seed, theirs.seed),
-                ("coordinates", _coordinates(mine), _coordinates(theirs)),
-            ):
-                if a != b:
-                    raise ValueError(f"cannot {verb} sketches of different {name}: {a} and {b}")
+        if mine.sigma != theirs.sigma:
+            raise ValueError(f"cannot {verb} sketches of different sigma: {mine.sigma} and {theirs.sigma}")
+        if mine is not theirs:
+            mine.check_same_space(theirs, verb)
         if other.dimension and not self.dimension:
             mine.check_dimension(other.intake.columns)
         elif other.dimension not in (0, self.dimension):
@@ -147,14 +144,17 @@ class Accumulator:
         """Of any one point so far."""
         return self._lightest
 
-    def sample(self) -> Sample | None:
-        """The points or a sample of them, unless there are none or only cells."""
+    def sample(self) -> Sample:
+        """Returns the points or a sample of them; while it has only cells, a few points that stand for each cell."""
         self.compact()
         state = self._state
         if isinstance(state, DistinctPoints):
             return Sample.whole(*state.points())
+        if isinstance(state, GridSummary) and (table := state.whole_cells) is not None:
+            return replace(Sample.whole(*cells.stand_ins(table.rows, table.grid)), lightest=self._lightest)
         reservoir = state.reservoir if isinstance(state, GridSummary) else state
-        return reservoir.sample() if isinstance(reservoir, Reservoir) else None
+        assert isinstance(reservoir, Reservoir), "it has no points, or was made for one statistic"
+        return reservoir.sample()
 
     def to_bytes(self) -> bytes:
         self.compact()
@@ -193,9 +193,3 @@ def restore(data: bytes, plan: SummarySpec = ALL_STATISTICS, sampling_seed: int 
         accumulator._summarised().read(reader)
     wire.require(reader.finished, "bytes are left over")
     return accumulator
-
-
-def _coordinates(settings: Settings) -> str:
-    if settings.geo:
-        return "geographic"
-    return ("normalized" if settings.normalize else "plain") + (f" in units {settings.scale}" if settings.scale else "")

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from statistics import NormalDist
 from typing import Any, TypedDict
@@ -96,6 +97,17 @@ class Settings:
             del found["sampling_seed"]
         return found
 
+    def check_same_space(self, other: "Settings", verb: str = "merge") -> None:
+        """Raises ValueError unless sketches with these two settings hash and place their points alike."""
+        for name, mine, theirs in (("seed", self.seed, other.seed), ("coordinates", self._space, other._space)):
+            if mine != theirs:
+                raise ValueError(f"cannot {verb} sketches of different {name}: {mine} and {theirs}")
+
+    @property
+    def _space(self) -> str:
+        kind = "geographic" if self.geo else "normalized" if self.normalize else "plain"
+        return f"{kind} in units {self.scale}" if self.scale else kind
+
     def check_dimension(self, columns: int) -> None:
         """Raises ValueError unless these settings can take points of that many columns."""
         if not 1 <= columns <= MAX_DIMENSION:
@@ -123,11 +135,12 @@ class Settings:
 
     @property
     def radius(self) -> float:
-        """Of the sphere that the points are placed on, or 0."""
+        """The radius of the sphere that the points are placed on, or 0 if there is none."""
         return EARTH_RADIUS if self.geo else float(self.normalize)
 
     @property
     def coordinate_limit(self) -> float:
+        """The largest coordinate that can be placed in the grid."""
         return MAX_SIGMAS * self.sigma
 
     @property
@@ -143,6 +156,21 @@ class Settings:
     def sample_size(self, deviation: float) -> int:
         """How many draws of this relative deviation make a mean that is within epsilon."""
         return math.ceil(min(self.z * deviation / self.epsilon, 2.0**30) ** 2)
+
+
+def for_each_sigma(sigmas: float | Iterable[float], *options: Any) -> list[Settings]:
+    """Returns settings for one sigma or for each of several, with the other fields in their order."""
+    several = _listed("sigma", sigmas) if isinstance(sigmas, Iterable) and not isinstance(sigmas, str) else [sigmas]
+    if not several:
+        raise ValueError("give at least one sigma")
+    return [Settings(sigma, *options) for sigma in dict.fromkeys(positive("sigma", each) for each in several)]
+
+
+def diversity_orders(orders: Iterable[float]) -> tuple[float, ...]:
+    listed: list[Any] = _listed("orders", orders)
+    if not all(isinstance(order, numbers.Real) and float(order) >= 0 for order in listed):
+        raise ValueError(f"each of the orders must be a number of at least 0, not {orders!r}")
+    return tuple(map(float, listed))
 
 
 def positive(name: str, value: object) -> float:

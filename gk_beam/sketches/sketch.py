@@ -3,7 +3,6 @@
 from typing import Any
 
 from numpy.typing import ArrayLike
-from typing_extensions import Unpack
 
 from gk_beam.sketches import distinct, report
 from gk_beam.sketches.accumulator import Accumulator, restore
@@ -14,7 +13,7 @@ from gk_beam.sketches.locating import hot_spots
 from gk_beam.sketches.points import Element, as_points, embedded
 from gk_beam.sketches.report import Answers, HotSpot, Report
 from gk_beam.sketches.sampling import whole_set
-from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Options, Settings
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings
 
 NO_BUDGET = 2**62
 
@@ -23,8 +22,9 @@ class DensitySketch:
     """The diversity index, M1 and higher moments of a stream of points, in at most `max_bytes`.
 
     The statistics are those of Qin Zhang, "Streaming Algorithms for Gaussian Kernel Density Statistics". The sketch is
-    exact for few points. Up to three dimensions it then keeps grid cells, good to about 0.1%, and samples only when
-    those overflow; in more, it is exact while the distinct points fit. Each `Estimate` names what answered.
+    exact for few points. Up to three dimensions it then keeps grid cells, which err by about 0.01%, and samples only
+    when those overflow; in more, it is exact while the distinct points fit. Each `Estimate` names its method. A sketch
+    holds some of the points themselves, so guard it as you do them.
 
     Args:
         sigma: The distance at which two points are 61% alike, in the points' units.
@@ -33,9 +33,9 @@ class DensitySketch:
         max_bytes: A cap on the serialised size. Where it keeps epsilon from being met, the intervals are wider.
         seed: Chooses the hashes. Only sketches with the same seed merge.
         moments: The orders p >= 2 to report.
-        geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
-        normalize: Scale each point to unit length.
-        scale: One unit a column, to divide it by.
+        geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+        normalize: Whether to scale each point to unit length.
+        scale: A unit for each coordinate, to divide it by.
         sampling_seed: For tests. Past the budget a sketch samples afresh each time; with this, the same calls give the
             same numbers. Do not merge two sketches that were given one such seed and the very same batches. Copies
             and stored sketches do not keep it.
@@ -78,7 +78,7 @@ class DensitySketch:
         return self._accumulator.dimension
 
     def update(self, points: Element, weights: ArrayLike | None = None) -> None:
-        """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point a row) or `Points`.
+        """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
 
         Raises:
             ValueError: Naming the first unusable point. The sketch is then as it was.
@@ -87,6 +87,8 @@ class DensitySketch:
 
     def merge(self, other: "DensitySketch") -> None:
         """Adds the points of `other`, which is untouched. This sketch's budget and moments stay in force.
+
+        So to merge sketches whose budgets differ, start from the one with the largest, as `MergeSketches` does.
 
         Raises:
             ValueError: If sigma, seed, dimension or the kind of coordinates differ.
@@ -123,7 +125,7 @@ class DensitySketch:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "DensitySketch":
-        """Raises ValueError if the bytes are truncated, altered or of a newer format."""
+        """Opens a stored sketch. Raises ValueError if the bytes are truncated, altered or of a newer format."""
         sketch = cls.__new__(cls)
         sketch._accumulator = restore(data)
         return sketch
@@ -136,6 +138,7 @@ class DensitySketch:
 
 
 def wrap(accumulator: Accumulator) -> DensitySketch:
+    """Returns the public face of an accumulator, without copying it."""
     sketch = DensitySketch.__new__(DensitySketch)
     sketch._accumulator = accumulator
     return sketch
@@ -145,13 +148,41 @@ def unwrap(sketch: DensitySketch) -> Accumulator:
     return sketch._accumulator
 
 
-def exact(points: Element, sigma: float, weights: ArrayLike | None = None, **options: Unpack[Options]) -> Report:
-    """The statistics by their definition, in linear memory and at worst quadratic time.
+def exact(
+    points: Element,
+    sigma: float,
+    weights: ArrayLike | None = None,
+    *,
+    epsilon: float = 0.02,
+    delta: float = 0.05,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+    seed: int = 0,
+    moments: tuple[int, ...] = (2,),
+    geo: bool = False,
+    normalize: bool = False,
+    scale: tuple[float, ...] | None = None,
+    sampling_seed: int | None = None,
+) -> Report:
+    """Computes the statistics by their definition, in linear memory and at worst quadratic time.
 
     The intervals cover rounding alone: 1e-10 in each density, or 1e-5 above 16 dimensions, where float32 is used. It
-    takes `DensitySketch`'s options; those that size a sketch have no effect.
+    takes all of a sketch's options, so that one set serves for both.
+
+    Args:
+        points: A number, a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
+        sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
+        weights: One for each point, or one for all.
+        epsilon: Has no effect here.
+        delta: Has no effect here.
+        max_bytes: Has no effect here.
+        seed: Has no effect here.
+        moments: The orders p >= 2 of the moments to report.
+        geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+        normalize: Whether to scale each point to unit length.
+        scale: A unit for each coordinate, to divide it by.
+        sampling_seed: Has no effect here.
     """
-    settings = Settings(sigma, **{**options, "max_bytes": NO_BUDGET})  # type: ignore[arg-type]
+    settings = Settings(sigma, epsilon, delta, NO_BUDGET, seed, moments, geo, normalize, scale, sampling_seed)
     batch = as_points(points, weights)
     coords, masses = embedded(batch, settings)
     if not len(coords):

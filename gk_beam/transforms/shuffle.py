@@ -1,4 +1,8 @@
-"""A GroupByKey of large values. A runner that would hold them all in memory gets tickets to files instead."""
+"""A GroupByKey or Flatten of large values that does not fill the local runner's memory.
+
+Each value travels pickled, as a chunk. A runner that would keep all the chunks in memory gets only references to
+them, and the pickles are spilled to a temporary folder.
+"""
 
 import atexit
 import contextlib
@@ -11,43 +15,50 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.combiners import Count
 
 from gk_beam.runners.description import Runner
 
-_LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less in memory than a ticket does to follow
-_PARCEL = tuple[str, bytes, str, int]  # what kind of value, and its pickle; or the file and the offset of that
-Chunk = Any
+_LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory than to read back
+
+# The name of the value's type, and then either its pickle or, if that was spilled, the file and the offset.
+Chunk = tuple[str, bytes, str, int]
 
 
 class SpillingShuffle:
-    """Values are sent as (key, value), and come out in groups of parcels, which `opened` reads one at a time."""
+    """Turns (number, value) into (number, chunk) before a shuffle. `read_chunks` gives the values back after it."""
 
     def __init__(self, pipeline: beam.Pipeline) -> None:
-        self._folder: str | None = None
+        self.folder: str | None = None  # where chunks are spilled, if they are
         runner = Runner.of(pipeline)
         if runner.shuffles_in_memory and runner.shares_local_files:
-            self._folder = tempfile.mkdtemp(prefix="gk-beam-")
-            atexit.register(shutil.rmtree, self._folder, ignore_errors=True)
+            self.folder = tempfile.mkdtemp(prefix="gk-beam-")
+            atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
 
     def packed(self, values: Any, label: str, *, shared: bool = False) -> Any:
-        """`shared` says that the values come from a collection that others may read too.
+        """Encodes the values as chunks.
 
-        The local runner does not finish a Flatten until all the readers of what led to it have run, and one of those
-        may be waiting for our result. A GroupByKey in between frees it.
+        Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too. The local
+        runner does not finish a Flatten until all the readers of its ancestors have run, and one of those may be
+        waiting for our result. A GroupByKey in between breaks that cycle.
         """
-        parcels = values | label >> beam.ParDo(_Pack(self._folder)).with_output_types(tuple[int, _PARCEL])
-        if not (shared and self._folder):
-            return parcels
-        apart = beam.FlatMapTuple(_apart).with_output_types(tuple[int, _PARCEL])
-        return parcels | f"{label}Group" >> beam.GroupByKey() | f"{label}Ungroup" >> apart
+        chunks = values | label >> beam.ParDo(_WriteChunksFn(self.folder)).with_output_types(tuple[int, Chunk])
+        if not (shared and self.folder):
+            return chunks
+        ungroup = beam.FlatMapTuple(_ungroup).with_output_types(tuple[int, Chunk])
+        return chunks | f"{label}Group" >> beam.GroupByKey() | f"{label}Ungroup" >> ungroup
 
     def clear_after(self, results: Any) -> None:
-        if self._folder:
-            _ = results | "CountResults" >> Count.Globally() | "ClearShuffle" >> beam.Map(_clear, self._folder)
+        """Deletes the spilled chunks once this collection is complete."""
+        if self.folder:
+            complete = beam.pvalue.AsIter(results | "AwaitResults" >> beam.FlatMap(lambda _: ()))
+            _ = (
+                results.pipeline
+                | "OnceDone" >> beam.Impulse()
+                | "ClearSpills" >> beam.Map(_clear, self.folder, complete)
+            )
 
 
-class _Pack(beam.DoFn):
+class _WriteChunksFn(beam.DoFn):
     def __init__(self, folder: str | None) -> None:
         self._folder = folder
 
@@ -56,9 +67,9 @@ class _Pack(beam.DoFn):
 
     def process(self, element: tuple[int, Any]) -> Iterator[Any]:
         key, value = element
-        data, kind = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), type(value).__name__
+        data, type_name = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), type(value).__name__
         if not self._path or len(data) < _LEAST_SPILLED_BYTES:
-            yield key, (kind, data, "", 0)
+            yield key, (type_name, data, "", 0)
             return
         try:
             with open(self._path, "ab") as file:
@@ -68,27 +79,27 @@ class _Pack(beam.DoFn):
             raise ValueError(
                 f"cannot keep rows in {self._folder}: {error.strerror}; set TMPDIR to a roomier folder"
             ) from error
-        yield key, (kind, b"", self._path, offset)
+        yield key, (type_name, b"", self._path, offset)
 
 
-def read_chunks(parcels: Iterable[Chunk], *kinds: type) -> Iterator[Any]:
-    """The values of these kinds."""
-    names = [kind.__name__ for kind in kinds]
-    for name, data, path, offset in parcels:
-        if name in names and not path:
+def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:
+    """Decodes the values of these types, one at a time, and skips the others unread."""
+    wanted = [each.__name__ for each in types]
+    for type_name, data, path, offset in chunks:
+        if type_name in wanted and not path:
             yield pickle.loads(data)
-        elif name in names:
+        elif type_name in wanted:
             with open(path, "rb") as file:
                 file.seek(offset)
                 value = pickle.load(file)
             yield value
 
 
-def _apart(key: int, parcels: Iterable[Chunk]) -> Iterator[tuple[int, Chunk]]:
-    return ((key, parcel) for parcel in parcels)
+def _ungroup(key: int, chunks: Iterable[Chunk]) -> Iterator[tuple[int, Chunk]]:
+    return ((key, chunk) for chunk in chunks)
 
 
-def _clear(_: int, folder: str) -> None:
+def _clear(impulse: bytes, folder: str, complete: Iterable[None]) -> None:
     for entry in os.scandir(folder):
         with contextlib.suppress(OSError):
             os.remove(entry)

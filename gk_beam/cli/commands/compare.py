@@ -17,10 +17,8 @@ from gk_beam.files.output import sketch_files
 
 if TYPE_CHECKING:
     from gk_beam.files.sketch_set import SketchSet
-    from gk_beam.jobs.comparing import Found
+    from gk_beam.jobs.compare_job import LabelledComparison
     from gk_beam.sketches.settings import Settings
-
-_Sides = dict[int, "SketchSet"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,63 +34,69 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.files.sketch_set import SketchSet
 
-    names = args.a, args.b
-    paths = [[file.path for file in listing.match([name])] for name in names]
+    patterns = {"a": args.a, "b": args.b}
+    first_files = {name: listing.match([pattern])[:1] for name, pattern in patterns.items()}
     if args.output:
         storage.check_writable(args.output)
-    saved = {at: SketchSet.read(names[at]) for at in (0, 1) if any(map(sketch_files.holds_sketches, paths[at][:1]))}
-    for each in saved.values():
-        report_flags.adopt(args, each)
-    found, settings = _of_sketches(saved, args) if len(saved) == 2 else _with_files(saved, args, beam_args)
-    _warn_if_imprecise(found, settings, args, saved=bool(saved))
-    found.sort(key=lambda pair: (pair[0].order(), pair[1].sigma))
-    lines = [json.dumps(label.fields() | comparison.to_dict()) for label, comparison in found]
+    saved = {
+        name: SketchSet.of(patterns[name])
+        for name, files in first_files.items()
+        if any(sketch_files.holds_sketches(file.path) for file in files)
+    }
+    for sketches in saved.values():
+        report_flags.adopt(args, sketches)
+    compared, settings = _compare_saved(saved, args) if len(saved) == 2 else _compare_files(saved, args, beam_args)
+    _warn_if_imprecise(compared, settings, args, saved=bool(saved))
+    compared.sort(key=lambda pair: (pair[0].order(), pair[1].sigma))
+    lines = [json.dumps(label.fields() | comparison.to_dict()) for label, comparison in compared]
     results.show(lines, settings, args, functools.partial(comparisons.render, a=args.a, b=args.b))
     return 0
 
 
-def _of_sketches(saved: _Sides, args: argparse.Namespace) -> tuple[list[Found], Settings]:
-    from gk_beam.jobs import comparing
-
-    if args.key and not (saved[0].keyed or saved[1].keyed):
+def _compare_saved(saved: dict[str, SketchSet], args: argparse.Namespace) -> tuple[list[LabelledComparison], Settings]:
+    if args.key and not (saved["a"].keyed or saved["b"].keyed):
         raise InputError("--key is for point files, and these sketches were saved without it")
-    first = next(iter(saved[0].settings.values()))
+    first = next(iter(saved["a"].settings.values()))
     args.delta, args.epsilon = args.delta or first.delta, args.epsilon or first.epsilon
     args.geo, args.max_bytes = None, first.max_bytes
     settings = [replace(each, sampling_seed=0) for each in sketch_flags.settings_from(args, geo=first.geo)]
-    for side in saved.values():
+    for sketches in saved.values():
         for each in settings:
-            side.check(each)
-    saved[0].check_columns(saved[1].columns, args.b)
-    return list(comparing.compared(saved[0], saved[1], settings)), settings[0]
+            sketches.check(each)
+    saved["a"].check_columns(saved["b"].columns, args.b)
+    return saved["a"].compare(saved["b"], settings), settings[0]
 
 
-def _with_files(saved: _Sides, args: argparse.Namespace, beam_args: list[str]) -> tuple[list[Found], Settings]:
-    first, *second = [at for at in (0, 1) if at not in saved]
-    args.files = [(args.a, args.b)[first]]
-    plan = input_flags.dataset_from(args)
-    plans = {first: plan} | {at: input_flags.reference_from(plan, [args.b], args) for at in second}
-    settings = sketch_flags.settings_from(args, geo=plan.geo)
-    for side in saved.values():
-        side.check_columns(plan.dimension, args.files[0])
+def _compare_files(
+    saved: dict[str, SketchSet], args: argparse.Namespace, beam_args: list[str]
+) -> tuple[list[LabelledComparison], Settings]:
+    first, *second = [name for name in ("a", "b") if name not in saved]
+    args.files = [getattr(args, first)]
+    dataset = input_flags.dataset_from(args)
+    datasets = {first: dataset} | {name: input_flags.reference_from(dataset, [args.b], args) for name in second}
+    settings = sketch_flags.settings_from(args, geo=dataset.geo)
+    for sketches in saved.values():
+        sketches.check_columns(dataset.dimension, args.files[0])
         for each in settings:
-            side.check(each)
+            sketches.check(each)
 
     from gk_beam.jobs import batch, compare_job
 
-    for each_plan in plans.values():
-        batch.check_outputs(each_plan, args.output, args.rejected)
-    launch = input_flags.job_options_from(plan, args, beam_args)
-    return compare_job.run(plans, saved, settings, launch, one_pass=args.one_pass), settings[0]
+    for files in datasets.values():
+        batch.check_outputs(files, args.output, args.rejected)
+    job_options = input_flags.job_options_from(dataset, args, beam_args)
+    return compare_job.run(datasets, saved, settings, job_options, one_pass=args.one_pass), settings[0]
 
 
-def _warn_if_imprecise(found: Sequence[Found], settings: Settings, args: argparse.Namespace, *, saved: bool) -> None:
-    wide = [each for _, each in found if not each.within(settings.epsilon)]
+def _warn_if_imprecise(
+    compared: Sequence[LabelledComparison], settings: Settings, args: argparse.Namespace, *, saved: bool
+) -> None:
+    wide = [each for _, each in compared if not each.within(settings.epsilon)]
     if not wide:
         return
     remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
     remedy = "compare the files themselves, or sketches with a larger --max-bytes" if saved else remedy
     if any(each.union.method == "bracket" for each in wide):
         remedy = f"one pass can only bracket the counts in this many dimensions; {remedy}"
-    which = "an interval is" if len(found) == 1 else f"in {len(wide):,} of {len(found):,} results an interval is"
+    which = "an interval is" if len(compared) == 1 else f"in {len(wide):,} of {len(compared):,} results an interval is"
     console.warn(f"{which} wider than the {100 * settings.epsilon:g}% of the union aimed for: {remedy}")

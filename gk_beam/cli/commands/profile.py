@@ -33,29 +33,31 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import batch, sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
-    plan = input_flags.dataset_from(args)
-    batch.check_outputs(plan, args.output, args.rejected, args.plot)
+    dataset = input_flags.dataset_from(args)
+    batch.check_outputs(dataset, args.output, args.rejected, args.plot)
     if args.sigma:
-        settings = sketch_flags.settings_from(args, geo=plan.geo)
+        settings = sketch_flags.settings_from(args, geo=dataset.geo)
     else:
-        lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=plan.geo))
-        lenient.check_dimension(plan.dimension)
-        settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose(plan, lenient, args.steps)]
-    launch = input_flags.job_options_from(plan, args, beam_args)
-    found, _ = stats_job.run(plan, settings, launch, orders=args.orders, one_pass=args.one_pass)
-    status = results.deliver(found, settings[0], args)
+        lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=dataset.geo))
+        lenient.check_dimension(dataset.dimension)
+        settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose_sigmas(dataset, lenient, args.steps)]
+    job_options = input_flags.job_options_from(dataset, args, beam_args)
+    reports, _ = stats_job.run(dataset, settings, job_options, orders=args.orders, one_pass=args.one_pass)
+    status = results.deliver(reports, settings[0], args)
 
-    records = sorted((result.record() for result in found), key=lambda record: record["sigma"])
-    level = sigma_range.plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
-    if level:
-        near = table.length(level[0], geo=plan.geo)
-        near += f" (cosine {table.half_alike_cosine(level[0])})" * args.normalize
-        console.note(f"the diversity levels off near sigma {near}: the data has about {level[1]:,.0f} natural clusters")
+    records = sorted((result.record() for result in reports), key=lambda record: record["sigma"])
+    plateau = sigma_range.find_plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
+    if plateau:
+        near = table.length(plateau[0], geo=dataset.geo)
+        near += f" (cosine {table.half_alike_cosine(plateau[0])})" * args.normalize
+        console.note(
+            f"the diversity levels off near sigma {near}: the data has about {plateau[1]:,.0f} natural clusters"
+        )
     else:
         console.note("no plateau stands out, so choose the distance within which you would call two points alike")
     if args.plot:
         if not records[0]["n"]:
             raise InputError("every weight is 0, so there is nothing to plot")
-        unit = "" if plan.geo else " (after scaling)" if args.scale or args.normalize else " (in the data's units)"
-        figures.save(plot.draw(records, settings[0], figures.title(plan), unit, level), args.plot)
+        unit = "" if dataset.geo else " (after scaling)" if args.scale or args.normalize else " (in the data's units)"
+        figures.save(plot.draw(records, settings[0], figures.title(dataset), unit, plateau), args.plot)
     return status

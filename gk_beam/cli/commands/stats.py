@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
     from gk_beam.tables.groups import Windows
 
-_ALL_DISTINCT = 0.99  # of the rows
-_ALL_ALIKE = 1.05  # a diversity index
-_TELLING_ROWS = 10  # a group; fewer are all distinct or all alike at most sigmas
+_ALL_DISTINCT = 0.99  # a diversity index of this share of the rows means that sigma is too small
+_ALL_ALIKE = 1.05  # and one this low means that it is too large
+_LEAST_ROWS = 10  # in a group; fewer are all distinct or all alike at most sigmas
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,44 +45,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.plot:
         figures.check(args.plot)
-    extras = report_flags.report_options_from(args, mapped=bool(args.plot))
+    report_options = report_flags.report_options_from(args, mapped=bool(args.plot))
     if not args.sigma:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
-    windows = _windows(args)
-    plan = input_flags.dataset_from(args, time=args.time_column)
-    settings = sketch_flags.settings_from(args, geo=plan.geo)
+    windows = _windows_from(args)
+    dataset = input_flags.dataset_from(args, time=args.time_column)
+    settings = sketch_flags.settings_from(args, geo=dataset.geo)
     for each in settings:
-        extras.check(each, keyed=bool(args.key), columns=plan.dimension)
-    hot_spot_files.check_columns(args.output, plan.dimension)
+        report_options.check(each, keyed=bool(args.key), columns=dataset.dimension)
+    hot_spot_files.check_columns(args.output, dataset.dimension)
 
     from gk_beam.jobs import batch, stats_job
 
-    batch.check_outputs(plan, args.output, args.rejected, args.save, args.plot)
-    keepers: list[stats_job.Keeper] = [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
+    batch.check_outputs(dataset, args.output, args.rejected, args.save, args.plot)
+    sketch_sinks: list[stats_job.SketchSink] = (
+        [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
+    )
     if args.plot:
         from gk_beam.cli.display.maps import Panels
 
-        keepers.append(panels := Panels())
-    launch = input_flags.job_options_from(plan, args, beam_args)
-    found, rows = stats_job.run(
-        plan,
+        sketch_sinks.append(panels := Panels())
+    job_options = input_flags.job_options_from(dataset, args, beam_args)
+    reports, rows = stats_job.run(
+        dataset,
         settings,
-        launch,
+        job_options,
         orders=args.orders,
         one_pass=args.one_pass,
         windows=windows,
-        extras=extras,
-        keepers=keepers,
+        report_options=report_options,
+        sketch_sinks=sketch_sinks,
     )
     for each in settings:
-        _warn_if_degenerate(found, each, rows * (windows.overlap if windows else 1))
-    status = results.deliver(found, settings[0], args)
+        _warn_if_degenerate(reports, each, rows * (windows.overlap if windows else 1))
+    status = results.deliver(reports, settings[0], args)
     if args.plot:
-        figures.save(panels.draw(found, plan), args.plot)
+        figures.save(panels.draw(reports, dataset), args.plot)
     return status
 
 
-def _windows(args: argparse.Namespace) -> Windows | None:
+def _windows_from(args: argparse.Namespace) -> Windows | None:
     from gk_beam.tables.groups import Windows
     from gk_beam.tables.values.times import MICROS, check_format
 
@@ -96,9 +98,9 @@ def _windows(args: argparse.Namespace) -> Windows | None:
     return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
 
 
-def _warn_if_degenerate(found: Sequence[Result], settings: Settings, rows: float) -> None:
-    indices = [result.diversity for result in found if result.sigma == settings.sigma]
-    if rows < _TELLING_ROWS * len(indices) or not any(indices):
+def _warn_if_degenerate(reports: Sequence[Result], settings: Settings, rows: float) -> None:
+    indices = [result.diversity for result in reports if result.sigma == settings.sigma]
+    if rows < _LEAST_ROWS * len(indices) or not any(indices):
         return
     at = f"at sigma {table.length(settings.sigma, geo=settings.geo)}"
     if sum(indices) >= _ALL_DISTINCT * rows:

@@ -18,10 +18,11 @@ from gk_beam.sketches.settings import integer
 
 
 def shard_count(fanout: int | None) -> int:
+    """Checks the option `fanout`. None means one shard."""
     return 1 if fanout is None else integer("fanout", fanout, 1, 2**31)
 
 
-class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
+class CombineWithFanout(beam.PTransform[Any, Any]):
     """`beam.CombinePerKey(combine_fn)`, with each key's work spread over `fanout` shards first.
 
     Windows, triggers, accumulation mode and allowed lateness stay as they are. None or 1 means no first level, and
@@ -45,7 +46,7 @@ class CombineWithFanout(beam.PTransform):  # type: ignore[type-arg]
         partial = (
             sharded
             | "CombineShards" >> beam.CombinePerKey(_FirstLevel(self._combine_fn))
-            | "Unshard" >> beam.MapTuple(unshard)
+            | "Unshard" >> beam.MapTuple(_unshard)
         )
         beam_internals.set_accumulation_mode(partial, keyed.windowing.accumulation_mode)
         return partial | "Combine" >> beam.CombinePerKey(_SecondLevel(self._combine_fn))
@@ -66,25 +67,28 @@ class ShardFn(beam.DoFn):
         yield (key, self._shard), value
 
 
-def unshard(sharded_key: tuple[Any, int], value: Any) -> tuple[Any, Any]:
+def _unshard(sharded_key: tuple[Any, int], value: Any) -> tuple[Any, Any]:
     return sharded_key[0], value
 
 
 def _can_shard(windowing: Windowing) -> bool:
+    """Whether two levels would give the same panes as one."""
     # A shard sees only some of a session's elements, and would close it at a gap that the others fill.
     if windowing.windowfn.is_merging():
         return False
-    found = windowing.triggerfn
-    if isinstance(found, trigger.AfterWatermark):
+    trigger_fn = windowing.triggerfn
+    if isinstance(trigger_fn, trigger.AfterWatermark):
         # Without a late trigger it finishes, and the second level would drop the shards' late panes or keep too many.
-        parts = [found.early, found.late]
-        return all(map(_ignores_counts, filter(None, parts))) and bool(found.late or not windowing.allowed_lateness)
-    return isinstance(found, trigger.DefaultTrigger | trigger.Always) or _ignores_counts(found)
+        parts = [trigger_fn.early, trigger_fn.late]
+        return all(map(_ignores_counts, filter(None, parts))) and bool(
+            trigger_fn.late or not windowing.allowed_lateness
+        )
+    return isinstance(trigger_fn, trigger.DefaultTrigger | trigger.Always) or _ignores_counts(trigger_fn)
 
 
-def _ignores_counts(found: Any) -> bool:
+def _ignores_counts(trigger_fn: Any) -> bool:
     """Whether a trigger repeats, and is as ready for a shard's share of the elements as for all of them."""
-    inner = found.underlying if isinstance(found, trigger.Repeatedly) else None
+    inner = trigger_fn.underlying if isinstance(trigger_fn, trigger.Repeatedly) else None
     return isinstance(inner, trigger.AfterProcessingTime | trigger.Always) or inner == trigger.AfterCount(1)
 
 
@@ -118,7 +122,7 @@ class _Level(beam.CombineFn):
 
 
 class _FirstLevel(_Level):
-    """Inputs to an encoded accumulator. Being bytes, it cannot be changed by the panes that read it again."""
+    """Combines inputs into an encoded accumulator, which, being bytes, no later pane can change."""
 
     def add_input(self, accumulator: Any, element: Any) -> Any:
         return self._fn.add_input(accumulator, element)
@@ -131,7 +135,7 @@ class _FirstLevel(_Level):
 
 
 class _SecondLevel(_Level):
-    """Encoded accumulators to the output."""
+    """Merges the encoded accumulators into the output."""
 
     def add_input(self, accumulator: Any, element: bytes) -> Any:
         return self.merge_accumulators([accumulator, self.get_accumulator_coder().decode(element)])

@@ -1,4 +1,4 @@
-"""What a report has only when asked: its comparison with a baseline, and its hot spots."""
+"""What a report has only when it is asked for: a comparison with a baseline, and hot spots."""
 
 import functools
 import logging
@@ -20,22 +20,25 @@ from gk_beam.tables.adapters import objects
 
 @dataclass(frozen=True)
 class ReportOptions:
+    """It is true if it adds anything to a report."""
+
     baseline: SketchSet | None = None
     hot_spots: int | None = None
     lenient: bool = False  # a stream must not fail on points that have too many dimensions for hot spots
 
     @classmethod
-    def of(cls, baseline: SketchSource | SketchSet | None, count: int | None) -> "ReportOptions":
+    def of(cls, baseline: SketchSource | None, hot_spot_count: int | None) -> "ReportOptions":
+        """Checks a transform's arguments, and reads the baseline."""
         return cls(
             None if baseline is None else SketchSet.of(baseline),
-            None if count is None else hot_spots.checked_count(count),
+            None if hot_spot_count is None else hot_spots.checked_count(hot_spot_count),
         )
 
     def __bool__(self) -> bool:
         return self.baseline is not None or self.hot_spots is not None
 
     def check(self, settings: Settings, *, keyed: bool, columns: int | None = None) -> None:
-        """Refuses before the work whatever can be known before it."""
+        """Refuses, before the job starts, input that these options cannot be applied to."""
         if self.baseline is not None:
             self.baseline.check(settings)
             self.baseline.check_columns(columns or 0)
@@ -45,18 +48,19 @@ class ReportOptions:
         if self.hot_spots:
             hot_spots.check_dimension(columns or 0)
 
-    def added(self, key: Any, report: Report, accumulator: Accumulator) -> Report:
+    def add_to(self, report: Report, accumulator: Accumulator, key: Any) -> Report:
+        """Returns the accumulator's report with whatever was asked for. `key` chooses among a baseline's sketches."""
         if self.baseline is not None:
-            side = self.baseline.side(objects.key_of(key) if self.baseline.keyed else None, accumulator.settings)
-            with side.lock:
-                report = replace(report, baseline=compare(side, Operand(accumulator)))
+            baseline = self.baseline.operand(objects.key_of(key) if self.baseline.keyed else None, accumulator.settings)
+            with baseline.lock:
+                report = replace(report, baseline=compare(baseline, Operand(accumulator)))
         if self.hot_spots and self.lenient and accumulator.dimension > MAX_GRID_DIMENSION:
-            _warn_of(accumulator.dimension)
+            _warn_of_no_hot_spots(accumulator.dimension)
             return replace(report, hot_spots=[])
         return replace(report, hot_spots=hot_spots.highest(accumulator, self.hot_spots)) if self.hot_spots else report
 
     def report(self, sketch: DensitySketch, key: Any = None) -> Report:
-        return self.added(key, sketch.report(), unwrap(sketch))
+        return self.add_to(sketch.report(), unwrap(sketch), key)
 
 
 class ReportSchema(NamedTuple):
@@ -69,5 +73,5 @@ class ReportSchema(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _warn_of(dimension: int) -> None:
+def _warn_of_no_hot_spots(dimension: int) -> None:
     logging.getLogger("gk_beam").warning("points of %d dimensions get no hot spots, which need at most 3", dimension)

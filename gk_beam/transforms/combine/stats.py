@@ -1,28 +1,33 @@
-"""One result per window, or per key and window, in any windowing."""
+"""One report or sketch for each window, or for each key and window, in any windowing."""
 
 from typing import Any, TypeVar
 
 import apache_beam as beam
-from typing_extensions import Unpack
+from apache_beam.pvalue import AsList, PCollection
 
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.sketches.report import Report
-from gk_beam.sketches.settings import Options
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.transforms.combine.combine_fns import DensityStatsFn, MergeFn, SketchFn
+from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
 from gk_beam.transforms.combine.fanout import CombineWithFanout, shard_count
-from gk_beam.transforms.combine.many_keys import per_key
-from gk_beam.transforms.combine.report_options import ReportOptions
+from gk_beam.transforms.combine.many_keys import reports
+from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.upstream import check_points
 
 _Key = TypeVar("_Key")
 
 
-class _Combine(beam.PTransform):  # type: ignore[type-arg]
-    def __init__(self, combine_fn: beam.CombineFn, fanout: int | None) -> None:
+class _Combine(beam.PTransform[Any, Any]):
+    """Combines points into sketches, or into reports if it is given report options."""
+
+    def __init__(self, settings: Settings, fanout: int | None, options: ReportOptions | None, *, keyed: bool) -> None:
         super().__init__()
-        self._fn = combine_fn
-        self._fanout = shard_count(fanout)
+        self._settings, self._fanout, self._options = settings, shard_count(fanout), options or ReportOptions()
+        self._options.check(settings, keyed=keyed)
+        self._report_schema = ReportSchema(settings.moments, keyed, self._options)
+        # A baseline and hot spots need the sketch, so then the report is made in a step of its own.
+        self._fn = SketchFn(settings) if options is None or options else DensityStatsFn(**settings.options())
 
     def default_label(self) -> str:
         return type(self).__qualname__
@@ -30,119 +35,205 @@ class _Combine(beam.PTransform):  # type: ignore[type-arg]
     def display_data(self) -> dict[str, Any]:
         return {**self._fn.display_data(), "fanout": self._fanout}
 
-    def _per_key(self, keyed: Any) -> Any:
-        return keyed | CombineWithFanout(self._fn, self._fanout)
-
-    def _globally(self, elements: Any, with_default: bool) -> Any:
-        # Only a bounded input in the plain global window has a "whole" that can turn out empty.
-        with_default = with_default and elements.windowing.is_default() and elements.is_bounded
+    def _globally(self, points: Any) -> Any:
+        check_points(points, self._settings)
+        # Only bounded input in the plain global window can be known to have no elements.
+        with_default = points.windowing.is_default() and points.is_bounded
         if self._fanout == 1:
-            return elements | beam.CombineGlobally(self._fn).with_defaults(with_default)
-        results = self._per_key(elements | beam.WithKeys(None)) | beam.Values()
+            return points | beam.CombineGlobally(self._fn).with_defaults(with_default)
+        results = points | beam.WithKeys(None) | CombineWithFanout(self._fn, self._fanout) | beam.Values()
         if not with_default:
             return results
-        once = elements.pipeline | beam.Create([None])
-        return once | beam.FlatMap(_or_empty, beam.pvalue.AsList(results), self._fn)
+        return points.pipeline | beam.Create([None]) | beam.FlatMap(_or_empty, AsList(results), self._fn)
 
 
 def _or_empty(_: None, results: list[Any], combine_fn: beam.CombineFn) -> list[Any]:
     return results or [combine_fn.extract_output(combine_fn.create_accumulator())]
 
 
-class _Sketching(_Combine):
-    _gives_sketches = False
-
-    def __init__(
-        self,
-        sigma: float,
-        *,
-        fanout: int | None = None,
-        baseline: SketchSource | None = None,
-        hot_spots: int | None = None,
-        **options: Unpack[Options],
-    ) -> None:
-        self._extras = ReportOptions.of(baseline, hot_spots)
-        if self._extras and self._gives_sketches:
-            raise ValueError("baseline and hot_spots are for DensityStats; a sketch has compare() and hot_spots()")
-        fn = (SketchFn if self._extras or self._gives_sketches else DensityStatsFn)(sigma, **options)
-        self._settings = fn.settings
-        self._extras.check(fn.settings, keyed=isinstance(self, DensityStats.PerKey))
-        super().__init__(fn, fanout)
-
-
 class DensityStats:
-    """Points in, a `Report` out.
+    """Points in, a `Report` out, in one pass and in any windowing. Use `.Globally` or `.PerKey`.
 
-    Both transforms take `DensitySketch`'s options, and `fanout`: over how many workers to spread a hot key. Unlike
-    Beam's own fanout, it keeps late data.
-
-    With `baseline`, each report is compared with that: a `DensitySketch`, its bytes, a dict of those by key, or the
-    path of saved ones. With `hot_spots`, each has up to so many peaks.
+    An element is a number, a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
     """
 
-    class Globally(_Sketching):
-        """One `Report` per window. No points at all, in the global window, give one of zeros."""
+    class Globally(_Combine):
+        """One `Report` for each window. No points at all, in the global window, give a report of zeros.
 
-        def expand(self, points: Any) -> Any:
-            check_points(points, self._settings)
-            found = self._globally(points, with_default=True)
-            return found | "ReportOptions" >> beam.Map(self._extras.report) if self._extras else found
-
-    class PerKey(_Sketching):
-        """(key, element) in, (key, `Report`) out.
-
-        Bounded input in the global window, with no `fanout`, is handled many keys at a time and in bounded memory.
+        Args:
+            sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
+            fanout: How many workers to spread the combine over. Unlike Beam's own fanout, it keeps late data.
+            baseline: What to compare each report with: a `DensitySketch`, its bytes, or the path of saved sketches.
+            hot_spots: How many peaks of the density to give, in up to three dimensions.
+            epsilon: The relative error to size the sketch for.
+            delta: The chance that an interval misses the truth.
+            max_bytes: A cap on a sketch's stored size. Where it keeps epsilon from being met, the intervals are wider.
+            seed: Chooses the hashes. Only sketches with the same seed merge.
+            moments: The orders p >= 2 of the moments to report.
+            geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+            normalize: Whether to scale each point to unit length.
+            scale: A unit for each coordinate, to divide it by.
+            sampling_seed: For tests: makes the sampling repeatable, as in `DensitySketch`.
         """
 
-        def expand(self, keyed: Any) -> Any:
-            check_points(keyed, self._settings)
-            whole = keyed.is_bounded and keyed.windowing.is_default()
-            if whole and self._fanout == 1 and not self._gives_sketches:
-                return per_key.reports(keyed, self._settings, self._extras)
-            found = self._per_key(keyed)
-            return found | "ReportOptions" >> beam.Map(_reported, self._extras) if self._extras else found
+        def __init__(
+            self,
+            sigma: float,
+            *,
+            fanout: int | None = None,
+            baseline: SketchSource | None = None,
+            hot_spots: int | None = None,
+            epsilon: float = 0.02,
+            delta: float = 0.05,
+            max_bytes: int = DEFAULT_MAX_BYTES,
+            seed: int = 0,
+            moments: tuple[int, ...] = (2,),
+            geo: bool = False,
+            normalize: bool = False,
+            scale: tuple[float, ...] | None = None,
+            sampling_seed: int | None = None,
+        ) -> None:
+            settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+            super().__init__(settings, fanout, ReportOptions.of(baseline, hot_spots), keyed=False)
+
+        def expand(self, points: PCollection[Any]) -> PCollection[Report]:
+            results: PCollection[Any] = self._globally(points)
+            return results | "Extras" >> beam.Map(self._options.report) if self._options else results
+
+    class PerKey(_Combine):
+        """(key, element) in; (key, `Report`) out, for each window.
+
+        Bounded input in the global window, with no `fanout`, is handled many keys at a time and in bounded memory.
+
+        Args:
+            sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
+            fanout: How many workers to spread each key over. Unlike Beam's own fanout, it keeps late data.
+            baseline: What to compare each report with: a `DensitySketch`, its bytes, a dict of those by key, or the
+                path of saved sketches.
+            hot_spots: How many peaks of the density to give, in up to three dimensions.
+            epsilon: The relative error to size the sketch for.
+            delta: The chance that an interval misses the truth.
+            max_bytes: A cap on a sketch's stored size. Where it keeps epsilon from being met, the intervals are wider.
+            seed: Chooses the hashes. Only sketches with the same seed merge.
+            moments: The orders p >= 2 of the moments to report.
+            geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+            normalize: Whether to scale each point to unit length.
+            scale: A unit for each coordinate, to divide it by.
+            sampling_seed: For tests: makes the sampling repeatable, as in `DensitySketch`.
+        """
+
+        def __init__(
+            self,
+            sigma: float,
+            *,
+            fanout: int | None = None,
+            baseline: SketchSource | None = None,
+            hot_spots: int | None = None,
+            epsilon: float = 0.02,
+            delta: float = 0.05,
+            max_bytes: int = DEFAULT_MAX_BYTES,
+            seed: int = 0,
+            moments: tuple[int, ...] = (2,),
+            geo: bool = False,
+            normalize: bool = False,
+            scale: tuple[float, ...] | None = None,
+            sampling_seed: int | None = None,
+        ) -> None:
+            settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+            super().__init__(settings, fanout, ReportOptions.of(baseline, hot_spots), keyed=True)
+
+        def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, Report]]:
+            check_points(points, self._settings)
+            if points.is_bounded and points.windowing.is_default() and self._fanout == 1:
+                return reports.report_per_key(points, self._settings, self._options)  # type: ignore[no-any-return]
+            results: PCollection[Any] = points | CombineWithFanout(self._fn, self._fanout)
+            return results | "Extras" >> beam.Map(_keyed_report, self._options) if self._options else results
 
 
-def _reported(pair: tuple[_Key, DensitySketch], extras: ReportOptions) -> tuple[_Key, Report]:
-    return pair[0], extras.report(pair[1], pair[0])
+def _keyed_report(pair: tuple[_Key, DensitySketch], options: ReportOptions) -> tuple[_Key, Report]:
+    key, sketch = pair
+    return key, options.report(sketch, key)
 
 
 class DensitySketches:
-    """As `DensityStats`, but the output is the `DensitySketch`, to store with `to_bytes` and merge later."""
+    """Points in, a `DensitySketch` out, to store with `to_bytes` and merge later. Use `.Globally` or `.PerKey`.
 
-    class Globally(DensityStats.Globally):
-        """One `DensitySketch` per window."""
+    Elements are as for `DensityStats`. A sketch holds some of the points themselves, so guard it as you do them.
+    """
 
-        _gives_sketches = True
+    class Globally(_Combine):
+        """One `DensitySketch` for each window. No points at all, in the global window, give an empty one.
 
-    class PerKey(DensityStats.PerKey):
-        """(key, element) in, (key, `DensitySketch`) out."""
+        Args:
+            sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
+            fanout: How many workers to spread the combine over. Unlike Beam's own fanout, it keeps late data.
+            epsilon: The relative error to size the sketch for.
+            delta: The chance that an interval misses the truth.
+            max_bytes: A cap on a sketch's stored size. Where it keeps epsilon from being met, the intervals are wider.
+            seed: Chooses the hashes. Only sketches with the same seed merge.
+            moments: The orders p >= 2 of the moments to report.
+            geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+            normalize: Whether to scale each point to unit length.
+            scale: A unit for each coordinate, to divide it by.
+            sampling_seed: For tests: makes the sampling repeatable, as in `DensitySketch`.
+        """
 
-        _gives_sketches = True
+        def __init__(
+            self,
+            sigma: float,
+            *,
+            fanout: int | None = None,
+            epsilon: float = 0.02,
+            delta: float = 0.05,
+            max_bytes: int = DEFAULT_MAX_BYTES,
+            seed: int = 0,
+            moments: tuple[int, ...] = (2,),
+            geo: bool = False,
+            normalize: bool = False,
+            scale: tuple[float, ...] | None = None,
+            sampling_seed: int | None = None,
+        ) -> None:
+            settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+            super().__init__(settings, fanout, None, keyed=False)
 
+        def expand(self, points: PCollection[Any]) -> PCollection[DensitySketch]:
+            return self._globally(points)  # type: ignore[no-any-return]
 
-class _Merging(_Combine):
-    def __init__(self) -> None:
-        super().__init__(MergeFn(), None)  # type: ignore[no-untyped-call]
+    class PerKey(_Combine):
+        """(key, element) in; (key, `DensitySketch`) out, for each window.
 
+        Args:
+            sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
+            fanout: How many workers to spread each key over. Unlike Beam's own fanout, it keeps late data.
+            epsilon: The relative error to size the sketch for.
+            delta: The chance that an interval misses the truth.
+            max_bytes: A cap on a sketch's stored size. Where it keeps epsilon from being met, the intervals are wider.
+            seed: Chooses the hashes. Only sketches with the same seed merge.
+            moments: The orders p >= 2 of the moments to report.
+            geo: Whether the points are (latitude, longitude) in degrees. Sigma is then in metres.
+            normalize: Whether to scale each point to unit length.
+            scale: A unit for each coordinate, to divide it by.
+            sampling_seed: For tests: makes the sampling repeatable, as in `DensitySketch`.
+        """
 
-class MergeSketches:
-    """Sketches or their stored bytes in, one `DensitySketch` out. Where budgets differ, the largest is kept."""
+        def __init__(
+            self,
+            sigma: float,
+            *,
+            fanout: int | None = None,
+            epsilon: float = 0.02,
+            delta: float = 0.05,
+            max_bytes: int = DEFAULT_MAX_BYTES,
+            seed: int = 0,
+            moments: tuple[int, ...] = (2,),
+            geo: bool = False,
+            normalize: bool = False,
+            scale: tuple[float, ...] | None = None,
+            sampling_seed: int | None = None,
+        ) -> None:
+            settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+            super().__init__(settings, fanout, None, keyed=True)
 
-    class Globally(_Merging):
-        """One `DensitySketch` per window that has any."""
-
-        def expand(self, sketches: Any) -> Any:
-            merged = self._globally(sketches, with_default=False)
-            return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)
-
-    class PerKey(_Merging):
-        """(key, sketch or bytes) in, (key, `DensitySketch`) out."""
-
-        def expand(self, keyed: Any) -> Any:
-            return self._per_key(keyed) | beam.Filter(lambda pair: _is_sketch(pair[1]))
-
-
-def _is_sketch(merged: Any) -> bool:
-    """A trigger can fire an empty pane, which has no sketch."""
-    return merged is not None
+        def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, DensitySketch]]:
+            check_points(points, self._settings)
+            return points | CombineWithFanout(self._fn, self._fanout)  # type: ignore[no-any-return]

@@ -1,62 +1,192 @@
-"""One more pass over the points of the keys that need it, each with a plan of its own."""
+"""Runs the second and third passes that some `Refinement`s need.
 
+What a pass needs or finds for one group at one sigma is looked up in side inputs, by an id that is text.
+"""
+
+import collections
 import functools
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+import logging
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import AsList, AsMultiMap, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
+from apache_beam.typehints import typehints
 
 from gk_beam.kernels.arrays import Coords, Floats, concatenate
+from gk_beam.neighbours.cell_shards import CellPartitioner, CellShard
+from gk_beam.refinement.passes import Measurement, Refinement
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches import points
-from gk_beam.sketches.sampling import candidates
+from gk_beam.sketches.groups.grouped_points import GroupedPoints
+from gk_beam.sketches.sampling.candidates import BATCH_VALUES
+from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
+from gk_beam.transforms.background_work import BackgroundWorkFn
+from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
+from gk_beam.transforms.multipass.rereading import read_again, read_first
+from gk_beam.transforms.multipass.samples import MergeSamplesFn
+from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
-HELD_KEYS = 4  # pilots or candidates that a worker keeps decoded at once; each is within max_bytes
-Tokened = tuple[str, Any]  # side inputs are looked up by a token, whose encoding does not depend on the user's keys
+LOG = logging.getLogger("gk_beam.multipass")
+LOG.setLevel(logging.INFO)  # to say when the input is read again, which may triple the time
+_CACHED_PLANS = 4  # that a worker keeps decoded at once; each is within max_bytes
+_CELLS, _INDEX = "cells", "index"  # tags of outputs
+
+_ById = tuple[str, Any]
 
 
-class PassFn(beam.DoFn):
-    """Gathers each open key's points into batches large enough for matrix products, and gives those to `work`."""
+class FurtherPasses(beam.PTransform[Any, Any]):
+    """`Refinement`s in; (key, result) out.
 
-    def __init__(self, work: Callable[[Any, Coords, Floats], Iterable[Any]]) -> None:
-        self._work = work
+    Args:
+        sources: The collection that the first pass read.
+        read: The transform that it read them with, if any.
+        batch: The transform that made `GroupedPoints` of what was read.
+        shuffle: The caller's, for the cells.
+        caveat: An addition to the line that is logged if the input is read again.
+    """
+
+    def __init__(
+        self, sources: Any, read: Any, batch: BatchByGroup, shuffle: SpillingShuffle, caveat: str = ""
+    ) -> None:
+        super().__init__()
+        self._sources, self._read, self._batch, self._shuffle = sources, read, batch, shuffle
+        self._note = f"one pass is not enough, so the input is read again; --one-pass forbids that{caveat}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sources": None}  # a PCollection means nothing outside its pipeline
+
+    def expand(self, refinements: Any) -> Any:
+        planned = refinements | "PlanSecond" >> beam.FlatMap(_plan_second_pass).with_outputs(_INDEX, main="plans")
+        second, second_plans = self._pass("Second", planned)
+        spectra = (
+            self._shuffle.packed(second[_CELLS], "PackCells")
+            | "ToShards" >> beam.GroupByKey()
+            | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
+        )
+        samples = AsMultiMap(second.by_id | "MergeSamples" >> beam.CombinePerKey(MergeSamplesFn()))  # type: ignore[no-untyped-call]
+
+        planned = refinements | "PlanThird" >> beam.FlatMap(_plan_third_pass, samples).with_outputs(
+            _INDEX, main="plans"
+        )
+        third, measurements = self._pass("Third", planned)
+        sums = AsMultiMap(third.by_id | "AddSums" >> beam.CombinePerKey(_add_sums).with_output_types(_ById))
+        return refinements | "Finish" >> beam.Map(_finish, measurements, sums, AsMultiMap(spectra))
+
+    def _pass(self, name: str, planned: Any) -> tuple[Any, Any]:
+        """Reads the input again if the index lists any group. Returns the outputs, and the plans as a side input."""
+        planned.plans.element_type = typehints.Tuple[str, Any]
+        plans, index = AsMultiMap(planned.plans), planned[_INDEX]
+        elements = read_again(f"{name}Read", self._sources, self._read, index)
+        apply_plans = beam.ParDo(_PassFn(self._note if name == "Second" else None), AsList(index), plans).with_outputs(
+            _CELLS, main="by_id"
+        )
+        outputs = read_first(elements, self._batch, f"{name}Batch") | f"{name}Pass" >> apply_plans
+        outputs.by_id.element_type = typehints.Tuple[str, Any]
+        return outputs, plans
+
+
+def _id_of(group: Hashable, refinement: Refinement) -> str:
+    return ascii((group, refinement.settings.sigma))
+
+
+def _by_group(side_input: Any, refinement: Refinement) -> dict[Hashable, Any]:
+    return {group: value for group in refinement.plans for value in side_input[_id_of(group, refinement)]}
+
+
+def _plan_second_pass(refinement: Refinement) -> Iterator[Any]:
+    for group, plan in refinement.plans.items():
+        yield _id_of(group, refinement), plan
+        yield TaggedOutput(_INDEX, (group, _id_of(group, refinement), refinement.settings))
+
+
+def _plan_third_pass(refinement: Refinement, samples: Any) -> Iterator[Any]:
+    measurement = refinement.plan_measurement(_by_group(samples, refinement))
+    for group in refinement.plans:
+        yield _id_of(group, refinement), measurement
+        if measurement.candidates:
+            yield TaggedOutput(_INDEX, (group, _id_of(group, refinement), refinement.settings))
+
+
+def _add_sums(sums: Iterable[Floats]) -> Any:
+    return sum(sums)
+
+
+def _finish(refinement: Refinement, measurements: Any, sums: Any, spectra: Any) -> tuple[Any, Any]:
+    limit_worker_threads()
+    if not refinement.plans:
+        return refinement.key, refinement.first
+    plan_id = _id_of(next(iter(refinement.plans)), refinement)
+    (measurement,) = measurements[plan_id]
+    return refinement.key, refinement.finish(measurement, _by_group(sums, refinement), spectra[plan_id])
+
+
+class _PassFn(beam.DoFn):
+    """Buffers each wanted group's points into batches large enough for matrix products, and applies its plan."""
+
+    def __init__(self, note: str | None) -> None:
+        self._note = note
 
     def setup(self) -> None:
         limit_worker_threads()
 
     def start_bundle(self) -> None:
-        self._waiting: dict[str, list[tuple[Coords, Floats]]] = {}
+        self._wanted: dict[Hashable, list[tuple[str, Settings]]] = collections.defaultdict(list)
+        self._buffer: dict[str, list[tuple[Coords, Floats]]] = {}
         self._values = 0
-        self._lookup: Any = None
 
-    def process(self, pair: tuple[Any, Any], tokens: dict[Any, tuple[str, Settings]], side: Any) -> Iterator[Tokened]:
-        if pair[0] not in tokens:
-            return
-        if self._lookup is None:
-            self._lookup = functools.lru_cache(HELD_KEYS)(lambda token: list(side[token]))
-        token, settings = tokens[pair[0]]
-        coords, weights = points.embedded(points.as_points(pair[1]), settings)
-        step = candidates.BATCH_VALUES // max(coords.shape[1], 1)
-        for at in range(0, len(coords), step):
-            piece = coords[at : at + step].copy(), weights[at : at + step].copy()
-            self._waiting.setdefault(token, []).append(piece)
-            self._values += piece[0].size
-            if self._values >= candidates.BATCH_VALUES // 2:
-                yield from self._flush()
+    def process(self, batch: GroupedPoints, index: list[tuple[Hashable, str, Settings]], plans: Any) -> Iterator[Any]:
+        if self._note:
+            LOG.info(self._note)
+            self._note = None
+        if not self._wanted:
+            self._plan_of = functools.lru_cache(_CACHED_PLANS)(lambda plan_id: next(iter(plans[plan_id])))
+            for group, plan_id, settings in index:
+                self._wanted[group].append((plan_id, settings))
+        for group, group_points in batch:
+            for plan_id, settings in self._wanted.get(group, ()):
+                yield from self._add(plan_id, *points.embedded(group_points, settings))
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(GlobalWindows.windowed_value, self._flush())
+        for output in self._flush():
+            if isinstance(output, TaggedOutput):
+                yield TaggedOutput(_CELLS, GlobalWindows.windowed_value(output.value))
+            else:
+                yield GlobalWindows.windowed_value(output)
 
-    def _flush(self) -> Iterator[Tokened]:
-        waiting, self._waiting, self._values = self._waiting, {}, 0
-        for token, pieces in waiting.items():
-            coords, weights = zip(*pieces, strict=True)
-            for plan in self._lookup(token):  # a key that went by tile has none in the third pass
-                for output in self._work(plan, concatenate(coords), concatenate(weights)):
-                    yield token, output
+    def _add(self, plan_id: str, coords: Coords, weights: Floats) -> Iterator[Any]:
+        step = BATCH_VALUES // max(coords.shape[1], 1)
+        for start in range(0, len(coords), step):
+            rows = slice(start, start + step)
+            self._buffer.setdefault(plan_id, []).append((coords[rows].copy(), weights[rows].copy()))
+            self._values += coords[rows].size
+            if self._values >= BATCH_VALUES // 2:
+                yield from self._flush()
+
+    def _flush(self) -> Iterator[Any]:
+        buffer, self._buffer, self._values = self._buffer, {}, 0
+        for plan_id, pieces in buffer.items():
+            plan = self._plan_of(plan_id)
+            coords, weights = (concatenate(arrays) for arrays in zip(*pieces, strict=True))
+            if isinstance(plan, CellPartitioner):
+                for chunk in plan.partition(coords, weights):
+                    yield TaggedOutput(_CELLS, (derive_seed(chunk.shard, plan_id) >> 1, (plan_id, chunk)))
+            elif isinstance(plan, Measurement):
+                yield plan_id, plan.sums(coords, weights)
+            else:
+                yield plan_id, plan.drawn_from(coords, weights)
 
 
-def add_up(parts: Iterable[Floats]) -> Any:
-    return sum(parts)
+class _CellShardFn(BackgroundWorkFn):
+    """Computes the densities of one shard of one group's cells."""
+
+    def process(self, element: tuple[int, Iterable[Chunk]], plans: Any) -> Iterator[_ById]:
+        chunks = read_chunks(element[1], tuple)
+        plan_id, first = next(chunks)
+        shard = CellShard(next(iter(plans[plan_id])), first.shard)
+        for _, chunk in itertools.chain([(plan_id, first)], chunks):
+            shard.add(chunk)
+        return self.submit(lambda: [(plan_id, spectrum) for spectrum in shard.spectra()], shard.held_bytes)

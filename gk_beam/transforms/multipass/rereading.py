@@ -1,11 +1,10 @@
-"""Reading bounded input once more, after an earlier pass has finished."""
+"""Reads bounded input once more, after an earlier pass has finished."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.combiners import Count
 from apache_beam.transforms.window import GlobalWindows
 
 
@@ -15,21 +14,21 @@ def require_batch(pcoll: Any, name: str) -> None:
 
 
 def read_first(sources: Any, read: Any, label: str = "Read") -> Any:
+    """Applies `read`, if there is one. Applying a transform labels it, so each use needs a copy."""
     return sources if read is None else sources | label >> copy.deepcopy(read)
 
 
 def read_again(label: str, sources: Any, read: Any, reasons: Any) -> Any:
-    """Applies `read` to the sources once `reasons` is complete, and not at all if it is empty.
+    """Applies `read` to the sources once the collection `reasons` is complete, and not at all if that is empty.
 
     The wait is on the sources and not on the points, so the runner holds only the former. With no `read`, the sources
     are the points, and the runner has to hold them.
     """
-    count = beam.pvalue.AsSingleton(reasons | f"{label}Needed" >> Count.Globally())
-    gated = sources | f"{label}Gate" >> beam.FlatMap(_if_needed, count).with_output_types(sources.element_type or Any)
-    # Applying a transform labels it, so each use needs a copy.
-    return gated if read is None else gated | label >> copy.deepcopy(read)
+    needed = beam.pvalue.AsIter(reasons | f"{label}Needed" >> beam.Map(lambda _: True))
+    gated = sources | f"{label}Gate" >> beam.FlatMap(_if_needed, needed).with_output_types(sources.element_type or Any)
+    return read_first(gated, read, label)
 
 
-def _if_needed(source: Any, count: int) -> Iterator[Any]:
-    if count:
+def _if_needed(source: Any, needed: Iterable[bool]) -> Iterator[Any]:
+    if any(needed):
         yield source

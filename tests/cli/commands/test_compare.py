@@ -1,11 +1,12 @@
 import csv
+import itertools
 import json
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from gk_beam.jobs import compare_job
+from gk_beam.transforms.read_points import SplitReader
 from tests.cli.running import failure, parquet, run, run_json
 from tests.support import assert_compares, clumps, compared, peaks, towns, truth
 
@@ -110,8 +111,8 @@ def test_embeddings_are_read_again_rather_than_bracketed(vectors):
 
 
 def test_files_that_change_between_passes_are_an_error(vectors, monkeypatch):
-    parts = compare_job._Reader.parts
-    monkeypatch.setattr(compare_job._Reader, "parts", lambda *arguments: [*parts(*arguments)][1:])
+    read, calls = SplitReader.batches, itertools.count()
+    monkeypatch.setattr(SplitReader, "batches", lambda *arguments: [] if next(calls) == 2 else read(*arguments))
     assert "changed between passes" in failure("compare", "a.parquet", "b.parquet", *vectors[2])
 
 

@@ -25,7 +25,9 @@ def test_the_plateau_is_the_number_of_clusters(tmp_path):
 @pytest.mark.parametrize("unit", [1e-200, 1e-6, 1e6, 1e200])
 def test_the_range_runs_from_all_distinct_to_all_alike_in_any_unit(tmp_path, unit):
     np.save(tmp_path / "a.npy", np.concatenate([CLUSTERS, CLUSTERS]) * unit)
-    sigmas = sigma_range.choose(open_dataset([str(tmp_path / "a.npy")], Selection()), lenient_settings(geo=False), 16)
+    sigmas = sigma_range.choose_sigmas(
+        open_dataset([str(tmp_path / "a.npy")], Selection()), lenient_settings(geo=False), 16
+    )
     finest, coarsest = ((1 / densities(CLUSTERS, sigma / unit)).sum() for sigma in (sigmas[0], sigmas[-1]))
     assert finest > 0.9 * len(CLUSTERS)
     assert coarsest < 1.5
@@ -33,7 +35,7 @@ def test_the_range_runs_from_all_distinct_to_all_alike_in_any_unit(tmp_path, uni
 
 def test_evenly_spread_points_have_no_plateau():
     points, sigmas = RNG.uniform(size=(400, 2)), np.geomspace(1e-3, 10, 16)
-    assert sigma_range.plateau(sigmas, [(1 / densities(points, sigma)).sum() for sigma in sigmas]) is None
+    assert sigma_range.find_plateau(sigmas, [(1 / densities(points, sigma)).sum() for sigma in sigmas]) is None
 
 
 def test_one_point_suggests_no_range(tmp_path):

@@ -5,9 +5,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from gk_beam.jobs import batch, stats_job
+from gk_beam.jobs import batch
 from gk_beam.neighbours import cell_shards
 from gk_beam.transforms import read_points
+from gk_beam.transforms.multipass import stats as multipass_stats
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
 from tests.support import cloud, densities
 
@@ -137,10 +138,10 @@ def test_cells_past_the_budget_go_by_tile_and_give_every_order(tmp_path, monkeyp
         entropy = -np.mean(np.log(densities(flat[keys == key]) / record["n"]))
         assert record["diversity"]["1"]["value"] == pytest.approx(math.exp(entropy), rel=0.002)
 
-    monkeypatch.setattr(stats_job, "MOST_LOCAL_POINTS", 6000)
+    monkeypatch.setattr(multipass_stats, "MOST_LOCAL_POINTS", 5999)
     records, err = run_json(*command)
     assert records[0]["diversity_index"]["method"] in ("tiles", "candidates")
-    assert "can shuffle the cells of 6,000 points, not 6,005" in err
+    assert "can shuffle the cells of 5,999 points, not 6,000" in err
     # Candidates give no further order, so with the rest precise enough there is no reason to read again.
     assert "read again" not in run(*command, "--orders", 1, "--epsilon", 0.99, "--max-bytes", "64KiB").err
 

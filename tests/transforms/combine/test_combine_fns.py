@@ -8,7 +8,9 @@ import pytest
 from apache_beam.transforms.display import DisplayData
 
 import gk_beam as gk
-from gk_beam.transforms.combine.combine_fns import MergeFn, SketchFn
+from gk_beam.sketches.settings import Settings
+from gk_beam.transforms.combine.combine_fns import SketchFn
+from gk_beam.transforms.combine.merge import MergeFn
 from tests.support import SMALL, assert_close, cloud, estimates, holds, run, sketch_of
 
 # Sampled answers are checked against their intervals dozens of times a case, so each must rarely miss.
@@ -19,7 +21,11 @@ FUNCTIONS = {
     "moment": (gk.DensityMomentFn, {"p": 3}, lambda output: {3: output}),
     "envelope": (gk.EnvelopeDiversityFn, {"repetitions": 64, "cell_side": 0.5}, lambda output: {-1: output}),
     "report": (gk.DensityStatsFn, {"moments": (2, 3)}, estimates),
-    "sketch": (SketchFn, {}, lambda output: estimates(output.report())),
+    "sketch": (
+        lambda sigma, **options: SketchFn(Settings(sigma, **options)),
+        {},
+        lambda output: estimates(output.report()),
+    ),
 }
 # Name: (points, dimension, spread, budget)
 INPUTS = {

@@ -10,21 +10,21 @@ from apache_beam.transforms.window import GlobalWindow
 import gk_beam as gk
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.combine.many_keys import before_shuffle, per_key
+from gk_beam.transforms.combine.many_keys import batching, before_shuffle
 from tests.support import assert_close, pipeline, truth
 
 
 @pytest.fixture
 def shrunk(monkeypatch):
     for name, value in (
-        ("PILE_BYTES", 20_000),
+        ("BUFFER_BYTES", 20_000),
         ("SKETCH_BYTES", 30_000),
-        ("LARGE_RUN", 40),
-        ("BINS", 2),
-        ("PLACES", 16),
+        ("LARGE_GROUP", 40),
+        ("BUCKETS", 2),
+        ("SHARDS", 16),
     ):
         monkeypatch.setattr(before_shuffle, name, value)
-    monkeypatch.setattr(per_key, "_BATCH_VALUES", 2000)
+    monkeypatch.setattr(batching, "_BATCH_VALUES", 2000)
 
 
 @pytest.mark.parametrize("small_limits", [False, True])
@@ -87,27 +87,27 @@ def test_bad_input_is_refused_as_by_a_sketch(second, message):
         p | beam.Create([("a", np.zeros((3, 2))), ("a", second)]) | gk.DensityStats.PerKey(1.0)
 
 
-def packed(batches):
+def routed(batches):
     """What a bundle sends on, and the most that it ever held."""
-    fn, sent, most = before_shuffle.Pack([Settings(1.0)], many=True), [], 0
+    fn, sent, most = before_shuffle.RouteGroupsFn([Settings(1.0)], many=True), [], 0
     fn.start_bundle()
     for batch in batches:
         sent += fn.process(batch)
-        most = max(most, fn._pile.nbytes + sum(held.held_bytes for held in fn._held.values()))
-    sent += fn._last()
+        most = max(most, fn._buffer.nbytes + sum(held.held_bytes for held in fn._sketches.values()))
+    sent += fn._flush_all()
     return [(each.value if isinstance(each, TaggedOutput) else each)[1] for each in sent], most
 
 
 def test_a_bundle_holds_no_more_for_more_keys(shrunk, rng):
-    _, most = packed(GroupedPoints.of([(key, gk.Points(rng.random((50, 2))))]) for key in range(1000))
-    assert most <= before_shuffle.PILE_BYTES + before_shuffle.SKETCH_BYTES
+    _, most = routed(GroupedPoints.of([(key, gk.Points(rng.random((50, 2))))]) for key in range(1000))
+    assert most <= before_shuffle.BUFFER_BYTES + before_shuffle.SKETCH_BYTES
 
 
 def test_points_travel_as_sketches_only_if_those_are_smaller(shrunk, rng):
-    def parcels(side):
+    def chunks(side):
         rows = (gk.Points(rng.integers(side, size=(9000, 2)) * 5.0) for _ in range(8))
-        return packed(GroupedPoints.of([(at % 2, points)]) for at, points in enumerate(rows))[0]
+        return routed(GroupedPoints.of([(at % 2, points)]) for at, points in enumerate(rows))[0]
 
-    dense = [parcel for parcel in parcels(3) if not isinstance(parcel, before_shuffle.Elsewhere)]
-    assert [len(parcel.data) < 1000 for parcel in dense] == [True, True]
-    assert sum(isinstance(parcel, GroupedPoints) for parcel in parcels(10**6)) >= 3
+    dense = [chunk for chunk in chunks(3) if not isinstance(chunk, before_shuffle.LargeGroups)]
+    assert [len(chunk.data) < 1000 for chunk in dense] == [True, True]
+    assert sum(isinstance(chunk, GroupedPoints) for chunk in chunks(10**6)) >= 3

@@ -78,7 +78,6 @@ def test_rows_have_columns_for_them():
         (lambda: gk.DensityStats.PerKey(1.0, baseline={1: sketch_of(OLD), 2: sketch_of([1])}), "dimension 2, but"),
         (lambda: gk.DensityStats.PerKey(1.0, baseline={}), "holds no sketch"),
         (lambda: gk.DensityStats.Globally(1.0, baseline=OLD), "not ndarray"),
-        (lambda: gk.DensitySketches.Globally(1.0, hot_spots=1), "are for DensityStats"),
         (lambda: gk.StreamStats(1.0, window=1, dimension=3, baseline=sketch_of(OLD)), "the input has dimension 3"),
         (lambda: gk.StreamStats(1.0, window=1, dimension=4, hot_spots=1), "at most 3 dimensions"),
     ],

@@ -2,15 +2,13 @@ import apache_beam as beam
 import numpy as np
 import pytest
 from apache_beam.metrics import Metrics, MetricsFilter
-from apache_beam.testing.util import assert_that
+from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms import window
 
 import gk_beam as gk
-from gk_beam.sketches.sampling import candidates
-from gk_beam.sketches.sampling.weighted_sample import Sample
-from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.combine.report_options import ReportOptions
-from gk_beam.transforms.multipass import driver, refine
+from gk_beam.refinement.reports import ReportRefinement
+from gk_beam.sketches.sketch import unwrap
+from gk_beam.transforms.multipass import driver
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
 from tests.sketches.calibration import assert_calibrated
 from tests.support import assert_close, cloud, densities, pipeline, sketch_of, truth
@@ -68,14 +66,18 @@ def test_windows_are_refused():
 def test_the_later_passes_keep_every_workers_share():
     """The local runner gives a pass one bundle, so these merges are made by hand. Every point is a candidate."""
     points, weights = cloud(300, 8, 0.5)[0], np.arange(1.0, 301)
-    pilot = candidates.CandidateSampler(Sample.whole(points, weights), Settings(1.0))
+    sketch = sketch_of(points, weights)
+    refinement = ReportRefinement("key", sketch.settings, sketch.report())
+    refinement.plan(unwrap(sketch), by_cells=False)
     shards = [(points[rows], weights[rows]) for rows in np.split(np.arange(300), 6)]
-    fn, draws = MergeSamplesFn(), [next(refine._second_pass(pilot, *shard)) for shard in shards]
-    workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (draws[:2], [], draws[2:3], draws[3:])]
-    chosen = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers))).finish(pilot)
+    fn, samples = MergeSamplesFn(), [refinement.plans["key"].drawn_from(*shard) for shard in shards]
+    workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (samples[:2], [], samples[2:3], samples[3:])]
+    merged = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers)))
+    measurement = refinement.plan_measurement({"key": merged})
+    (chosen,) = measurement.candidates
     assert sorted(chosen.weights) == list(weights)
     assert chosen.totals[0] == weights.sum()
-    sums = driver.add_up(next(refine._third_pass(chosen, *shard)) for shard in shards)
+    sums = driver._add_sums(measurement.sums(*shard) for shard in shards)
     assert sums[:-1] == pytest.approx(densities(points, weights=weights)[chosen.weights.astype(int) - 1])
     assert sums[-1] == weights.sum()
 
@@ -84,13 +86,43 @@ def test_the_refined_intervals_hold():
     """The pipeline's steps, without its start-up for each run."""
     (points, expected), weights, found = cloud(500, 8, 0.5), np.ones(500), []
     for _ in range(200):
-        first = refine._first_pass((0, sketch_of(points, max_bytes=16 << 10)), None, ReportOptions().added, True, False)
-        opened, pilots = (tagged.value for tagged in first)
-        token, pilot = pilots
-        chosen = next(refine._second_pass(pilot, points, weights)).finish(pilot)
-        _, report = refine._estimate(
-            opened, {token: []}, {token: [chosen]}, {token: refine._third_pass(chosen, points, weights)}
-        )
-        found.append(report.diversity_index)
+        sketch = sketch_of(points, max_bytes=16 << 10)
+        refinement = ReportRefinement("key", sketch.settings, sketch.report())
+        refinement.plan(unwrap(sketch), by_cells=True)
+        measurement = refinement.plan_measurement({"key": refinement.plans["key"].drawn_from(points, weights)})
+        found.append(refinement.finish(measurement, {"key": measurement.sums(points, weights)}, []).diversity_index)
     assert {estimate.method for estimate in found} == {"candidates"}
     assert_calibrated(found, expected[-1], bias=0.01)
+
+
+def test_a_pipeline_can_do_what_the_command_does(rng):
+    """Several sigmas, an order that needs the cells, and the first pass's sketches."""
+    points = {"sparse": rng.random((3000, 2)) * 200, "few": rng.random((5, 2))}
+
+    def check_sketches(pairs):
+        assert sorted((key, sketch.settings.sigma, sketch.n) for key, sketch in pairs) == [
+            (key, sigma, len(points[key])) for key in sorted(points) for sigma in (1, 2)
+        ]
+
+    def check(pairs):
+        assert sorted((key, report.sigma) for key, report in pairs) == [(k, s) for k in sorted(points) for s in (1, 2)]
+        for key, report in pairs:
+            own = densities(points[key], report.sigma)
+            assert report.diversity(0.5).value == pytest.approx(len(own) * np.mean(own**-0.5) ** 2, rel=0.002)
+            assert report.moments[3].value == pytest.approx(np.sum(own**3), rel=0.005)
+
+    write = beam.ptransform_fn(lambda sketches: assert_that(sketches, check_sketches))()
+    stats = gk.MultiPassStats.PerKey([1, 2], orders=[0.5, 4], epsilon=0.99, max_bytes=32 << 10, write_sketches=write)
+    with pipeline() as p:
+        assert_that(p | beam.Create(points.items()) | stats, check)
+
+
+def test_one_pass_reads_once_and_no_points_give_zeros():
+    p = pipeline()
+    stats = gk.MultiPassStats.Globally(1.0, read=beam.Map(read_part), one_pass=True, **OPTIONS)
+    methods = p | beam.Create(range(3)) | stats | beam.Map(lambda report: report.diversity_index.method)
+    assert_that(methods, equal_to(["bracket"]))
+    empty = p | "Nothing" >> beam.Create([]) | "Empty" >> gk.MultiPassStats.Globally([1, 2], one_pass=True)
+    assert_that(empty | beam.Map(lambda report: (report.sigma, report.n)), equal_to([(1, 0), (2, 0)]), "Zeros")
+    counters = p.run().metrics().query(MetricsFilter().with_name("reads"))["counters"]
+    assert sum(counter.result for counter in counters) == 3

@@ -1,149 +1,125 @@
-"""After the shuffle: every group's reports, in memory that does not depend on the number of groups."""
+"""After the shuffle: completes each group's sketches, in memory that does not depend on the number of groups."""
 
 import collections
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import TaggedOutput
 
-from gk_beam.sketches.accumulator import Accumulator, restore
+from gk_beam.sketches.accumulator import restore
 from gk_beam.sketches.groups import many_reports
 from gk_beam.sketches.groups.grouped_points import GroupBuffer, GroupedPoints
-from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.background_work import Overlapping
+from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys import before_shuffle
-from gk_beam.transforms.combine.many_keys.before_shuffle import BINNED, Elsewhere, Pack, Sketches, Stored
+from gk_beam.transforms.combine.many_keys.before_shuffle import TO_BUCKETS, GroupSketches, LargeGroups, StoredSketch
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
-_ONWARD = "onward"
+_FORWARDED = "forwarded"  # the tag of what a bucket sends on to the shards
+
+Finish = Callable[[GroupSketches], Iterable[tuple[int, Any]]]
 
 
-class Found(NamedTuple):
-    """One group at one sigma."""
-
-    group: Any
-    report: Report
-    accumulator: Accumulator | None  # a small group may have had no need of one
-
-
-Deliver = Callable[[Iterable[Found]], Iterable[Any]]
-
-
-class AnswerGroups(beam.PTransform):  # type: ignore[type-arg]
-    """`GroupedPoints` in; out, in several collections, whatever `deliver` makes of the answers.
-
-    A group is named by text, bytes, numbers or a tuple of such.
+class SketchGroups(beam.PTransform[Any, Any]):
+    """`GroupedPoints` in; (number, chunk) out, of whatever `finish` makes of each group's complete sketches.
 
     Args:
         settings: One for each sigma.
-        many: False if there is only one group, which needs no bins.
-        sketched: Whether `deliver` needs an accumulator even for a small group.
-        reported: False if it needs nothing else, and the reports may be left blank.
+        finish: Yields pairs of a number, which is a key for any later shuffle, and a value.
+        shuffle: The caller's, which must clear it once it has read the chunks.
+        many: False if there is only one group, which needs no buckets.
+        skip_small: Whether small groups are output as `GroupedPoints`, unsketched. A kernel can report on many at once.
     """
 
     def __init__(
-        self,
-        settings: Sequence[Settings],
-        deliver: Deliver,
-        *,
-        many: bool = True,
-        sketched: bool = False,
-        reported: bool = True,
+        self, settings: Sequence[Settings], finish: Finish, shuffle: SpillingShuffle, *, many: bool, skip_small: bool
     ) -> None:
         super().__init__()
-        self._settings, self._many = settings, many
-        self._arguments = settings, deliver, sketched, reported
+        self._route = before_shuffle.RouteGroupsFn(settings, many=many)
+        self._buckets = _BucketFn(settings, finish, skip_small) if many else None
+        self._shards, self._shuffle = _ShardFn(settings, finish, skip_small), shuffle
 
     def expand(self, batches: Any) -> Any:
-        shuffle = SpillingShuffle(batches.pipeline)
-        packed = batches | "Pack" >> beam.ParDo(Pack(self._settings, many=self._many)).with_outputs(BINNED, main="own")
-        parcels, results = shuffle.packed(packed.own, "PackLarge", shared=self._many), []
-        if self._many:
-            binned = (
-                shuffle.packed(packed[BINNED], "PackSmall")
-                | "ToBins" >> beam.GroupByKey()
-                | "Bins" >> beam.ParDo(_Bin(*self._arguments)).with_outputs(_ONWARD, main="done")
+        pack = self._shuffle.packed
+        routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
+        to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
+        if self._buckets:
+            buckets = (
+                pack(routed[TO_BUCKETS], "PackSmall")
+                | "ToBuckets" >> beam.GroupByKey()
+                | "Buckets" >> beam.ParDo(self._buckets).with_outputs(_FORWARDED, main="done")
             )
-            parcels = (parcels, shuffle.packed(binned[_ONWARD], "PackOnward")) | "Parcels" >> beam.Flatten()
-            results.append(binned.done)
-        last = parcels | "ToPlaces" >> beam.GroupByKey() | "Places" >> beam.ParDo(_Place(*self._arguments))
-        shuffle.clear_after(last)
-        return *results, last
+            to_shards = (to_shards, pack(buckets[_FORWARDED], "PackForwarded")) | "ForShards" >> beam.Flatten()
+        done = pack(to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards), "PackShards")
+        return (
+            (pack(buckets.done, "PackBuckets", shared=True), done) | "Done" >> beam.Flatten() if self._buckets else done
+        )
 
 
-class _Answer(Overlapping):
-    def __init__(self, settings: Sequence[Settings], deliver: Deliver, sketched: bool, reported: bool) -> None:
-        self._settings, self._deliver, self._sketched, self._reported = settings, deliver, sketched, reported
+class _FinishingFn(BackgroundWorkFn):
+    def __init__(self, settings: Sequence[Settings], finish: Finish, skip_small: bool) -> None:
+        self._settings, self._finish, self._skip_small = settings, finish, skip_small
 
-    def _answer(self, batch: GroupedPoints) -> Iterator[Any]:
-        """For groups that have no points anywhere else."""
-        is_small = many_reports.are_small(batch) & (not self._sketched)
-        small = batch.take(np.flatnonzero(is_small))
-        for settings in self._settings if small.groups else ():
-            reports = many_reports.of_small_groups(small, settings)
-            yield from self._deliver(Found(*pair, None) for pair in zip(small.groups, reports, strict=True))
-        for group, points in batch.take(np.flatnonzero(~is_small)):
-            sketches = Sketches(self._settings, group)
-            sketches.add(points)
-            yield from self._start(group, sketches.accumulators)
-
-    def _start(self, group: Hashable, accumulators: list[Accumulator]) -> Iterator[Any]:
-        def work() -> list[Any]:
-            reports = many_reports.of_sigmas(accumulators) if self._reported else [a.blank() for a in accumulators]
-            return list(self._deliver(Found(group, *pair) for pair in zip(reports, accumulators, strict=True)))
-
-        return self.overlap(work, sum(each.held_bytes for each in accumulators))
+    def _finish_group(self, sketches: GroupSketches) -> Iterator[Any]:
+        size = sum(accumulator.held_bytes for accumulator in sketches.accumulators)
+        return self.submit(lambda: list(self._finish(sketches)), size)
 
 
-class _Bin(_Answer):
-    """Answers the groups that are all here. The others go on to their places, as does a pile that gets too large."""
+class _BucketFn(_FinishingFn):
+    """Finishes the groups whose points are all here. It forwards the others, and all of a buffer that fills up."""
 
     def process(self, element: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
-        pile, elsewhere = GroupBuffer(), set[Hashable]()
-        for parcel in read_chunks(element[1], GroupedPoints, Elsewhere):
-            if isinstance(parcel, Elsewhere):
-                elsewhere.update(parcel.groups)
+        bucket, chunks = element
+        buffer, incomplete = GroupBuffer(), set[Hashable]()
+        for value in read_chunks(chunks, GroupedPoints, LargeGroups):
+            if isinstance(value, LargeGroups):
+                incomplete.update(value.groups)
                 continue
-            pile.add(parcel)
-            for batch in pile.release() if pile.nbytes >= before_shuffle.PILE_BYTES else ():
-                elsewhere.update(batch.groups)
-                yield from _onward(batch)
-        batches = pile.release()
-        if len(batches) > 1:  # a group of two widths must meet itself, to be refused
+            buffer.add(value)
+            for batch in buffer.release() if buffer.nbytes >= before_shuffle.BUFFER_BYTES else ():
+                incomplete.update(batch.groups)
+                yield from _forward(batch)
+        batches = buffer.release()
+        if len(batches) > 1:  # a group with points of two dimensions must reach one sketch, which will refuse it
             seen = collections.Counter(group for batch in batches for group in batch.groups)
-            elsewhere.update(group for group, count in seen.items() if count > 1)
+            incomplete.update(group for group, count in seen.items() if count > 1)
         for batch in batches:
-            goes_on = np.array([group in elsewhere for group in batch.groups])
-            yield from _onward(batch.take(np.flatnonzero(goes_on)))
-            yield from self._answer(batch.take(np.flatnonzero(~goes_on)))
+            is_incomplete = np.array([group in incomplete for group in batch.groups])
+            is_small = many_reports.are_small(batch) & ~is_incomplete & self._skip_small
+            yield from _forward(batch.take(np.flatnonzero(is_incomplete)))
+            if is_small.any():
+                yield bucket, batch.take(np.flatnonzero(is_small))
+            for group, points in batch.take(np.flatnonzero(~is_incomplete & ~is_small)):
+                sketches = GroupSketches(self._settings, group)
+                sketches.add(points)
+                yield from self._finish_group(sketches)
 
 
-def _onward(batch: GroupedPoints) -> Iterator[Any]:
-    return (TaggedOutput(_ONWARD, pair) for pair in batch.dealt(before_shuffle.places(batch.groups)))
+def _forward(batch: GroupedPoints) -> Iterator[Any]:
+    return (TaggedOutput(_FORWARDED, pair) for pair in batch.dealt(before_shuffle.shards_of(batch.groups)))
 
 
-class _Place(_Answer):
-    """Seldom has more than one group."""
+class _ShardFn(_FinishingFn):
+    """Merges the points and partial sketches of each group in a shard. There is seldom more than one group."""
 
     def process(self, element: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
-        held: dict[Hashable, Sketches] = {}
+        by_group: dict[Hashable, GroupSketches] = {}
 
-        def of(group: Hashable) -> Sketches:
-            return held.get(group) or held.setdefault(group, Sketches(self._settings, group))
+        def sketches_of(group: Hashable) -> GroupSketches:
+            return by_group.get(group) or by_group.setdefault(group, GroupSketches(self._settings, group))
 
-        for parcel in read_chunks(element[1], GroupedPoints, Stored):
-            if isinstance(parcel, GroupedPoints):
-                for group, points in parcel:
-                    of(group).add(points)
+        for value in read_chunks(element[1], GroupedPoints, StoredSketch):
+            if isinstance(value, GroupedPoints):
+                for group, points in value:
+                    sketches_of(group).add(points)
                 continue
-            accumulators = of(parcel.group).accumulators
-            mine = accumulators[parcel.sigma]
-            theirs = restore(parcel.data, sampling_seed=mine.settings.sampling_seed)
-            smaller, accumulators[parcel.sigma] = sorted((mine, theirs), key=lambda each: each.held_bytes)
-            accumulators[parcel.sigma].merge(smaller)
-        while held:
-            group, sketches = held.popitem()
-            yield from self._start(group, sketches.accumulators)
+            sketches, index = sketches_of(value.group), value.sigma_index
+            merged = sketches.accumulators[index]
+            partial = restore(value.data, sampling_seed=merged.settings.sampling_seed)
+            smaller, sketches.accumulators[index] = sorted((merged, partial), key=lambda each: each.held_bytes)
+            sketches.accumulators[index].merge(smaller)
+            sketches.rows += value.rows if index == 0 else 0
+        while by_group:
+            yield from self._finish_group(by_group.popitem()[1])

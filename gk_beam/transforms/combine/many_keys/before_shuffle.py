@@ -1,8 +1,4 @@
-"""Before the shuffle: points wait in a pile of bounded size, and leave as sketches only if those are smaller.
-
-Small groups travel many to a parcel, to one of a few bins. A large group goes to a place of its own, and its bin is
-told to send on whatever else of it comes.
-"""
+"""Before the shuffle: buffers the points, and sends each group to a bucket or to its own shard."""
 
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -21,47 +17,57 @@ from gk_beam.sketches.points import Points
 from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
 
-PILE_BYTES = 32 << 20
+BUFFER_BYTES = 32 << 20  # of points that wait, so that each group's rows come together
 SKETCH_BYTES = 192 << 20  # of memory, for all the sketches of a bundle, unless there is only one group
-LARGE_RUN = 1024  # points of one group in one pile
-BINS, PLACES = 1 << 8, 1 << 20
-BINNED = "binned"  # the tag of what goes to a bin
-_MOST_REMEMBERED = 1 << 17  # groups whose sketches saved nothing
+LARGE_GROUP = 1024  # points of one group in one buffer, from which a sketch is worth setting up
+BUCKETS, SHARDS = 1 << 8, 1 << 20  # so few buckets that chunks are large; so many shards that groups seldom share one
+TO_BUCKETS = "to_buckets"  # the tag of that output
+_MOST_REMEMBERED = 1 << 17  # groups whose sketches were no smaller than their points
 
 
-class Stored(NamedTuple):
-    """A sketch of some of a group's points."""
+class StoredSketch(NamedTuple):
+    """A sketch of some or all of a group's points, at one of the sigmas."""
 
     group: Any
-    sigma: int  # its position
+    sigma_index: int
     data: bytes
+    rows: int
 
 
-class Elsewhere(NamedTuple):
+class LargeGroups(NamedTuple):
+    """Tells a bucket that these groups have points in their own shards, so that it forwards the rest."""
+
     groups: list[Any]
 
 
-def places(groups: Iterable[Hashable]) -> Ints:
-    """The same in every process, unlike `hash`."""
-    return np.array([zlib.crc32(ascii(group).encode()) for group in groups], np.int64) % PLACES
+def shards_of(groups: Iterable[Hashable]) -> Ints:
+    """Hashes groups to shards, and alike in every process, which `hash` would not."""
+    return np.array([zlib.crc32(ascii(group).encode()) for group in groups], np.int64) % SHARDS
 
 
-class Sketches:
-    """One group's, at each sigma."""
+class GroupSketches:
+    """One group's sketch at each sigma. `seed_parts` set its samples apart from those of other sketches."""
 
-    def __init__(self, settings: Sequence[Settings], *occasion: Any) -> None:
-        self.accumulators = [Accumulator(reseeded(each, *occasion)) for each in settings]
-        self.held_bytes = self.taken_bytes = 0
+    def __init__(self, settings: Sequence[Settings], group: Any, *seed_parts: Any) -> None:
+        self.group = group
+        self.accumulators = [Accumulator(reseeded(each, group, *seed_parts)) for each in settings]
+        self.rows = self.input_bytes = self.held_bytes = 0
 
     def add(self, points: Points) -> None:
         for accumulator in self.accumulators:
             accumulator.update(points)
-        self.taken_bytes += points.coords.nbytes + (0 if points.weights is None else points.weights.nbytes)
+        self.rows += len(points.coords)
+        self.input_bytes += points.coords.nbytes + (0 if points.weights is None else points.weights.nbytes)
         self.held_bytes = sum(accumulator.held_bytes for accumulator in self.accumulators)
 
+    def drain(self) -> Iterator[StoredSketch]:
+        """Encodes the sketches, and frees each as it goes."""
+        for index in range(len(self.accumulators)):
+            yield StoredSketch(self.group, index, self.accumulators.pop(0).to_bytes(), self.rows)
 
-class Pack(beam.DoFn):
-    """`GroupedPoints` in; (place, parcel) out, and under the tag (bin, parcel) if there are `many` groups."""
+
+class RouteGroupsFn(beam.DoFn):
+    """`GroupedPoints` in; (shard, value) out, and if there are `many` groups, (bucket, value) under the tag."""
 
     def __init__(self, settings: Sequence[Settings], *, many: bool) -> None:
         self._settings, self._many = settings, many
@@ -70,69 +76,68 @@ class Pack(beam.DoFn):
         limit_worker_threads()
 
     def start_bundle(self) -> None:
-        self._pile = GroupBuffer()
-        self._held: dict[Hashable, Sketches] = {}
-        self._unsketched: set[Hashable] = set()
-        self._held_bytes = self._made = 0
+        self._buffer = GroupBuffer()
+        self._sketches: dict[Hashable, GroupSketches] = {}
+        self._not_worth_sketching: set[Hashable] = set()
+        self._sketch_bytes = self._sketches_made = 0
 
     def process(self, batch: GroupedPoints) -> Iterator[Any]:
-        if len(batch.coords) >= 4 * LARGE_RUN * len(batch.groups):
-            yield from self._deal(batch)
+        if len(batch.coords) >= 4 * LARGE_GROUP * len(batch.groups):  # buffering these would only copy them
+            yield from self._route(batch)
             return
-        self._pile.add(batch)
-        if self._pile.nbytes >= PILE_BYTES:
-            yield from self._flush()
+        self._buffer.add(batch)
+        if self._buffer.nbytes >= BUFFER_BYTES:
+            yield from self._flush_buffer()
 
     def finish_bundle(self) -> Iterator[Any]:
-        for output in self._last():
+        for output in self._flush_all():
             if isinstance(output, TaggedOutput):
-                yield TaggedOutput(BINNED, GlobalWindows.windowed_value(output.value))
+                yield TaggedOutput(TO_BUCKETS, GlobalWindows.windowed_value(output.value))
             else:
                 yield GlobalWindows.windowed_value(output)
 
-    def _last(self) -> Iterator[Any]:
-        yield from self._flush()
-        while self._held:
-            yield from self._ship(next(iter(self._held)))
+    def _flush_all(self) -> Iterator[Any]:
+        yield from self._flush_buffer()
+        while self._sketches:
+            yield from self._flush_sketches(next(iter(self._sketches)))
 
-    def _flush(self) -> Iterator[Any]:
-        for batch in self._pile.release():
-            yield from self._deal(batch)
+    def _flush_buffer(self) -> Iterator[Any]:
+        for batch in self._buffer.release():
+            yield from self._route(batch)
 
-    def _deal(self, batch: GroupedPoints) -> Iterator[Any]:
-        is_large = (batch.counts >= LARGE_RUN) | (not self._many)
-        if self._held:
-            is_large |= np.array([group in self._held for group in batch.groups])
+    def _route(self, batch: GroupedPoints) -> Iterator[Any]:
+        is_large = (batch.counts >= LARGE_GROUP) | (not self._many)
+        if self._sketches:
+            is_large |= np.array([group in self._sketches for group in batch.groups])
         small = batch.take(np.flatnonzero(~is_large))
-        for place, part in small.dealt(places(small.groups) % BINS):
-            yield TaggedOutput(BINNED, (place, part))
+        for bucket, part in small.dealt(shards_of(small.groups) % BUCKETS):
+            yield TaggedOutput(TO_BUCKETS, (bucket, part))
         for group, points in batch.take(np.flatnonzero(is_large)):
-            if group in self._unsketched:
-                yield int(places([group])[0]), GroupedPoints.of([(group, points)])
+            if group in self._not_worth_sketching:
+                yield int(shards_of([group])[0]), GroupedPoints.of([(group, points)])
                 continue
-            if group not in self._held:
-                self._made += 1
-                self._held[group] = Sketches(self._settings, group, self._made)
+            if group not in self._sketches:
+                self._sketches_made += 1
+                self._sketches[group] = GroupSketches(self._settings, group, self._sketches_made)
                 if self._many:
-                    yield TaggedOutput(BINNED, (int(places([group])[0]) % BINS, Elsewhere([group])))
-            sketches = self._held[group]
-            self._held_bytes -= sketches.held_bytes
+                    yield TaggedOutput(TO_BUCKETS, (int(shards_of([group])[0]) % BUCKETS, LargeGroups([group])))
+            sketches = self._sketches[group]
+            self._sketch_bytes -= sketches.held_bytes
             sketches.add(points)
-            self._held_bytes += sketches.held_bytes
-            while self._held_bytes > SKETCH_BYTES and len(self._held) > 1:
-                yield from self._ship(max(self._held, key=self._waste))
+            self._sketch_bytes += sketches.held_bytes
+            while self._sketch_bytes > SKETCH_BYTES and len(self._sketches) > 1:
+                yield from self._flush_sketches(max(self._sketches, key=self._memory_per_input_byte))
 
-    def _waste(self, group: Hashable) -> float:
-        return self._held[group].held_bytes / max(self._held[group].taken_bytes, 1)
+    def _memory_per_input_byte(self, group: Hashable) -> float:
+        return self._sketches[group].held_bytes / max(self._sketches[group].input_bytes, 1)
 
-    def _ship(self, group: Hashable) -> Iterator[tuple[int, Stored]]:
-        sketches, size = self._held.pop(group), 0
-        self._held_bytes -= sketches.held_bytes
-        for sigma in range(len(self._settings)):
-            data = sketches.accumulators.pop(0).to_bytes()
-            size += len(data)
-            yield int(places([group])[0]), Stored(group, sigma, data)
-        if 2 * size > sketches.taken_bytes:
-            if len(self._unsketched) >= _MOST_REMEMBERED:
-                self._unsketched.clear()
-            self._unsketched.add(group)
+    def _flush_sketches(self, group: Hashable) -> Iterator[tuple[int, StoredSketch]]:
+        sketches, stored_bytes = self._sketches.pop(group), 0
+        self._sketch_bytes -= sketches.held_bytes
+        for stored in sketches.drain():
+            stored_bytes += len(stored.data)
+            yield int(shards_of([group])[0]), stored
+        if 2 * stored_bytes > sketches.input_bytes:
+            if len(self._not_worth_sketching) >= _MOST_REMEMBERED:
+                self._not_worth_sketching.clear()
+            self._not_worth_sketching.add(group)

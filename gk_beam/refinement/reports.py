@@ -1,0 +1,56 @@
+"""Refines a `Report`."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.neighbours.cell_shards import CellPartitioner
+from gk_beam.refinement.passes import Measurement, Refinement, could_improve
+from gk_beam.sketches.accumulator import Accumulator
+from gk_beam.sketches.estimate import narrower
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.report import Answers, Report, build, diversities, totals_of
+from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
+from gk_beam.sketches.spectrum import Spectrum
+
+
+def needs_refinement(report: Report, epsilon: float, orders: Sequence[float], *, by_cells: bool = True) -> bool:
+    """Whether to read the points again: to reach epsilon, or for an order of diversity that only the cells can give."""
+    if not could_improve(report.diversity_index.method):
+        return False
+    _, refusals = diversities(report, orders if by_cells and report.dimension <= MAX_GRID_DIMENSION else ())
+    return not report.within(epsilon) or bool(refusals)
+
+
+class ReportRefinement(Refinement):
+    """Until it is given a plan, its result is the first report."""
+
+    first: Report
+
+    def plan(self, accumulator: Accumulator, *, by_cells: bool) -> None:
+        """Uses the cells if the points have few dimensions and `by_cells` allows it, and candidates otherwise."""
+        partitioner = CellPartitioner.for_sketch(accumulator) if by_cells else None
+        self.plans[self.key] = partitioner or CandidateSampler(accumulator.sample(), self.settings)
+        self.weights[self.key] = accumulator.n
+
+    def _measurement(self, candidates: Mapping[Hashable, Candidates]) -> Measurement:
+        return Measurement(_densities, list(candidates.values()))
+
+    def _from_spectrum(self, spectrum: Spectrum) -> Report:
+        first, answers = self.first, Answers.of(spectrum, self.settings.orders)
+        report = build(answers, self.settings, float(first.n), first.dimension, first.rejected)
+        return replace(report, baseline=first.baseline, hot_spots=first.hot_spots)
+
+    def _from_sums(self, candidates: Sequence[Candidates], sums: Mapping[Hashable, Floats]) -> Report:
+        best = totals_of(self.first)
+        for order, estimate in (
+            candidates[0].answers(sums[self.key], self.settings, self.settings.orders).totals.items()
+        ):
+            # A bracket's value is no estimate, however its width compares.
+            best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])
+        moments = {order: best[order] for order in self.settings.moments}
+        return replace(self.first, diversity_index=best[-1], m1=best[1], moments=moments)
+
+
+def _densities(candidates: Sequence[Candidates], coords: Coords, weights: Floats) -> Floats:
+    return candidates[0].density_from(coords, weights)
