@@ -1,4 +1,4 @@
-"""The seeded hashes. Stored sketches depend on them, so they can never change."""
+"""Seeded hash functions. Stored sketches depend on them, so they can never change."""
 
 import enum
 import functools
@@ -14,7 +14,7 @@ AXIS_STEPS = (GOLDEN, np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(0x165667B19E3779F
 
 
 class Purpose(enum.IntEnum):
-    """Each use of the seed gets hashes that are independent of the others."""
+    """What a hash is used for. Each use of the seed gets hashes that are independent of the others."""
 
     GRID_SHIFT = 1
     TILES = 2
@@ -28,12 +28,13 @@ class Purpose(enum.IntEnum):
 
 @functools.lru_cache(maxsize=1024)
 def salt(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:
+    """Returns the starting state of one hash function. `index` tells apart several that have one purpose."""
     digest = hashlib.sha256(seed.to_bytes(8, "little") + bytes([purpose, index])).digest()
     return np.uint64(int.from_bytes(digest[:8], "little"))
 
 
-def offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
-    """One number in [0, 1) an axis, which keeps a grid from lining up with round coordinates."""
+def grid_offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
+    """Returns a number in [0, 1) for each axis, which keeps a grid from lining up with round coordinates."""
     return np.array([(int(salt(seed, purpose, axis)) >> 11) / 2**53 for axis in range(dimension)])
 
 
@@ -47,12 +48,12 @@ def mix(state: np.uint64, value: Index) -> np.uint64:
 
 
 @inline_kernel
-def spread_key(x: Index, y: Index, z: Index) -> np.uint64:
-    """A place on a grid as one word, not yet mixed. The axes that a grid lacks are 0."""
+def combine_axes(x: Index, y: Index, z: Index) -> np.uint64:
+    """Combines a cell's integer coordinates into one word, not yet mixed. The axes that a grid lacks are 0."""
     return np.uint64(x) * AXIS_STEPS[0] + np.uint64(y) * AXIS_STEPS[1] + np.uint64(z) * AXIS_STEPS[2]
 
 
 @inline_kernel
-def mix_key(state: np.uint64, x: Index, y: Index, z: Index) -> np.uint64:
-    """Hashes a place on a grid."""
-    return mix(state + spread_key(x, y, z), 0)
+def hash_cell(state: np.uint64, x: Index, y: Index, z: Index) -> np.uint64:
+    """Hashes the integer coordinates of a grid cell, tile or lattice node."""
+    return mix(state + combine_axes(x, y, z), 0)

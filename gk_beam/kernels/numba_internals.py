@@ -44,11 +44,12 @@ class _KernelCache(caching.FunctionCache):
     constants of other files. It also unpickles and runs whatever it finds. This one uses numba's choice of folder, but
     keeps one file for each signature, with no index. The file starts with a checksum of the sources' digest and its own
     content, so one comparison rejects both a stale and a damaged file before anything is unpickled.
+
+    The digest is taken on import, since an upgrade may have replaced the files by the time that a kernel is called.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)  # type: ignore[no-untyped-call]
-        # Taken on import: by the time that a kernel is first called, an upgrade may have replaced the files.
         self._source_digest = _digest_sources(function.__module__, _read_source(function.__module__))
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a comparison answers."""
+"""The result of comparing two sets of points."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,18 +8,26 @@ from gk_beam.sketches.estimate import Estimate
 
 @dataclass(frozen=True)
 class Comparison:
-    """How two sets of points, a and b, overlap and differ. The four counts are soft, like the diversity index.
+    """How two sets of points, a and b, overlap and differ.
+
+    The four counts are soft, like the diversity index: points much nearer than sigma count as one, and points much
+    further apart count separately.
 
     Attributes:
-        union: How many really different points the two hold together. It is the sum of the next three.
-        shared: How many of those both have.
-        only_a: What a adds to b. A crowd that swamps its neighbours can make it slightly negative.
-        only_b: What b adds to a, likewise.
-        pairs: How many pairs of a point from each are alike: the size of their soft join.
-        similarity: From 0, if no points are near, to 1, if the two are spread alike.
-        mmd: The maximum mean discrepancy: the distance between the two distributions, from 0 to the root of 2.
-        mmd_by_chance: The `mmd` that two samples of one source, of these sizes, exceed with chance under delta.
-        n_a, n_b: The number of points, or their total weight.
+        union: The diversity index of both sets together. It is the sum of `shared`, `only_a` and `only_b`.
+        shared: The part of the union that both sets have: the two diversity indices less that of the union.
+        only_a: What a adds to the diversity index of b. It can be slightly negative, where a dense cluster of a raises
+            the density of its neighbours in b.
+        only_b: What b adds to the diversity index of a. It too can be slightly negative.
+        pairs: The sum of the Gaussian kernel over the pairs of a point from each set: the size of their soft join.
+        similarity: `pairs` divided by the geometric mean of the two sets' M1. It is 0 if no points are near, and 1 if
+            the two sets have the same distribution.
+        mmd: The maximum mean discrepancy, which is a distance between the two distributions, from 0 to sqrt(2).
+        mmd_by_chance: The `mmd` that two samples of these sizes from one distribution exceed with probability under
+            delta. A greater `mmd` is evidence that the distributions differ.
+        n_a: The number of points in a, or their total weight.
+        n_b: The number of points in b, or their total weight.
+        sigma: The bandwidth of the Gaussian kernel.
     """
 
     __module__ = "gk_beam"
@@ -37,11 +45,15 @@ class Comparison:
     sigma: float
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `gk-beam compare --json` prints."""
+        """Returns the object that `gk-beam compare --json` prints."""
         fields = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in vars(self).items()}
         return {name: fields[name] for name in ("n_a", "n_b", "sigma")} | fields
 
     def within(self, epsilon: float) -> bool:
-        """Whether each count's interval lies within that share of the union."""
+        """Returns whether all four counts are known closely enough.
+
+        Args:
+            epsilon: How far each end of a count's interval may be from its value, as a fraction of the union.
+        """
         counts = self.union, self.shared, self.only_a, self.only_b
-        return all(max(e.upper - e.value, e.value - e.lower) <= epsilon * self.union.value for e in counts)
+        return all(max(x.upper - x.value, x.value - x.lower) <= epsilon * self.union.value for x in counts)

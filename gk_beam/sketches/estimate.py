@@ -1,4 +1,4 @@
-"""A number with its interval."""
+"""An estimate with its confidence interval, and the arithmetic on such estimates."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,16 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Estimate:
-    """A statistic, and an interval that holds the truth with probability 1 - delta.
+    """A statistic, and an interval that contains the true value with probability 1 - delta.
+
+    `float(estimate)` gives the value.
 
     Attributes:
-        method: What answered: "exact", "cells", "tiles", "ams", "reservoir", "bracket", "candidates" or "envelope".
+        value: The best estimate of the statistic. It is infinite if that is too large for a float.
+        lower: The lower end of the interval.
+        upper: The upper end of the interval, which may be infinite.
+        method: The method that gave the estimate: "exact", "cells", "tiles", "ams", "reservoir", "bracket",
+            "candidates" or "envelope". docs/accuracy.md describes each.
     """
 
     __module__ = "gk_beam"
@@ -25,7 +31,10 @@ class Estimate:
 
     @property
     def relative_error(self) -> float:
-        """The longer side of the interval, over the value. A value that is 0, or too large for a float, has none."""
+        """The distance from the value to the farther end of the interval, divided by the value.
+
+        It is 0 if the interval is a single point. Otherwise it is infinite if the value is not positive and finite.
+        """
         if self.lower == self.upper:
             return 0.0
         if not 0 < self.value < math.inf:
@@ -33,48 +42,44 @@ class Estimate:
         return max(self.upper - self.value, self.value - self.lower) / self.value
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON has no infinity, so a number too large for a float becomes None."""
-        return {
-            "value": self.value if self.value < math.inf else None,
-            "lower": self.lower if self.lower < math.inf else None,
-            "upper": self.upper if self.upper < math.inf else None,
-            "method": self.method,
-        }
+        """Returns the four fields for JSON, which has no infinity: a number too large for a float becomes None."""
+        numbers = {"value": self.value, "lower": self.lower, "upper": self.upper}
+        return {name: x if x < math.inf else None for name, x in numbers.items()} | {"method": self.method}
 
 
 ZERO = Estimate(0.0, 0.0, 0.0, "exact")
 
 
-def around(value: float, margin: float, method: str) -> Estimate:
+def with_margin(value: float, margin: float, method: str) -> Estimate:
+    """Returns the estimate value ± margin."""
     return Estimate(float(value), float(value - margin), float(value + margin), method)
 
 
 def narrower(one: Estimate, other: Estimate) -> Estimate:
+    """Returns the estimate with the narrower interval, or the first if they are equally wide."""
     return one if one.upper - one.lower <= other.upper - other.lower else other
 
 
-def clipped(estimate: Estimate, least: float, most: float = math.inf) -> Estimate:
-    """Moves an estimate inside bounds that the truth is known to keep."""
+def clip(estimate: Estimate, least: float, most: float = math.inf) -> Estimate:
+    """Moves an estimate inside bounds that the true value is known to keep."""
     value, lower, upper = (float(min(max(x, least), most)) for x in (estimate.value, estimate.lower, estimate.upper))
     return Estimate(value, lower, upper, estimate.method)
 
 
 def power(base: float, exponent: float) -> float:
-    """Gives infinity where `**` raises OverflowError."""
+    """Returns base ** exponent, or infinity where that raises OverflowError."""
     try:
         return float(base) ** exponent  # type: ignore[no-any-return]
     except OverflowError:
         return math.inf
 
 
-def consistent(estimates: dict[int, Estimate], n: float, lightest: float) -> dict[int, Estimate]:
-    """Tightens estimates by what always holds: lightest <= D <= n, and Jensen's inequality from M1."""
-    least_mean, most_mean = lightest, n
+def consistent(estimates: dict[int, Estimate], n: float, min_weight: float) -> dict[int, Estimate]:
+    """Tightens estimates by what always holds: min_weight <= D <= n, and Jensen's inequality from M1."""
+    least_mean, most_mean = min_weight, n
     if 1 in estimates:
-        least_mean, most_mean = (min(max(x / n, lightest), n) for x in (estimates[1].lower, estimates[1].upper))
-    return {
-        order: clipped(estimate, n / most_mean, n / lightest)
-        if order == -1
-        else clipped(estimate, n * power(least_mean, order), power(n, order + 1))
-        for order, estimate in estimates.items()
-    }
+        least_mean, most_mean = (min(max(x / n, min_weight), n) for x in (estimates[1].lower, estimates[1].upper))
+    tightened = {p: clip(x, n * power(least_mean, p), power(n, p + 1)) for p, x in estimates.items() if p != -1}
+    if -1 in estimates:
+        tightened[-1] = clip(estimates[-1], n / most_mean, n / min_weight)
+    return {order: tightened[order] for order in estimates}

@@ -1,4 +1,4 @@
-"""What to say when an element that is taken by position looks like a row of some table."""
+"""Advice for a user who passes a row or a table where a sketch takes coordinates by position."""
 
 import functools
 import re
@@ -10,17 +10,17 @@ ID_NAME = re.compile(r"(?i:^|.*[\W_])(?i:id|index|idx|key|row|fid|objectid)|.*[a
 _BY_NAME = "gk.ToPoints(columns=...) takes the coordinates of rows and tables by name"
 
 
-def warn_of(element: Any) -> None:
-    """For an element that could be read."""
+def warn_if_misread(element: Any) -> None:
+    """Warns if an element was accepted as points, but probably not in the way that the user meant."""
     kind = type(element).__name__
     if kind == "Series" and len(element) > 1:
         _warn("a Series counts as one point, not as many; for 1-D points give series.to_frame()")
-    elif name := _id_among(tuple(_field_names(element))):
+    elif name := _find_id_name(tuple(_field_names(element))):
         _warn(f"the field {name!r} of a {kind} counts as a coordinate; {_BY_NAME}")
 
 
-def advice(element: Any) -> str | None:
-    """For an element that could not."""
+def advise_on_error(element: Any) -> str | None:
+    """Returns what to use instead for an element that could not be read as points, or None if nothing is known."""
     if type(element) is tuple and len(element) == 2 and isinstance(element[0], str | bytes):
         return "this looks like a key and its points, which gk.DensityStats.PerKey takes"
     first = element[0] if isinstance(element, list) and element else element
@@ -29,7 +29,7 @@ def advice(element: Any) -> str | None:
 
 
 def _field_names(element: Any) -> list[Any]:
-    """Of a NamedTuple, an Arrow table or a DataFrame."""
+    """Returns the field names of a NamedTuple, an Arrow table or a DataFrame, and none for anything else."""
     for attribute in ("_fields", "column_names", "columns"):
         if hasattr(type(element), attribute):
             return list(getattr(element, attribute))
@@ -37,9 +37,10 @@ def _field_names(element: Any) -> list[Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _id_among(names: tuple[Any, ...]) -> str | None:
+def _find_id_name(names: tuple[Any, ...]) -> str | None:
     return next((name for name in names if isinstance(name, str) and ID_NAME.fullmatch(name)), None)
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=1)  # one place, so that Python says it once and not for each element
+    """Warns from this one line, so that Python shows a text once and not for each element."""
+    warnings.warn(text, stacklevel=1)

@@ -1,4 +1,4 @@
-"""Input: what counts as a point, which rows are usable, and the space that they are measured in."""
+"""The input of a sketch: what counts as a point, which rows are valid, and the space where distances are taken."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +13,7 @@ from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, intege
 MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64
 LATITUDES = (-90.0, 90.0)
 LONGITUDES = (-180.0, 360.0)  # both conventions
-# Unit vectors stay in float32 only where that saves real space and its rounding, 6e-8, is nothing beside sigma.
-FLOAT32_DIMENSION, FLOAT32_SIGMA = 32, 0.05
+FLOAT32_DIMENSION, FLOAT32_SIGMA = 32, 0.05  # the least of each for unit vectors in float32
 
 REASONS = (
     "usable",
@@ -29,25 +28,34 @@ NOT_FINITE, OFF_GLOBE, TOO_LARGE, ZERO_VECTOR, BAD_WEIGHT, EXTREME_WEIGHT = rang
 
 
 class Points:
-    """A batch of points, optionally weighted.
+    """A batch of points, optionally weighted. Sketches and transforms take it wherever they take an array.
+
+    The arguments become attributes of the same names: `coords` as a 2-D float array, and `weights` as a float64 array
+    or None. Arrays of a suitable type are not copied. `len(points)` is the number of rows. Values such as NaN are
+    refused later, by the sketch that the batch is added to.
 
     Args:
-        coords: One point a row. A number or a flat sequence is one point.
-        weights: One a point, or one for all. A point of weight w counts as w copies.
-        rejected: How many rows a reader skipped while making this batch. It is summed into `Report.rejected`.
+        coords: The points, one in each row. A number or a flat sequence is one point.
+        weights: A weight for each point, or one number for all. A point of weight w counts as w copies, and one of
+            weight 0 as absent. By default every weight is 1.
+        rejected: How many rows a reader rejected while making this batch. It is summed into `Report.rejected`.
+
+    Raises:
+        ValueError: If the coordinates or weights are not real numbers of matching shapes, or `rejected` is not a
+            non-negative integer.
     """
 
     __module__ = "gk_beam"
     __slots__ = ("coords", "rejected", "weights")
 
     def __init__(self, coords: ArrayLike, weights: ArrayLike | None = None, rejected: int = 0) -> None:
-        rows = _numbers("coordinates", coords)
+        rows = _as_float_array("coordinates", coords)
         if rows.ndim > 2:
             raise ValueError(f"points must be a number, a flat sequence or a 2-D array, not of shape {rows.shape}")
         if rows.ndim < 2:
             rows = rows.reshape(min(rows.size, 1), rows.size)
         self.coords: Coords = rows
-        self.weights: Floats | None = None if weights is None else _weights(weights, len(rows))
+        self.weights: Floats | None = None if weights is None else _as_weights(weights, len(rows))
         self.rejected = rejected if type(rejected) is int and rejected >= 0 else integer("rejected", rejected, 0, 2**63)
 
     def __len__(self) -> int:
@@ -64,7 +72,8 @@ class Points:
 Element = float | Sequence[float] | Sequence[Sequence[float]] | NDArray[Any] | Points
 
 
-def _numbers(name: str, values: Any) -> Coords:
+def _as_float_array(name: str, values: Any) -> Coords:
+    """Returns the values as a float array, or raises a ValueError that calls them `name`."""
     if type(values) is not np.ndarray and np.ma.is_masked(values):
         raise ValueError(f"{name} have masked (missing) values")
     try:
@@ -80,8 +89,8 @@ def _numbers(name: str, values: Any) -> Coords:
     return array.astype(np.float64)
 
 
-def _weights(values: ArrayLike, count: int) -> Floats:
-    weights = _numbers("weights", values)
+def _as_weights(values: ArrayLike, count: int) -> Floats:
+    weights = _as_float_array("weights", values)
     if weights.ndim == 0:
         return np.full(count, weights, dtype=np.float64)
     if weights.shape != (count,):
@@ -90,14 +99,15 @@ def _weights(values: ArrayLike, count: int) -> Floats:
 
 
 def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
+    """Returns an element as `Points`. If it looks like a table's row, an error or a warning gives advice."""
     if type(element) is np.ndarray:
         return Points(element, weights)
     if not isinstance(element, Points):
         try:
             batch = Points(element, weights)
         except ValueError as error:
-            raise ValueError("; ".join(filter(None, [str(error), mistakes.advice(element)]))) from None
-        mistakes.warn_of(element)
+            raise ValueError("; ".join(filter(None, [str(error), mistakes.advise_on_error(element)]))) from None
+        mistakes.warn_if_misread(element)
         return batch
     if weights is None:
         return element
@@ -107,13 +117,13 @@ def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
 
 
 def _all_within(coords: Coords, limit: float) -> bool:
-    """False also for NaN."""
+    """Returns whether no coordinate exceeds the limit in size, or is NaN."""
     if coords.dtype == np.float16:  # NumPy compares float16 slowly; without the sign, its bits sort as its values do
         return float((coords.view(np.uint16) & np.uint16(0x7FFF)).max().view(np.float16)) <= limit
     return -limit <= float(coords.min()) and float(coords.max()) <= limit
 
 
-def _scaled(coords: Coords, settings: Settings) -> Coords:
+def _apply_scale(coords: Coords, settings: Settings) -> Coords:
     if settings.scale is None:
         return coords
     with np.errstate(over="ignore"):
@@ -122,7 +132,8 @@ def _scaled(coords: Coords, settings: Settings) -> Coords:
 
 
 def _coordinate_faults(coords: Coords, settings: Settings) -> list[tuple[int, Any]]:
-    scaled = _scaled(coords, settings)
+    """Returns faults as pairs of an index in REASONS and a mask of rows. A later fault takes precedence."""
+    scaled = _apply_scale(coords, settings)
     faults: list[tuple[int, Any]] = []
     if settings.geo:
         lat, lon = coords.T
@@ -141,14 +152,17 @@ def _coordinate_faults(coords: Coords, settings: Settings) -> list[tuple[int, An
 
 
 def screen(coords: Coords, weights: Floats | None, settings: Settings) -> NDArray[np.uint8] | None:
-    """Returns None if every row is usable, else each row's index in `REASONS`. No sketch refuses a row that passes."""
+    """Returns None if every row is valid, or else each row's index in `REASONS`.
+
+    No sketch refuses a row that passes.
+    """
     if not coords.size:
         return None
     faults = _coordinate_faults(coords, settings)
     if weights is not None and not (float(weights.min()) >= MIN_WEIGHT and float(weights.max()) <= MAX_WEIGHT):
-        sound = np.isfinite(weights) & (weights >= 0)
-        extreme = sound & (weights > 0) & ((weights < MIN_WEIGHT) | (weights > MAX_WEIGHT))
-        faults = [(EXTREME_WEIGHT, extreme), (BAD_WEIGHT, ~sound), *faults]
+        valid = np.isfinite(weights) & (weights >= 0)
+        extreme = valid & (weights > 0) & ((weights < MIN_WEIGHT) | (weights > MAX_WEIGHT))
+        faults = [(EXTREME_WEIGHT, extreme), (BAD_WEIGHT, ~valid), *faults]
     if not faults:
         return None
     codes = np.zeros(len(coords), np.uint8)
@@ -158,7 +172,7 @@ def screen(coords: Coords, weights: Floats | None, settings: Settings) -> NDArra
 
 
 def check(points: Points, settings: Settings, columns: int = 0) -> None:
-    """Raises ValueError unless every row is usable and, if `columns` is not 0, that wide."""
+    """Raises ValueError unless every row is valid and, if `columns` is not 0, has that many columns."""
     if not len(points):
         return
     if points.coords.shape[1] != columns:
@@ -172,23 +186,27 @@ def check(points: Points, settings: Settings, columns: int = 0) -> None:
 
 
 def embed(coords: Coords, settings: Settings) -> Coords:
-    """Maps usable rows into the space where the kernel is applied."""
+    """Maps valid rows into the space where distances are taken.
+
+    Unit vectors are rounded to float32 only where that saves real space and its rounding, 6e-8, is nothing beside
+    sigma.
+    """
     if settings.geo:
         lat, lon = np.radians(coords.T, dtype=np.float64, order="C")
         ring = EARTH_RADIUS * np.cos(lat)
         return np.stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)], axis=1)
-    scaled = _scaled(coords, settings)
+    scaled = _apply_scale(coords, settings)
     if not settings.normalize:
         return scaled
     unit = scaled.astype(np.float64)
     unit /= np.abs(unit).max(axis=1, keepdims=True)  # first, so that the squares neither overflow nor vanish
     unit /= np.sqrt(np.einsum("ij,ij->i", unit, unit))[:, None]
-    narrow = unit.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
-    return unit.astype(np.float32) if narrow else unit
+    use_float32 = unit.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
+    return unit.astype(np.float32) if use_float32 else unit
 
 
 def present(points: Points) -> tuple[Coords, Floats | None]:
-    """Drops the rows of weight 0, which count as absent."""
+    """Returns the coordinates and weights without the rows of weight 0, which count as absent."""
     if points.weights is None or points.weights.all():
         return points.coords, points.weights
     kept = points.weights > 0
@@ -196,7 +214,7 @@ def present(points: Points) -> tuple[Coords, Floats | None]:
 
 
 def embedded(points: Points, settings: Settings) -> tuple[Coords, Floats]:
-    """Checks a batch, and returns the rows that count in the kernel's space, with their weights."""
+    """Validates a batch, and returns its rows of positive weight, embedded, with their weights."""
     check(points, settings)
     coords, weights = present(points)
     if not len(coords):
@@ -205,7 +223,7 @@ def embedded(points: Points, settings: Settings) -> tuple[Coords, Floats]:
 
 
 def unembed(coords: Floats, settings: Settings) -> Floats:
-    """The input's own coordinates, for places in the kernel's space."""
+    """Maps embedded positions back to the input's own coordinates."""
     if settings.geo:
         x, y, z = coords.T
         return np.stack([np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))], axis=1)

@@ -1,4 +1,4 @@
-"""What a sketch answers."""
+"""The results of a sketch: `Report`, its hot spots, and the totals from which it is built."""
 
 import math
 import numbers
@@ -14,17 +14,19 @@ from gk_beam.sketches.spectrum import ExactSpectrum, Spectrum
 
 
 class Answers(NamedTuple):
-    """Sums of weight * density ** order by order, and the densities themselves where they are known."""
+    """The sum of weight * density ** order for each order, and the spectrum if the densities themselves are known."""
 
     totals: dict[int, Estimate]
     spectrum: ExactSpectrum | Spectrum | None = None
 
     @classmethod
-    def of(cls, known: ExactSpectrum | Spectrum, orders: tuple[int, ...]) -> "Answers":
-        return cls({order: known.total(order) for order in orders}, known.condensed())
+    def of(cls, densities: ExactSpectrum | Spectrum, orders: tuple[int, ...]) -> "Answers":
+        """Returns the totals of a spectrum, with a copy of it that is small enough for a report."""
+        return cls({order: densities.total(order) for order in orders}, densities.condensed())
 
     @classmethod
     def empty(cls, orders: tuple[int, ...]) -> "Answers":
+        """Returns the totals of no points."""
         return cls(dict.fromkeys(orders, ZERO))
 
 
@@ -33,8 +35,9 @@ class HotSpot:
     """A peak of the density.
 
     Attributes:
-        at: Its place, in the points' own coordinates: latitude and longitude if they are geographic.
-        density: About how many points are within sigma of it.
+        at: The peak's position in the points' own coordinates, which are latitude and longitude if they are geographic.
+            It need not be the position of any point.
+        density: The density there, which is roughly how many points lie within sigma of it.
     """
 
     __module__ = "gk_beam"
@@ -43,6 +46,7 @@ class HotSpot:
     density: Estimate
 
     def to_dict(self) -> dict[str, Any]:
+        """Returns the hot spot as it appears in the JSON of a report."""
         return {"at": list(self.at), "density": self.density.to_dict()}
 
 
@@ -50,15 +54,19 @@ class HotSpot:
 class Report:
     """The statistics of one set of points.
 
+    A point's density D is the sum of its Gaussian kernel with every point, itself included. Each sum below is over the
+    points, and counts a point of weight w as w copies.
+
     Attributes:
         n: The number of points, or their total weight.
-        diversity_index: The sum of 1 / D: how many really different points there are.
-        m1: The sum of D: how many similar ordered pairs there are, each point with itself included.
-        moments: The sum of D ** p, by p.
-        dimension: Of the space where distances are taken: 3 for geographic points, 0 for no points.
-        rejected: Rows that a reader skipped.
-        baseline: If one was given, how it (`a`) compares with these points (`b`).
-        hot_spots: The highest peaks, if they were asked for.
+        diversity_index: The sum of 1 / D, which is the effective number of distinct points.
+        m1: The sum of D, which is the number of similar ordered pairs, each point with itself included.
+        moments: The sum of D ** p, for each order p in the sketch's `moments`.
+        sigma: The bandwidth of the Gaussian kernel.
+        dimension: The dimension of the space where distances are taken: 3 for geographic points, and 0 for no points.
+        rejected: The number of rows that a reader rejected. They are in no statistic.
+        baseline: How a baseline (`a`) compares with these points (`b`), or None if no baseline was given.
+        hot_spots: The highest peaks of the density, highest first, or None if they were not asked for.
     """
 
     __module__ = "gk_beam"
@@ -75,16 +83,17 @@ class Report:
     hot_spots: list[HotSpot] | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_spectrum": self._spectrum and spectrum.as_plain(self._spectrum)}
+        """Returns the fields, with the spectrum in a form that names no module."""
+        return {**vars(self), "_spectrum": self._spectrum and spectrum.to_plain(self._spectrum)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1.0 pickled the spectrum itself."""
+        """Restores the fields. The pickles of release 0.1.0 have the spectrum as an object, not in its plain form."""
         stored = state.get("_spectrum")
         vars(self).update(state, _spectrum=spectrum.from_plain(stored) if isinstance(stored, dict) else stored)
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `gk-beam stats --json` prints."""
-        found = {
+        """Returns the object that `gk-beam stats --json` prints."""
+        fields = {
             "n": self.n,
             "rejected": self.rejected,
             "sigma": self.sigma,
@@ -94,22 +103,28 @@ class Report:
             **{f"m{order}": estimate.to_dict() for order, estimate in self.moments.items()},
         }
         if self.baseline is not None:
-            found["baseline"] = self.baseline.to_dict()
+            fields["baseline"] = self.baseline.to_dict()
         if self.hot_spots is not None:
-            found["hot_spots"] = [spot.to_dict() for spot in self.hot_spots]
-        return found
+            fields["hot_spots"] = [spot.to_dict() for spot in self.hot_spots]
+        return fields
 
     def within(self, epsilon: float) -> bool:
-        """Whether every interval lies within that share of its value."""
+        """Returns whether the diversity index and every moment are known closely enough.
+
+        Args:
+            epsilon: The greatest `Estimate.relative_error` to accept.
+        """
         return all(estimate.relative_error <= epsilon for estimate in totals_of(self).values())
 
     def diversity(self, q: float) -> Estimate:
-        """Leinster and Cobbold's diversity of order q: n over the power mean of the density of order q - 1.
+        """Returns Leinster and Cobbold's diversity of order q: n over the power mean of the density of order q - 1.
 
-        Order 0 is the diversity index and order 2 is n ** 2 / M1. Higher orders care less for rare points.
+        Args:
+            q: The order, from 0 to infinity. Order 0 is the diversity index and order 2 is n ** 2 / M1. Higher orders
+                give less weight to rare points.
 
         Raises:
-            ValueError: If q is negative, or the sketch was sampled and holds no statistic of that order.
+            ValueError: If q is negative, or the sketch was sampled and has no statistic of that order.
         """
         if not isinstance(q, numbers.Real) or not q >= 0:
             raise ValueError(f"the order q must be a number of at least 0, not {q!r}")
@@ -125,34 +140,37 @@ class Report:
             raise ValueError(f"diversity of order {q:g} needs M{q - 1:g}, which is beyond the range of a float")
         else:
             known = ", ".join(str(order + 1) for order in totals_of(self))
-            whole = q >= 3 and float(q).is_integer()
-            advice = f"add {q - 1:g} to the moments" if whole else "raise max_bytes until the cells or points fit"
+            is_moment = q >= 3 and float(q).is_integer()
+            advice = f"add {q - 1:g} to the moments" if is_moment else "raise max_bytes until the cells or points fit"
             raise ValueError(f"a sampled sketch gives diversity of orders {known} only; for order {q:g}, {advice}")
         return Estimate(self.n / mean.value, self.n / mean.upper, self.n / mean.lower, mean.method)
 
 
 def totals_of(report: Report) -> dict[int, Estimate]:
+    """Returns a report's statistics by their order, which is -1 for the diversity index."""
     return {-1: report.diversity_index, 1: report.m1, **report.moments}
 
 
 def diversities(report: Report, orders: Iterable[float]) -> tuple[dict[str, Any], list[str]]:
-    """The JSON field for these orders, if there are any, and why some of them have no answer."""
-    found, refusals = {}, []
+    """Returns the JSON field of the diversities of these orders, if there are any, and why some have no value."""
+    by_order, refusals = {}, []
     for order in orders:
         try:
             estimate = report.diversity(order).to_dict()
         except ValueError as refusal:
             estimate = dict.fromkeys(ZERO.to_dict())
             refusals.append(str(refusal))
-        found[f"{order:.15g}"] = estimate
-    return {"diversity": found} if found else {}, refusals
+        by_order[f"{order:.15g}"] = estimate
+    return {"diversity": by_order} if by_order else {}, refusals
 
 
 def build(answers: Answers, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
+    """Returns the report of these totals."""
     totals = answers.totals
     moments = {order: totals[order] for order in settings.moments}
     return Report(as_count(n), totals[-1], totals[1], moments, settings.sigma, dimension, rejected, answers.spectrum)
 
 
 def as_count(n: float) -> float:
+    """Returns a total weight as an int if it is a whole number, so that it prints as one."""
     return int(n) if n.is_integer() and n < 2**53 else n

@@ -1,4 +1,4 @@
-"""Which statistics an accumulator is for, and so which summary takes over when its points no longer fit."""
+"""Says which statistics an accumulator is for, and so which summary takes over when its points no longer fit."""
 
 import sys
 from dataclasses import dataclass
@@ -19,7 +19,10 @@ MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already reaches a 
 
 
 class Summary(Protocol):
-    """A mergeable summary of at least one point. It never keeps or changes an array that it is given."""
+    """A mergeable summary of at least one point, within a budget. It never keeps or changes an array that it is given.
+
+    `compact` brings what is in memory within the budget, and `read` fills a new summary from what `write` wrote.
+    """
 
     @property
     def held_bytes(self) -> int: ...
@@ -28,23 +31,25 @@ class Summary(Protocol):
     def compact(self) -> None: ...
     def answers(self) -> Answers: ...
     def write(self, writer: wire.Writer) -> None: ...
-    def read(self, reader: wire.Reader) -> None: ...
+    def read(self, reader: wire.WireReader) -> None: ...
 
 
 @dataclass(frozen=True)
 class SummarySpec:
-    """`order` is the one power of the density to sum, or None for all that a report has."""
+    """Chooses the default summaries. `order` is the one power of the density to sum, or None for a full report."""
 
     order: int | None = None
 
     def orders(self, settings: Settings) -> tuple[int, ...]:
+        """Returns the powers of the density to sum."""
         return settings.orders if self.order is None else (self.order,)
 
     def exact_points(self, dimension: int) -> int:
-        """How many distinct points are kept as they are, if the budget allows."""
+        """Returns how many distinct points are kept as they are, if the budget allows."""
         return GRID_EXACT_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
     def summary(self, settings: Settings, dimension: int) -> Summary:
+        """Returns an empty summary for points of this dimension."""
         if dimension <= MAX_GRID_DIMENSION and self.order in (None, -1, 1):
             return GridSummary(settings, dimension, self.orders(settings))
         return Reservoir(settings, dimension, self.orders(settings), settings.body_bytes)
@@ -52,7 +57,10 @@ class SummarySpec:
 
 @dataclass(frozen=True)
 class EnvelopeSpec(SummarySpec):
-    """The paper's constants: Delta / sigma, T, the repetitions and kappa."""
+    """Chooses the paper's envelope in up to three dimensions.
+
+    The fields are the paper's constants: Delta / sigma, T, the number of repetitions and kappa.
+    """
 
     cell_side: float = 0.25
     truncation: float = 8.0
@@ -63,8 +71,13 @@ class EnvelopeSpec(SummarySpec):
     def of(
         cls, settings: Settings, cell_side: float, truncation: float, repetitions: int | None, blocks: int
     ) -> "EnvelopeSpec":
+        """Validates the constants, and rounds the repetitions up to a power of two.
+
+        By default they follow from epsilon. One repetition deviates by at most its mean, as it does for a single
+        cluster.
+        """
         blocks = integer("blocks", blocks, 2, 1025)
-        if repetitions is None:  # one repetition deviates by at most its mean, which it does for a single cluster
+        if repetitions is None:
             repetitions = max(8 * blocks, min(settings.sample_size(MEDIAN_DEVIATION), MAX_DEFAULT_REPETITIONS))
         repetitions = 1 << (integer("repetitions", repetitions, blocks, 2**20) - 1).bit_length()
         if not MIN_CELL_SIDE <= positive("cell_side", cell_side) <= 1:

@@ -99,7 +99,7 @@ def test_the_largest_coordinates_do_not_wrap(compute):
 
 
 def test_a_heavy_point_reaches_far(compute):
-    """The construction of the paper's lower bound: 1e9 copies outweigh a lone point out to 6.4 sigmas."""
+    """The construction of the paper's lower bound: 1e9 copies outweigh an isolated point out to 6.4 sigmas."""
     steps = np.arange(-3, 4) * math.sqrt(2 * math.log(16))
     points = np.array([(x, y) for x in steps for y in steps])
     weights = np.where(points.any(axis=1), 1.0, 1e9)

@@ -80,7 +80,7 @@ def test_a_bad_first_point_does_not_fix_the_dimension():
 
 
 @pytest.mark.parametrize("form", [tuple, list, np.array, lambda row: row.tolist(), lambda row: gk.Points(row, 1)])
-def test_lone_points_equal_a_batch(form):
+def test_single_points_equal_a_batch(form):
     batch, expected = cloud(5000, 2, 20)
     sketch = gk.DensitySketch(1.0)
     for row in batch:
@@ -107,7 +107,7 @@ def test_the_callers_arrays_are_not_kept(dimension, rng):
     assert_close(sketch.report(), expected, 1e-9)
 
 
-def test_lone_geographic_points_are_checked_too():
+def test_single_geographic_points_are_validated_too():
     sketch = sketch_of((10.0, 20.0), sigma=100.0, geo=True)
     for bad in ((91.0, 0.0), (0.0, -181.0), (0.0, 361.0)):
         with pytest.raises(ValueError, match="latitude"):

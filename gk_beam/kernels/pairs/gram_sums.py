@@ -1,4 +1,10 @@
-"""Kernel sums in many dimensions: float32 matrix products, with float64 differences where cancellation matters."""
+"""Kernel sums in many dimensions: float32 matrix products, with float64 differences where cancellation matters.
+
+A pair's exponent is the inner product less both halved squared norms, which cancels for near points far from the
+origin. The product errs by up to ROUNDING machine epsilons of itself plus NORM_FACTOR of the halved squared norms.
+Random vectors stay under half of that bound at any length; vectors of equal numbers round the same way each time, and
+reach twice it. A pair whose error could matter is computed again from its differences.
+"""
 
 from typing import NamedTuple
 
@@ -6,122 +12,129 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
 from gk_beam.kernels.jit import Index, exp_float32, exp_negative, vector_kernel
-from gk_beam.kernels.pairs.near_sums import add_mirrored, add_powers
+from gk_beam.kernels.pairs.near_sums import add_powers, add_transposed
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
 CENTRE_ROWS = 31  # whose median is the origin; unlike the mean, one outlier does not move it
-# An inner product errs by up to ROUNDING machine epsilons of itself plus NORM_SHARE of the halved squared norms. Random
-# vectors stay under half of that at any length; vectors of equal numbers round the same way each time, and reach twice.
-ROUNDING, NORM_SHARE = 20.0, 0.1
+ROUNDING, NORM_FACTOR = 20.0, 0.1  # of the error bound in the module's docstring
 HARMLESS_EXPONENT_ERROR = 4e-6  # under the 1e-5 that `exact` promises, even if every pair erred alike and twice as much
-HARMLESS_SHARE = 1e-7  # of a target's density, for one pair's error
-REPAIR_SHARE = 0.08  # if more of a block's pairs need differences, a float64 product is cheaper
-ROUGH = 100.0  # times more error is harmless in a rough sum
-_ROUGH_EXPONENT = -0.01  # a copy is never added roughly, so a lone row's density is exactly its weight
-_LEAST_HARMLESS = 1e-25  # with masses more unequal than this allows, a term that underflows float32 might matter
+PAIR_TOLERANCE = 1e-7  # the fraction of a query's density that one pair's error may be
+MAX_RECOMPUTED = 0.08  # if more of a block's pairs need differences, a float64 product is cheaper
+SLACK = 100.0  # an approximate sum tolerates so many times more error
+_DUPLICATE_EXPONENT = -0.01  # duplicates take the exact loop, so an isolated row's density is its weight
+_LEAST_TOLERANCE = 1e-25  # with masses more unequal than this, a term that underflows float32 might matter
 
 
-class Block(NamedTuple):
+class CentredBlock(NamedTuple):
+    """Up to BLOCK points, as given and as prepared for a matrix product."""
+
     original: Coords  # float32 or float64, losslessly
     centred: Coords  # in sigmas
     half_norms: Floats
 
 
-class _Side(NamedTuple):
-    """What one block adds to the sums of another."""
+class _BlockSums(NamedTuple):
+    """The terms that one block adds to the sums of another."""
 
-    terms: Floats  # of the block's points, one row a sum
+    terms: Floats  # of this block's points, one row for each sum
     out: Floats  # the other block's sums
 
 
-_NO_SIDE = _Side(np.empty((0, 0)), np.empty((0, 0)))
+_NO_SUMS = _BlockSums(np.empty((0, 0)), np.empty((0, 0)))
 
 
-class Products:
-    """Inner products of two blocks. Starts in float32, and changes to float64 for good if that does not pay."""
+class BlockProducts:
+    """Multiplies blocks of points. It starts in float32, and changes to float64 for good if that does not pay."""
 
-    def __init__(self, targets: Coords, sources: Coords, sigma: float, *, rough: bool = False) -> None:
+    def __init__(self, queries: Coords, references: Coords, sigma: float, *, approximate: bool = False) -> None:
         self._sigma = sigma
-        self._rough = rough
-        some = np.sort(sources[:: len(sources) // CENTRE_ROWS + 1], axis=0)
-        self._centre = some[len(some) // 2].astype(np.float64)
-        self._original_type = np.result_type(targets, sources, np.float32)
-        self._dots: Coords = np.empty(min(len(targets), BLOCK) * min(len(sources), BLOCK), np.float32)
+        self._approximate = approximate
+        sorted_sample = np.sort(references[:: len(references) // CENTRE_ROWS + 1], axis=0)
+        self._centre = sorted_sample[len(sorted_sample) // 2].astype(np.float64)
+        self._original_type = np.result_type(queries, references, np.float32)
+        self._dots: Coords = np.empty(min(len(queries), BLOCK) * min(len(references), BLOCK), np.float32)
         self._scratch = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.bool_)
 
-    def block(self, rows: Coords) -> Block:
+    def block(self, rows: Coords) -> CentredBlock:
+        """Returns the rows moved to the common origin and scaled to sigmas, in the float type now in use."""
         original = np.require(rows, self._original_type, ["C", "W"])
-        block = Block(original, np.empty(original.shape, self._dots.dtype), np.empty(len(original)))
+        block = CentredBlock(original, np.empty(original.shape, self._dots.dtype), np.empty(len(original)))
         _centre(block, self._centre, 1 / self._sigma)
         return block
 
-    def dots(self, rows: Block, columns: Block) -> Coords:
-        """Valid until the next call."""
-        room = self._dots[: len(rows.centred) * len(columns.centred)]
-        found: Coords = np.matmul(rows.centred, columns.centred.T, out=room.reshape(len(rows.centred), -1))
-        return found
+    def dots(self, rows: CentredBlock, columns: CentredBlock) -> Coords:
+        """Returns the inner products of two blocks, in a buffer that the next call overwrites."""
+        buffer = self._dots[: len(rows.centred) * len(columns.centred)]
+        return np.matmul(rows.centred, columns.centred.T, out=buffer.reshape(len(rows.centred), -1))
 
     def add(
         self,
-        rows: Block,
-        columns: Block,
-        harmless: Floats,
+        rows: CentredBlock,
+        columns: CentredBlock,
+        tolerances: Floats,
         skipped: tuple[Ints, Ints, int],
         powers: Ints,
-        sides: tuple[_Side, _Side],
+        directions: tuple[_BlockSums, _BlockSums],
     ) -> None:
-        """Adds what the columns give the rows and, if there is a second side, what the rows give the columns.
+        """Adds the columns' terms to the rows' sums and, if the second direction has terms, the rows' to the columns'.
 
-        `skipped` is the bounds and the ranges of `rough_sums`, and the number of the first column.
+        Args:
+            rows: A block of queries.
+            columns: A block of references.
+            tolerances: For each row, the error that one pair's Gaussian kernel may have.
+            skipped: The bounds and the ranges of `approximate_sums`, and the index of the first column.
+            powers: The power of the Gaussian kernel in each sum.
+            directions: What the columns add to the rows, and what the rows add to the columns.
         """
-        size, is_open = len(rows.centred) * len(columns.centred), np.ones(len(rows.centred), np.bool_)
-        while is_open.any():
-            if wide := self._dots.dtype == np.float64:
+        size, pending = len(rows.centred) * len(columns.centred), np.ones(len(rows.centred), np.bool_)
+        while pending.any():
+            if is_float64 := self._dots.dtype == np.float64:
                 rows, columns = self.block(rows.original), self.block(columns.original)
             dots = self.dots(rows, columns)
-            _blank(dots, *skipped)
-            repairs = size if wide or size < BLOCK * BLOCK // 4 else int(REPAIR_SHARE * size)
-            limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(harmless), repairs
-            if self._rough and not wide and harmless.min() > _LEAST_HARMLESS:
-                heaviest, out = sides[0].terms.max(), sides[0].out[0]
-                narrow = columns.half_norms.astype(np.float32), (sides[0].terms[0] / heaviest).astype(np.float32)
-                _add_roughly(dots, rows.half_norms, *narrow, heaviest, limits[:2], out, is_open)
-            _add(dots, is_open, rows, columns, self._sigma, limits, powers, sides, self._scratch)
-            if is_open.any():
+            _mask_skipped(dots, *skipped)
+            allowance = size if is_float64 or size < BLOCK * BLOCK // 4 else int(MAX_RECOMPUTED * size)
+            limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(tolerances), allowance
+            if self._approximate and not is_float64 and tolerances.min() > _LEAST_TOLERANCE:
+                forward, max_mass = directions[0], directions[0].terms.max()
+                norms, masses = columns.half_norms.astype(np.float32), (forward.terms[0] / max_mass).astype(np.float32)
+                _add_approximate(dots, rows.half_norms, norms, masses, max_mass, limits[:2], forward.out[0], pending)
+            _add_exact(dots, pending, rows, columns, self._sigma, limits, powers, directions, self._scratch)
+            if pending.any():
                 self._dots = np.empty(self._dots.size)
 
 
 def sums(
-    targets: Coords, sources: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints | None, floor: Floats
+    queries: Coords, references: Coords, sigma: float, terms: Floats, powers: Ints, skip: Ints | None, floor: Floats
 ) -> Floats:
-    """See `near_sums.sums`."""
-    symmetric, skip = skip is None, np.arange(len(sources)) if skip is None else skip
-    bounds = np.r_[np.arange(len(sources) + 1), len(sources)]  # its last range is empty, and answers a skip of -1
-    ranges = np.where(skip < 0, len(sources), skip)[:, None]
-    return _sums(targets, sources, sigma, terms, powers, floor, bounds, ranges, symmetric=symmetric)
+    """Returns the sums of `kernel_sums.sum_kernels`. With no `skip`, the sum is symmetric and leaves out each point."""
+    symmetric = skip is None
+    skip = np.arange(len(references)) if skip is None else skip
+    bounds = np.r_[np.arange(len(references) + 1), len(references)]  # the last range is empty, for a skip of -1
+    ranges = np.where(skip < 0, len(references), skip)[:, None]
+    return _sum_blocks(queries, references, sigma, terms, powers, floor, bounds, ranges, symmetric=symmetric)
 
 
 def rough_sums(
-    targets: Coords,
-    sources: Coords,
+    queries: Coords,
+    references: Coords,
     sigma: float,
     masses: Floats,
     floor: Floats,
     skipped: tuple[Ints, Ints] | None = None,
 ) -> Floats:
-    """One sum a target, to about 1e-4, in which pairs that are not close cost little beyond their product.
+    """Returns one sum for each query, to about 1e-4. Pairs that are not close cost little beyond their product.
 
-    With `skipped` = (bounds, ranges), target i leaves out the sources from bounds[k] to bounds[k + 1], for each k in
+    With `skipped` = (bounds, ranges), query i leaves out the references from bounds[k] to bounds[k + 1], for each k in
     ranges[i].
     """
-    bounds, ranges = skipped or (np.zeros(1, np.int64), np.empty((len(targets), 0), np.int64))
-    powers = np.ones(1, np.int64)
-    return _sums(targets, sources, sigma, masses[None], powers, ROUGH * floor, bounds, ranges, rough=True).ravel()
+    bounds, ranges = skipped or (np.zeros(1, np.int64), np.empty((len(queries), 0), np.int64))
+    terms, powers, floor = masses[None], np.ones(1, np.int64), SLACK * floor
+    return _sum_blocks(queries, references, sigma, terms, powers, floor, bounds, ranges, approximate=True).ravel()
 
 
-def _sums(
-    targets: Coords,
-    sources: Coords,
+def _sum_blocks(
+    queries: Coords,
+    references: Coords,
     sigma: float,
     terms: Floats,
     powers: Ints,
@@ -130,27 +143,30 @@ def _sums(
     ranges: Ints,
     *,
     symmetric: bool = False,
-    rough: bool = False,
+    approximate: bool = False,
 ) -> Floats:
-    products, starts = Products(targets, sources, sigma, rough=rough), range(0, len(sources), BLOCK)
-    blocks = [products.block(sources[at : at + BLOCK]) for at in starts]
-    block_terms = [float64(terms[:, at : at + BLOCK]) for at in starts]
-    outs = [np.zeros((len(powers), len(targets[at : at + BLOCK]))) for at in range(0, len(targets), BLOCK)]
+    """Sums over every pair of blocks, or over their upper triangle if the sum is symmetric."""
+    products = BlockProducts(queries, references, sigma, approximate=approximate)
+    starts = range(0, len(references), BLOCK)
+    blocks = [products.block(references[start : start + BLOCK]) for start in starts]
+    block_terms = [float64(terms[:, start : start + BLOCK]) for start in starts]
+    outs = [np.zeros((len(powers), len(queries[start : start + BLOCK]))) for start in range(0, len(queries), BLOCK)]
     for i, out in enumerate(outs):
-        own = slice(i * BLOCK, (i + 1) * BLOCK)
-        rows = blocks[i] if targets is sources else products.block(targets[own])
+        span = slice(i * BLOCK, (i + 1) * BLOCK)
+        rows = blocks[i] if queries is references else products.block(queries[span])
         for j in range(i if symmetric else 0, len(blocks)):
-            harmless, mirror = floor[own] / block_terms[j][0].max(), _NO_SIDE
+            tolerances, backward = floor[span] / block_terms[j][0].max(), _NO_SUMS
             if symmetric and j > i:
-                harmless = np.minimum(harmless, floor[j * BLOCK : (j + 1) * BLOCK].min() / terms[0, own])
-                mirror = _Side(block_terms[i], outs[j])
-            skipped, sides = (bounds, ranges[own], j * BLOCK), (_Side(block_terms[j], out), mirror)
-            products.add(rows, blocks[j], HARMLESS_SHARE * harmless, skipped, powers, sides)
+                tolerances = np.minimum(tolerances, floor[j * BLOCK : (j + 1) * BLOCK].min() / terms[0, span])
+                backward = _BlockSums(block_terms[i], outs[j])
+            skipped, directions = (bounds, ranges[span], j * BLOCK), (_BlockSums(block_terms[j], out), backward)
+            products.add(rows, blocks[j], PAIR_TOLERANCE * tolerances, skipped, powers, directions)
     return np.hstack(outs)
 
 
 @vector_kernel
-def _centre(block: Block, centre: Floats, per_sigma: float) -> None:
+def _centre(block: CentredBlock, centre: Floats, per_sigma: float) -> None:
+    """Fills in a block's centred points and their halved squared norms."""
     for i in range(len(block.original)):
         original, centred, total = block.original[i], block.centred[i], 0.0
         for axis in range(len(centre)):
@@ -161,7 +177,8 @@ def _centre(block: Block, centre: Floats, per_sigma: float) -> None:
 
 
 @vector_kernel
-def _blank(dots: Coords, bounds: Ints, ranges: Ints, first: int) -> None:
+def _mask_skipped(dots: Coords, bounds: Ints, ranges: Ints, first: int) -> None:
+    """Sets the products of the skipped pairs to minus infinity, which makes their Gaussian kernel 0."""
     for i in range(len(ranges)):
         for k in range(ranges.shape[1]):
             start, stop = bounds[ranges[i, k]] - first, bounds[ranges[i, k] + 1] - first
@@ -170,7 +187,7 @@ def _blank(dots: Coords, bounds: Ints, ranges: Ints, first: int) -> None:
 
 
 @vector_kernel
-def _add_roughly(
+def _add_approximate(
     dots: Coords,
     row_norms: Floats,
     norms: Coords,
@@ -178,72 +195,72 @@ def _add_roughly(
     unit: float,
     limits: tuple[float, Floats],
     out: Floats,
-    is_open: Mask,
+    pending: Mask,
 ) -> None:
-    """In one loop and in float32. It leaves open the rows that have a pair too close for that."""
-    (rounding, log_harmless), largest = limits, 0.0
+    """Adds each row's sum in one float32 loop. A row with a pair too close for that is left pending."""
+    (rounding, log_tolerances), largest = limits, 0.0
     for j in range(len(norms)):
         largest = max(largest, norms[j])
     for i in range(len(dots)):
-        error = rounding * (1 + NORM_SHARE) * (row_norms[i] + largest) + 1e-300
-        small = 0.0 if error < ROUGH * HARMLESS_EXPONENT_ERROR else log_harmless[i] - np.log(min(error, 1.0))
-        negligible = np.float32(min(small, _ROUGH_EXPONENT) - 2 * error)
-        line, norm, total, doubts = dots[i], np.float32(row_norms[i]), np.float32(0), False
+        error = rounding * (1 + NORM_FACTOR) * (row_norms[i] + largest) + 1e-300
+        small = 0.0 if error < SLACK * HARMLESS_EXPONENT_ERROR else log_tolerances[i] - np.log(min(error, 1.0))
+        negligible = np.float32(min(small, _DUPLICATE_EXPONENT) - 2 * error)
+        row, norm, total, too_close = dots[i], np.float32(row_norms[i]), np.float32(0), False
         for j in range(len(norms)):
-            exponent = line[j] - norm - norms[j]
-            doubts |= exponent > negligible
+            exponent = row[j] - norm - norms[j]
+            too_close |= exponent > negligible
             total += masses[j] * exp_float32(exponent)
-        if not doubts:
+        if not too_close:
             out[i] += unit * total
-            is_open[i] = False
+            pending[i] = False
 
 
 @vector_kernel
-def _add(
+def _add_exact(
     dots: Coords,
-    is_open: Mask,
-    rows: Block,
-    columns: Block,
+    pending: Mask,
+    rows: CentredBlock,
+    columns: CentredBlock,
     sigma: float,
     limits: tuple[float, Floats, int],
     powers: Ints,
-    sides: tuple[_Side, _Side],
+    directions: tuple[_BlockSums, _BlockSums],
     scratch: tuple[Floats, Floats, Coords],
 ) -> None:
-    """Adds and closes the open rows. It stops short once too many pairs have needed their differences."""
-    (rounding, log_harmless, repairs), (line, raised, doubtful), (forward, mirror) = limits, scratch, sides
+    """Adds the sums of the pending rows. It stops early once too many pairs have needed their differences."""
+    (rounding, log_tolerances, allowance), (row, powered, inexact), (forward, backward) = limits, scratch, directions
     norms, size = columns.half_norms, dots.shape[1]
     largest = 0.0
     for j in range(size):
         largest = max(largest, norms[j])
     for i in range(dots.shape[0]):
-        if not is_open[i]:
+        if not pending[i]:
             continue
         norm = rows.half_norms[i]
-        negligible = log_harmless[i] - np.log(min(rounding * (1 + NORM_SHARE) * (norm + largest) + 1e-300, 1.0))
-        doubts = 0
+        negligible = log_tolerances[i] - np.log(min(rounding * (1 + NORM_FACTOR) * (norm + largest) + 1e-300, 1.0))
+        inexact_count = 0
         for j in range(size):
-            line[j] = dots[i, j] - norm - norms[j]
-            error = rounding * (min(abs(dots[i, j]), norm + norms[j]) + NORM_SHARE * (norm + norms[j]))
-            doubtful[j] = (line[j] + 2 * error > negligible) & (error > HARMLESS_EXPONENT_ERROR)
-            doubts += doubtful[j]
-        repairs -= doubts
-        if repairs < 0:
+            row[j] = dots[i, j] - norm - norms[j]
+            error = rounding * (min(abs(dots[i, j]), norm + norms[j]) + NORM_FACTOR * (norm + norms[j]))
+            inexact[j] = (row[j] + 2 * error > negligible) & (error > HARMLESS_EXPONENT_ERROR)
+            inexact_count += inexact[j]
+        allowance -= inexact_count
+        if allowance < 0:
             return
-        for j in range(size if doubts else 0):
-            if doubtful[j]:
-                line[j] = -0.5 * distance2(rows.original, i, columns.original, j, sigma)
+        for j in range(size if inexact_count else 0):
+            if inexact[j]:
+                row[j] = -0.5 * distance2(rows.original, i, columns.original, j, sigma)
         for j in range(size):
-            line[j] = exp_negative(line[j] if line[j] < 0 else 0.0)
-        add_powers(line, raised, size, forward.terms, powers, forward.out, i)
-        if len(mirror.terms):
-            add_mirrored(line, raised, size, mirror.terms[:, i], powers, mirror.out)
-        is_open[i] = False
+            row[j] = exp_negative(row[j] if row[j] < 0 else 0.0)
+        add_powers(row, powered, size, forward.terms, powers, forward.out, i)
+        if len(backward.terms):
+            add_transposed(row, powered, size, backward.terms[:, i], powers, backward.out)
+        pending[i] = False
 
 
 @vector_kernel
 def distance2(a: Coords, i: Index, b: Coords, j: Index, sigma: float) -> float:
-    """In sigmas, from differences in float64."""
+    """Returns the squared distance in sigmas between a[i] and b[j], from differences in float64."""
     total = 0.0
     for axis in range(a.shape[1]):
         total += ((np.float64(a[i, axis]) - np.float64(b[j, axis])) / sigma) ** 2

@@ -11,71 +11,93 @@ from gk_beam.kernels.pairs.near_sums import Sources
 
 TREE_DIMENSION = 16  # above this a tree rules out little, and matrix products are faster than differences
 ALL_PAIRS_WORK = 2e6  # pairs times dimension below which a plain double loop beats building anything
-EXACT_TOLERANCE = 1e-11  # the share of a density that skipping far pairs may lose
+EXACT_TOLERANCE = 1e-11  # the fraction of a density that skipping far pairs may lose
 FLOAT64_ERROR, FLOAT32_ERROR = 1e-10, 1e-5  # the relative error of a density, by the two routes
-# Differences are taken in float32 where a sum may be this rough, the masses are equal enough to keep far terms from
-# underflowing, and the powers are too low for the terms of a moment to cancel.
-NARROW_TOLERANCE, NARROW_REACH2, NARROW_POWER = 1e-4, 70.0, 3
-# A model of one core, in seconds. Choices are made by it and not by a clock, so that they repeat.
-PAIR_SECONDS, TREE_AXIS_SECONDS, PRODUCT_AXIS_SECONDS = 1.2e-9, 1.5e-10, 2e-11
+FLOAT32_TOLERANCE, FLOAT32_CUTOFF2, FLOAT32_POWER = 1e-4, 70.0, 3  # see `sums`
+PAIR_SECONDS, TREE_AXIS_SECONDS, PRODUCT_AXIS_SECONDS = 1.2e-9, 1.5e-10, 2e-11  # the cost model, for one core
 
 
 def sums(
-    targets: Coords,
-    sources: Sources,
+    queries: Coords,
+    references: Sources,
     terms: Floats,
     floor: Floats,
     *,
     powers: Ints | None = None,
     skip: Ints | None = None,
     tolerance: float = EXACT_TOLERANCE,
-    most_reach2: float = math.inf,
+    max_cutoff2: float = math.inf,
 ) -> Floats:
-    """Returns out[row, i] = sum over j of terms[row, j] * K(targets[i], sources[j]) ** powers[row].
+    """Returns out[row, i] = sum over j of terms[row, j] * K(queries[i], references[j]) ** powers[row].
+
+    The tree's route uses float32 where the tolerance allows it, the masses are equal enough to keep far terms from
+    underflowing, and the powers are too low for the terms of a moment to cancel.
 
     Args:
-        terms: One row a sum. The first row holds the sources' masses.
-        floor: A lower bound on each target's density, against which errors are judged.
-        powers: Ascending; all 1 by default.
-        skip: For each target, the index of a source to leave out, or -1.
-        most_reach2: In squared sigmas. Pairs further apart may be left out, whatever they add.
+        queries: The points to sum at.
+        references: The points to sum over, with sigma.
+        terms: One row for each sum. The first row holds the references' masses.
+        floor: A lower bound on each query's density, against which errors are judged.
+        powers: The power of the Gaussian kernel in each sum, ascending. All are 1 by default.
+        skip: For each query, the index of a reference to leave out, or -1.
+        tolerance: The fraction of a query's floor that all the pairs left out may add up to.
+        max_cutoff2: Pairs beyond this squared distance may be left out, whatever they add.
     """
-    if not len(sources.coords) or not len(targets):
-        return np.zeros((len(terms), len(targets)))
+    if not len(references.coords) or not len(queries):
+        return np.zeros((len(terms), len(queries)))
     powers = np.ones(len(terms), np.int64) if powers is None else powers
-    skip = np.full(len(targets), -1) if skip is None else skip
-    if targets is sources.coords and np.array_equal(skip, np.arange(len(skip))):
+    skip = np.full(len(queries), -1) if skip is None else skip
+    if queries is references.coords and np.array_equal(skip, np.arange(len(skip))):
         skip = None  # points against themselves take half the work
-    if targets.shape[1] > TREE_DIMENSION:
+    if queries.shape[1] > TREE_DIMENSION:
         floor = floor * max(1.0, tolerance / FLOAT32_ERROR)
-        return gram_sums.sums(targets, sources.coords, sources.sigma, terms, powers, skip, floor)
-    reach2 = _reach2(np.abs(terms[0]), floor, tolerance)
-    narrow = tolerance >= NARROW_TOLERANCE and reach2 <= NARROW_REACH2 and powers[-1] <= NARROW_POWER
-    return near_sums.sums(targets, sources, terms, powers, skip, min(reach2, most_reach2), bool(narrow))
+        return gram_sums.sums(queries, references.coords, references.sigma, terms, powers, skip, floor)
+    cutoff2 = _cutoff2(np.abs(terms[0]), floor, tolerance)
+    use_float32 = tolerance >= FLOAT32_TOLERANCE and cutoff2 <= FLOAT32_CUTOFF2 and powers[-1] <= FLOAT32_POWER
+    return near_sums.sums(queries, references, terms, powers, skip, min(cutoff2, max_cutoff2), bool(use_float32))
+
+
+def sum_over_others(
+    points: Sources,
+    terms: Floats,
+    floor: Floats,
+    powers: Ints | None = None,
+    tolerance: float = EXACT_TOLERANCE,
+    cutoff2: float = math.inf,
+) -> Floats:
+    """Returns `sum_kernels` of some points against themselves, with each point left out of its own sums."""
+    skip = np.arange(len(points.coords))
+    return sums(points.coords, points, terms, floor, powers=powers, skip=skip, tolerance=tolerance, max_cutoff2=cutoff2)
 
 
 def densities(coords: Coords, weights: Floats, sigma: float) -> tuple[Floats, float]:
     """Returns every point's density by the definition, and their relative rounding error."""
     count, dimension = coords.shape
     if count * count * dimension <= ALL_PAIRS_WORK:
-        return within_runs(coords, weights, np.array([0, count]), sigma), FLOAT64_ERROR
-    others = sums(coords, Sources(coords, sigma), weights[None], weights, skip=np.arange(count))[0]
-    return weights + others, rounding(dimension)
+        return densities_within_runs(coords, weights, np.array([0, count]), sigma), FLOAT64_ERROR
+    others = sum_over_others(Sources(coords, sigma), weights[None], weights)[0]
+    return weights + others, rounding_error(dimension)
 
 
-def within_runs(coords: Coords, weights: Floats, bounds: Ints, sigma: float) -> Floats:
-    """The densities that each short run of points makes for itself."""
+def densities_within_runs(coords: Coords, weights: Floats, bounds: Ints, sigma: float) -> Floats:
+    """Returns each point's density from its own run alone. The runs lie between `bounds`, and should be short."""
     out = weights.copy()
-    _all_pairs(float64(coords), float64(weights), bounds, sigma, out)
+    _add_all_pairs(float64(coords), float64(weights), bounds, sigma, out)
     return out
 
 
-def rounding(dimension: int) -> float:
+def rounding_error(dimension: int) -> float:
+    """Returns the relative rounding error of a density that `sums` computes in this dimension."""
     return FLOAT32_ERROR if dimension > TREE_DIMENSION else FLOAT64_ERROR
 
 
-def exceeds(seconds: float, points: Sources, masses: Floats, floor: Floats, most_reach2: float = math.inf) -> float:
-    """By what factor the sums of some points against themselves would overrun `seconds`; 0 if they would not."""
+def time_overrun(
+    seconds: float, points: Sources, masses: Floats, floor: Floats, max_cutoff2: float = math.inf
+) -> float:
+    """Returns by what factor the points' sums against themselves would overrun `seconds`, or 0 if they would not.
+
+    The time comes from a cost model and not from a clock, so that the choices made by it repeat.
+    """
     count, dimension = points.coords.shape
     if dimension > TREE_DIMENSION:
         needed = count * count / 2 * (PAIR_SECONDS + PRODUCT_AXIS_SECONDS * dimension)
@@ -83,17 +105,18 @@ def exceeds(seconds: float, points: Sources, masses: Floats, floor: Floats, most
         per_pair = (PAIR_SECONDS + TREE_AXIS_SECONDS * dimension) / 2
         needed = count * count * per_pair
         if needed > seconds:
-            needed = points.pairs_in_reach(min(_reach2(masses, floor, EXACT_TOLERANCE), most_reach2)) * per_pair
+            needed = points.count_near_pairs(min(_cutoff2(masses, floor, EXACT_TOLERANCE), max_cutoff2)) * per_pair
     return needed / seconds if needed > seconds else 0.0
 
 
-def _reach2(masses: Floats, floor: Floats, tolerance: float) -> float:
-    """The squared distance at which all the mass together adds only `tolerance` to the lightest target."""
+def _cutoff2(masses: Floats, floor: Floats, tolerance: float) -> float:
+    """Returns the squared distance at which all the mass together adds only `tolerance` of the least floor."""
     return 2 * math.log(max(float(masses.sum()) / float(floor.min()), 1.0) / tolerance)
 
 
 @vector_kernel
-def _all_pairs(coords: Floats, weights: Floats, bounds: Ints, sigma: float, out: Floats) -> None:
+def _add_all_pairs(coords: Floats, weights: Floats, bounds: Ints, sigma: float, out: Floats) -> None:
+    """Adds each pair within a run to the densities of both its points."""
     for run in range(len(bounds) - 1):
         for i in range(np.uint64(bounds[run]), np.uint64(bounds[run + 1])):
             for j in range(np.uint64(bounds[run]), np.uint64(i)):

@@ -1,4 +1,4 @@
-"""Every density of some long vectors at several sigmas, from one float64 product."""
+"""The density of every point of a high-dimensional set at several sigmas, from one float64 matrix product."""
 
 import math
 from collections.abc import Sequence
@@ -15,41 +15,43 @@ BLOCK = 512
 
 
 def least_sigma(coords: Coords) -> float:
-    """Below this, a product's rounding would show in the densities."""
+    """Returns the sigma below which the product's rounding would show in the densities."""
     with np.errstate(over="ignore"):
         spans = coords.max(axis=0).astype(np.float64) - coords.min(axis=0)
     return math.hypot(*spans) * math.sqrt(ROUNDING * np.finfo(np.float64).eps / HARMLESS_EXPONENT_ERROR)
 
 
 def densities(coords: Coords, weights: Floats, sigmas: Sequence[float]) -> Floats:
-    """One row for each sigma."""
+    """Returns the densities, with one row for each sigma.
+
+    Only the upper triangle of blocks is computed. Its rows get shorter, so a thread takes each long one with a short
+    one.
+    """
     unit, starts = min(sigmas), range(0, len(coords), BLOCK)
     factors = np.array([(unit / sigma) ** 2 for sigma in sigmas])
-    faint = math.log(EXACT_TOLERANCE * weights.min() / weights.sum())
+    least_exponent = math.log(EXACT_TOLERANCE * weights.min() / weights.sum())
     sums: dict[int, Floats] = {}
 
-    def block(at: int) -> tuple[Floats, Floats]:
-        centred = (coords[at : at + BLOCK].astype(np.float64) - coords[0]) / unit
+    def centre_block(start: int) -> tuple[Floats, Floats]:
+        centred = (coords[start : start + BLOCK].astype(np.float64) - coords[0]) / unit
         return centred, 0.5 * np.einsum("ij,ij->i", centred, centred)
 
     def work(first: int, last: int) -> None:
         out = np.zeros((len(sigmas), len(coords)))
-        # Rows of blocks get shorter, so each long one goes with a short one.
-        for place in range(first, last):
-            for at in starts[place : place + 1] if 2 * place + 1 == len(starts) else (starts[place], starts[~place]):
-                rows, row_norms = block(at)
-                for other in range(at, len(coords), BLOCK):
-                    columns, norms = block(other)
-                    _add(rows @ columns.T, row_norms, norms, at, other, weights, factors, faint, out)
+        for pair in range(first, last):
+            for start in sorted({starts[pair], starts[-1 - pair]}):
+                rows, row_norms = centre_block(start)
+                for other in range(start, len(coords), BLOCK):
+                    columns, norms = centre_block(other)
+                    _add_block(rows @ columns.T, row_norms, norms, start, other, weights, factors, least_exponent, out)
         sums[first] = out
 
     threads.spread_products(work, (len(starts) + 1) // 2, least=2)
-    total: Floats = weights + sum(sums[first] for first in sorted(sums))
-    return total
+    return weights + sum(sums[first] for first in sorted(sums))
 
 
 @vector_kernel
-def _add(
+def _add_block(
     dots: Floats,
     row_norms: Floats,
     norms: Floats,
@@ -57,22 +59,23 @@ def _add(
     first_column: int,
     weights: Floats,
     factors: Floats,
-    faint: float,
+    least_exponent: float,
     out: Floats,
 ) -> None:
+    """Adds a block's pairs above the diagonal to both their points, at each sigma. It overwrites `dots`."""
     for i in range(len(dots)):
         start = max(first_row + i + 1 - first_column, 0)
-        line, others, nearest = dots[i, start:], norms[start:], -np.inf
+        exponents, column_norms, nearest = dots[i, start:], norms[start:], -np.inf
         masses = weights[first_column + start : first_column + len(norms)]
-        for j in range(len(line)):
-            exponent = line[j] - row_norms[i] - others[j]
-            line[j] = exponent if exponent < 0 else 0.0
-            nearest = line[j] if line[j] > nearest else nearest
+        for j in range(len(exponents)):
+            exponent = exponents[j] - row_norms[i] - column_norms[j]
+            exponents[j] = exponent if exponent < 0 else 0.0
+            nearest = exponents[j] if exponents[j] > nearest else nearest
         for row in range(len(factors)):
-            factor, own, total = factors[row], weights[first_row + i], 0.0
-            given = out[row, first_column + start : first_column + len(norms)]
-            for j in range(len(line) if nearest * factor > faint else 0):
-                similarity = exp_negative(line[j] * factor)
+            factor, row_weight, total = factors[row], weights[first_row + i], 0.0
+            column_sums = out[row, first_column + start : first_column + len(norms)]
+            for j in range(len(exponents) if nearest * factor > least_exponent else 0):
+                similarity = exp_negative(exponents[j] * factor)
                 total += masses[j] * similarity
-                given[j] += own * similarity
+                column_sums[j] += row_weight * similarity
             out[row, first_row + i] += total

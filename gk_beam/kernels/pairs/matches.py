@@ -1,6 +1,6 @@
-"""Each target's best match among some sources. It is the pair loop of a density, with a minimum in place of the sum.
+"""Finds each query's best match among some references: the pair loop of a density, with a minimum for the sum.
 
-Whatever narrows the search, a pair is judged by its differences in float64, so every route finds the same match.
+However the search is narrowed, a pair is judged by its differences in float64, so every route finds the same match.
 """
 
 import functools
@@ -13,20 +13,20 @@ from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints, float64
 from gk_beam.kernels.jit import Index, kernel, vector_kernel
 from gk_beam.kernels.pairs import gram_sums, tree
-from gk_beam.kernels.pairs.gram_sums import BLOCK, Block, distance2
+from gk_beam.kernels.pairs.gram_sums import BLOCK, CentredBlock, distance2
 from gk_beam.kernels.pairs.kernel_sums import TREE_DIMENSION
-from gk_beam.kernels.pairs.tree import CHILD, START, STOP, Tree
+from gk_beam.kernels.pairs.tree import CHILD, START, STOP, KdTree
 
 NO_MATCH = np.iinfo(np.int64).max
-# Of the halved squared norms: twice the most that a squared distance from a float32 product can be off by.
-_SLACK = 4 * gram_sums.ROUNDING * (1 + gram_sums.NORM_SHARE) * float(np.finfo(np.float32).eps)
+_SLACK = 4 * gram_sums.ROUNDING * (1 + gram_sums.NORM_FACTOR) * float(np.finfo(np.float32).eps)
 _SHRINK = 1 - 1e-12  # keeps the distance to a box under that to any point in it, however the two are rounded
 
 
 class Contest(NamedTuple):
-    """Among the sources within reach, the least cost wins, and then the least order. Distances are in sigmas.
+    """Defines the best match: of the references within the cut-off, that of least cost, and then of least id.
 
-    A source's cost is slope * distance² - its bonus.
+    A reference's cost is slope * distance ** 2 minus its bonus. Distances are in sigmas. So the default rule finds the
+    nearest neighbour if the bonuses are 0, and a slope of 0 finds the greatest bonus within the cut-off.
     """
 
     slope: float = 1.0
@@ -34,81 +34,93 @@ class Contest(NamedTuple):
 
 
 class Matches(NamedTuple):
+    """The best match so far of each query. Searches update the arrays in place."""
+
     costs: Floats
-    winners: Ints  # by their order, or NO_MATCH
+    winners: Ints  # the id of each query's best reference, or NO_MATCH
 
 
 class Matcher:
-    def __init__(self, coords: Coords, bonus: Floats, order: Ints, sigma: float, contest: Contest) -> None:
+    """Searches one set of references, each of which has a bonus and an id that breaks ties."""
+
+    def __init__(self, coords: Coords, bonus: Floats, ids: Ints, sigma: float, rule: Contest) -> None:
         self._coords = coords
         self._bonus = bonus
-        self._order = order
+        self._ids = ids
         self._sigma = sigma
-        self._contest = contest
+        self._rule = rule
 
-    def improve(self, targets: Coords, best: Matches) -> None:
-        """Replaces each match that one of these sources beats."""
-        (self._by_products if targets.shape[1] > TREE_DIMENSION else self._by_tree)(targets, best)
+    def improve(self, queries: Coords, best: Matches) -> None:
+        """Replaces each match in `best` that one of these references beats."""
+        search = self._search_products if queries.shape[1] > TREE_DIMENSION else self._search_tree
+        search(queries, best)
 
     @functools.cached_property
-    def _tree(self) -> tuple[Tree, Ints]:
-        built = tree.build(self._coords, self._sigma, self._bonus)
-        return built, self._order[built.order]
+    def _tree(self) -> tuple[KdTree, Ints]:
+        """The references' k-d tree, and their ids in its order."""
+        kd_tree = tree.build(self._coords, self._sigma, self._bonus)
+        return kd_tree, self._ids[kd_tree.order]
 
-    def _by_tree(self, targets: Coords, best: Matches) -> None:
-        (sources, order), targets = self._tree, float64(targets)
-        visits = tree.build(targets, self._sigma).order  # neighbours in a row find the same nodes in the cache
+    def _search_tree(self, queries: Coords, best: Matches) -> None:
+        (references, ids), queries = self._tree, float64(queries)
+        sequence = tree.build(queries, self._sigma).order  # consecutive queries then find the same nodes in the cache
 
         def work(first: int, last: int) -> None:
-            stack = np.empty(len(sources.links) + 1, np.int64), np.empty(len(sources.links) + 1)
-            _descend(sources, order, targets, visits[first:last], self._sigma, self._contest, *stack, best)
+            stack = np.empty(len(references.links) + 1, np.int64), np.empty(len(references.links) + 1)
+            _search_nodes(references, ids, queries, sequence[first:last], self._sigma, self._rule, *stack, best)
 
-        threads.spread(work, len(targets))
+        threads.parallel_for(work, len(queries))
 
-    def _by_products(self, targets: Coords, best: Matches) -> None:
-        products = gram_sums.Products(targets, self._coords, self._sigma)
+    def _search_products(self, queries: Coords, best: Matches) -> None:
+        products = gram_sums.BlockProducts(queries, self._coords, self._sigma)
         parts = (slice(start, start + BLOCK) for start in range(0, len(self._coords), BLOCK))
-        blocks = [(products.block(self._coords[part]), self._bonus[part], self._order[part]) for part in parts]
+        blocks = [(products.block(self._coords[part]), self._bonus[part], self._ids[part]) for part in parts]
         bounds = np.empty(BLOCK)
-        for at in range(0, len(targets), BLOCK):
-            rows = products.block(targets[at : at + BLOCK])
-            for columns, bonus, order in blocks:
+        for offset in range(0, len(queries), BLOCK):
+            rows = products.block(queries[offset : offset + BLOCK])
+            for columns, bonus, ids in blocks:
                 dots = products.dots(rows, columns)
-                _scan(dots, rows, columns, bonus, order, self._sigma, self._contest, bounds, best, at)
+                _search_block(dots, rows, columns, bonus, ids, self._sigma, self._rule, bounds, best, offset)
 
 
 @kernel
-def offer(gap2: float, bonus: float, order: int, contest: Contest, best: Matches, i: Index) -> None:
-    cost = contest.slope * gap2 - bonus
-    if gap2 <= contest.reach2 and (cost < best.costs[i] or (cost == best.costs[i] and order < best.winners[i])):
-        best.costs[i], best.winners[i] = cost, order
+def offer(squared: float, bonus: float, ids: int, rule: Contest, best: Matches, i: Index) -> None:
+    """Makes a reference at this squared distance the match of query i, if it beats the present one."""
+    cost = rule.slope * squared - bonus
+    if squared <= rule.reach2 and (cost < best.costs[i] or (cost == best.costs[i] and ids < best.winners[i])):
+        best.costs[i], best.winners[i] = cost, ids
 
 
 @kernel
-def _least_cost(boxes: Floats, node: Index, targets: Floats, i: Index, sigma: float, contest: Contest) -> float:
-    """NaN, which no comparison lets through, if the node is out of reach."""
-    d, gap2 = targets.shape[1], 0.0
+def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: float, rule: Contest) -> float:
+    """Returns a lower bound on the cost of a node's points, or NaN beyond the cut-off.
+
+    NaN fails every comparison, so such a node is pruned even before a query has any match.
+    """
+    d, squared = queries.shape[1], 0.0
     for axis in range(d):
-        gap2 += (max(boxes[node, axis] - targets[i, axis], targets[i, axis] - boxes[node, d + axis], 0.0) / sigma) ** 2
-    gap2 *= _SHRINK
-    return contest.slope * gap2 - boxes[node, 2 * d] if gap2 <= contest.reach2 else np.nan
+        gap = max(boxes[node, axis] - queries[i, axis], queries[i, axis] - boxes[node, d + axis], 0.0)
+        squared += (gap / sigma) ** 2
+    squared *= _SHRINK
+    return rule.slope * squared - boxes[node, 2 * d] if squared <= rule.reach2 else np.nan
 
 
 @kernel
-def _descend(
-    sources: Tree,
-    order: Ints,
-    targets: Floats,
-    visits: Ints,
+def _search_nodes(
+    references: KdTree,
+    ids: Ints,
+    queries: Floats,
+    sequence: Ints,
     sigma: float,
-    contest: Contest,
+    rule: Contest,
     nodes: Ints,
     bounds: Floats,
     best: Matches,
 ) -> None:
-    points, bonus, links, boxes = sources.points, sources.bonus, sources.links, sources.boxes
-    for visit in range(len(visits)):
-        i, depth = visits[visit], 1
+    """Searches the tree depth first for each query in `sequence`, and prunes the nodes that cannot beat its match."""
+    points, bonus, links, boxes = references.points, references.bonus, references.links, references.boxes
+    for position in range(len(sequence)):
+        i, depth = sequence[position], 1
         nodes[0], bounds[0] = 0, -np.inf
         while depth:
             depth -= 1
@@ -117,39 +129,43 @@ def _descend(
             node = nodes[depth]
             child = links[node, CHILD]
             if child:
-                left = _least_cost(boxes, child, targets, i, sigma, contest)
-                right = _least_cost(boxes, child + 1, targets, i, sigma, contest)
-                last = int(left <= right)  # the more promising goes on top
+                left = _least_cost(boxes, child, queries, i, sigma, rule)
+                right = _least_cost(boxes, child + 1, queries, i, sigma, rule)
+                last = int(left <= right)  # the more promising child goes on top
                 nodes[depth + last], bounds[depth + last] = child, left
                 nodes[depth + 1 - last], bounds[depth + 1 - last] = child + 1, right
                 depth += 2
                 continue
             for j in range(links[node, START], links[node, STOP]):
                 if -bonus[j] <= best.costs[i]:
-                    offer(distance2(targets, i, points, j, sigma), bonus[j], order[j], contest, best, i)
+                    offer(distance2(queries, i, points, j, sigma), bonus[j], ids[j], rule, best, i)
 
 
 @vector_kernel
-def _scan(
+def _search_block(
     dots: Coords,
-    rows: Block,
-    columns: Block,
+    rows: CentredBlock,
+    columns: CentredBlock,
     bonus: Floats,
-    order: Ints,
+    ids: Ints,
     sigma: float,
-    contest: Contest,
+    rule: Contest,
     bounds: Floats,
     best: Matches,
-    at: int,
+    first: int,
 ) -> None:
-    norms, slope, reach2 = columns.half_norms, contest.slope, contest.reach2
+    """Bounds each pair's cost from its product, and computes the exact distance of those that may beat the match.
+
+    _SLACK times the halved squared norms is twice the most that a squared distance from a float32 product can err.
+    """
+    norms, slope, reach2 = columns.half_norms, rule.slope, rule.reach2
     for i in range(dots.shape[0]):
-        norm, to_beat, hopeful = rows.half_norms[i], best.costs[at + i], 0
+        norm, to_beat, promising = rows.half_norms[i], best.costs[first + i], 0
         for j in range(dots.shape[1]):
-            gap2 = (2 - _SLACK) * (norm + norms[j]) - 2 * dots[i, j]
-            bounds[j] = slope * gap2 - bonus[j] if gap2 <= reach2 else np.nan
-            hopeful += bounds[j] <= to_beat
-        for j in range(dots.shape[1] if hopeful else 0):
-            if bounds[j] <= best.costs[at + i]:
-                gap2 = distance2(rows.original, i, columns.original, j, sigma)
-                offer(gap2, bonus[j], order[j], contest, best, at + i)
+            squared = (2 - _SLACK) * (norm + norms[j]) - 2 * dots[i, j]
+            bounds[j] = slope * squared - bonus[j] if squared <= reach2 else np.nan
+            promising += bounds[j] <= to_beat
+        for j in range(dots.shape[1] if promising else 0):
+            if bounds[j] <= best.costs[first + i]:
+                squared = distance2(rows.original, i, columns.original, j, sigma)
+                offer(squared, bonus[j], ids[j], rule, best, first + i)

@@ -1,7 +1,7 @@
-"""A k-d tree whose one query is "every source that can matter to this group of targets".
+"""A k-d tree with one kind of query: find every reference point that can matter to a box of query points.
 
-SciPy's tree answers through Python lists and has one radius for all; here the query runs inside other kernels, and a
-heavy source reaches further than a light one.
+SciPy's tree answers through Python lists and has one radius for all points. Here the query runs inside other kernels,
+and a heavy reference has a longer cut-off than a light one.
 """
 
 from typing import NamedTuple
@@ -11,63 +11,70 @@ import numpy as np
 from gk_beam.kernels.arrays import Floats, Ints
 from gk_beam.kernels.jit import Axes, kernel, vector_kernel
 
-LEAF_SIZE = 32  # a leaf shares one query: larger leaves query less often, but bring in more sources out of reach
-# A wider leaf is split however few it holds, so that an outlier does not stretch its reach. Its parts get no nodes:
-# sparse points would need more memory for those than for themselves.
-LEAF_SIGMAS = 256.0
+LEAF_SIZE = 32  # a leaf shares one range query: larger leaves query less often, but find more far points
+LEAF_SIGMAS = 256.0  # the greatest width of a leaf
 RUN_POINTS = 1 << 15  # in a run of leaves: most of a point's pairs then lie within its run
 START, STOP, CHILD = range(3)  # columns of Tree.links; a node's children are adjacent; with none, CHILD is 0
 NO_NODE = -1
 
 
-class Tree(NamedTuple):
+class KdTree(NamedTuple):
+    """A k-d tree as flat arrays, which kernels can take. `links` and `boxes` have a row for each node."""
+
     points: Floats  # in tree order
-    order: Ints  # each one's position in the input
-    bonus: Floats  # what each point adds to the squared reach, in tree order
+    order: Ints  # each point's position in the input
+    bonus: Floats  # in tree order; it widens a point's cut-off (see `RangeQuery`) or lowers its cost as a match
     links: Ints
     boxes: Floats  # a node's lower corner, upper corner, largest bonus and least bonus
     leaves: Ints  # the bounds between leaves, ascending
 
 
-class Search(NamedTuple):
-    """A point is in reach within reach2 + max(0, bonus - floor, ceiling - bonus), in squared sigmas."""
+class RangeQuery(NamedTuple):
+    """Selects the points within a squared distance of cutoff2 + max(0, bonus - floor, ceiling - bonus), in sigmas."""
 
-    reach2: float
+    cutoff2: float
     floor: float = 0.0
     ceiling: float = 0.0
     skip_from: int = 0  # the points from here to `skip_to` are left out
     skip_to: int = 0
 
 
-def build(points: Floats, sigma: float, bonus: Floats | None = None, axes: Axes = (), leaf: int = LEAF_SIZE) -> Tree:
-    """With `axes`, loops over them are unrolled, here and in `gather`, and the points' order leaves no trace."""
+def build(points: Floats, sigma: float, bonus: Floats | None = None, axes: Axes = (), leaf: int = LEAF_SIZE) -> KdTree:
+    """Builds a tree by halving each node's widest axis, until it has at most `leaf` points.
+
+    A leaf wider than LEAF_SIGMAS is split however few points it has, so that an outlier does not stretch its range
+    query. Its parts get no nodes, since sparse points would need more memory for those than for themselves.
+
+    With `axes`, the loops over them are unrolled, here and in `find_near_points`, and each leaf is sorted, so that the
+    tree does not depend on the order of the input.
+    """
     count, dimension = points.shape
     points = np.array(points, dtype=np.float64, order="C")
     order = np.arange(count)
     links = np.empty((2 * count, 3), np.int64)
     boxes = np.empty((2 * count, 2 * dimension + 2))
-    given, bonus = bonus, np.zeros(count) if bonus is None else bonus
+    has_bonus = bonus is not None
+    bonus = np.zeros(count) if bonus is None else bonus
     stack, ends = np.empty((count + 1, 3), np.int64), np.zeros(count + 1, np.int64)
-    nodes, leaves = _split(points, order, bonus, links, boxes, stack, ends, LEAF_SIGMAS * sigma, leaf, axes)
-    bonus = bonus if given is None else bonus[order]
-    return Tree(points, order, bonus, links[:nodes], boxes[:nodes], ends[: leaves + 1])
+    nodes, leaves = _build_nodes(points, order, bonus, links, boxes, stack, ends, LEAF_SIGMAS * sigma, leaf, axes)
+    return KdTree(points, order, bonus[order] if has_bonus else bonus, links[:nodes], boxes[:nodes], ends[: leaves + 1])
 
 
-def scratch(tree: Tree) -> tuple[Ints, Ints, Floats]:
-    """The stack, the list of points found and the box, for one thread's searches."""
+def make_scratch(tree: KdTree) -> tuple[Ints, Ints, Floats]:
+    """Returns the node stack, the list of indices and the box that one thread's range queries need."""
     count, dimension = tree.points.shape
     return np.empty(len(tree.links) + 1, np.int64), np.empty(count + 1, np.int64), np.empty(2 * dimension)
 
 
-def runs(tree: Tree, size: int = RUN_POINTS) -> list[int]:
-    """Bounds that cut the leaves into runs of about equal size. They do not depend on the number of threads."""
+def split_into_runs(tree: KdTree, size: int = RUN_POINTS) -> list[int]:
+    """Returns bounds that cut the leaves into runs of about equal size, whatever the number of threads."""
     count = len(tree.points)
     pieces = 1 if count <= RUN_POINTS else 2 * -(-count // (2 * size))
     return sorted(set(np.searchsorted(tree.leaves, np.arange(pieces + 1) * count // pieces).tolist()))
 
 
 @kernel
-def _split(
+def _build_nodes(
     points: Floats,
     order: Ints,
     bonus: Floats,
@@ -79,14 +86,14 @@ def _split(
     leaf: int,
     axes: Axes,
 ) -> tuple[int, int]:
-    """Returns how many nodes and leaves it made."""
+    """Reorders the points and fills in the tree's arrays. Returns how many nodes and leaves it made."""
     d = len(axes) if len(axes) else points.shape[1]
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, len(points), 0
     nodes, depth, leaves = 1, 1, 0
     while depth:
         depth -= 1
         start, stop, node = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        node = nodes if node == NO_NODE else node  # the next free row serves for a while
+        node = nodes if node == NO_NODE else node  # a leaf with no node borrows the next free row
         links[node, START], links[node, STOP] = start, stop
         widest, width = 0, 0.0
         for axis in range(d):
@@ -100,7 +107,7 @@ def _split(
                 widest, width = axis, high - low
         links[node, CHILD] = 0
         if width == 0 or (stop - start <= leaf and width <= extent):
-            _sort(points, order, start, stop if width and len(axes) else start, axes)
+            _sort_leaf(points, order, start, stop if width and len(axes) else start, axes)
             leaves += 1
             ends[leaves] = stop
             continue
@@ -135,8 +142,8 @@ def _split(
 
 
 @kernel
-def _sort(points: Floats, order: Ints, start: int, stop: int, axes: Axes) -> None:
-    """Puts a leaf's points in order, by insertion."""
+def _sort_leaf(points: Floats, order: Ints, start: int, stop: int, axes: Axes) -> None:
+    """Sorts a leaf's points by their coordinates, with an insertion sort."""
     one = np.uint64(1)
     for i in range(np.uint64(start + 1), np.uint64(stop)):
         j = np.uint64(i)
@@ -153,7 +160,7 @@ def _sort(points: Floats, order: Ints, start: int, stop: int, axes: Axes) -> Non
 
 
 @kernel
-def bound(points: Floats, start: int, stop: int, box: Floats) -> None:
+def bounding_box(points: Floats, start: int, stop: int, box: Floats) -> None:
     """Writes the lower and upper corners of some rows to `box`."""
     d = points.shape[1]
     for axis in range(d):
@@ -164,9 +171,11 @@ def bound(points: Floats, start: int, stop: int, box: Floats) -> None:
 
 
 @vector_kernel
-def gather(tree: Tree, box: Floats, sigma: float, search: Search, axes: Axes, stack: Ints, found: Ints) -> int:
-    """Lists the points that are in reach of `box`, in tree order."""
-    reach2, floor, ceiling, skip_from, skip_to = search
+def find_near_points(
+    tree: KdTree, box: Floats, sigma: float, search: RangeQuery, axes: Axes, stack: Ints, indices: Ints
+) -> int:
+    """Writes the indices of the points near `box` to `indices`, in tree order, and returns how many there are."""
+    cutoff2, floor, ceiling, skip_from, skip_to = search
     points, bonus, links, boxes = tree.points, tree.bonus, tree.links, tree.boxes
     d = np.uint64(len(axes) if len(axes) else points.shape[1])
     per_sigma = 1 / sigma
@@ -182,7 +191,7 @@ def gather(tree: Tree, box: Floats, sigma: float, search: Search, axes: Axes, st
             gap = max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis])
             gap = gap * per_sigma if gap > 0 else 0.0
             gap2 += gap * gap
-        if gap2 > reach2 + max(0.0, boxes[node, d + d] - floor, ceiling - boxes[node, d + d + np.uint64(1)]):
+        if gap2 > cutoff2 + max(0.0, boxes[node, d + d] - floor, ceiling - boxes[node, d + d + np.uint64(1)]):
             continue
         child = links[node, CHILD]
         if child:
@@ -202,6 +211,6 @@ def gather(tree: Tree, box: Floats, sigma: float, search: Search, axes: Axes, st
                 gap2 += gap * gap
             heavier, lighter = bonus[i] - floor, ceiling - bonus[i]
             extra = heavier if heavier > lighter else lighter
-            found[count] = i
-            count += np.uint64(gap2 <= reach2 + (extra if extra > 0 else 0.0))
+            indices[count] = i
+            count += np.uint64(gap2 <= cutoff2 + (extra if extra > 0 else 0.0))
     return np.int64(count)  # type: ignore[return-value]

@@ -1,9 +1,12 @@
 """M1 from AMS counters: Algorithm 4 of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics".
 
-Each point spreads a Gaussian over the nodes of a lattice, such that two points' inner product is their kernel. M1 is
-then the squared length of the summed vector. Each node is hashed to one signed counter a row, so counters add.
+Each point spreads a Gaussian over the nodes of a lattice, such that two points' inner product is their Gaussian kernel.
+M1 is then the squared length of the summed vector. Each node is hashed to one signed counter in each row, so sketches
+merge by adding counters. A run of RUN nodes along the last axis shares one hash, which gives each node its own sign and
+puts their counters side by side, where one vector instruction updates them.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 
 from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, float64
-from gk_beam.kernels.hashing import Purpose, mix_key, offsets, salt
+from gk_beam.kernels.hashing import Purpose, grid_offsets, hash_cell, salt
 from gk_beam.kernels.jit import Axes, exp_negative, kernel, vector_kernel
 from gk_beam.kernels.numba_internals import add_eight
 from gk_beam.sketches.estimate import Estimate
@@ -20,112 +23,113 @@ from gk_beam.sketches.grid import cells
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
-ROWS = 3  # the median of three shrugs off one collision of heavy nodes
+ROWS = 3  # the median of three is robust to one collision of heavy nodes
 SPACING = 0.8  # between nodes, in sigmas
-NODES = 7  # an axis: the Gaussian has then fallen to exp(-2.8 ** 2), and a line fits a vector of eight
-CORNER = 9.0  # a line of nodes this many squared sigmas away holds too little to be worth adding
-LATTICE_ERROR = 2 * math.exp(-(math.pi**2) / (2 * SPACING**2)) + 2 * math.erfc(NODES * SPACING / 2)  # an axis
-# A run of nodes along the last axis shares one hash, which gives each its own sign and puts them side by side.
+NODES = 7  # on each axis: the Gaussian has then fallen to exp(-2.8 ** 2), and a line fits a vector of eight
+CORNER_CUTOFF2 = 9.0  # a line of nodes this many squared sigmas away holds too little to be worth adding
+LATTICE_ERROR = 2 * math.exp(-(math.pi**2) / (2 * SPACING**2)) + 2 * math.erfc(NODES * SPACING / 2)  # for each axis
 RUN_BITS = 5
 RUN = 1 << RUN_BITS
 MEDIAN_DEVIATION = 0.67  # of three standard normals
-HEAVY_TAILS = 1.1  # collisions are lumpier than a normal variable
+HEAVY_TAILS = 1.1  # collisions have heavier tails than a normal variable
 RUN_CLUMPING = 2.0  # a point's heavy nodes share runs, which collide together and so this much less often
 HEADROOM = 1.6  # counters are sized to be within epsilon well over 1 - delta of the time
 MIN_WIDTH = 2 * RUN
-MAX_WIDTH = 1 << 30  # the hash has 32 bits for the place, and 32 for the signs
+MAX_WIDTH = 1 << 30  # the hash has 32 bits for the position, and 32 for the signs
 BATCH = 1 << 17  # points whose terms are added up in float32, which then errs by about 1e-6
-PIECE = 128  # points whose Gaussians are worked out together, in vector instructions
+VECTOR_POINTS = 128  # points whose Gaussians are worked out together, in vector instructions
 _SIGNS = (1 - 2 * ((np.arange(1 << NODES)[:, None] >> np.arange(NODES + 1)) & 1)).astype(np.float32)
 
 
-def width_for(settings: Settings, max_bytes: int) -> int:
-    """Counters a row: a power of two, so that a wider sketch folds into a narrower one."""
+def choose_width(settings: Settings, max_bytes: int) -> int:
+    """Returns the counters in a row. It is a power of two, so that a wider sketch folds into a narrower one."""
     wanted = settings.sample_size(math.sqrt(2) * MEDIAN_DEVIATION * HEADROOM)
-    return max(
-        MIN_WIDTH, min(MAX_WIDTH, 1 << (wanted - 1).bit_length(), 1 << (max_bytes // (8 * ROWS)).bit_length() >> 1)
-    )
+    fitting = 1 << (max_bytes // (8 * ROWS)).bit_length() >> 1
+    return max(MIN_WIDTH, min(MAX_WIDTH, 1 << (wanted - 1).bit_length(), fitting))
 
 
 class AmsCounters:
+    """ROWS rows of signed counters, each of whose sums of squares estimates M1.
+
+    The latest batch is added on another thread, beside the caller's other work. `_await_counters()` waits for it and
+    returns the counters.
+    """
+
     def __init__(self, settings: Settings, dimension: int, width: int) -> None:
         self._settings = settings
-        self._shift = offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
+        self._shift = grid_offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
         self._salts = np.array([salt(settings.seed, Purpose.COUNTERS, k) | np.uint64(1) for k in range(1 + ROWS)])
         self._width = width
-        # The latest batch is added beside the caller's other work; this waits for it, and gives the counters.
-        self._counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
+        self._await_counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
 
     def add(self, coords: Coords, weights: Floats) -> None:
-        """The arrays must not be changed afterwards."""
-        before = self._counters()
-        self._counters = threads.start(lambda: before + self._sketch(coords, weights, before.shape[1]))
+        """Starts adding weighted points. The arrays must not be changed afterwards."""
+        before = self._await_counters()
+        self._await_counters = threads.start(lambda: before + self._compute_counters(coords, weights))
 
     def add_cells(self, rows: Floats, grid: cells.Grid) -> None:
-        """As `add`, for the rows of a cell table."""
-        before = self._counters()
-        pieces = (cells.stand_ins(rows[at : at + BATCH], grid) for at in range(0, len(rows), BATCH))
-        self._counters = threads.start(lambda: sum((self._sketch(*each, self._width) for each in pieces), before))
+        """Starts adding the rows of a cell table, as their cubature points."""
+        before = self._await_counters()
+        pieces = (cells.stand_ins(rows[start : start + BATCH], grid) for start in range(0, len(rows), BATCH))
+        self._await_counters = threads.start(lambda: sum(itertools.starmap(self._compute_counters, pieces), before))
 
-    def _sketch(self, coords: Coords, weights: Floats, width: int) -> Floats:
-        profiles = np.zeros((3, PIECE, 2 * NODES + 2), np.float32)
+    def _compute_counters(self, coords: Coords, weights: Floats) -> Floats:
+        """Returns the counters of these points alone."""
+        profiles = np.zeros((3, VECTOR_POINTS, 2 * NODES + 2), np.float32)
         profiles[:, :, 0] = 1  # the axes that are missing have one node
-        scratch = profiles, np.zeros((3, PIECE), np.int64), np.zeros((3, PIECE)), np.zeros(NODES + 1, np.float32)
-        total, axes = np.zeros((ROWS, width)), (0,) * len(self._shift)
-        for at in range(0, len(coords), BATCH):
-            points, masses = float64(coords[at : at + BATCH]), weights[at : at + BATCH]
+        first_nodes, lines = np.zeros((3, VECTOR_POINTS), np.int64), np.zeros((3, VECTOR_POINTS))
+        scratch = profiles, first_nodes, lines, np.zeros(NODES + 1, np.float32)
+        sigma, axes, width = self._settings.sigma, (0,) * len(self._shift), self._width
+        total = np.zeros((ROWS, width))
+        for start in range(0, len(coords), BATCH):
+            points, masses = float64(coords[start : start + BATCH]), weights[start : start + BATCH]
             sums = np.zeros((ROWS, width + MIN_WIDTH), np.float32)  # a run may overhang the end, and wraps round
             unit = masses.max()
-            _add(
-                points,
-                masses / unit,
-                self._settings.sigma,
-                self._shift,
-                axes,
-                self._salts,
-                _SIGNS,
-                width,
-                scratch,
-                sums,
-            )
+            _add_points(points, masses / unit, sigma, self._shift, axes, self._salts, _SIGNS, width, scratch, sums)
             sums[:, :MIN_WIDTH] += sums[:, width:]
             total += unit * sums[:, :width].astype(np.float64)
         return total
 
     def merge(self, other: "AmsCounters") -> None:
+        """Adds the other's counters, after folding the wider of the two to the narrower width."""
         width = min(self._width, other._width)
-        mine, theirs = (x._counters().reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
-        self._become(mine + theirs)
+        left, right = (x._await_counters().reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
+        self._set_counters(left + right)
 
-    def _become(self, counters: Floats) -> None:
-        self._width, self._counters = counters.shape[1], lambda: counters
+    def _set_counters(self, counters: Floats) -> None:
+        self._width, self._await_counters = counters.shape[1], lambda: counters
 
     @property
     def values(self) -> Floats:
-        return self._counters()
+        """The counters, with every batch added."""
+        return self._await_counters()
 
-    def apart(self, other: "AmsCounters", mine: float, theirs: float) -> "AmsCounters":
-        """The counters of these points over one number, less the other's over another. Their widths agree."""
-        found = AmsCounters(self._settings, len(self._shift), self._width)
-        found._become(self.values / mine - other.values / theirs)
-        return found
+    def scaled_difference(self, other: "AmsCounters", divisor: float, other_divisor: float) -> "AmsCounters":
+        """Returns the counters self / divisor - other / other_divisor. The two must have the same width."""
+        difference = AmsCounters(self._settings, len(self._shift), self._width)
+        difference._set_counters(self.values / divisor - other.values / other_divisor)
+        return difference
 
     @property
     def row_error(self) -> float:
-        """The most relative error that collisions plausibly give a median of the rows' sums of squares."""
+        """The greatest relative error that collisions plausibly give the median of the rows' sums of squares."""
         return HEAVY_TAILS * self._settings.z * MEDIAN_DEVIATION * math.sqrt(2 / self._width)
 
     def estimate(self, cell_error: float) -> Estimate:
-        squares = np.sort(self._counters() ** 2, axis=1)
+        """Estimates M1. `cell_error` is a relative error that the input had already, and widens the interval.
+
+        The variance comes from collisions between nodes. The heaviest nodes are so few that they collide with each
+        other in two rows with probability under delta, so their part is left out, and a few heavy points get a narrow
+        interval. When they do collide in two rows, the third row shows it: so each end of the interval extends to the
+        farthest row, by at most `row_error`.
+        """
+        squares = np.sort(self._await_counters() ** 2, axis=1)
         sums = squares.sum(axis=1)
         value = float(np.median(sums))
-        # The variance is that of collisions between nodes. The heaviest are so few that they meet each other in two
-        # rows with a chance under delta: their part is left out, and a few heavy points get a narrow interval.
         heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
-        heavy_share = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
+        heavy_fraction = float(np.median(squares[:, self._width - heaviest :].sum(axis=1) / np.maximum(sums, 1e-300)))
         widest = self.row_error
-        usual = widest * math.sqrt(max(1 - heavy_share**2, 0))
-        # When they do meet in two rows, the third shows it: so each side reaches the farthest row, within reason.
+        usual = widest * math.sqrt(max(1 - heavy_fraction**2, 0))
         below, above = (
             math.hypot(max(usual, min(gap / max(value, 1e-300), widest)), len(self._shift) * LATTICE_ERROR, cell_error)
             for gap in (value - sums.min(), sums.max() - value)
@@ -134,17 +138,17 @@ class AmsCounters:
 
     def write(self, writer: wire.Writer) -> None:
         writer.pack("Q", self._width)
-        writer.array(self._counters())
+        writer.array(self._await_counters())
 
-    def read(self, reader: wire.Reader) -> None:
+    def read(self, reader: wire.WireReader) -> None:
         counters = reader.array("f8", ROWS, reader.power_of_two(MIN_WIDTH, self._width))
         wire.require(np.abs(counters).max() <= wire.MAX_TOTAL_WEIGHT, "a counter is out of range")
-        self._become(counters)
+        self._set_counters(counters)
 
 
 @vector_kernel
-def _profiles(gaps: Floats, values: Floats, ratios: Floats, size: int, out: NDArray[np.float32]) -> None:
-    """Each point's Gaussian at the nodes of one axis, the first of which is `gaps` sigmas from it."""
+def _axis_profiles(gaps: Floats, values: Floats, ratios: Floats, size: int, out: NDArray[np.float32]) -> None:
+    """Writes each point's Gaussian at the NODES nodes of one axis, the first of which is `gaps` sigmas from it."""
     for i in range(size):
         values[i] = exp_negative(-gaps[i] * gaps[i])
         ratios[i] = 1 / exp_negative(SPACING * (2 * gaps[i] + SPACING))
@@ -158,7 +162,7 @@ def _profiles(gaps: Floats, values: Floats, ratios: Floats, size: int, out: NDAr
 
 
 @kernel
-def _add(
+def _add_points(
     points: Floats,
     weights: Floats,
     sigma: float,
@@ -170,34 +174,35 @@ def _add(
     scratch: tuple[NDArray[np.float32], NDArray[np.int64], Floats, NDArray[np.float32]],
     counters: NDArray[np.float32],
 ) -> None:
+    """Adds each point's Gaussian, a product of one profile for each axis, to the counters of its lattice nodes."""
     d, (profiles, firsts, lines, line) = len(axes), scratch
     per_unit, mask = 1 / sigma / SPACING, np.uint64(width - 1)
-    norm, faint = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2), math.exp(-CORNER)
+    norm, negligible = (SPACING * math.sqrt(2 / math.pi)) ** (d / 2), math.exp(-CORNER_CUTOFF2)
     seed, factors, stride = salts[0], (salts[1], salts[2], salts[3]), counters.shape[1]
-    for begin in range(0, len(points), PIECE):
-        size = min(PIECE, len(points) - begin)
+    for begin in range(0, len(points), VECTOR_POINTS):
+        size = min(VECTOR_POINTS, len(points) - begin)
         for axis in range(d):
             for i in range(size):
-                place = points[np.uint64(begin + i), axis] * per_unit + shift[axis]
-                start = np.floor(place + 0.5) - NODES // 2
-                firsts[3 - d + axis, i], lines[0, i] = np.int64(start), (start - place) * SPACING
-            _profiles(lines[0], lines[1], lines[2], size, profiles[3 - d + axis])
+                position = points[np.uint64(begin + i), axis] * per_unit + shift[axis]
+                start = np.floor(position + 0.5) - NODES // 2
+                firsts[3 - d + axis, i], lines[0, i] = np.int64(start), (start - position) * SPACING
+            _axis_profiles(lines[0], lines[1], lines[2], size, profiles[3 - d + axis])
         for i in range(size):
             x, y, run, lane = firsts[0, i], firsts[1, i], firsts[2, i] >> RUN_BITS, firsts[2, i] & (RUN - 1)
-            weight, taken = np.float32(weights[np.uint64(begin + i)] * norm), RUN - lane
-            for part in range(2 if taken < NODES else 1):  # the nodes in this run, then any in the next
-                skipped, most = np.uint64(taken if part else 0), NODES if part else taken
+            weight, in_run = np.float32(weights[np.uint64(begin + i)] * norm), RUN - lane
+            for part in range(2 if in_run < NODES else 1):  # the nodes in this run, then any in the next
+                skipped, most = np.uint64(in_run if part else 0), NODES if part else in_run
                 for k in range(NODES + 1):  # a profile ends in zeros
                     line[k] = profiles[2, i, skipped + np.uint64(k)] * (weight if k < most else np.float32(0))
-                at = np.uint64(0 if part else lane)
+                offset = np.uint64(0 if part else lane)
                 for a in range(NODES if d > 2 else 1):
                     for b in range(NODES if d > 1 else 1):
                         across = profiles[0, i, a] * profiles[1, i, b]
-                        if d < 3 or across > faint:
-                            name = mix_key(seed, y + b, x + a, run + part)
+                        if d < 3 or across > negligible:
+                            run_hash = hash_cell(seed, y + b, x + a, run + part)
                             for row in range(ROWS):
-                                bits = name * factors[row]
+                                bits = run_hash * factors[row]
                                 bits ^= bits >> np.uint64(32)
-                                pattern = (bits >> (np.uint64(32) + at)) & np.uint64((1 << NODES) - 1)
-                                target = np.uint64(row * stride) + (bits & mask) + at
-                                add_eight(counters, target, across, line, signs, pattern << np.uint64(3))
+                                pattern = (bits >> (np.uint64(32) + offset)) & np.uint64((1 << NODES) - 1)
+                                counter = np.uint64(row * stride) + (bits & mask) + offset
+                                add_eight(counters, counter, across, line, signs, pattern << np.uint64(3))

@@ -1,4 +1,4 @@
-"""How many boxes of side 1, 2 and 4 sigmas the whole stream occupies: one HyperLogLog for each."""
+"""Counts the boxes of about 1, 2 and 4 sigmas that all the points occupy, with one HyperLogLog for each size."""
 
 import math
 
@@ -6,40 +6,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Floats, Ints, Words
-from gk_beam.kernels.hashing import Purpose, mix_key, salt
+from gk_beam.kernels.hashing import Purpose, hash_cell, salt
 from gk_beam.kernels.jit import Axes, float_bits, kernel
 from gk_beam.sketches.stored import wire
 
 LEVELS = 3  # boxes of 2 ** level coarse cells a side
 RANK_BITS = 40  # the hash's top bits; the low ones choose the register, so that register arrays fold by halves
 MAX_REGISTERS = 1 << 24
-PIECE = 256  # cells whose hashes are worked out together, in vector instructions
+VECTOR_CELLS = 256  # cells whose hashes are computed together, in vector instructions
 HLL_DEVIATION = 1.04  # over the root of the number of registers (Flajolet, Fusy, Gandouet and Meunier)
 
 
 class BoxCounts:
+    """One array of HyperLogLog registers for each size of box."""
+
     def __init__(self, seed: int, registers: int) -> None:
         self._salts = np.array([salt(seed, Purpose.BOXES, level) for level in range(LEVELS)])
         self._registers = np.zeros((LEVELS, registers), np.uint8)
 
     @property
     def registers(self) -> int:
+        """The number of registers in each HyperLogLog."""
         return int(self._registers.shape[1])
 
     def add(self, fine_rows: Floats, axes: Axes) -> None:
-        """Counts the boxes of some cells of half a sigma, given as table rows."""
-        _add(fine_rows, axes, self._salts, np.empty((3, PIECE), np.int64), np.empty(PIECE, np.uint64), self._registers)
+        """Counts the boxes of some fine cells, which are given as rows of a cell table."""
+        scratch = np.empty((3, VECTOR_CELLS), np.int64), np.empty(VECTOR_CELLS, np.uint64)
+        _add_cells(fine_rows, axes, self._salts, *scratch, self._registers)
 
     def merge(self, other: "BoxCounts") -> None:
+        """Takes the union, after folding the larger register arrays to the smaller size."""
         size = min(self._registers.shape[1], other._registers.shape[1])
-        mine, theirs = (x._registers.reshape(LEVELS, -1, size).max(axis=1) for x in (self, other))
-        self._registers = np.maximum(mine, theirs)
+        left, right = (x._registers.reshape(LEVELS, -1, size).max(axis=1) for x in (self, other))
+        self._registers = np.maximum(left, right)
 
     def totals(self) -> tuple[Floats, Floats]:
-        """The counts, and their standard deviations."""
+        """Returns the counts, and their standard deviations.
+
+        While there are registers to spare, the estimate is as good as linear counting.
+        """
         size = self._registers.shape[1]
-        counts = np.array([_cardinality(row) for row in self._registers])
-        # While registers are to spare, the estimate is as good as linear counting.
+        counts = np.array([_estimate_cardinality(row) for row in self._registers])
         load = np.clip(counts / size, 1e-9, 5.0)
         deviation = np.minimum(np.sqrt(np.expm1(load) - load) / load, HLL_DEVIATION)
         return counts, counts * deviation / math.sqrt(size)
@@ -48,14 +55,14 @@ class BoxCounts:
         writer.pack("Q", self._registers.shape[1])
         writer.array(self._registers)
 
-    def read(self, reader: wire.Reader) -> None:
+    def read(self, reader: wire.WireReader) -> None:
         size = reader.power_of_two(1, self._registers.shape[1])
         self._registers = reader.array("u1", LEVELS, size)
         wire.require(self._registers.max() <= RANK_BITS + 1 and self._registers.any(axis=1).all(), "bad box counts")
 
 
-def _cardinality(registers: NDArray[np.uint8]) -> float:
-    """Otmar Ertl's improved estimator, which needs no table of corrections."""
+def _estimate_cardinality(registers: NDArray[np.uint8]) -> float:
+    """Applies Otmar Ertl's improved estimator, which needs no table of corrections."""
     size, histogram = len(registers), np.bincount(registers, minlength=RANK_BITS + 2)
     empty = histogram[0] / size
     if empty == 1:
@@ -66,17 +73,18 @@ def _cardinality(registers: NDArray[np.uint8]) -> float:
 
 
 @kernel
-def _add(rows: Floats, axes: Axes, salts: Words, keys: Ints, states: Words, registers: NDArray[np.uint8]) -> None:
+def _add_cells(rows: Floats, axes: Axes, salts: Words, keys: Ints, states: Words, registers: NDArray[np.uint8]) -> None:
+    """Hashes each cell's box of each size into that size's registers."""
     d, mask = len(axes), np.uint64(registers.shape[1] - 1)
-    for first in range(0, len(rows), PIECE):
-        size = min(PIECE, len(rows) - first)
+    for first in range(0, len(rows), VECTOR_CELLS):
+        size = min(VECTOR_CELLS, len(rows) - first)
         for i in range(size):
             for axis in range(3):
                 keys[axis, i] = np.int64(rows[np.uint64(first + i), axis]) if axis < d else 0
         for level in range(LEVELS):
             seed, bits, line = salts[level], level + 1, registers[level]
             for i in range(size):
-                states[i] = mix_key(seed, keys[0, i] >> bits, keys[1, i] >> bits, keys[2, i] >> bits)
+                states[i] = hash_cell(seed, keys[0, i] >> bits, keys[1, i] >> bits, keys[2, i] >> bits)
             for i in range(size):
                 # A float's exponent counts the leading zeros.
                 top = np.float64(np.int64(states[i] >> np.uint64(64 - RANK_BITS)))

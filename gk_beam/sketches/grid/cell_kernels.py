@@ -1,10 +1,14 @@
-"""The compiled loops of the cell table. `cells.row_width` gives a row's layout."""
+"""The compiled loops of the cell table. `cells.row_width` gives a row's layout.
+
+In a row, column `w` is the weight and the second moments start at column `s`. `slots` is an open-addressing index whose
+entries are a row's number plus 1, or 0 if empty. `counts` has the number of cells, and of those with variance.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Floats, Ints, Mask
-from gk_beam.kernels.hashing import spread_key
+from gk_beam.kernels.hashing import combine_axes
 from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel
 from gk_beam.kernels.numba_internals import prefetch
 
@@ -14,10 +18,10 @@ FLAT = 1e-12  # a variance in sigmas squared that is only rounding
 
 
 @inline_kernel
-def _key(
+def _cell_key(
     values: Floats, i: Index, column: int, per_unit: float, shift: Floats, axes: Axes
 ) -> tuple[float, float, float]:
-    """The cell of the point that starts at values[i, column]."""
+    """Returns the key of the cell of the point that starts at values[i, column]."""
     return (
         np.floor(values[i, column] * per_unit + shift[0]),
         np.floor(values[i, column + 1] * per_unit + shift[1]) if len(axes) > 1 else 0.0,
@@ -27,13 +31,14 @@ def _key(
 
 @inline_kernel
 def _first_slot(key: tuple[float, float, float], slots: NDArray[np.uint32]) -> np.uint64:
-    state = spread_key(np.int64(key[0]), np.int64(key[1]), np.int64(key[2]))
+    """Returns the slot at which the probe for a key starts."""
+    state = combine_axes(np.int64(key[0]), np.int64(key[1]), np.int64(key[2]))
     state = (state ^ (state >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
     return (state >> np.uint64(32)) & np.uint64(len(slots) - 1)
 
 
 @inline_kernel
-def _look_ahead(
+def _prefetch_ahead(
     values: Floats,
     i: int,
     column: int,
@@ -43,20 +48,21 @@ def _look_ahead(
     rows: Floats,
     slots: NDArray[np.uint32],
 ) -> None:
-    """Starts the cache misses of the next few rows, so that they overlap: a far run's slots, and a near run's cells."""
+    """Starts the cache misses of the coming rows so that they overlap: far rows' slots, and nearer rows' cells."""
     for ahead in range(i + 2 * LOOK_AHEAD, min(i + 3 * LOOK_AHEAD, len(values))):
-        prefetch(slots, _first_slot(_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots))
+        prefetch(slots, _first_slot(_cell_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots))
     for ahead in range(i + LOOK_AHEAD, min(i + 2 * LOOK_AHEAD, len(values))):
-        end = slots[_first_slot(_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots)] * rows.shape[1]
+        slot = _first_slot(_cell_key(values, np.uint64(ahead), column, per_unit, shift, axes), slots)
+        end = slots[slot] * rows.shape[1]
         prefetch(rows, end - rows.shape[1])
         prefetch(rows, end - 1)
 
 
 @inline_kernel
-def _row_of(
+def _find_or_add_row(
     key: tuple[float, float, float], axes: Axes, rows: Floats, slots: NDArray[np.uint32], count: int
 ) -> np.uint64:
-    """Finds a cell's row. A new cell is given row `count`, with its key filled in."""
+    """Returns a cell's row. A new cell is given row `count`, with its key filled in."""
     d, slot = len(axes), _first_slot(key, slots)
     while slots[slot]:
         row = np.uint64(slots[slot]) - np.uint64(1)
@@ -81,15 +87,15 @@ def add_points(
     slots: NDArray[np.uint32],
     counts: Ints,
 ) -> int:
-    """Returns where it stopped: at the end, or because the table is full."""
+    """Adds the points from `first` on, and returns where it stopped: at the end, or because the table is full."""
     d = len(axes)
     w, s = 2 * d, 3 * d + 1
-    per_sigma, count, spread = 1 / sigma, counts[0], counts[1]
+    per_sigma, count, varied = 1 / sigma, counts[0], counts[1]
     i = np.uint64(first)
     while i < np.uint64(len(points)) and count < len(rows):
         if i % np.uint64(LOOK_AHEAD) == 0 and count > CACHED_CELLS:
-            _look_ahead(points, int(np.int64(i)), 0, per_unit, shift, axes, rows, slots)
-        row = _row_of(_key(points, i, 0, per_unit, shift, axes), axes, rows, slots, count)
+            _prefetch_ahead(points, int(np.int64(i)), 0, per_unit, shift, axes, rows, slots)
+        row = _find_or_add_row(_cell_key(points, i, 0, per_unit, shift, axes), axes, rows, slots, count)
         weight = weights[i] if len(weights) else 1.0
         if row == np.uint64(count):
             for axis in range(d):
@@ -110,9 +116,9 @@ def add_points(
                     rows[row, column + b] += step * ((points[i, b] - rows[row, d + b]) * per_sigma)
                 after += rows[row, column + a]
                 column += a + 1
-            spread += (before == 0) & (after > 0)
+            varied += (before == 0) & (after > 0)
         i += np.uint64(1)
-    counts[0], counts[1] = count, spread
+    counts[0], counts[1] = count, varied
     return np.int64(i)  # type: ignore[return-value]
 
 
@@ -128,13 +134,14 @@ def add_rows(
     slots: NDArray[np.uint32],
     counts: Ints,
 ) -> int:
+    """Adds the rows of another table from `first` on, and returns where it stopped, as `add_points` does."""
     d = len(axes)
     w, s = 2 * d, 3 * d + 1
     per_sigma, i = 1 / sigma, first
     while i < len(new) and counts[0] < len(rows):
         if i % LOOK_AHEAD == 0 and counts[0] > CACHED_CELLS:
-            _look_ahead(new, i, d, per_unit, shift, axes, rows, slots)
-        row = _row_of(_key(new, np.uint64(i), d, per_unit, shift, axes), axes, rows, slots, counts[0])
+            _prefetch_ahead(new, i, d, per_unit, shift, axes, rows, slots)
+        row = _find_or_add_row(_cell_key(new, np.uint64(i), d, per_unit, shift, axes), axes, rows, slots, counts[0])
         if row == np.uint64(counts[0]):
             for column in range(d, s + d * (d + 1) // 2):
                 rows[row, column] = new[i, column] if column < w else 0.0
@@ -158,25 +165,25 @@ def add_rows(
 
 
 @inline_kernel
-def _own_slot(rows: Floats, i: int, axes: Axes, slots: NDArray[np.uint32]) -> np.uint64:
+def _first_slot_of_row(rows: Floats, i: int, axes: Axes, slots: NDArray[np.uint32]) -> np.uint64:
     return _first_slot((rows[i, 0], rows[i, 1] if len(axes) > 1 else 0.0, rows[i, 2] if len(axes) > 2 else 0.0), slots)
 
 
 @kernel
-def index(rows: Floats, axes: Axes, slots: NDArray[np.uint32]) -> None:
-    """Enters cells, which all differ, in empty slots."""
+def build_index(rows: Floats, axes: Axes, slots: NDArray[np.uint32]) -> None:
+    """Enters the rows, whose keys all differ, in an empty index."""
     for i in range(len(rows)):
-        prefetch(slots, _own_slot(rows, min(i + 2 * LOOK_AHEAD, len(rows) - 1), axes, slots))
-        slot = _own_slot(rows, i, axes, slots)
+        prefetch(slots, _first_slot_of_row(rows, min(i + 2 * LOOK_AHEAD, len(rows) - 1), axes, slots))
+        slot = _first_slot_of_row(rows, i, axes, slots)
         while slots[slot]:
             slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
         slots[slot] = i + 1
 
 
 @kernel
-def keep(rows: Floats, wanted: Mask, axes: Axes) -> tuple[int, int]:
-    """Moves the wanted rows to the front. Returns how many they are, and how many have spread."""
-    d, count, spread = len(axes), 0, 0
+def keep_rows(rows: Floats, wanted: Mask, axes: Axes) -> tuple[int, int]:
+    """Moves the wanted rows to the front. Returns how many they are, and how many of them have variance."""
+    d, count, varied = len(axes), 0, 0
     for i in range(len(rows)):
         trace = 0.0
         for a in range(d):
@@ -184,13 +191,16 @@ def keep(rows: Floats, wanted: Mask, axes: Axes) -> tuple[int, int]:
         for column in range(3 * d + 1 + d * (d + 1) // 2):
             rows[np.uint64(count), column] = rows[i, column]
         count += wanted[i]
-        spread += wanted[i] & (trace > 0)
-    return count, spread
+        varied += wanted[i] & (trace > 0)
+    return count, varied
 
 
 @kernel
-def stand_ins(rows: Floats, sigma: float, factor: Floats, axes: Axes, coords: Floats, weights: Floats) -> int:
-    """Puts two points on each axis of the covariance's Cholesky factor."""
+def cubature_points(rows: Floats, sigma: float, factor: Floats, axes: Axes, coords: Floats, weights: Floats) -> int:
+    """Writes two points on each axis of each cell's Cholesky factor, and returns how many points it wrote.
+
+    A cell with no variance gives one point. `factor` is scratch.
+    """
     d, count = len(axes), 0
     for i in range(len(rows)):
         row = rows[i]

@@ -1,28 +1,30 @@
-"""The cell dictionary: for each occupied grid cell, its weight and its first and second moments.
+"""The cell table: for each occupied grid cell, its weight and its first and second moments.
 
 Moments are taken about the cell's first point, its anchor, and in sigmas. So large offsets lose nothing, copies of one
 point have no variance at all, and a cell that holds one distinct point is stored as just that point.
+
+A fine cell is about half a sigma wide, which gives an interval of typically ±0.1% for the diversity index and ±0.5% for
+M2. Its side is irrational, so that it never repeats in step with points on a lattice, whose cells would otherwise all
+err alike.
 """
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
-from gk_beam.kernels.hashing import Purpose, offsets
+from gk_beam.kernels.hashing import Purpose, grid_offsets
 from gk_beam.kernels.jit import Axes
 from gk_beam.sketches.grid import cell_kernels
 from gk_beam.sketches.settings import MAX_SIGMAS
 from gk_beam.sketches.stored import wire
 
-MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours in reach and few points share one
-# In sigmas. At about a half, statistics err by under 0.1% on real data; being irrational, it never repeats in step
-# with points on a lattice, whose cells would otherwise all err alike.
-FINE_SIDE = math.pi / 6.4
+MAX_GRID_DIMENSION = 3  # in four, a cell has 40,000 neighbours within the cut-off, and few points share one
+FINE_SIDE = math.pi / 6.4  # in sigmas
 SHIFT_SIGMAS = 8.0  # the grid's random offset spans a whole tile
 FIRST_CAPACITY, LARGE_TABLE = 256, 1 << 20
 SLOTS_PER_CELL = 4  # a sparse index makes probes, and their mispredicted branches, rare
@@ -32,7 +34,7 @@ _NO_WEIGHTS = np.empty(0)
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell k of an axis holds the x with floor(x * per_unit + shift) = k."""
+    """A randomly shifted grid. Cell k of an axis holds the x with floor(x * per_unit + shift) = k."""
 
     sigma: float
     side: float  # in sigmas
@@ -41,33 +43,37 @@ class Grid:
 
     @classmethod
     def of(cls, sigma: float, seed: int, dimension: int, side: float = FINE_SIDE) -> "Grid":
-        """Sides that differ by a power of two nest exactly."""
-        return cls(sigma, side, 1 / sigma / side, offsets(seed, Purpose.GRID_SHIFT, dimension) * (SHIFT_SIGMAS / side))
+        """Returns the grid that a seed gives. Grids whose sides differ by a power of two nest exactly."""
+        shift = grid_offsets(seed, Purpose.GRID_SHIFT, dimension) * (SHIFT_SIGMAS / side)
+        return cls(sigma, side, 1 / sigma / side, shift)
 
     @property
     def axes(self) -> Axes:
+        """A tuple as long as the dimension, by which numba compiles the dimension into a kernel."""
         return (0,) * len(self.shift)
 
 
 def row_width(dimension: int) -> int:
-    """A row is the key, the anchor, the weight, the first moments and the lower triangle of the second."""
+    """Returns the number of columns in a row.
+
+    They are the key, the anchor, the weight, the first moments and the lower triangle of the second moments.
+    """
     return 3 * dimension + 1 + dimension * (dimension + 1) // 2
 
 
 def stored_sizes(dimension: int) -> tuple[int, int]:
-    """The bytes of a cell with one distinct point, and with more. The key is not stored."""
+    """Returns the stored bytes of a cell with one distinct point, and of one with more. The key is not stored."""
     return 8 * (dimension + 1), 8 * (row_width(dimension) - dimension)
 
 
-def has_spread(rows: Floats, dimension: int) -> Mask:
-    """Which cells hold more than one distinct point."""
-    return _second_moments(rows, dimension) > 0
+def has_variance(rows: Floats, dimension: int) -> Mask:
+    """Returns which cells hold more than one distinct point."""
+    return _second_moment_trace(rows, dimension) > 0
 
 
-def _second_moments(rows: Floats, dimension: int) -> Floats:
+def _second_moment_trace(rows: Floats, dimension: int) -> Floats:
     diagonal = [3 * dimension + 1 + axis * (axis + 3) // 2 for axis in range(dimension)]
-    trace: Floats = sum((rows[:, column] for column in diagonal), np.zeros(len(rows)))
-    return trace
+    return sum((rows[:, column] for column in diagonal), np.zeros(len(rows)))
 
 
 class CellTable:
@@ -77,80 +83,82 @@ class CellTable:
         self.grid = grid
         self.dimension = len(grid.shift)
         self._rows = np.empty((FIRST_CAPACITY, row_width(self.dimension)))
-        self._room = FIRST_CAPACITY
+        self._capacity = FIRST_CAPACITY
         self._slots: NDArray[np.uint32] | None = None  # the index, made when cells are next added
-        self._counts = np.zeros(2, np.int64)  # cells, and those of them with spread
+        self._counts = np.zeros(2, np.int64)  # the cells, and those of them with variance
 
     def __len__(self) -> int:
         return int(self._counts[0])
 
     @property
     def rows(self) -> Floats:
-        """A view, valid until the next change."""
+        """A view of the cells' rows, which is valid until the next change."""
         return self._rows[: len(self)]
 
     @property
     def stored_bytes(self) -> int:
-        """Depends on the set of points alone, and never falls as it grows."""
-        single, spread = stored_sizes(self.dimension)
-        return len(self) * single + int(self._counts[1]) * (spread - single)
+        """The serialised size. It depends on the set of points alone, and never falls as that grows."""
+        single, varied = stored_sizes(self.dimension)
+        return len(self) * single + int(self._counts[1]) * (varied - single)
 
     @property
     def held_bytes(self) -> int:
-        return self.rows.nbytes + 4 * SLOTS_PER_CELL * self._room
+        """The approximate size in memory."""
+        return self.rows.nbytes + 4 * SLOTS_PER_CELL * self._capacity
 
     def clear(self) -> None:
+        """Empties the table. An earlier view of `rows` keeps its values until cells are next added."""
         if self._slots is not None:
             self._slots[:] = 0
         self._counts[:] = 0
 
     def drain(self, piece: int) -> Iterator[Floats]:
-        """Yields the rows a piece at a time, and gives their memory back as it goes. The table is then of no use."""
+        """Yields the rows a piece at a time, and frees their memory as it goes. The table cannot be used afterwards."""
         self._slots = None
-        for at in reversed(range(0, len(self), piece)):
-            rows = self.rows[at:].copy()
-            self._counts[0] = at
+        for start in reversed(range(0, len(self), piece)):
+            rows = self.rows[start:].copy()
+            self._counts[0] = start
             with contextlib.suppress(ValueError):  # refused while someone has a view
-                self._rows.resize((at, rows.shape[1]))
+                self._rows.resize((start, rows.shape[1]))
             yield rows
 
     def add_points(self, coords: Coords, weights: Floats | None) -> None:
-        grid, done = self.grid, 0
         points, masses = float64(coords), _NO_WEIGHTS if weights is None else float64(weights)
-        while True:
-            done = cell_kernels.add_points(
-                points, masses, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *self._indexed()
-            )
-            if done == len(points):
-                return
-            self._grow()
+        self._insert(cell_kernels.add_points, points, masses)
 
     def add_rows(self, rows: Floats) -> None:
         """Adds the cells of another table, whose grid is the same or nests in this one. Their keys are not used."""
+        self._insert(cell_kernels.add_rows, rows)
+
+    def _insert(self, add: Callable[..., int], *inputs: Floats) -> None:
+        """Runs a kernel that adds the inputs, and grows the table each time that the kernel finds it full."""
         grid, done = self.grid, 0
         while True:
-            done = cell_kernels.add_rows(rows, done, grid.sigma, grid.per_unit, grid.shift, grid.axes, *self._indexed())
-            if done == len(rows):
+            if self._slots is None:
+                self._slots = np.zeros(self._capacity * SLOTS_PER_CELL, np.uint32)
+                cell_kernels.build_index(self.rows, grid.axes, self._slots)
+            geometry = grid.sigma, grid.per_unit, grid.shift, grid.axes
+            done = add(*inputs, done, *geometry, self._rows[: self._capacity], self._slots, self._counts)
+            if done == len(inputs[0]):
                 return
             self._grow()
 
-    def _indexed(self) -> tuple[Floats, NDArray[np.uint32], Ints]:
-        if self._slots is None:
-            self._slots = np.zeros(self._room * SLOTS_PER_CELL, np.uint32)
-            cell_kernels.index(self.rows, self.grid.axes, self._slots)
-        return self._rows[: self._room], self._slots, self._counts
-
     def _grow(self) -> None:
-        self._room = room = len(self) * (4 if len(self) < LARGE_TABLE else 2)
+        """Raises the capacity and drops the index.
+
+        A large table reserves eight times its capacity. Pages cost nothing until they are written, and a table that
+        never moves is never in memory twice.
+        """
+        self._capacity = capacity = len(self) * (4 if len(self) < LARGE_TABLE else 2)
         self._slots = None
-        if room > len(self._rows):
-            # Pages cost nothing until they are written, and a large table that never moves is never there twice.
-            old, self._rows = self.rows, np.empty((room * (8 if room >= LARGE_TABLE else 1), self._rows.shape[1]))
+        if capacity > len(self._rows):
+            reserved = capacity * (8 if capacity >= LARGE_TABLE else 1)
+            old, self._rows = self.rows, np.empty((reserved, self._rows.shape[1]))
             self._rows[: len(old)] = old
 
     def keep(self, wanted: Mask) -> None:
-        """Drops the other cells, in place."""
-        self._counts[:] = cell_kernels.keep(self.rows, wanted, self.grid.axes)
+        """Drops the cells that are not wanted, in place."""
+        self._counts[:] = cell_kernels.keep_rows(self.rows, wanted, self.grid.axes)
         self._slots = None
 
     @property
@@ -162,57 +170,59 @@ class CellTable:
         return self.rows[:, 2 * self.dimension].copy()
 
     def variances(self, chosen: Ints) -> Floats:
-        """The total variance of some cells, in squared sigmas."""
+        """Returns the total variance of each chosen cell, in squared sigmas."""
         d, rows = self.dimension, self.rows.take(chosen, axis=0)
         means = rows[:, 2 * d + 1 : 3 * d + 1] / rows[:, 2 * d, None]
-        total: Floats = np.maximum(_second_moments(rows, d) / rows[:, 2 * d] - (means**2).sum(axis=1), 0)
+        total: Floats = np.maximum(_second_moment_trace(rows, d) / rows[:, 2 * d] - (means**2).sum(axis=1), 0)
         return total
 
-    def add_packed(self, singles: Floats, spread: Floats) -> None:
+    def add_packed(self, singles: Floats, varied: Floats) -> None:
+        """Adds cells in the form that `pack_cells` gives."""
         d = self.dimension
         self.add_points(singles[:, :d], singles[:, d])
-        for at in range(0, len(spread), PIECE):
-            self.add_rows(np.hstack([np.zeros((len(spread[at : at + PIECE]), d)), spread[at : at + PIECE]]))
+        for start in range(0, len(varied), PIECE):
+            self.add_rows(np.hstack([np.zeros((len(varied[start : start + PIECE]), d)), varied[start : start + PIECE]]))
 
     def write(self, writer: wire.Writer) -> None:
-        singles, spread = packed(self.rows, self.dimension)
-        writer.pack("QQ", len(singles), len(spread))
+        singles, varied = packed(self.rows, self.dimension)
+        writer.pack("QQ", len(singles), len(varied))
         writer.array(singles)
-        writer.array(spread)
+        writer.array(varied)
 
-    def read(self, reader: wire.Reader) -> None:
+    def read(self, reader: wire.WireReader) -> None:
+        """Adds stored cells to an empty table, and validates them.
+
+        The moments are bounded because no point is two sides from its anchor, whatever the rounding.
+        """
         d, width = self.dimension, row_width(self.dimension)
-        single_count, spread_count = reader.unpack("QQ")
-        singles, spread = reader.array("f8", single_count, d + 1), reader.array("f8", spread_count, width - d)
-        for part in (singles, spread):
+        single_count, varied_count = reader.unpack("QQ")
+        singles, varied = reader.array("f8", single_count, d + 1), reader.array("f8", varied_count, width - d)
+        for part in (singles, varied):
             wire.require_points(part[:, :d], part[:, d], MAX_SIGMAS * self.grid.sigma)
-        # No point is two sides from its anchor, whatever the rounding.
-        wire.require(
-            (np.abs(spread[:, d + 1 :]) <= 2 * self.grid.side * spread[:, d, None]).all(), "impossible moments"
-        )
-        self.add_packed(singles, spread)
-        wire.require(len(self) == single_count + spread_count, "a cell is repeated")
-        wire.require(not spread_count or _plausible(self.rows[single_count:], d), "impossible moments")
+        greatest_moment = 2 * self.grid.side * varied[:, d, None]
+        wire.require((np.abs(varied[:, d + 1 :]) <= greatest_moment).all(), "impossible moments")
+        self.add_packed(singles, varied)
+        wire.require(len(self) == single_count + varied_count, "a cell is repeated")
+        wire.require(not varied_count or _has_valid_covariances(self.rows[single_count:], d), "impossible moments")
 
 
 def packed(rows: Floats, dimension: int) -> tuple[Floats, Floats]:
-    """The cells that hold one distinct point, as that point and its weight; and the others, without their keys."""
-    spread = has_spread(rows, dimension)
-    return rows[:, dimension : 2 * dimension + 1].compress(~spread, axis=0), rows[:, dimension:].compress(
-        spread, axis=0
-    )
+    """Returns the cells of one distinct point, as that point and its weight, and the other cells without their keys."""
+    varied = has_variance(rows, dimension)
+    singles = rows[:, dimension : 2 * dimension + 1].compress(~varied, axis=0)
+    return singles, rows[:, dimension:].compress(varied, axis=0)
 
 
 def stand_ins(rows: Floats, grid: Grid) -> tuple[Floats, Floats]:
-    """A few weighted points a cell, with the cell's own weight, mean and covariance."""
+    """Returns a few weighted points for each cell, which have the cell's own weight, mean and covariance."""
     d = len(grid.axes)
     coords, weights = np.empty((2 * d * len(rows), d)), np.empty(2 * d * len(rows))
-    count = cell_kernels.stand_ins(rows, grid.sigma, np.empty((d, d)), grid.axes, coords, weights)
+    count = cell_kernels.cubature_points(rows, grid.sigma, np.empty((d, d)), grid.axes, coords, weights)
     return coords[:count], weights[:count]
 
 
-def _plausible(rows: Floats, d: int) -> bool:
-    """Whether covariances are positive semi-definite, near enough to keep every determinant positive."""
+def _has_valid_covariances(rows: Floats, d: int) -> bool:
+    """Returns whether the covariances are near enough positive semi-definite to keep every determinant positive."""
     means, seconds = np.hsplit(rows[:, 2 * d + 1 :] / rows[:, 2 * d, None], [d])
     variances = [seconds[:, axis * (axis + 3) // 2] - means[:, axis] ** 2 + 1e-9 for axis in range(d)]
     return all(

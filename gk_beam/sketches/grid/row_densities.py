@@ -1,4 +1,4 @@
-"""Every point's own density in up to three dimensions."""
+"""The density at each row, to within 1%, in up to three dimensions."""
 
 import math
 
@@ -7,56 +7,57 @@ import numpy as np
 from gk_beam.kernels.arrays import Coords, Floats, float64
 from gk_beam.kernels.pairs import kernel_sums
 from gk_beam.kernels.pairs.near_sums import Sources
-from gk_beam.sketches.grid.blob_sums import Field
+from gk_beam.sketches.grid.blob_sums import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid
 
-# Of the 1% promised for each point: the bound on the cells' error, and what may lie beyond the reach.
-CELL_ERROR, FAR_ERROR = 0.007, 0.001
-# In sigmas, by dimension: the widest cells that meet the bound when they are evenly filled.
-FIRST_SIDES = {1: 0.5, 2: 0.43, 3: 0.34}
+CELL_ERROR, FAR_ERROR = 0.007, 0.001  # of the 1%: the bound on the cells' error, and what lies beyond the cut-off
+FIRST_SIDES = {1: 0.5, 2: 0.43, 3: 0.34}  # by dimension: the widest evenly filled cells that meet the bound
 REFINEMENTS = (1, 2, 8)  # a point whose bound fails is tried with cells so many times finer, and then exactly
-SHELL_SIGMAS = 12.0  # the cells just out of reach would fit in a box this wide
+SHELL_SIGMAS = 12.0  # the cells just beyond the cut-off would fit in a box this wide
 
 
 class RowField:
-    """The density that some points make, to within 1% at any of them. Every weight is positive."""
+    """The density function of some reference points, to within 1% at any of them. Every weight must be positive."""
 
     def __init__(self, coords: Coords, weights: Floats, sigma: float) -> None:
         self._coords = coords
         self._weights = weights
         self._sigma = sigma
-        self._fields: dict[float, Field] = {}
+        self._densities: dict[float, CellDensity] = {}
 
-    def at(self, targets: Coords, floor: Floats) -> Floats:
-        """What is left out for being far adds up to FAR_ERROR of each target's `floor`."""
-        out, open_rows, targets = np.zeros(len(targets)), np.arange(len(targets)), float64(targets)
+    def at(self, queries: Coords, floor: Floats) -> Floats:
+        """Returns the density at each query. The far references left out add at most FAR_ERROR of its `floor`.
+
+        Most densities exceed the weight of nine cells in ten, and heavy cells then need no longer a cut-off than the
+        others. So that is assumed first, and the queries for which it proves false are computed again.
+        """
+        out, pending, queries = np.zeros(len(queries)), np.arange(len(queries)), float64(queries)
         for refinement in REFINEMENTS:
-            field = self._field(FIRST_SIDES[targets.shape[1]] / refinement)
-            # Most densities are over a heavy cell's weight, and heavy cells then need not reach further than others.
-            found = field.at_points(targets[open_rows], hoped := np.maximum(floor[open_rows], field.heavy))
-            if len(light := np.flatnonzero((found.values < hoped) & (hoped > floor[open_rows]))):
-                again = field.at_points(targets[open_rows[light]], floor[open_rows[light]])
-                found.values[light], found.errors[light] = again.values, again.errors
-            out[open_rows] = found.values
-            open_rows = open_rows[~(found.errors <= CELL_ERROR) & (found.values > 0)]
-            if not len(open_rows):
+            cell_density = self._density_with_side(FIRST_SIDES[queries.shape[1]] / refinement)
+            assumed = np.maximum(floor[pending], np.quantile(cell_density.weights, 0.9))
+            result = cell_density.at_points(queries[pending], assumed)
+            if len(light := np.flatnonzero((result.values < assumed) & (assumed > floor[pending]))):
+                retried = cell_density.at_points(queries[pending[light]], floor[pending[light]])
+                result.values[light], result.errors[light] = retried.values, retried.errors
+            out[pending] = result.values
+            pending = pending[~(result.errors <= CELL_ERROR) & (result.values > 0)]
+            if not len(pending):
                 return out
-        terms = self._weights[None]
-        out[open_rows] = kernel_sums.sums(
-            targets[open_rows], Sources(self._coords, self._sigma), terms, floor[open_rows]
-        )[0]
+        references = Sources(self._coords, self._sigma)
+        out[pending] = kernel_sums.sums(queries[pending], references, self._weights[None], floor[pending])[0]
         return out
 
-    def _field(self, side: float) -> Field:
-        if side not in self._fields:
+    def _density_with_side(self, side: float) -> CellDensity:
+        """Returns the density function of the references in cells of this side, in sigmas."""
+        if side not in self._densities:
             d = self._coords.shape[1]
             cells = CellTable(Grid.of(self._sigma, 0, d, side))
             cells.add_points(self._coords, self._weights)
-            reach2 = 2 * math.log((SHELL_SIGMAS / side) ** d / FAR_ERROR)
-            self._fields[side] = Field(cells, reach2, wide=True)
-        return self._fields[side]
+            cutoff2 = 2 * math.log((SHELL_SIGMAS / side) ** d / FAR_ERROR)
+            self._densities[side] = CellDensity(cells, cutoff2, use_float64=True)
+        return self._densities[side]
 
 
-def reach(total: float, lightest: float, sigma: float) -> float:
-    """Beyond this distance, all the points together add under FAR_ERROR to the lightest one's density."""
-    return sigma * math.sqrt(2 * math.log(max(total / lightest, 1.0) / FAR_ERROR))
+def reach(total: float, min_weight: float, sigma: float) -> float:
+    """Returns the distance beyond which all the points together add under FAR_ERROR to the least possible density."""
+    return sigma * math.sqrt(2 * math.log(max(total / min_weight, 1.0) / FAR_ERROR))

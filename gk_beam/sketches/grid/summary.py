@@ -1,4 +1,4 @@
-"""Up to three dimensions: cells while they fit; then tiles, AMS counters and a reservoir share the budget.
+"""The summary for up to three dimensions: cells while they fit, and then tiles, AMS counters and a reservoir.
 
 Points always go into the fine cells first. Once those have overflowed they serve as a buffer, so dense input reaches
 the three slower sketches already aggregated, and those sketches need not start until they are needed.
@@ -9,25 +9,33 @@ from collections.abc import Iterable
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
-from gk_beam.sketches.grid import ams, blob_sums, box_counts, cells, unseen
+from gk_beam.sketches.grid import ams, blob_sums, box_counts, cells, missed_clusters
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cells import CellTable, Grid
-from gk_beam.sketches.grid.tile_estimate import SeenTiles
+from gk_beam.sketches.grid.tile_estimate import TileEstimator
 from gk_beam.sketches.grid.tiles import TileSample
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
-AMS_SHARE = 0.25  # of the budget, at most, when others need it too
-RESERVOIR_SHARE = 0.5  # of what is then left
-BOX_SHARE = 0.3  # of the tiles' budget, at most
-BOX_HEADROOM = 4.0  # the box counts are sized for this much less than epsilon
+AMS_FRACTION = 0.25  # of the budget, at most, when others need it too
+RESERVOIR_FRACTION = 0.5  # of what is then left
+BOX_FRACTION = 0.3  # of the tiles' budget, at most
+BOX_HEADROOM = 4.0  # the box counts are sized for epsilon divided by this
 BUFFER_CELLS = 1 << 16  # small enough to stay in cache
-STAND_IN_ERROR = 5e-4  # in a density, from replacing each cell by a few points, on a grid at a random offset
+CUBATURE_ERROR = 5e-4  # in a density, from replacing cells by their cubature points, on a grid at a random offset
 
 
 class GridSummary:
+    """Summarises points for the sums of density ** order, for each of `orders`. It implements `BoundedSummary`.
+
+    Attributes:
+        tiles: The sketch of the diversity index, or None if the cells fit or that is not wanted.
+        counters: The sketch of M1, likewise.
+        reservoir: The sketch of the higher moments, likewise.
+    """
+
     def __init__(self, settings: Settings, dimension: int, orders: tuple[int, ...]) -> None:
         self._settings = settings
         self._orders = orders
@@ -37,36 +45,37 @@ class GridSummary:
         self.counters: AmsCounters | None = None
         self.reservoir: Reservoir | None = None
         if -1 not in orders:  # M1 alone needs no more than its counters
-            self._overflow()
+            self._start_sketches()
 
-    def _overflow(self) -> None:
-        settings, dimension, room = self._settings, self._cells.dimension, self._settings.body_bytes
+    def _start_sketches(self) -> None:
+        """Divides the budget among the sketches that the orders need, and creates them empty."""
+        settings, dimension, budget = self._settings, self._cells.dimension, self._settings.body_bytes
         self._overflowed = True
         if 1 in self._orders:
-            width = ams.width_for(settings, int(room * AMS_SHARE) if len(self._orders) > 1 else room)
+            width = ams.choose_width(settings, int(budget * AMS_FRACTION) if len(self._orders) > 1 else budget)
             self.counters = AmsCounters(settings, dimension, width)
-            room -= 8 * ams.ROWS * width
-        if len(self._orders) > 1:  # even with no moment asked for: further passes start from it
+            budget -= 8 * ams.ROWS * width
+        if len(self._orders) > 1:  # even if no moment is asked for, since further passes start from the reservoir
             moments = tuple(order for order in self._orders if order > 1) or (2,)
-            self.reservoir = Reservoir(settings, dimension, moments, int(room * RESERVOIR_SHARE))
-            room -= int(room * RESERVOIR_SHARE)
+            self.reservoir = Reservoir(settings, dimension, moments, int(budget * RESERVOIR_FRACTION))
+            budget -= int(budget * RESERVOIR_FRACTION)
         if -1 in self._orders:
             wanted = 1 << (settings.sample_size(box_counts.HLL_DEVIATION * BOX_HEADROOM) - 1).bit_length()
-            fitting = 1 << (int(room * BOX_SHARE) // box_counts.LEVELS).bit_length() >> 1
+            fitting = 1 << (int(budget * BOX_FRACTION) // box_counts.LEVELS).bit_length() >> 1
             registers = min(max(wanted, 1024), fitting, box_counts.MAX_REGISTERS)
-            self.tiles = TileSample(settings, dimension, room, registers)
+            self.tiles = TileSample(settings, dimension, budget, registers)
 
     def add(self, coords: Coords, weights: Floats | None) -> None:
-        for at in range(0, len(coords), BUFFER_CELLS):
-            piece = slice(at, at + BUFFER_CELLS)
+        for start in range(0, len(coords), BUFFER_CELLS):
+            piece = slice(start, start + BUFFER_CELLS)
             self._cells.add_points(coords[piece], None if weights is None else weights[piece])
-            self._make_room()
+            self._spill_if_full()
 
     def merge(self, other: "GridSummary") -> None:
         rows = other._cells.rows.copy() if other is self else other._cells.rows
         if other._overflowed:
             if not self._overflowed:
-                self._overflow()
+                self._start_sketches()
             if self.tiles and other.tiles:
                 self.tiles.merge(other.tiles)
             if self.counters and other.counters:
@@ -74,18 +83,19 @@ class GridSummary:
             if self.reservoir is not None and other.reservoir is not None:
                 self.reservoir.merge(other.reservoir)
         self._cells.add_rows(rows)
-        self._make_room()
+        self._spill_if_full()
 
-    def _make_room(self) -> None:
+    def _spill_if_full(self) -> None:
+        """Spills the cells if they have outgrown the budget or, once they have overflowed, the buffer."""
         if self._overflowed:
             if len(self._cells) >= BUFFER_CELLS:
                 self._spill()
         elif self._cells.stored_bytes > self._settings.body_bytes:
-            self._overflow()
+            self._start_sketches()
             self._spill()
 
     def _spill(self) -> None:
-        """A large table goes a piece at a time, and shrinks while the other parts grow."""
+        """Moves the cells into the sketches. A large table goes a piece at a time, and shrinks while they grow."""
         grid = self._cells.grid
         pieces: Iterable[Floats] = []
         if len(self._cells) > 2 * BUFFER_CELLS:
@@ -95,10 +105,10 @@ class GridSummary:
             self._cells.clear()  # which leaves the rows as they are
         for rows in pieces:
             if self.counters:
-                stand_ins = cells.stand_ins(rows, grid)
-                self.counters.add(*stand_ins)
+                cubature_points = cells.stand_ins(rows, grid)
+                self.counters.add(*cubature_points)
                 if self.reservoir is not None:
-                    self.reservoir.add(*stand_ins)
+                    self.reservoir.add(*cubature_points)
             if self.tiles:
                 self.tiles.add(rows)
 
@@ -109,12 +119,12 @@ class GridSummary:
 
     @property
     def whole_cells(self) -> CellTable | None:
-        """The fine cells, while they hold every point."""
+        """The fine cells while they have every point, and None once they have overflowed."""
         return None if self._overflowed else self._cells
 
     @property
     def most_cells(self) -> float:
-        """About the most that the points can occupy."""
+        """About the greatest number of fine cells that the points can occupy."""
         if not self.tiles:
             return len(self._cells)
         self.compact()
@@ -130,28 +140,31 @@ class GridSummary:
         self.compact()
         if not self._overflowed:
             return Answers.of(blob_sums.spectrum(self._cells), self._orders)
-        found = {}
+        totals = {}
         if self.counters:
-            found[1] = m1 = self.counters.estimate(2 * STAND_IN_ERROR)
-            found |= self._moments(self.counters, m1)
-        if tiles := self.tiles and SeenTiles(self.tiles, self._settings):
-            found[-1] = tiles.diversity()
-        if tiles and self.reservoir is not None and 2 in found:
-            found[2] = tiles.sharpened(found[2], found[1], self.reservoir.sample().total)
-        return Answers(found)
+            totals[1] = self.counters.estimate(2 * CUBATURE_ERROR)
+            totals |= self._estimate_moments(self.counters, totals[1])
+        if self.tiles:
+            tiles = TileEstimator(self.tiles, self._settings)
+            totals[-1] = tiles.diversity()
+            if self.reservoir is not None and 2 in totals:
+                totals[2] = tiles.refine_m2(totals[2], totals[1], self.reservoir.sample().total)
+        return Answers(totals)
 
-    def _moments(self, counters: AmsCounters, m1: Estimate) -> dict[int, Estimate]:
-        found = {}
+    def _estimate_moments(self, counters: AmsCounters, m1: Estimate) -> dict[int, Estimate]:
+        """Returns the reservoir's moments, with upper bounds that the counters tighten."""
+        totals = {}
         if self.reservoir is not None and max(self._orders) > 1:
             sample = self.reservoir.sample()
             spare_m1 = m1.upper - sample.total * sample.lightest
-            known = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
-            for order, estimate in self.reservoir.answers(functools.partial(unseen.most_added, *known)).totals.items():
-                slack = power(1 + STAND_IN_ERROR, order + 1)
-                found[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
-        return found
+            evidence = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
+            missed_bound = functools.partial(missed_clusters.max_added, *evidence)
+            for order, estimate in self.reservoir.answers(missed_bound).totals.items():
+                slack = power(1 + CUBATURE_ERROR, order + 1)
+                totals[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
+        return totals
 
-    def _parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:
+    def _stored_parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:
         if not self._overflowed:
             return [self._cells]
         return [part for part in (self.tiles, self.counters, self.reservoir) if part is not None]
@@ -159,14 +172,14 @@ class GridSummary:
     def write(self, writer: wire.Writer) -> None:
         self.compact()
         writer.pack("B", self._overflowed)
-        for part in self._parts():
+        for part in self._stored_parts():
             part.write(writer)
 
-    def read(self, reader: wire.Reader) -> None:
+    def read(self, reader: wire.WireReader) -> None:
         (overflowed,) = reader.unpack("B")
         wire.require(overflowed in (self._overflowed, 1), "unknown state")
         if overflowed and not self._overflowed:
-            self._overflow()
-        for part in self._parts():
+            self._start_sketches()
+        for part in self._stored_parts():
             part.read(reader)
         wire.require(self._overflowed or len(self._cells), "there are no cells")

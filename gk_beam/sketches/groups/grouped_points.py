@@ -14,7 +14,11 @@ _GROUP_BYTES = 200  # about what a group's name takes in Python
 
 @dataclass(frozen=True, eq=False)
 class GroupedPoints:
-    """Runs of usable rows, one after another. A run may be empty, and a group may have several until `joined`."""
+    """Runs of valid rows, one after another. A run may be empty, and a group may have several until `concatenate`.
+
+    `groups`, `counts` and `rejected` have an entry for each run: its group, its rows and its rejected rows. Iterating
+    yields each run's group and points.
+    """
 
     groups: list[Any]
     counts: Ints
@@ -24,27 +28,27 @@ class GroupedPoints:
 
     @classmethod
     def of(cls, pairs: Sequence[tuple[Hashable, Points]]) -> "GroupedPoints":
-        """The batches must be equally wide."""
+        """Returns one run for each pair of a group and a batch. The batches must be equally wide."""
         batches = [batch for _, batch in pairs]
         counts, rejected = np.array([(len(batch.coords), batch.rejected) for batch in batches], np.int64).T
-        return cls([group for group, _ in pairs], counts, rejected, *_rows(batches))
+        return cls([group for group, _ in pairs], counts, rejected, *_concatenate_rows(batches))
 
     def __iter__(self) -> Iterator[tuple[Any, Points]]:
         start = 0
-        for group, stop, rejected in zip(
-            self.groups, self.counts.cumsum().tolist(), self.rejected.tolist(), strict=True
-        ):
+        stops = self.counts.cumsum().tolist()
+        for group, stop, rejected in zip(self.groups, stops, self.rejected.tolist(), strict=True):
             weights = None if self.weights is None else self.weights[start:stop]
             yield group, Points(self.coords[start:stop], weights, rejected)
             start = stop
 
     @property
     def nbytes(self) -> int:
-        return (
-            self.coords.nbytes + (0 if self.weights is None else self.weights.nbytes) + _GROUP_BYTES * len(self.groups)
-        )
+        """The approximate size in memory."""
+        weight_bytes = 0 if self.weights is None else self.weights.nbytes
+        return self.coords.nbytes + weight_bytes + _GROUP_BYTES * len(self.groups)
 
     def take(self, runs: Ints) -> "GroupedPoints":
+        """Returns the runs with these indices, in that order."""
         if np.array_equal(runs, np.arange(len(self.groups))):
             return self
         counts = self.counts[runs]
@@ -54,38 +58,34 @@ class GroupedPoints:
         groups = [self.groups[run] for run in runs.tolist()]
         return GroupedPoints(groups, counts, self.rejected[runs], self.coords.take(rows, axis=0), weights)
 
-    def dealt(self, places: Ints) -> Iterator[tuple[int, "GroupedPoints"]]:
-        """The runs that go to each place, given one for each run."""
-        order, found, bounds = sorted_runs(places)
-        whole, runs = self.take(order), bounds.tolist()
-        rows = np.append(0, whole.counts.cumsum())[runs].tolist()
-        for at, place in enumerate(found.tolist()):
-            some, their = slice(runs[at], runs[at + 1]), slice(rows[at], rows[at + 1])
-            weights = None if whole.weights is None else whole.weights[their]
-            yield (
-                place,
-                GroupedPoints(
-                    whole.groups[some], whole.counts[some], whole.rejected[some], whole.coords[their], weights
-                ),
-            )
+    def dealt(self, shards: Ints) -> Iterator[tuple[int, "GroupedPoints"]]:
+        """Takes a shard number for each run, and yields each shard with its runs."""
+        order, distinct, bounds = sorted_runs(shards)
+        ordered, runs = self.take(order), bounds.tolist()
+        rows = np.append(0, ordered.counts.cumsum())[runs].tolist()
+        for index, shard in enumerate(distinct.tolist()):
+            run_span, row_span = slice(runs[index], runs[index + 1]), slice(rows[index], rows[index + 1])
+            weights = None if ordered.weights is None else ordered.weights[row_span]
+            groups, counts, rejected = ordered.groups[run_span], ordered.counts[run_span], ordered.rejected[run_span]
+            yield shard, GroupedPoints(groups, counts, rejected, ordered.coords[row_span], weights)
 
     @staticmethod
     def joined(parts: list["GroupedPoints"]) -> "GroupedPoints":
-        """With one run a group. It empties the list, so that the rows are not there three times."""
+        """Concatenates parts into one run for each group. It empties the list, so the rows are not in memory thrice."""
         groups = [group for part in parts for group in part.groups]
         counts, rejected = (np.concatenate([getattr(part, name) for part in parts]) for name in ("counts", "rejected"))
-        whole = GroupedPoints(groups, counts, rejected, *_rows(parts))
+        combined = GroupedPoints(groups, counts, rejected, *_concatenate_rows(parts))
         parts.clear()
         numbers: dict[Hashable, int] = {}
         codes = np.array([numbers.setdefault(group, len(numbers)) for group in groups], np.int64)
         if len(numbers) == len(groups):
-            return whole
-        whole = whole.take(np.argsort(codes, kind="stable"))
-        counts, rejected = (np.bincount(codes, each).astype(np.int64) for each in (counts, rejected))
-        return GroupedPoints(list(numbers), counts, rejected, whole.coords, whole.weights)
+            return combined
+        combined = combined.take(np.argsort(codes, kind="stable"))
+        counts, rejected = (np.bincount(codes, column).astype(np.int64) for column in (counts, rejected))
+        return GroupedPoints(list(numbers), counts, rejected, combined.coords, combined.weights)
 
 
-def _rows(parts: Sequence[Points | GroupedPoints]) -> tuple[Coords, Floats | None]:
+def _concatenate_rows(parts: Sequence[Points | GroupedPoints]) -> tuple[Coords, Floats | None]:
     coords = np.concatenate([part.coords for part in parts])
     if all(part.weights is None for part in parts):
         return coords, None
@@ -93,16 +93,17 @@ def _rows(parts: Sequence[Points | GroupedPoints]) -> tuple[Coords, Floats | Non
 
 
 class GroupBuffer:
-    """Runs that wait to be joined. Groups need not have the same dimension, so each width has its own heap."""
+    """Buffers runs until they are concatenated. Groups may differ in dimension, so each width is kept apart."""
 
     def __init__(self) -> None:
-        self._heaps: dict[int, list[GroupedPoints]] = {}
+        self._parts_by_width: dict[int, list[GroupedPoints]] = {}
         self.nbytes = 0
 
     def add(self, part: GroupedPoints) -> None:
-        self._heaps.setdefault(part.coords.shape[1], []).append(part)
+        self._parts_by_width.setdefault(part.coords.shape[1], []).append(part)
         self.nbytes += part.nbytes
 
     def release(self) -> list[GroupedPoints]:
-        heaps, self._heaps, self.nbytes = self._heaps, {}, 0
-        return [GroupedPoints.joined(parts) for parts in heaps.values()]
+        """Empties the buffer, and returns one `GroupedPoints` for each width."""
+        parts_by_width, self._parts_by_width, self.nbytes = self._parts_by_width, {}, 0
+        return [GroupedPoints.joined(parts) for parts in parts_by_width.values()]

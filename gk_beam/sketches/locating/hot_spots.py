@@ -1,4 +1,4 @@
-"""Where a sketch's points crowd, in up to three dimensions."""
+"""Finds the peaks of a sketch's density, in up to three dimensions."""
 
 from statistics import NormalDist
 
@@ -9,73 +9,80 @@ from gk_beam.kernels.pairs import kernel_sums
 from gk_beam.kernels.pairs.near_sums import Sources
 from gk_beam.sketches import points
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.estimate import Estimate, around
+from gk_beam.sketches.estimate import Estimate, with_margin
 from gk_beam.sketches.grid import peaks
-from gk_beam.sketches.grid.blob_sums import REACH_ERROR, Field
+from gk_beam.sketches.grid.blob_sums import CUTOFF_ERROR, CellDensity
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION, CellTable, Grid
-from gk_beam.sketches.grid.summary import STAND_IN_ERROR
+from gk_beam.sketches.grid.summary import CUBATURE_ERROR
 from gk_beam.sketches.report import HotSpot
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
 from gk_beam.sketches.settings import Settings, integer
 
-RIVAL_DEVIATIONS = 5.0  # a place this far under a peak might have been taken for it
+RIVAL_DEVIATIONS = 5.0  # a position this far under a peak might have been taken for it
 
 
 def checked_count(k: object) -> int:
+    """Returns the number of hot spots to find, or raises ValueError unless it is a positive integer."""
     return integer("the number of hot spots", k, 1, 2**31)
 
 
 def check_dimension(dimension: int) -> None:
+    """Raises ValueError if points of this dimension have no hot spots."""
     if dimension > MAX_GRID_DIMENSION:
         raise ValueError(f"hot spots need at most 3 dimensions, not {dimension}; `score` ranks rows by density in any")
 
 
-def field_of(accumulator: Accumulator) -> Field | None:
-    """The density as well as the sketch knows it: past the budget, that of its sample. None if there are no points."""
+def density_of(accumulator: Accumulator) -> CellDensity | None:
+    """Returns the density as well as the sketch knows it (past the budget, its sample's), or None for no points."""
     check_dimension(accumulator.dimension)
     grid = accumulator.grid()
     if grid and grid.whole_cells:
-        return Field(grid.whole_cells)
+        return CellDensity(grid.whole_cells)
     sample, settings = accumulator.sample(), accumulator.settings
     if sample is None or not len(sample.weights):
         return None
     cells = CellTable(Grid.of(settings.sigma, settings.seed, accumulator.dimension))
     cells.add_points(sample.coords, sample.masses)
-    return Field(cells)
+    return CellDensity(cells)
 
 
 def highest(accumulator: Accumulator, k: int) -> list[HotSpot]:
-    k, settings, field = checked_count(k), accumulator.settings, field_of(accumulator)
-    if field is None:
+    """Returns up to k hot spots, highest first."""
+    k, settings, density = checked_count(k), accumulator.settings, density_of(accumulator)
+    if density is None:
         return []
-    heights = field.at_cells().values
-    places, floors = peaks.highest(field, heights, k, settings.radius)
+    heights = density.at_cells().values
+    positions, floors = peaks.find_highest(density, heights, k, settings.radius)
     sample = accumulator.sample()
     if sample is None:
-        values, _, errors = field.at_points(places, floors)
-        found = [
-            around(value, value * (error + REACH_ERROR), "cells") for value, error in zip(values, errors, strict=True)
-        ]
+        values, _, errors = density.at_points(positions, floors)
+        estimates = [with_margin(x, x * (e + CUTOFF_ERROR), "cells") for x, e in zip(values, errors, strict=True)]
     elif accumulator.whole():
-        values = kernel_sums.sums(places, Sources(sample.coords, settings.sigma), sample.weights[None], floors)[0]
-        found = [around(value, value * kernel_sums.FLOAT64_ERROR, "exact") for value in values]
+        values = kernel_sums.sums(positions, Sources(sample.coords, settings.sigma), sample.weights[None], floors)[0]
+        estimates = [with_margin(value, value * kernel_sums.FLOAT64_ERROR, "exact") for value in values]
     else:
-        found = _sampled(sample, places, floors, np.sort(heights), settings)
-    spots = [
-        HotSpot(tuple(at), each) for at, each in zip(points.unembed(places, settings).tolist(), found, strict=True)
-    ]
+        estimates = _estimate_from_sample(sample, positions, floors, np.sort(heights), settings)
+    coords = points.unembed(positions, settings).tolist()
+    spots = [HotSpot(tuple(at), estimate) for at, estimate in zip(coords, estimates, strict=True)]
     return sorted(spots, key=lambda spot: -spot.density.value)
 
 
-def _sampled(sample: Sample, places: Floats, floors: Floats, heights: Floats, settings: Settings) -> list[Estimate]:
+def _estimate_from_sample(
+    sample: Sample, positions: Floats, floors: Floats, heights: Floats, settings: Settings
+) -> list[Estimate]:
+    """Estimates the density at the peaks of a sample. `heights` has the densities at its cells, ascending.
+
+    A peak of the sample was picked for being high. The more cells that could have been picked, the more of its height
+    is selection bias, so the lower bound has a Bonferroni correction for their number.
+    """
     terms = np.array([sample.masses, sample.weights, sample.masses * (sample.masses - sample.weights)])
-    sums = kernel_sums.sums(places, Sources(sample.coords, settings.sigma), terms, floors, powers=np.array([1, 1, 2]))
-    found, unseen = [], hidden_cluster(0, settings.delta) * sample.threshold
-    for value, seen, variance in sums.T.tolist():
-        # A peak of the sample was picked for being high. The more places could have been, the more of that is luck.
-        deviation, slack = variance**0.5, 2 * STAND_IN_ERROR * value
+    references = Sources(sample.coords, settings.sigma)
+    sums = kernel_sums.sums(positions, references, terms, floors, powers=np.array([1, 1, 2]))
+    estimates, missed = [], hidden_cluster(0, settings.delta) * sample.threshold
+    for value, sampled, variance in sums.T.tolist():
+        deviation, slack = variance**0.5, 2 * CUBATURE_ERROR * value
         first, last = np.searchsorted(heights, value + RIVAL_DEVIATIONS * deviation * np.array([-1, 1]))
-        luck = -NormalDist().inv_cdf(settings.delta / 2 / max(last - first, 1)) * deviation
-        upper = value + settings.z * deviation + unseen + slack
-        found.append(Estimate(value, max(value - luck, seen) - slack, upper, "reservoir"))
-    return found
+        selection_bias = -NormalDist().inv_cdf(settings.delta / 2 / max(last - first, 1)) * deviation
+        upper = value + settings.z * deviation + missed + slack
+        estimates.append(Estimate(value, max(value - selection_bias, sampled) - slack, upper, "reservoir"))
+    return estimates

@@ -1,4 +1,4 @@
-"""Randomness for sampling, which unlike the hashes must differ between accumulators."""
+"""Random numbers for sampling, which unlike the hashes must differ between accumulators."""
 
 import hashlib
 from dataclasses import replace
@@ -8,31 +8,31 @@ import numpy as np
 
 from gk_beam.sketches.settings import Settings
 
-GLANCED_ROWS = 64  # of an array: enough to tell two batches apart
+HASHED_ROWS = 64  # of an array that go into a seed: enough to tell two batches apart
 
 
 def fresh() -> np.random.Generator:
-    """A generator seeded by the operating system. None is ever stored, so no clone or fork can repeat a draw."""
+    """Returns a generator seeded by the operating system. None is ever stored, so no clone or fork can repeat one."""
     return np.random.default_rng()
 
 
 def derive_seed(seed: int, *parts: Any) -> int:
-    """A seed that is unrelated to this one unless all the parts, which are text, numbers or arrays, are equal."""
+    """Returns a new seed, unrelated to any other derived seed unless the parts (text, numbers or arrays) are equal."""
     digest = hashlib.blake2b(seed.to_bytes(8, "little"), digest_size=8)
     for part in parts:
         is_array = isinstance(part, np.ndarray)
-        digest.update(part[:: len(part) // GLANCED_ROWS + 1].tobytes() if is_array else ascii(part).encode())
+        digest.update(part[:: len(part) // HASHED_ROWS + 1].tobytes() if is_array else ascii(part).encode())
     return int.from_bytes(digest.digest(), "little")
 
 
 def reseeded(settings: Settings, *parts: Any) -> Settings:
-    """With a sampling seed of their own for these parts, if they have one at all."""
+    """Returns the settings with a sampling seed of their own for these parts, if they have a sampling seed at all."""
     seed = settings.sampling_seed
     return settings if seed is None else replace(settings, sampling_seed=derive_seed(seed, *parts))
 
 
-class Dice:
-    """Fresh draws; or, with a seed, draws that follow from it and from all that they have been rolled for.
+class RandomStream:
+    """A source of random generators: fresh ones or, with a seed, ones that follow from it and from each context so far.
 
     So accumulators with one seed still sample independently, unless they are given the very same batches.
     """
@@ -40,14 +40,16 @@ class Dice:
     def __init__(self, seed: int | None) -> None:
         self._seed = seed
 
-    def roll(self, *occasion: Any) -> np.random.Generator:
+    def next_generator(self, *context: Any) -> np.random.Generator:
+        """Returns a generator. With a seed, it first mixes the context, such as the batch in hand, into that seed."""
         if self._seed is None:
             return fresh()
-        self._seed = derive_seed(self._seed, *occasion)
+        self._seed = derive_seed(self._seed, *context)
         return np.random.default_rng(self._seed)
 
-    def another(self) -> "Dice":
+    def spawn(self) -> "RandomStream":
+        """Returns an independent stream, and advances this one."""
         if self._seed is None:
             return self
         self._seed = derive_seed(self._seed)
-        return Dice(derive_seed(self._seed, "another"))
+        return RandomStream(derive_seed(self._seed, "another"))

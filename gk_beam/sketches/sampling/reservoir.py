@@ -7,66 +7,68 @@ import numpy as np
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.report import Answers
 from gk_beam.sketches.sampling import one_pass
-from gk_beam.sketches.sampling.one_pass import MAX_SAMPLED_ORDER
-from gk_beam.sketches.sampling.priority_draw import PrioritySample
-from gk_beam.sketches.sampling.randomness import Dice
+from gk_beam.sketches.sampling.priority_sample import PrioritySample
+from gk_beam.sketches.sampling.randomness import RandomStream
 from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
 from gk_beam.sketches.settings import MIN_POINTS, Settings
 from gk_beam.sketches.stored import wire
 
 
-def enough_points(settings: Settings, orders: tuple[int, ...]) -> int:
-    """The size that puts smooth data within epsilon: a moment of order p errs by (p + 1) / sqrt(size)."""
-    return max(MIN_POINTS, settings.sample_size(min(max(orders), MAX_SAMPLED_ORDER) + 1))
-
-
 class Reservoir(PrioritySample):
-    """Grows like n ** (p / (p + 1)), up to its cap. The sample's sizes are the points' weights."""
+    """A priority sample whose sizes are the points' weights. It grows like n ** (p / (p + 1)), up to its budget.
+
+    Its least size puts smooth data within epsilon, given that a moment of order p errs by (p + 1) / sqrt(size).
+    """
 
     def __init__(self, settings: Settings, dimension: int, orders: tuple[int, ...], max_bytes: int) -> None:
-        super().__init__(max_bytes, enough_points(settings, orders), Dice(settings.sampling_seed))
+        min_size = max(MIN_POINTS, settings.sample_size(min(max(orders), one_pass.MAX_SAMPLED_ORDER) + 1))
+        super().__init__(max_bytes, min_size, RandomStream(settings.sampling_seed))
         self._settings = settings
         self._dimension = dimension
         self._orders = orders
         self._total = 0.0
-        self._lightest = math.inf
+        self._min_weight = math.inf
 
     def add(self, coords: Coords, weights: Floats | None) -> None:
         weights = np.ones(len(coords)) if weights is None else weights
         self._total += float(weights.sum())
-        self._lightest = min(self._lightest, float(weights.min()))
-        self.offer(coords, weights[:, None])
+        self._min_weight = min(self._min_weight, float(weights.min()))
+        self.add_items(coords, weights[:, None])
 
     def merge(self, other: "Reservoir") -> None:
         self._total += other._total
-        self._lightest = min(self._lightest, other._lightest)
-        self.absorb(other)
+        self._min_weight = min(self._min_weight, other._min_weight)
+        self.merge_sample(other)
 
-    def wanted_threshold(self) -> float:
-        """A cluster that the sample can miss then adds under epsilon * n to each moment, which is at least n."""
+    def target_threshold(self) -> float:
+        """Returns the threshold at which a missed cluster adds under epsilon * n to each moment.
+
+        That is enough, since a moment is at least n.
+        """
         if self._orders == (-1,):
             return 0.0
         allowed, delta = self._settings.epsilon * self._total, self._settings.delta
         return float(min(allowed ** (1 / (p + 1)) / hidden_cluster(p, delta) for p in self._orders if p > 0))
 
     def sample(self) -> Sample:
+        """Compacts the reservoir, and returns what it has kept."""
         self.compact()
         coords, values = self.items() if self._coords else (np.empty((0, self._dimension)), np.empty((0, 1)))
-        return Sample(coords, values[:, 0], self.threshold, self._total, self._lightest)
+        return Sample(coords, values[:, 0], self.threshold, self._total, self._min_weight)
 
-    def answers(self, unseen: one_pass.Unseen | None = None) -> Answers:
-        return one_pass.answers(self.sample(), self._settings, self._orders, unseen)
+    def answers(self, missed: one_pass.MissedBound | None = None) -> Answers:
+        return one_pass.answers(self.sample(), self._settings, self._orders, missed)
 
     def write(self, writer: wire.Writer) -> None:
         sample = self.sample()
         writer.pack("ddd", sample.threshold, sample.total, sample.lightest)
         writer.points(sample.coords, sample.weights)
 
-    def read(self, reader: wire.Reader) -> None:
-        threshold, self._total, self._lightest = reader.unpack("ddd")
-        wire.require(wire.LEAST_STORED_WEIGHT <= self._lightest <= self._total <= wire.MAX_TOTAL_WEIGHT, "bad totals")
+    def read(self, reader: wire.WireReader) -> None:
+        threshold, self._total, self._min_weight = reader.unpack("ddd")
+        wire.require(wire.LEAST_STORED_WEIGHT <= self._min_weight <= self._total <= wire.MAX_TOTAL_WEIGHT, "bad totals")
         wire.require(0 <= threshold <= wire.MAX_TOTAL_WEIGHT, "the reservoir's threshold is out of range")
         coords, weights = reader.points(self._dimension, self._settings.coordinate_limit)
         self.threshold = threshold
         self._coords, self._values = [coords], [weights[:, None]]
-        self._count = self._settled = len(coords)
+        self._count = self._compacted = len(coords)

@@ -1,4 +1,4 @@
-"""Statistics of points that are all at hand."""
+"""Computes the statistics of points that are all in memory."""
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.kernels.pairs import kernel_sums
@@ -12,16 +12,19 @@ ALL_PAIRS_SECONDS = 30.0  # by the cost model; a sketch that would need longer e
 
 
 def by_definition(coords: Coords, weights: Floats, sigma: float, orders: tuple[int, ...]) -> Answers:
+    """Returns the exact statistics, from every pair of points."""
     return Answers.of(ExactSpectrum(weights, *kernel_sums.densities(coords, weights, sigma)), orders)
 
 
 def too_slow(coords: Coords, weights: Floats, settings: Settings) -> bool:
-    """Whether all the pairs would take too long, and the candidate method would not."""
-    worth_it = len(coords) > 4 * candidates.wanted(settings)
-    return worth_it and bool(kernel_sums.exceeds(ALL_PAIRS_SECONDS, Sources(coords, settings.sigma), weights, weights))
+    """Returns whether all the pairs would take too long, and the candidate method would not."""
+    worth_it = len(coords) > 4 * candidates.candidate_count(settings)
+    points = Sources(coords, settings.sigma)
+    return worth_it and bool(kernel_sums.time_overrun(ALL_PAIRS_SECONDS, points, weights, weights))
 
 
 def answers(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
+    """Returns the exact statistics or, if those would take too long, the candidate method's estimates."""
     if too_slow(coords, weights, settings):
-        return candidates.in_memory(coords, weights, settings, orders)
+        return candidates.estimate_in_memory(coords, weights, settings, orders)
     return by_definition(coords, weights, settings.sigma, orders)

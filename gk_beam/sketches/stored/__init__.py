@@ -1,1 +1,6 @@
-"""A sketch as bytes: the checked fields, and the frame around them."""
+"""A sketch as bytes.
+
+Each part of a sketch writes its own fields through `wire`, which is the file to read first, and validates them as it
+reads them back. `frame` puts the magic number, version, length and settings before those fields, and a checksum after
+them. docs/format.md gives every byte.
+"""

@@ -16,7 +16,8 @@ _CHECKSUM = struct.Struct("<I")
 
 
 def seal(settings: Settings, writer: wire.Writer) -> bytes:
-    parts = [_packed(settings), *writer.parts]
+    """Returns the stored sketch: the writer's fields inside a frame."""
+    parts = [_pack_settings(settings), *writer.parts]
     parts.insert(0, _FRAME.pack(MAGIC, VERSION, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
     checksum = 0
     for part in parts:
@@ -24,8 +25,8 @@ def seal(settings: Settings, writer: wire.Writer) -> bytes:
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 
-def unseal(data: bytes) -> tuple[Settings, wire.Reader]:
-    """Checks the frame, and returns a reader of what follows the settings."""
+def unseal(data: bytes) -> tuple[Settings, wire.WireReader]:
+    """Validates the frame, and returns the settings and a reader of the fields that follow them."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(f"a stored sketch is bytes, not {type(data).__name__}")
     view = memoryview(data).cast("B")
@@ -43,13 +44,13 @@ def unseal(data: bytes) -> tuple[Settings, wire.Reader]:
     body = view[: -_CHECKSUM.size]
     wire.require(zlib.crc32(body) == _CHECKSUM.unpack_from(view, len(body))[0], "its checksum does not match")
     *_, moments, units = _SETTINGS.unpack_from(view, _FRAME.size)
-    reader = wire.Reader(body[_FRAME.size :])
-    return _unpacked(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units))), reader
+    reader = wire.WireReader(body[_FRAME.size :])
+    return _unpack_settings(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units))), reader
 
 
-# A per-key job stores and opens the same settings once for each key.
 @functools.lru_cache(maxsize=64)
-def _packed(settings: Settings) -> bytes:
+def _pack_settings(settings: Settings) -> bytes:
+    """Returns the settings as bytes. It is cached because a per-key job stores the same settings for each key."""
     moments, scale = settings.moments, settings.scale or ()
     flags = GEOGRAPHIC * settings.geo + NORMALIZED * settings.normalize
     sizing = settings.sigma, settings.epsilon, settings.delta, settings.max_bytes, settings.seed
@@ -58,7 +59,8 @@ def _packed(settings: Settings) -> bytes:
 
 
 @functools.lru_cache(maxsize=64)
-def _unpacked(data: bytes) -> Settings:
+def _unpack_settings(data: bytes) -> Settings:
+    """Returns the settings that these bytes hold. It is cached for the same reason as `_pack_settings`."""
     sigma, epsilon, delta, max_bytes, seed, flags, moments, units = _SETTINGS.unpack_from(data)
     lists = struct.unpack_from(f"<{moments}I{units}d", data, _SETTINGS.size)
     wire.require(flags <= GEOGRAPHIC + NORMALIZED, "unknown kind of coordinates")

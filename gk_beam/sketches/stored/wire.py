@@ -1,4 +1,4 @@
-"""Little-endian fields in and out of bytes. The reader checks every length before it allocates."""
+"""Writes and reads little-endian fields. The reader checks every length before it allocates."""
 
 import math
 import struct
@@ -11,65 +11,78 @@ from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.points import MAX_WEIGHT, MIN_WEIGHT
 
 MAX_TOTAL_WEIGHT = MAX_WEIGHT * 2.0**64
-LEAST_STORED_WEIGHT = MIN_WEIGHT / 8  # a cell's weight is shared among up to six stand-in points
-COORDINATE_SLACK = 1.001  # those may lie just outside their cell
+LEAST_STORED_WEIGHT = MIN_WEIGHT / 8  # a cell's weight is divided among up to six cubature points
+COORDINATE_SLACK = 1.001  # cubature points may lie just outside their cell
 
 
 def require(condition: Any, fault: str) -> None:
+    """Raises a ValueError that names the fault in a stored sketch, unless the condition holds."""
     if not condition:
         raise ValueError(f"the stored sketch is damaged: {fault}")
 
 
 def require_points(coords: Coords, weights: Floats, limit: float) -> None:
+    """Raises ValueError unless stored points are within the coordinate limit and their weights are in range."""
     if len(coords):
         require(float(np.abs(coords).max()) <= limit * COORDINATE_SLACK, "a coordinate is out of range")
         require(weights.min() >= LEAST_STORED_WEIGHT and weights.max() <= MAX_TOTAL_WEIGHT, "a weight is out of range")
 
 
 class Writer:
+    """Collects the fields of a stored sketch in `parts`."""
+
     def __init__(self) -> None:
         self.parts: list[bytes] = []
 
     def pack(self, layout: str, *values: float) -> None:
+        """Writes numbers in a `struct` layout."""
         self.parts.append(struct.pack("<" + layout, *values))
 
     def array(self, values: NDArray[Any]) -> None:
+        """Writes an array's values, without its shape or type."""
         self.parts.append(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())
 
     def points(self, coords: Coords, weights: Floats) -> None:
+        """Writes weighted points, with their count and the width of their float type."""
         self.pack("QB", len(coords), coords.itemsize)
         self.array(coords)
         self.array(weights)
 
 
-class Reader:
+class WireReader:
+    """Reads what a `WireWriter` wrote, and raises ValueError if it is damaged."""
+
     def __init__(self, data: memoryview) -> None:
         self._data = data
-        self._at = 0
+        self._position = 0
 
     @property
     def finished(self) -> bool:
-        return self._at == len(self._data)
+        """Whether every byte has been read."""
+        return self._position == len(self._data)
 
     def take(self, size: int) -> memoryview:
-        require(size <= len(self._data) - self._at, "a part runs past the end")
-        self._at += size
-        return self._data[self._at - size : self._at]
+        """Returns the next `size` bytes."""
+        require(size <= len(self._data) - self._position, "a part runs past the end")
+        self._position += size
+        return self._data[self._position - size : self._position]
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
         return struct.unpack("<" + layout, self.take(struct.calcsize("<" + layout)))
 
     def power_of_two(self, least: int, most: int) -> int:
+        """Reads a size, which must be a power of two within these bounds."""
         (size,) = self.unpack("Q")
         require(least <= size <= most and size & (size - 1) == 0, "an array has the wrong size")
         return int(size)
 
     def array(self, code: str, *shape: int) -> NDArray[Any]:
-        """Returns a copy of its own, aligned and writable. `code` is a NumPy type such as "f8"."""
+        """Reads an array into a new copy, aligned and writable. `code` is a NumPy type such as "f8"."""
         raw = self.take(math.prod(shape) * int(code[1:]))
         return np.frombuffer(raw, "<" + code).astype(code).reshape(shape)
 
     def points(self, dimension: int, limit: float) -> tuple[Coords, Floats]:
+        """Reads and validates weighted points."""
         count, width = self.unpack("QB")
         require(width in (2, 4, 8), "unknown coordinate width")
         coords, weights = self.array(f"f{width}", count, dimension), self.array("f8", count)

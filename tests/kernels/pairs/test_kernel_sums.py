@@ -48,10 +48,10 @@ def test_memory_is_not_quadratic(dimension, rng):
 
 
 @pytest.mark.parametrize(("spread", "heaviest"), [(0.4, 1), (3, 1e80), (1e4, 1)])
-def test_rough_sums_leave_out_the_skipped_ranges(spread, heaviest, rng):
-    targets, sources = np.split(clumps(rng, 2600, 24, spread), [1100])
+def test_approximate_sums_leave_out_the_skipped_ranges(spread, heaviest, rng):
+    queries, references = np.split(clumps(rng, 2600, 24, spread), [1100])
     masses, bounds, ranges = rng.choice([1, heaviest], 1500), np.arange(0, 1501, 100), rng.integers(15, size=(1100, 2))
     counted = (np.arange(1500) // 100 != ranges[:, :, None]).all(axis=1)
-    expected = (np.exp(-cdist(targets, sources, "sqeuclidean") / 2) * counted) @ masses
-    found = gram_sums.rough_sums(targets, sources, 1.0, masses.astype(float), np.ones(1100), (bounds, ranges))
-    assert found == pytest.approx(expected, rel=1e-4, abs=1e-4)
+    expected = (np.exp(-cdist(queries, references, "sqeuclidean") / 2) * counted) @ masses
+    sums = gram_sums.rough_sums(queries, references, 1.0, masses.astype(float), np.ones(1100), (bounds, ranges))
+    assert sums == pytest.approx(expected, rel=1e-4, abs=1e-4)

@@ -9,11 +9,13 @@ from tests.support import assert_close, truth
 @pytest.mark.parametrize("dimension", [1, 2, 5])
 def test_sparse_points_get_narrow_leaves_and_few_nodes(dimension, rng):
     points = rng.random((4000, dimension)) * 1e8
-    built = tree.build(points, 1.0)
-    assert np.array_equal(built.points, points[built.order])
-    assert (built.leaves[0], built.leaves[-1]) == (0, len(points))
-    assert max(np.ptp(leaf, axis=0).max() for leaf in np.split(built.points, built.leaves[1:-1])) <= tree.LEAF_SIGMAS
-    assert len(built.links) < len(points) / 8
+    kd_tree = tree.build(points, 1.0)
+    assert np.array_equal(kd_tree.points, points[kd_tree.order])
+    assert (kd_tree.leaves[0], kd_tree.leaves[-1]) == (0, len(points))
+    assert (
+        max(np.ptp(leaf, axis=0).max() for leaf in np.split(kd_tree.points, kd_tree.leaves[1:-1])) <= tree.LEAF_SIGMAS
+    )
+    assert len(kd_tree.links) < len(points) / 8
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 5])

@@ -9,7 +9,7 @@ from gk_beam.sketches.sampling import whole_set
 from tests.sketches.calibration import assert_calibrated
 from tests.support import SMALL, assert_compares, clumps, compared, holds, sites, sketch_of, towns
 
-COUNTS = ("union", "shared", "only_a", "only_b")
+COUNT_SIGNS = ("union", "shared", "only_a", "only_b")
 # The points, their dimension and the budget that bring about each method.
 STATES = {
     "exact": (300, 2, 1 << 25),
@@ -90,7 +90,7 @@ def test_sets_that_are_far_apart_share_nothing(method):
 
 
 @pytest.mark.parametrize("method", STATES)
-def test_an_empty_side(method):
+def test_an_empty_operand(method):
     count, dimension, max_bytes = STATES[method]
     full = sketch_of(overlapping(count, dimension, 100 / dimension**2)[0], max_bytes=max_bytes)
     empty, report = gk.DensitySketch(1.0), full.report()
@@ -101,7 +101,7 @@ def test_an_empty_side(method):
         assert found.mmd.value <= found.mmd_by_chance
 
 
-def test_two_empty_sides():
+def test_two_empty_operands():
     found = gk.DensitySketch(1.0).compare(gk.DensitySketch(1.0)).to_dict()
     assert [each["upper"] for each in found.values() if isinstance(each, dict)] == [0] * 7
 
@@ -112,7 +112,7 @@ def test_equal_or_far_points_follow_set_algebra(count, dimension):
     found = compare(np.tile(items[: 2 * third], (2, 1)), np.tile(items[third // 2 :], (3, 1)))
     shared = 2 * third - third // 2
     expected = [count, shared, third // 2, count - 2 * third, 6 * shared]
-    assert [getattr(found, name).value for name in (*COUNTS, "pairs")] == pytest.approx(expected, rel=1e-5)
+    assert [getattr(found, name).value for name in (*COUNT_SIGNS, "pairs")] == pytest.approx(expected, rel=1e-5)
 
 
 def test_sampled_tiles_have_honest_intervals():
@@ -160,7 +160,7 @@ def test_reservoirs_bracket_the_counts_and_estimate_the_rest():
     a, b, expected = overlapping(3000, 8, 0.8)
     runs = [compare(a, b, max_bytes=SMALL) for _ in range(40)]
     assert {(run.union.method, run.mmd.method) for run in runs} == {("bracket", "reservoir")}
-    assert all(holds(getattr(run, name), expected[name]) for run in runs for name in COUNTS)
+    assert all(holds(getattr(run, name), expected[name]) for run in runs for name in COUNT_SIGNS)
     for name in ("pairs", "similarity", "mmd"):
         assert_calibrated([getattr(run, name) for run in runs], expected[name], 0.15)
 

@@ -14,7 +14,7 @@ def table_of(points, weights=None, seed=0):
 
 
 def lopsided(rng, dimension):
-    """A few small clumps of very unequal weights, which is what a Gaussian blob fits worst."""
+    """A few small clumps of very unequal weights, which is what a cell Gaussian fits worst."""
     clumps, size = rng.integers(1, 4), rng.integers(2, 5)
     centres = rng.random((clumps, 1, dimension)) * rng.choice([1, 3, 6])
     points = centres + rng.random((clumps, size, dimension)) * rng.choice([0.1, 0.3, 0.5])
@@ -44,7 +44,7 @@ def test_points_on_a_slanted_line_need_the_full_covariance(dimension, rng):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_stand_ins_keep_weight_mean_and_covariance(dimension, rng):
+def test_cubature_points_keep_weight_mean_and_covariance(dimension, rng):
     points, weights = rng.normal(size=(2000, dimension)) * 2, rng.random(2000)
     table = table_of(points, weights)
     coords, masses = stand_ins(table.rows, table.grid)

@@ -67,7 +67,7 @@ def test_the_budget_holds_at_every_step(dimension, budget, rng):
 
 @pytest.mark.parametrize("weight", [1.0, 0.25])
 def test_no_answer_is_impossible(weight):
-    """Lone points have the most diversity and the least moments that there can be."""
+    """Isolated points have the most diversity and the least moments that there can be."""
     for seed in range(10):
         report = sketch_of(sites(5000, 2), weight, max_bytes=SMALL, seed=seed).report()
         assert report.diversity_index.upper <= 5000
@@ -90,7 +90,7 @@ def test_ten_points_stay_small(rng):
 
 
 @pytest.mark.parametrize("budget", [32 << 20, 256 << 10, SMALL])
-def test_lone_points_beside_a_huge_duplicate(budget, rng):
+def test_isolated_points_beside_a_huge_duplicate(budget, rng):
     points = rng.permutation(np.vstack([sites(10_000, 2), np.full((90_000, 2), -100.0)]))
     estimate = run(gk.DiversityIndexFn(1.0, max_bytes=budget), points)
     assert holds(estimate, 10_001)

@@ -6,7 +6,7 @@ import pytest
 import gk_beam as gk
 from gk_beam.sketches.grid.box_counts import LEVELS
 from gk_beam.sketches.grid.cells import CellTable, Grid
-from gk_beam.sketches.grid.tile_estimate import SeenTiles
+from gk_beam.sketches.grid.tile_estimate import TileEstimator
 from gk_beam.sketches.grid.tiles import COARSE_SIDE, TileSample
 from gk_beam.sketches.settings import Settings
 from tests.support import cloud, holds, run, sites, truth
@@ -20,7 +20,7 @@ def tiled(points, weights, seed, cell_bytes):
     sample = TileSample(settings, dimension, cell_bytes + LEVELS * 4096, 4096)
     sample.add(fine.rows)
     sample.compact()
-    return sample, SeenTiles(sample, settings).diversity()
+    return sample, TileEstimator(sample, settings).diversity()
 
 
 def test_when_only_the_coarse_cells_fit_nothing_is_sampled():
@@ -36,7 +36,7 @@ def test_with_no_tile_the_answer_is_what_the_boxes_imply(seed, rng):
     """Such a bracket is far too wide for the truth to test it, so this counts the boxes itself."""
     points = rng.random((4000, 3)) * 14
     sample, estimate = tiled(points, None, seed, 0)
-    assert not len(sample.sampled())
+    assert not len(sample.core_rows())
     places = points / COARSE_SIDE + Grid.of(1.0, seed, 3, COARSE_SIDE).shift
     boxes = np.array([len(np.unique(places // side, axis=0)) for side in (1, 2, 4)])
     most = min(boxes * np.array([1.245, 1.762, 2.56]) ** 3)  # the most diversity that a box of each size can hold
@@ -47,7 +47,7 @@ def test_with_no_tile_the_answer_is_what_the_boxes_imply(seed, rng):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_with_every_tile_the_interval_allows_for_coarse_cells(dimension):
-    """Lone pairs are what such cells fit worst. They use under half the interval, so this also checks its floor."""
+    """Isolated pairs are what such cells fit worst. They use under half the interval, so this also checks its floor."""
     lone = sites(2000, dimension)
     for gap in (0.3, 0.45, 0.6, 0.75):
         pair = np.outer([0, gap], np.ones(dimension))

@@ -56,12 +56,12 @@ def test_planted_peaks_are_found_past_the_budget(rng):
     assert held >= 54
 
 
-def test_a_sample_of_a_plain_does_not_promise_peaks(rng):
+def test_a_sample_of_a_plateau_does_not_promise_peaks(rng):
     spots = sketch_of(sites(40_000, 2), max_bytes=SMALL).hot_spots(5)
     assert [holds(spot.density, 1.0) for spot in spots] == [True] * 5
 
 
-def test_the_luck_of_a_sampled_peak_is_allowed_for():
+def test_the_selection_bias_of_a_sampled_peak_is_allowed_for():
     lattice = np.indices((300, 300)).reshape(2, -1).T / 2
     spots = sketch_of(lattice, max_bytes=1 << 20, sampling_seed=0).hot_spots(5)
     assert min(spot.density.value for spot in spots) > 1.5 * 8 * np.pi

@@ -47,13 +47,13 @@ def test_clones_with_the_same_data_sample_independently(real_entropy):
 def test_the_products_over_distinct_probes_are_exactly_unbiased(dimension, rng):
     """Averages over all 128 samples of seven weighted points."""
     points, weights = rng.normal(size=(7, dimension)) / dimension**0.5, np.array([0.2, 0.5, 0.9, 3, 0.4, 0.7, 0.1])
-    chances, means = np.minimum(weights, 1), dict.fromkeys((1, 2, 3), 0.0)
+    probabilities, means = np.minimum(weights, 1), dict.fromkeys((1, 2, 3), 0.0)
     for kept in map(np.array, itertools.product([False, True], repeat=7)):
         if kept.any():
             sample = Sample(points[kept], weights[kept], 1.0, weights.sum(), 0.1)
-            estimator = one_pass._Estimator(sample, Sources(sample.coords, 1.0), Settings(1.0), 3)
+            estimator = one_pass._ReservoirEstimator(sample, Sources(sample.coords, 1.0), Settings(1.0), 3)
             for order in means:
-                means[order] += np.where(kept, chances, 1 - chances).prod() * estimator.terms(order).sum()
+                means[order] += np.where(kept, probabilities, 1 - probabilities).prod() * estimator.terms(order).sum()
     for order, mean in means.items():
         assert mean == pytest.approx(truth(points, weights=weights)[order], rel=1e-5)
 
@@ -68,7 +68,7 @@ def test_it_grows_like_a_power_of_n_with_no_length_given():
 
 
 @pytest.mark.parametrize("p", [2, 3])
-def test_a_whole_sample_is_exact(p):
+def test_a_sample_of_every_point_is_exact(p):
     points, expected = cloud(6000, 2, 25)
     assert run(gk.DensityMomentFn(1.0, p), points).value == pytest.approx(expected[p], rel=1e-9)
 
@@ -97,7 +97,7 @@ def test_one_pass_in_many_dimensions_brackets_diversity():
     assert np.mean([report.moments[2].value for report in reports]) == pytest.approx(expected[2], rel=0.04)
 
 
-def test_a_sample_too_dense_to_afford_is_thinned_the_same_way_each_time(monkeypatch):
+def test_a_sample_over_the_time_limit_is_subsampled_the_same_way_each_time(monkeypatch):
     monkeypatch.setattr(one_pass, "LOW_DIMENSION_SECONDS", 1e-3)
     points, expected = cloud(3000, 3, 2)
     combine_fn = gk.DensityMomentFn(1.0, max_bytes=SMALL, delta=0.001)
@@ -126,7 +126,7 @@ def test_the_bracket_closes_on_a_few_tight_clusters(rng):
     assert estimate.value == pytest.approx(expected, rel=0.01)
 
 
-def test_the_bracket_reaches_up_to_lone_points():
+def test_the_bracket_reaches_up_to_isolated_points():
     estimate = sketch_of(sites(10_000, 4), max_bytes=16 << 10).report().diversity_index
     assert estimate.method == "bracket"
     assert holds(estimate, 10_000)

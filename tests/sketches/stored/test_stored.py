@@ -39,12 +39,12 @@ def stored(name):
     return (STORED / f"v1-{name}.gks").read_bytes()
 
 
-def resealed(data):
+def with_new_checksum(data):
     return bytes(data[:-4]) + struct.pack("<I", zlib.crc32(data[:-4]))
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_version_one_opens_whole(name):
+def test_version_one_opens_unchanged(name):
     sketch, points = gk.DensitySketch.from_bytes(stored(name)), points_of(name)
     assert (sketch.n, sketch.dimension, sketch.settings.seed) == (*points.shape, 3)
     assert sketch.to_bytes() == stored(name)
@@ -127,7 +127,7 @@ def test_damage_behind_a_good_checksum_is_refused_or_harmless(name, rng):
         altered[at : at + len(poison)] = poison
         tracemalloc.start()
         try:
-            sketch = gk.DensitySketch.from_bytes(resealed(altered))
+            sketch = gk.DensitySketch.from_bytes(with_new_checksum(altered))
         except ValueError:
             sketch = None
         finally:
