@@ -15,7 +15,7 @@ from gk_beam.sketches.settings import Settings
 
 
 def compare(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
-    samples = filter(None, (a.accumulator.sample(), b.accumulator.sample()))
+    samples = a.accumulator.sample(), b.accumulator.sample()
     reduced = [one_pass.subsample_to_time_limit(sample, a.settings)[0].calibrate() for sample in samples]
     pooled = _PooledSamples(reduced, a.settings)
     return pooled.counts(), pooled.pair_statistics()

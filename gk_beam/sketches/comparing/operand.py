@@ -71,7 +71,6 @@ class Operand:
         """
         if self.stored_counters:
             sample = self.accumulator.sample()
-            assert sample is not None
             return CELL_COUNTER_ERROR**2 * float(np.sum(sample.masses / self.n * (sample.weights / self.n)))
         varied = cells.has_variance(self.fine_cells.rows, self.fine_cells.dimension)
         errors = np.where(varied, CELL_COUNTER_ERROR / 2, POINT_COUNTER_ERROR)

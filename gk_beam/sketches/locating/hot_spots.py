@@ -38,10 +38,9 @@ def density_of(accumulator: Accumulator) -> CellDensity | None:
     grid = accumulator.grid()
     if grid and grid.whole_cells:
         return CellDensity(grid.whole_cells)
-    sample, settings = accumulator.sample(), accumulator.settings
-    if sample is None or not len(sample.weights):
+    if not accumulator.n or not len((sample := accumulator.sample()).weights):
         return None
-    cells = CellTable(Grid.of(settings.sigma, settings.seed, accumulator.dimension))
+    cells = CellTable(Grid.of(accumulator.settings.sigma, accumulator.settings.seed, accumulator.dimension))
     cells.add_points(sample.coords, sample.masses)
     return CellDensity(cells)
 
@@ -53,15 +52,14 @@ def highest(accumulator: Accumulator, k: int) -> list[HotSpot]:
         return []
     heights = density.at_cells().values
     positions, floors = peaks.find_highest(density, heights, k, settings.radius)
-    sample = accumulator.sample()
-    if sample is None:
+    if (grid := accumulator.grid()) and grid.whole_cells:
         values, _, errors = density.at_points(positions, floors)
         estimates = [with_margin(x, x * (e + CUTOFF_ERROR), "cells") for x, e in zip(values, errors, strict=True)]
-    elif accumulator.whole():
-        values = kernel_sums.sums(positions, Sources(sample.coords, settings.sigma), sample.weights[None], floors)[0]
+    elif exact := accumulator.whole():
+        values = kernel_sums.sums(positions, Sources(exact[0], settings.sigma), exact[1][None], floors)[0]
         estimates = [with_margin(value, value * kernel_sums.FLOAT64_ERROR, "exact") for value in values]
     else:
-        estimates = _estimate_from_sample(sample, positions, floors, np.sort(heights), settings)
+        estimates = _estimate_from_sample(accumulator.sample(), positions, floors, np.sort(heights), settings)
     coords = points.unembed(positions, settings).tolist()
     spots = [HotSpot(tuple(at), estimate) for at, estimate in zip(coords, estimates, strict=True)]
     return sorted(spots, key=lambda spot: -spot.density.value)
