@@ -27,28 +27,39 @@ EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
 
 
 class Accumulator:
-    __slots__ = ("_lightest", "_n", "_state", "intake", "plan", "settings")
+    """Keeps the distinct points until they outgrow the budget, and then the summary that `spec` chooses.
 
-    def __init__(self, settings: Settings, plan: SummarySpec = ALL_STATISTICS) -> None:
+    Which state it is in depends on the set of points alone, and not on their order or partition.
+
+    Attributes:
+        intake: Validates each element, buffers single points, and knows the dimension and the count of rejected rows.
+        least_weight: The smallest weight of any point so far. Error bounds rest on it.
+    """
+
+    __slots__ = ("_n", "_state", "intake", "least_weight", "settings", "spec")
+
+    def __init__(self, settings: Settings, spec: SummarySpec = ALL_STATISTICS) -> None:
         self.settings = settings
-        self.plan = plan
+        self.spec = spec
         self.intake = Intake(settings)
         self._n = 0.0
-        self._lightest = math.inf
+        self.least_weight = math.inf
         self._state: DistinctPoints | Summary | None = None
 
     @property
     def n(self) -> float:
+        """The total weight so far."""
         self._add(self.intake.release())
         return self._n
 
     @property
     def dimension(self) -> int:
+        """That of the space where distances are taken: 0 until the first point, and 3 for geographic points."""
         return 3 if self.settings.geo and self.intake.columns else self.intake.columns
 
     @property
     def held_bytes(self) -> int:
-        """About what it takes in memory."""
+        """About how much memory it takes."""
         return 0 if self._state is None else self._state.held_bytes
 
     def update(self, element: Any, weights: ArrayLike | None = None) -> None:
@@ -58,39 +69,42 @@ class Accumulator:
     def _add(self, batches: Iterable[Batch]) -> None:
         for coords, weights in batches:
             self._n += len(coords) if weights is None else float(weights.sum())
-            self._lightest = min(self._lightest, 1.0 if weights is None else float(weights.min()))
+            self.least_weight = min(self.least_weight, 1.0 if weights is None else float(weights.min()))
             self._store(coords, weights)
 
     def _store(self, coords: Coords, weights: Floats | None) -> None:
         if self._state is None:
-            self._state = DistinctPoints(self.plan.exact_points(self.dimension), self.settings.body_bytes)
+            self._state = DistinctPoints(self.spec.exact_points(self.dimension), self.settings.body_bytes)
         if not isinstance(self._state, DistinctPoints):
             self._state.add(coords, weights)
         elif not self._state.add(coords.copy(), np.ones(len(coords)) if weights is None else weights.copy()):
-            self._summarised()
+            self._to_summary()
 
-    def _summarised(self) -> Summary:
+    def _to_summary(self) -> Summary:
+        """Moves the distinct points into a summary, if that has not happened yet, and returns it."""
         state = self._state
         if state is None or isinstance(state, DistinctPoints):
-            summary = self.plan.summary(self.settings, self.dimension)
+            summary = self.spec.summary(self.settings, self.dimension)
             if state is not None:
                 summary.add(*state.points())
             state = self._state = summary
         return state
 
     def merge(self, other: "Accumulator") -> None:
+        """Adds the points of `other`, which is untouched, within this accumulator's own limits."""
         self.check_alike(other)
         n = other.n
         self.intake.columns = self.intake.columns or other.intake.columns
         self.intake.rejected += other.intake.rejected
         self._n += n
-        self._lightest = min(self._lightest, other._lightest)
+        self.least_weight = min(self.least_weight, other.least_weight)
         if isinstance(other._state, DistinctPoints):
             self._store(*other._state.points())
         elif other._state is not None:
-            self._summarised().merge(other._state)
+            self._to_summary().merge(other._state)
 
     def check_alike(self, other: "Accumulator", verb: str = "merge") -> None:
+        """Raises ValueError unless the two can be merged or compared. `verb` says which, in the message."""
         mine, theirs = self.settings, other.settings
         if mine.sigma != theirs.sigma:
             raise ValueError(f"cannot {verb} sketches of different sigma: {mine.sigma} and {theirs.sigma}")
@@ -106,43 +120,34 @@ class Accumulator:
         self._add(self.intake.release())
         if isinstance(self._state, DistinctPoints):
             if not self._state.compact():
-                self._summarised().compact()
+                self._to_summary().compact()
         elif self._state is not None:
             self._state.compact()
 
     def answers(self) -> Answers:
+        """Computes the statistics that `spec` asks for."""
         self.compact()
-        orders = self.plan.orders(self.settings)
+        orders = self.spec.orders(self.settings)
         if self._state is None:
             return Answers.empty(orders)
         if isinstance(self._state, DistinctPoints):
             return whole_set.answers(*self._state.points(), self.settings, orders)
         answers = self._state.answers()
-        return answers._replace(totals=consistent(answers.totals, self._n, self._lightest))
+        return answers._replace(totals=consistent(answers.totals, self._n, self.least_weight))
 
     def report(self, answers: Answers | None = None) -> Report:
-        """With `answers`, if they were found some other way."""
+        """Returns the report. Pass `answers` if the statistics were computed some other way."""
         return report.build(answers or self.answers(), self.settings, self._n, self.dimension, self.intake.rejected)
 
-    def blank(self) -> Report:
-        """A report with the totals of the input, and no statistic worked out."""
-        self.compact()
-        return self.report(Answers.empty(self.settings.orders))
-
     def whole(self) -> tuple[Coords, Floats] | None:
-        """The distinct points and their weights, if it has any and they all fit."""
+        """Returns the distinct points and their weights, if it has any and they all fit."""
         self.compact()
         return self._state.points() if isinstance(self._state, DistinctPoints) else None
 
     def grid(self) -> GridSummary | None:
-        """Unless the points are all held, or have too many dimensions."""
+        """Returns the grid summary, or None if the points are all still kept or have too many dimensions."""
         self.compact()
         return self._state if isinstance(self._state, GridSummary) else None
-
-    @property
-    def least_weight(self) -> float:
-        """Of any one point so far."""
-        return self._lightest
 
     def sample(self) -> Sample:
         """Returns the points or a sample of them; while it has only cells, a few points that stand for each cell."""
@@ -151,7 +156,7 @@ class Accumulator:
         if isinstance(state, DistinctPoints):
             return Sample.whole(*state.points())
         if isinstance(state, GridSummary) and (table := state.whole_cells) is not None:
-            return replace(Sample.whole(*cells.stand_ins(table.rows, table.grid)), lightest=self._lightest)
+            return replace(Sample.whole(*cells.stand_ins(table.rows, table.grid)), lightest=self.least_weight)
         reservoir = state.reservoir if isinstance(state, GridSummary) else state
         assert isinstance(reservoir, Reservoir), "it has no points, or was made for one statistic"
         return reservoir.sample()
@@ -160,7 +165,7 @@ class Accumulator:
         self.compact()
         state, writer = self._state, wire.Writer()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
-        writer.pack("ddQIB", self._n, self._lightest, self.intake.rejected, self.intake.columns, kind)
+        writer.pack("ddQIB", self._n, self.least_weight, self.intake.rejected, self.intake.columns, kind)
         if isinstance(state, DistinctPoints):
             writer.points(*state.points())
         elif state is not None:
@@ -170,26 +175,27 @@ class Accumulator:
     def __reduce__(self) -> tuple[Any, ...]:
         # Fanout and some runners pickle accumulators, whatever coder is offered.
         seed = self.settings.sampling_seed
-        return restore, (self.to_bytes(), *(() if self.plan == ALL_STATISTICS and seed is None else (self.plan, seed)))
+        return restore, (self.to_bytes(), *(() if self.spec == ALL_STATISTICS and seed is None else (self.spec, seed)))
 
 
-def restore(data: bytes, plan: SummarySpec = ALL_STATISTICS, sampling_seed: int | None = None) -> Accumulator:
+def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int | None = None) -> Accumulator:
+    """Decodes a stored sketch, and raises ValueError if it is damaged. Released pickles name this function."""
     settings, reader = frame.unseal(data)
     settings = settings if sampling_seed is None else replace(settings, sampling_seed=sampling_seed)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
-    accumulator = Accumulator(settings, plan)
-    n, lightest, accumulator.intake.rejected, columns, kind = reader.unpack("ddQIB")
+    accumulator = Accumulator(settings, spec)
+    n, least_weight, accumulator.intake.rejected, columns, kind = reader.unpack("ddQIB")
     wire.require(kind <= SUMMARISED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
     wire.require(0 <= n <= wire.MAX_TOTAL_WEIGHT, "its weight is out of range")
     if kind != EMPTY:
         settings.check_dimension(columns)
-        wire.require(wire.LEAST_STORED_WEIGHT <= lightest <= n, "its least weight is out of range")
-        accumulator._n, accumulator._lightest, accumulator.intake.columns = n, lightest, columns
+        wire.require(wire.LEAST_STORED_WEIGHT <= least_weight <= n, "its least weight is out of range")
+        accumulator._n, accumulator.least_weight, accumulator.intake.columns = n, least_weight, columns
     if kind == EXACT:
         coords, weights = reader.points(accumulator.dimension, settings.coordinate_limit)
         wire.require(len(coords), "it has no points")
         accumulator._store(coords, weights)
     elif kind == SUMMARISED:
-        accumulator._summarised().read(reader)
+        accumulator._to_summary().read(reader)
     wire.require(reader.finished, "bytes are left over")
     return accumulator

@@ -126,9 +126,7 @@ class DensitySketch:
     @classmethod
     def from_bytes(cls, data: bytes) -> "DensitySketch":
         """Opens a stored sketch. Raises ValueError if the bytes are truncated, altered or of a newer format."""
-        sketch = cls.__new__(cls)
-        sketch._accumulator = restore(data)
-        return sketch
+        return wrap(restore(data), cls)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)
@@ -137,9 +135,9 @@ class DensitySketch:
         return f"<DensitySketch: sigma {self.settings.sigma:g}, n {self.n:g}, dimension {self.dimension}>"
 
 
-def wrap(accumulator: Accumulator) -> DensitySketch:
+def wrap(accumulator: Accumulator, cls: type[DensitySketch] = DensitySketch) -> DensitySketch:
     """Returns the public face of an accumulator, without copying it."""
-    sketch = DensitySketch.__new__(DensitySketch)
+    sketch = cls.__new__(cls)
     sketch._accumulator = accumulator
     return sketch
 

@@ -15,6 +15,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.transforms.window import GlobalWindows
 
 from gk_beam.runners.description import Runner
 
@@ -22,10 +24,11 @@ _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory t
 
 # The name of the value's type, and then either its pickle or, if that was spilled, the file and the offset.
 Chunk = tuple[str, bytes, str, int]
+UNGROUPED = 0  # the key of a chunk that goes through a Flatten, and no GroupByKey
 
 
 class SpillingShuffle:
-    """Turns (number, value) into (number, chunk) before a shuffle. `read_chunks` gives the values back after it."""
+    """Turns (int key, value) into (int key, chunk) before a shuffle. `read_chunks` gives the values back after it."""
 
     def __init__(self, pipeline: beam.Pipeline) -> None:
         self.folder: str | None = None  # where chunks are spilled, if they are
@@ -93,6 +96,13 @@ def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:
                 file.seek(offset)
                 value = pickle.load(file)
             yield value
+
+
+def in_global_window(output: Any) -> Any:
+    """Wraps an output, tagged or not, as `finish_bundle` must."""
+    if isinstance(output, TaggedOutput):
+        return TaggedOutput(output.tag, GlobalWindows.windowed_value(output.value))
+    return GlobalWindows.windowed_value(output)
 
 
 def _ungroup(key: int, chunks: Iterable[Chunk]) -> Iterator[tuple[int, Chunk]]:

@@ -29,6 +29,7 @@ class _ConsoleHandler(logging.Handler):
 @contextlib.contextmanager
 def library_logs() -> Iterator[None]:
     """Silences warnings and every log but gk_beam's. Beam logs each failure, with its traceback, before raising it."""
+    logging.getLogger("gk_beam.multipass").setLevel(logging.INFO)  # which says when the files are read again
     if is_debugging():
         yield
         return

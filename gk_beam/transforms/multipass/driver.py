@@ -12,7 +12,6 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsMultiMap, TaggedOutput
-from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import typehints
 
 from gk_beam.kernels.arrays import Coords, Floats, concatenate
@@ -28,10 +27,9 @@ from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
 from gk_beam.transforms.multipass.rereading import read_again, read_first
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window, read_chunks
 
-LOG = logging.getLogger("gk_beam.multipass")
-LOG.setLevel(logging.INFO)  # to say when the input is read again, which may triple the time
+LOG = logging.getLogger("gk_beam.multipass")  # says, at the level INFO, when the input is read again
 _CACHED_PLANS = 4  # that a worker keeps decoded at once; each is within max_bytes
 _CELLS, _INDEX = "cells", "index"  # tags of outputs
 
@@ -151,11 +149,7 @@ class _PassFn(beam.DoFn):
                 yield from self._add(plan_id, *points.embedded(group_points, settings))
 
     def finish_bundle(self) -> Iterator[Any]:
-        for output in self._flush():
-            if isinstance(output, TaggedOutput):
-                yield TaggedOutput(_CELLS, GlobalWindows.windowed_value(output.value))
-            else:
-                yield GlobalWindows.windowed_value(output)
+        return map(in_global_window, self._flush())
 
     def _add(self, plan_id: str, coords: Coords, weights: Floats) -> Iterator[Any]:
         step = BATCH_VALUES // max(coords.shape[1], 1)

@@ -26,7 +26,7 @@ from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.multipass.driver import LOG, FurtherPasses
 from gk_beam.transforms.multipass.rereading import read_first, require_batch
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 from gk_beam.transforms.upstream import check_points
 
 SHUFFLED_BYTES = 64  # for each point at most, in cells and their copies at the tiles' edges
@@ -78,12 +78,12 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
             self._settings, reporter.finish, shuffle, many=keyed, skip_small=skip_small
         )
         if not self._one_pass:
-            rows = AsIter(chunks | "CellRows" >> beam.FlatMap(lambda pair: read_chunks([pair[1]], int)))
+            rows = AsIter(chunks | "CellRows" >> beam.FlatMap(lambda pair: read_chunks([pair[1]], _CellRows)))
             plan = beam.ParDo(_PlanFn(reporter, _most_shuffled_points(shuffle)), rows)
             caveat = "" if skip_small else " (saved sketches, baselines and hot spots use the first pass alone)"
             refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batch, shuffle, caveat)
-            numbered = refined | "Refined" >> beam.Map(lambda pair: (0, GroupReport(*pair)))
-            chunks = (chunks, shuffle.packed(numbered, "PackRefined")) | "AllResults" >> beam.Flatten()
+            refined = refined | "Refined" >> beam.Map(lambda pair: (UNGROUPED, GroupReport(*pair)))
+            chunks = (chunks, shuffle.packed(refined, "PackRefined")) | "AllResults" >> beam.Flatten()
         outputs = chunks | "Unpack" >> beam.FlatMap(reporter.unpack_all).with_outputs(_SKETCHES, main="reports")
         key_type = batching.key_type(points) if coder else Any
         outputs.reports.element_type = typehints.Tuple[key_type, Report]
@@ -213,7 +213,13 @@ def _or_zeros(impulse: bytes, pairs: list[tuple[Any, Report]], reporter: Reporte
     return [report for _, report in pairs] or reporter.reports(GroupSketches(reporter.settings, None))
 
 
+class _CellRows(int):
+    """How many rows a further pass would turn into cells and shuffle, for one report."""
+
+
 class _Unrefined(NamedTuple):
+    """A report that further passes could narrow, and the sketch from which those are planned."""
+
     report: Report
     sketch: StoredSketch
 
@@ -227,20 +233,19 @@ class _FirstPass(Reporter):
     keeps_sketches: bool = False
 
     def finish(self, sketches: GroupSketches) -> Iterator[tuple[int, Any]]:
-        """For a report that needs its cells shuffled it also outputs a bare number: how many rows those come from."""
         for index, report in enumerate(self.reports(sketches)):
             unrefined = self.refines and needs_refinement(report, self.settings[index].epsilon, self.orders)
             if unrefined or self.keeps_sketches:
                 stored = StoredSketch(sketches.group, index, sketches.accumulators[index].to_bytes(), sketches.rows)
-            yield 0, _Unrefined(report, stored) if unrefined else GroupReport(sketches.group, report)
+            yield UNGROUPED, _Unrefined(report, stored) if unrefined else GroupReport(sketches.group, report)
             if self.keeps_sketches:
-                yield 0, stored
+                yield UNGROUPED, stored
             if unrefined and report.dimension <= MAX_GRID_DIMENSION:
-                yield 0, sketches.rows
+                yield UNGROUPED, _CellRows(sketches.rows)
 
-    def unpack_all(self, numbered: tuple[int, Chunk]) -> Iterator[Any]:
-        yield from self.unpack(numbered)
-        for stored in read_chunks([numbered[1]], StoredSketch):
+    def unpack_all(self, keyed_chunk: tuple[int, Chunk]) -> Iterator[Any]:
+        yield from self.unpack(keyed_chunk)
+        for stored in read_chunks([keyed_chunk[1]], StoredSketch):
             yield TaggedOutput(_SKETCHES, (self.key_of(stored.group), DensitySketch.from_bytes(stored.data)))
 
 
@@ -258,8 +263,8 @@ class _PlanFn(beam.DoFn):
         self._first_pass, self._most_points = first_pass, most_points
         self._by_cells: bool | None = None
 
-    def process(self, numbered: tuple[int, Chunk], cell_rows: Iterable[int]) -> Iterator[Any]:
-        for report, stored in read_chunks([numbered[1]], _Unrefined):
+    def process(self, keyed_chunk: tuple[int, Chunk], cell_rows: Iterable[int]) -> Iterator[Any]:
+        for report, stored in read_chunks([keyed_chunk[1]], _Unrefined):
             settings, orders = self._first_pass.settings[stored.sigma_index], self._first_pass.orders
             if self._by_cells is None:
                 self._by_cells = self._has_room(sum(cell_rows))

@@ -15,7 +15,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys import before_shuffle
 from gk_beam.transforms.combine.many_keys.before_shuffle import TO_BUCKETS, GroupSketches, LargeGroups, StoredSketch
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 
 _FORWARDED = "forwarded"  # the tag of what a bucket sends on to the shards
 
@@ -23,11 +23,11 @@ Finish = Callable[[GroupSketches], Iterable[tuple[int, Any]]]
 
 
 class SketchGroups(beam.PTransform[Any, Any]):
-    """`GroupedPoints` in; (number, chunk) out, of whatever `finish` makes of each group's complete sketches.
+    """`GroupedPoints` in; (int key, chunk) out, of whatever `finish` makes of each group's complete sketches.
 
     Args:
         settings: One for each sigma.
-        finish: Yields pairs of a number, which is a key for any later shuffle, and a value.
+        finish: Yields pairs of an int key, for any later GroupByKey, and a value.
         shuffle: The caller's, which must clear it once it has read the chunks.
         many: False if there is only one group, which needs no buckets.
         skip_small: Whether small groups are output as `GroupedPoints`, unsketched. A kernel can report on many at once.
@@ -53,9 +53,9 @@ class SketchGroups(beam.PTransform[Any, Any]):
             )
             to_shards = (to_shards, pack(buckets[_FORWARDED], "PackForwarded")) | "ForShards" >> beam.Flatten()
         done = pack(to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards), "PackShards")
-        return (
-            (pack(buckets.done, "PackBuckets", shared=True), done) | "Done" >> beam.Flatten() if self._buckets else done
-        )
+        if not self._buckets:
+            return done
+        return (pack(buckets.done, "PackBuckets", shared=True), done) | "Done" >> beam.Flatten()
 
 
 class _FinishingFn(BackgroundWorkFn):
@@ -71,9 +71,8 @@ class _BucketFn(_FinishingFn):
     """Finishes the groups whose points are all here. It forwards the others, and all of a buffer that fills up."""
 
     def process(self, element: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
-        bucket, chunks = element
         buffer, incomplete = GroupBuffer(), set[Hashable]()
-        for value in read_chunks(chunks, GroupedPoints, LargeGroups):
+        for value in read_chunks(element[1], GroupedPoints, LargeGroups):
             if isinstance(value, LargeGroups):
                 incomplete.update(value.groups)
                 continue
@@ -90,7 +89,7 @@ class _BucketFn(_FinishingFn):
             is_small = many_reports.are_small(batch) & ~is_incomplete & self._skip_small
             yield from _forward(batch.take(np.flatnonzero(is_incomplete)))
             if is_small.any():
-                yield bucket, batch.take(np.flatnonzero(is_small))
+                yield UNGROUPED, batch.take(np.flatnonzero(is_small))
             for group, points in batch.take(np.flatnonzero(~is_incomplete & ~is_small)):
                 sketches = GroupSketches(self._settings, group)
                 sketches.add(points)

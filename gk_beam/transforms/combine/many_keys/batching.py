@@ -61,6 +61,8 @@ class _BatchFn(beam.DoFn):
         if self._group_of:
             key, element = element
             group = self._group_of(key)
+        if type(element) in (float, int):
+            element = (element,)
         if type(element) in (tuple, list) and element and type(element[0]) in (float, int):
             self._single_points.setdefault(len(element), []).append((group, tuple(element)))
             self._values += len(element) + _ELEMENT_VALUES

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import TaggedOutput
-from apache_beam.transforms.window import GlobalWindows
 
 from gk_beam.kernels.arrays import Ints
 from gk_beam.runners.workers import limit_worker_threads
@@ -16,6 +15,7 @@ from gk_beam.sketches.groups.grouped_points import GroupBuffer, GroupedPoints
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.sampling.randomness import reseeded
 from gk_beam.sketches.settings import Settings
+from gk_beam.transforms.shuffle import in_global_window
 
 BUFFER_BYTES = 32 << 20  # of points that wait, so that each group's rows come together
 SKETCH_BYTES = 192 << 20  # of memory, for all the sketches of a bundle, unless there is only one group
@@ -90,11 +90,7 @@ class RouteGroupsFn(beam.DoFn):
             yield from self._flush_buffer()
 
     def finish_bundle(self) -> Iterator[Any]:
-        for output in self._flush_all():
-            if isinstance(output, TaggedOutput):
-                yield TaggedOutput(TO_BUCKETS, GlobalWindows.windowed_value(output.value))
-            else:
-                yield GlobalWindows.windowed_value(output)
+        return map(in_global_window, self._flush_all())
 
     def _flush_all(self) -> Iterator[Any]:
         yield from self._flush_buffer()

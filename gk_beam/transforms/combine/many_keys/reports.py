@@ -16,7 +16,7 @@ from gk_beam.transforms.combine.many_keys import batching
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches
 from gk_beam.transforms.combine.report_options import ReportOptions
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 
 
 class GroupReport(NamedTuple):
@@ -44,19 +44,20 @@ class Reporter:
 
     def reports(self, sketches: GroupSketches) -> Iterator[Report]:
         """Yields one group's report at each sigma."""
-        key = self.key_coder.decode(sketches.group) if self.key_coder else sketches.group and sketches.group[0]
-        for report, accumulator in zip(
-            many_reports.of_sigmas(sketches.accumulators), sketches.accumulators, strict=True
-        ):
+        key = self.key_of(sketches.group)
+        if key and not self.key_coder:
+            key, _ = key  # a baseline has no windows
+        reports = many_reports.of_sigmas(sketches.accumulators)
+        for report, accumulator in zip(reports, sketches.accumulators, strict=True):
             yield self.options.add_to(report, accumulator, key)
 
     def finish(self, sketches: GroupSketches) -> Iterator[tuple[int, GroupReport]]:
-        return ((0, GroupReport(sketches.group, report)) for report in self.reports(sketches))
+        return ((UNGROUPED, GroupReport(sketches.group, report)) for report in self.reports(sketches))
 
-    def unpack(self, numbered: tuple[int, Chunk]) -> Iterator[tuple[Hashable, Report]]:
+    def unpack(self, keyed_chunk: tuple[int, Chunk]) -> Iterator[tuple[Hashable, Report]]:
         """Yields the (key, report) pairs of a chunk. Small groups come as points, which are quicker to encode."""
         limit_worker_threads()
-        for value in read_chunks([numbered[1]], GroupReport, GroupedPoints):
+        for value in read_chunks([keyed_chunk[1]], GroupReport, GroupedPoints):
             if isinstance(value, GroupReport):
                 yield self.key_of(value.group), value.report
                 continue
