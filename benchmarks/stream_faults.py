@@ -33,7 +33,7 @@ class Trial:
     def __init__(self, folder: Path, slide: int) -> None:
         self._folder, self._slide = folder, slide
         self._topic, self._subscription = harness.new_topic()
-        self._witness = pubsub_client.subscribe(self._topic)
+        self._reference_subscription = pubsub_client.subscribe(self._topic)
         self._published = 0
 
     def running(self, **environment: str) -> Any:
@@ -44,16 +44,16 @@ class Trial:
     @contextlib.contextmanager
     def publishing(self) -> Iterator[None]:
         def publish() -> None:
-            while not enough.wait(PAUSE):
+            while not stop.wait(PAUSE):
                 harness.publish(self._topic, (b"[%d, 0]" % (self._published + i) for i in range(BURST)))
                 self._published += BURST
 
-        enough, thread = threading.Event(), threading.Thread(target=publish)
+        stop, thread = threading.Event(), threading.Thread(target=publish)
         thread.start()
         try:
             yield
         finally:
-            enough.set()
+            stop.set()
             thread.join()
 
     def finish(self, stream: harness.Stream) -> dict[str, int]:
@@ -62,23 +62,23 @@ class Trial:
         stream.wait_for(lambda: max(expected) in harness.counts(harness.lines(stream.out)))
         stream.stop()
         results = [result for result in harness.lines(stream.out) if result["timing"] != "early"]
-        found = harness.counts(results)
+        counted = harness.counts(results)
         last_lines = harness.counts({result["window_start"]: result for result in results}.values())
         return {
             "points": self._published,
             "windows": len(expected),
-            "missing": (expected - found).total(),
-            "counted twice": (found - expected).total(),
+            "missing": (expected - counted).total(),
+            "counted twice": (counted - expected).total(),
             "windows whose last line is not their exact count": sum(last_lines[w] != n for w, n in expected.items()),
         }
 
     def _expected(self) -> Counter[float]:
         times: dict[str, float] = {}
-        with pubsub_client.library().SubscriberClient() as client:
+        with pubsub_client.import_pubsub().SubscriberClient() as client:
             while len(times) < self._published:
-                received = client.pull(subscription=self._witness, max_messages=1000).received_messages
-                times |= {each.message.message_id: each.message.publish_time.timestamp() for each in received}
-                client.acknowledge(subscription=self._witness, ack_ids=[each.ack_id for each in received])
+                received = client.pull(subscription=self._reference_subscription, max_messages=1000).received_messages
+                times |= {m.message.message_id: m.message.publish_time.timestamp() for m in received}
+                client.acknowledge(subscription=self._reference_subscription, ack_ids=[m.ack_id for m in received])
         latest = (int(moment) // self._slide * self._slide for moment in times.values())
         return Counter(start - back for start in latest for back in range(0, WINDOW, self._slide))
 
@@ -113,8 +113,8 @@ def main() -> None:
     args = parser.parse_args()
     with services.emulator(), tempfile.TemporaryDirectory() as folder:
         trial = Trial(Path(folder), args.slide)
-        found = kills(trial, args.times) if args.fault == "kills" else outage(trial, args.fault, args.seconds)
-    print("; ".join(f"{name}: {number:,}" for name, number in found.items()))
+        outcome = kills(trial, args.times) if args.fault == "kills" else outage(trial, args.fault, args.seconds)
+    print("; ".join(f"{name}: {number:,}" for name, number in outcome.items()))
 
 
 if __name__ == "__main__":

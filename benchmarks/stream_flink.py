@@ -30,7 +30,7 @@ AFTER_THE_KILL = 50  # messages
 
 
 def manual_flags(subscription: str, cluster: str, checkpoints: Path) -> list[str]:
-    """The manual's command, with these in place of its examples."""
+    """Returns the flags of the manual's Flink command, with these values in place of its examples."""
     blocks = re.findall(r"```sh\n(.*?)```", (Path(__file__).parents[1] / "docs/scale.md").read_text(), re.DOTALL)
     (text,) = (block for block in blocks if "FlinkRunner" in block)
     text = re.sub(r"projects/\S+", subscription, text).replace("localhost:8081", cluster)
@@ -38,7 +38,7 @@ def manual_flags(subscription: str, cluster: str, checkpoints: Path) -> list[str
 
 
 def checkpoints_of(cluster: str) -> dict[str, Any]:
-    """The latest `completed` and `restored` checkpoints of the cluster's job, as far as there are any."""
+    """Returns the latest `completed` and `restored` checkpoints of the cluster's job, as far as there are any."""
 
     def get(path: str) -> Any:
         connection = http.client.HTTPConnection(cluster)
@@ -47,16 +47,16 @@ def checkpoints_of(cluster: str) -> dict[str, Any]:
 
     jobs = get("/jobs")["jobs"]
     latest = get(f"/jobs/{jobs[0]['id']}/checkpoints").get("latest", {}) if jobs else {}
-    return {kind: found for kind, found in latest.items() if found}
+    return {kind: checkpoint for kind, checkpoint in latest.items() if checkpoint}
 
 
-def counted(folder: Path) -> Counter[str]:
-    """Points by key. A restored job may repeat a pane, so each window's largest count is its latest."""
+def count_points(folder: Path) -> Counter[str]:
+    """Returns the points by key. A restored job may repeat a pane, so each window's largest count is its latest."""
     lines = sorted(harness.lines(folder), key=lambda line: line["n"])
-    found: Counter[str] = Counter()
+    counted: Counter[str] = Counter()
     for (key, _), n in {(line["key"], line["window_start"]): line["n"] for line in lines}.items():
-        found[key] += round(n)
-    return found
+        counted[key] += round(n)
+    return counted
 
 
 def main() -> None:
@@ -98,12 +98,14 @@ def main() -> None:
                 stream.wait_for(lambda: checkpoints_of(cluster)["completed"]["id"] > saved["id"] + 1)
                 restored = checkpoints_of(cluster)["restored"]["id"]
                 print(f"restored checkpoint {restored}; more within {time.monotonic() - killed:.0f} s", flush=True)
-                stream.wait_for(lambda: not sent - counted(folder / "results"), 1)
+                stream.wait_for(lambda: not sent - count_points(folder / "results"), 1)
                 # Anything that came twice has come by the time that a later window ends.
                 publish()
-                stream.wait_for(lambda: not sent - counted(folder / "results"), 1)
-                found = counted(folder / "results")
-    print(f"points: {sent.total():,}; missing: {(sent - found).total():,}; counted twice: {(found - sent).total():,}")
+                stream.wait_for(lambda: not sent - count_points(folder / "results"), 1)
+                counted = count_points(folder / "results")
+    print(
+        f"points: {sent.total():,}; missing: {(sent - counted).total():,}; counted twice: {(counted - sent).total():,}"
+    )
 
 
 if __name__ == "__main__":

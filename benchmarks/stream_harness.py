@@ -54,7 +54,7 @@ class Stream:
 
 @contextlib.contextmanager
 def running(folder: Path, *args: object, **environment: str) -> Iterator[Stream]:
-    """Leaving the block kills the stream, and any workers that it started."""
+    """Runs `gk-beam stream` with these arguments. Leaving the block kills it, and any workers that it started."""
     with open(folder / "out.jsonl", "a") as out, open(folder / "err.txt", "a") as err:
         process = subprocess.Popen(
             [*GK_BEAM, "stream", *map(str, args)],
@@ -78,19 +78,19 @@ def running(folder: Path, *args: object, **environment: str) -> Iterator[Stream]
 
 
 def lines(path: Path) -> list[dict]:
-    """The complete lines of a file, or of those in a folder."""
+    """Returns the complete JSON lines of a file, or of those in a folder."""
     files = sorted(path.glob("*.jsonl")) if path.is_dir() else [path]
     return [json.loads(line) for file in files if file.exists() for line in file.read_text().split("\n")[:-1]]
 
 
 def counts(results: Iterable[dict]) -> Counter[float]:
-    """Points by the start of their window, as the manual says: the sum of each run's last line that is not early."""
+    """Returns the points by window start: as the manual says, the sum of each run's last line that is not early."""
     last = {
         (result["window_start"], result.get("key"), result["run"]): result["n"]
         for result in results
         if result["timing"] != "early"
     }
-    found: Counter[float] = Counter()
+    by_start: Counter[float] = Counter()
     for (start, _, _), n in last.items():
-        found[datetime.fromisoformat(start.replace("Z", "+00:00")).timestamp()] += round(n)
-    return found
+        by_start[datetime.fromisoformat(start.replace("Z", "+00:00")).timestamp()] += round(n)
+    return by_start

@@ -17,7 +17,7 @@ from benchmarks import stream_harness as harness
 from scripts import services
 
 KEYS = 1000
-SETTLED = 5  # minutes, by when the first windows have long been freed
+WARM_UP_MINUTES = 5  # minutes, by when the first windows have long been freed
 
 
 def main() -> None:
@@ -41,8 +41,8 @@ def main() -> None:
             stream.wait_for(lambda: harness.counts(harness.lines(stream.out)).total() >= published, 5)
             stream.stop()
         print(f"results count {harness.counts(harness.lines(stream.out)).total():,} of {published:,} points")
-    if minutes > SETTLED:
-        print(f"the end is {memory[-1] / memory[SETTLED - 1] - 1:+.1%} from minute {SETTLED}")
+    if minutes > WARM_UP_MINUTES:
+        print(f"the end is {memory[-1] / memory[WARM_UP_MINUTES - 1] - 1:+.1%} from minute {WARM_UP_MINUTES}")
 
 
 if __name__ == "__main__":

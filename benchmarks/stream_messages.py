@@ -25,12 +25,12 @@ CHUNK = 10_000  # messages published at a time
 
 
 def plain_client(subscription: str, messages: int, *, acknowledge: bool = True) -> float:
-    with pubsub_client.library().SubscriberClient() as client:
+    with pubsub_client.import_pubsub().SubscriberClient() as client:
         started = time.monotonic()
         while messages > 0:
             received = client.pull(subscription=subscription, max_messages=pubsub_client.MAX_PULL).received_messages
             if acknowledge:
-                client.acknowledge(subscription=subscription, ack_ids=[each.ack_id for each in received])
+                client.acknowledge(subscription=subscription, ack_ids=[m.ack_id for m in received])
             messages -= len(received)
         return time.monotonic() - started
 
@@ -57,16 +57,16 @@ def main() -> None:
     points = np.random.default_rng(0).normal(size=(args.messages, 2)) * 30
     with services.emulator():
         topic, warm_up = harness.new_topic()
-        plain, holder, ours, theirs = (pubsub_client.subscribe(topic) for _ in range(4))
+        for_plain, for_pull_only, for_stream, for_other_version = (pubsub_client.subscribe(topic) for _ in range(4))
         harness.publish(topic, [MARKER])
         for start in range(0, args.messages, CHUNK):
             harness.publish(topic, (json.dumps({"x": x, "y": y}).encode() for x, y in points[start : start + CHUNK]))
         harness.publish(topic, [MARKER])
         plain_client(warm_up, args.messages)  # the emulator is slower until Java has compiled it
-        seconds = {"plain client": plain_client(plain, args.messages), "stream": stream(ours, args.messages)}
-        seconds["client that only pulls"] = plain_client(holder, args.messages, acknowledge=False)
+        seconds = {"plain client": plain_client(for_plain, args.messages), "stream": stream(for_stream, args.messages)}
+        seconds["client that only pulls"] = plain_client(for_pull_only, args.messages, acknowledge=False)
         if args.against:
-            seconds[args.against] = stream(theirs, args.messages, PYTHONPATH=args.against)
+            seconds[args.against] = stream(for_other_version, args.messages, PYTHONPATH=args.against)
     for name, taken in seconds.items():
         print(
             f"{name}: {args.messages / taken:,.0f} a second; the stream is {taken / seconds['stream']:.2f} times that"

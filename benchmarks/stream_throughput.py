@@ -24,14 +24,14 @@ IN_FLIGHT = 64
 
 
 def payloads() -> list[bytes]:
-    """2-D points in 200 clusters; at sigma 1, a window has some 70,000 occupied cells."""
+    """Returns .npy messages of 2-D points in 200 clusters; at sigma 1, a window has some 70,000 occupied cells."""
     rng = np.random.default_rng(0)
     centres = rng.uniform(0, 300, (200, 2))
-    found = []
+    messages = []
     for _ in range(DISTINCT_BATCHES):
         np.save(file := io.BytesIO(), centres[rng.integers(200, size=BATCH)] + rng.normal(size=(BATCH, 2)) * 1.5)
-        found.append(file.getvalue())
-    return found
+        messages.append(file.getvalue())
+    return messages
 
 
 def measure(stream: harness.Stream, topic: str, rate: int, seconds: int) -> None:

@@ -21,9 +21,13 @@ MOVED: dict[str, dict[str, str]] = {
         "Plan": "sketches.summary_spec:SummarySpec",
     },
     "streaming.messages": {"Received": "streaming.state:ReceivedMessage"},
+    "streaming.pubsub.puller": {
+        "Pull": "streaming.pubsub.pulling:PulledBatch",
+        "Pulled": "streaming.pubsub.pulling:PulledMessage",
+    },
     "streaming.windows.panes": {"_Progress": "streaming.state:UnversionedProgress"},
     "streaming.windows.tally": {"Tally": "streaming.state:UnversionedPartialSketch"},
-    "streaming.windows.vote": {"Vote": "streaming.state:UnversionedVote"},
+    "streaming.windows.vote": {"Vote": "streaming.state:UnversionedDimensionCounts"},
     "transforms.combiners": {"AccumulatorCoder": "transforms.combine.combine_fns:AccumulatorCoder"},
     "transforms.stream_panes": {"_Progress": "streaming.state:UnversionedProgress"},
     "transforms.stream_records": {

@@ -24,9 +24,7 @@ def main(argv: list[str] | None = None) -> None:
     reader = gk.ReadMessages(args.subscription)
     options = PipelineOptions(beam_args, streaming=True, save_main_session=False)
     pipeline = beam.Pipeline(options=gk.ship_package(options))
-    results, dead_letters = (
-        pipeline | reader | gk.StreamStats(sigma=200.0, window=60, columns=("lat", "lon"), geo=True, key="city")
-    )
+    results, dead_letters = pipeline | reader | gk.StreamStats(sigma=200.0, window=60, geo=("lat", "lon"), key="city")
     results | "Results" >> gk.WriteLines(args.output)
     dead_letters | "DeadLetters" >> gk.WriteLines(args.dead_letter)
 

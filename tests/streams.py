@@ -28,7 +28,7 @@ def npy(points, **options):
 
 
 def arrow(columns, writer=pa.ipc.new_stream):
-    """In several batches, where there are rows enough."""
+    """Returns an Arrow IPC message, in several batches where there are enough rows."""
     table, sink = pa.table(columns), pa.BufferOutputStream()
     with writer(sink, table.schema) as file:
         file.write_table(table, max_chunksize=max(len(table) // 3, 1))
@@ -40,18 +40,18 @@ def seconds(text):
 
 
 def read_lines(path):
-    """The complete lines of a .jsonl file, or of those in a folder."""
+    """Returns the complete lines of a .jsonl file, or of those in a folder."""
     files = sorted(Path(path).glob("*.jsonl")) if Path(path).is_dir() else [Path(path)]
     return [json.loads(line) for file in files if file.exists() for line in file.read_text().split("\n")[:-1]]
 
 
 def latest(records):
-    """The last pane of each (key, window start)."""
+    """Returns the last pane of each (key, window start)."""
     return {(r.get("key"), seconds(r["window_start"])): r for r in sorted(records, key=lambda r: r["pane"])}
 
 
 def assert_record(record, points, sigma, weights=None):
-    """The record's intervals are narrow, and hold the statistics as the definition gives them."""
+    """Asserts that the record's intervals are narrow, and hold the statistics as the definition gives them."""
     points = np.asarray(points, np.float64)
     weights = np.ones(len(points)) if weights is None else np.asarray(weights, np.float64)
     density = densities(points, sigma, weights)

@@ -1,10 +1,10 @@
-"""What a stream's statistics put out: results, and dead letters."""
+"""The outputs of `StreamStats`: results, dead letters and counters."""
 
 import base64
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from apache_beam.metrics.metric import Metrics
 
@@ -12,29 +12,32 @@ from gk_beam.sketches.report import Report
 from gk_beam.streaming.state import ReceivedMessage
 from gk_beam.tables.labels import Label, format_time
 
-NAMESPACE = "gk_beam"  # of the Beam counters
 DEAD_LETTERS = "dead_letters"  # the output's tag
-LISTED = 100  # rows in one dead letter; enough to find the fault
 
-# This process's own counts: the DirectRunner's streaming engine reports only each step's first bundle to Beam's.
-totals: Counter[str] = Counter()
+DeadLetterReason = Literal["malformed", "wrong_dimension", "too_large", "bad_time", "too_late", "bad_rows"]
+
+counter_totals: Counter[str] = Counter()
 
 
-def count(name: str, amount: int = 1) -> None:
-    Metrics.counter(NAMESPACE, name).inc(amount)
-    totals[name] += amount
+def increment_counter(name: str, amount: int = 1) -> None:
+    """Adds to a Beam counter, and to this process's copy of it in `counter_totals`.
+
+    The copy is for the DirectRunner's streaming engine, whose counters include only each step's first bundle.
+    """
+    Metrics.counter("gk_beam", name).inc(amount)
+    counter_totals[name] += amount
 
 
 @dataclass(frozen=True)
 class WindowResult:
-    """All that is known so far of one key in one window. It replaces any result of theirs with a lower `pane`.
+    """The statistics so far of one key in one window. It replaces their results with a lower `pane`.
 
     Attributes:
         report: The statistics.
-        sketch: What they came from, for `DensitySketch.from_bytes`.
-        timing: "early", "partial", "on_time" or "late".
-        pane: Counts this key's results in this window, from 0.
-        run: Names the run that opened the window. A result replaces only those of the same run.
+        sketch: The sketch that they came from, for `DensitySketch.from_bytes`.
+        timing: "early", "partial", "on_time", "late", or "drained" if `ReadMessages.drain` cut the window short.
+        pane: The number of this result among those of its key and window, from 0.
+        run: The name of the run that opened the window. A result replaces only those of the same run.
     """
 
     __module__ = "gk_beam"
@@ -50,29 +53,31 @@ class WindowResult:
         return {**vars(self), "_label": astuple(self._label)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1.0 pickled the label itself."""
+        """Takes the label as a tuple, or as the `Label` that release 0.1.0 pickled."""
         label = state["_label"]
         vars(self).update(state, _label=Label(*label) if isinstance(label, tuple) else label)
 
     @property
     def key(self) -> str | None:
+        """The key, or None for the null key and for a stream without keys."""
         return self._label.key
 
     def to_dict(self) -> dict[str, Any]:
+        """Returns the fields of the result's JSON line."""
         position = {"timing": self.timing, "pane": self.pane, "run": self.run}
         return {**self._label.fields(), **self.report.to_dict(), **position}
 
 
 @dataclass(frozen=True)
 class DeadLetter:
-    """Input that no result counts in `n`, and why.
+    """A message, or some of its rows, that a result could not count, and why.
 
     Attributes:
-        reason: A short code: malformed, wrong_dimension, too_large, bad_time, too_late or bad_rows.
-        detail: The same for people.
+        reason: A short code to filter on: malformed, wrong_dimension, too_large, bad_time, too_late or bad_rows.
+        detail: The reason as a sentence.
         data: The whole message, even where a result counts part of it.
         attributes: The message's attributes.
-        context: Whatever else finds the input again, such as its message id.
+        context: Other fields that help to find the message again, such as its id.
     """
 
     __module__ = "gk_beam"
@@ -84,7 +89,11 @@ class DeadLetter:
     context: Mapping[str, Any] = field(default_factory=dict)
 
     def to_dict(self, max_data_bytes: int | None = None) -> dict[str, Any]:
-        """`data` is in base64, and `size` is its full length even where `max_data_bytes` cuts it short."""
+        """Returns the fields of the JSON line, with `data` in base64 and its full length as `size`.
+
+        Args:
+            max_data_bytes: Cut `data` short at this many bytes.
+        """
         fields: dict[str, Any] = {"reason": self.reason, "detail": self.detail, **self.context}
         if self.attributes:
             fields["attributes"] = dict(self.attributes)
@@ -94,8 +103,8 @@ class DeadLetter:
         return fields
 
 
-def dead_letter(message: ReceivedMessage, reason: str, detail: str, **context: Any) -> DeadLetter:
-    # A source without time stamps its elements with the beginning of time, which no calendar reaches.
-    published = format_time(message.published) if message.published >= 0 else None
-    context = {"message_id": message.message_id, "publish_time": published, **context}
+def make_dead_letter(message: ReceivedMessage, reason: DeadLetterReason, detail: str, **context: Any) -> DeadLetter:
+    """Returns a message's dead letter. A source without timestamps gives MIN_TIMESTAMP, which is shown as None."""
+    publish_time = format_time(message.publish_time) if message.publish_time >= 0 else None
+    context = {"message_id": message.message_id, "publish_time": publish_time, **context}
     return DeadLetter(reason, detail, message.data, message.attributes, context)

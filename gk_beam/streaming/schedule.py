@@ -1,4 +1,4 @@
-"""A stream's windows, and how long each one takes data."""
+"""A stream's windows, how long each one accepts data, and when its results are due. Times are in microseconds."""
 
 import math
 import numbers
@@ -9,24 +9,34 @@ from apache_beam.utils.timestamp import Duration
 
 from gk_beam.tables.groups import Windows
 
-SECOND = 1_000_000  # times here are in microseconds
+SECOND = 1_000_000
 DEFAULT_LATENESS = 7200.0  # seconds: an hour's backlog, and as long again to work it off
-LATE_STEP = SECOND  # late data gathers until the next of these, so that a burst makes one pane and not one a message
+LATE_PANE_INTERVAL = SECOND  # late data waits for the next multiple of this, so that a burst makes one pane
 MAX_SECONDS = 100 * 366 * 86_400  # a century, which keeps every window's bounds within the calendar
 
 
-def to_micros(name: str, seconds: object, least: float = 0.001) -> int:
-    """Portable runners keep time in milliseconds, so a finer duration would differ from runner to runner."""
+def duration_to_micros(option: str, seconds: object, least: float = 0.001) -> int:
+    """Validates an option's duration, and converts it from seconds.
+
+    It must be whole milliseconds. Portable runners keep time in those, so a finer one would differ between runners.
+    """
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not least <= float(seconds) <= MAX_SECONDS:
-        raise ValueError(f"{name} must be from {least:g} seconds to a century, not {seconds!r}")
+        raise ValueError(f"{option} must be from {least:g} seconds to a century, not {seconds!r}")
     millis = round(float(seconds) * 1000)
     if not math.isclose(millis, float(seconds) * 1000):
-        raise ValueError(f"{name} must be a whole number of milliseconds, not {seconds!r} seconds")
+        raise ValueError(f"{option} must be a whole number of milliseconds, not {seconds!r} seconds")
     return millis * 1000
 
 
 @dataclass(frozen=True)
-class Schedule(Windows):
+class WindowSchedule(Windows):
+    """Fixed or sliding windows, with the timing of their results.
+
+    Attributes:
+        lateness: How long after its end a window accepts messages.
+        early: How long after new data an open window gives an early result, or None for no early results.
+    """
+
     lateness: int
     early: int | None
 
@@ -34,17 +44,20 @@ class Schedule(Windows):
         size, slide = Duration(micros=self.size), Duration(micros=self.slide)
         return FixedWindows(size) if self.size == self.slide else SlidingWindows(size, slide)
 
-    def starts(self, time: int) -> range:
-        """The starts of the windows that hold a time, earliest first."""
-        return range(self._first_after(time - self.size), time + 1, self.slide)
+    def starts(self, event_time: int) -> range:
+        """Returns the starts of the windows that contain an event time, earliest first."""
+        return self.open_starts(event_time, event_time)
 
-    def open_starts(self, time: int, arrival: int) -> range:
-        """Those among `starts(time)` that still take a message arriving then."""
-        return range(self._first_after(max(time, arrival - self.lateness) - self.size), time + 1, self.slide)
+    def open_starts(self, event_time: int, arrival_time: int) -> range:
+        """Returns the starts of the windows that contain an event time, and still accept a message at its arrival."""
+        last_closed_start = max(event_time, arrival_time - self.lateness) - self.size
+        return range((last_closed_start // self.slide + 1) * self.slide, event_time + 1, self.slide)
 
-    def due(self, end: int, seen: int) -> int:
-        """The watermark by which the window that ends then has given a result with data that it got at `seen`."""
-        return end if seen < end else (seen // LATE_STEP + 1) * LATE_STEP
+    def result_due(self, window_end: int, watermark_at_read: int) -> int:
+        """Returns the watermark by which a window has emitted a result, not an early one, with data read at that time.
 
-    def _first_after(self, time: int) -> int:
-        return (time // self.slide + 1) * self.slide
+        The DirectRunner acknowledges messages at this watermark, so the result must never come later.
+        """
+        if watermark_at_read < window_end:
+            return window_end
+        return (watermark_at_read // LATE_PANE_INTERVAL + 1) * LATE_PANE_INTERVAL

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import pytest
 from benchmarks.stream_faults import Trial
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
+from pipelines import make_sample
 from tests.streams import assert_record, latest, npy, read_lines
 from tests.support import sketch_of, towns
 
@@ -38,7 +40,7 @@ def publish(topic, data, **attributes):
 
 
 def pull(subscription, into):
-    with pubsub_client.library().SubscriberClient() as client:
+    with pubsub_client.import_pubsub().SubscriberClient() as client:
         for received in client.pull(subscription=subscription, max_messages=100, timeout=PATIENCE).received_messages:
             into[received.message.message_id] = json.loads(received.message.data)
     return list(into.values())
@@ -78,7 +80,7 @@ def start(tmp_path):
         yield start
 
 
-def test_a_backlog_of_good_and_bad_messages_is_all_accounted_for(new_topic, start, tmp_path):
+def test_a_backlog_of_good_and_bad_messages_ends_as_results_and_dead_letters(new_topic, start, tmp_path):
     topic, subscription = new_topic()
     rng = np.random.default_rng(0)
     hour_ago = int(time.time()) // 60 * 60 - 3600
@@ -220,17 +222,20 @@ def test_the_example(new_topic, start, tmp_path):
     assert (result["key"], result["n"], result["diversity_index"]["value"]) == ("Oslo", 2, pytest.approx(2))
 
 
-def test_the_commands_in_the_manual(emulator, start, tmp_path, monkeypatch):
+def test_the_commands_in_the_manual_print_what_it_shows(emulator, start, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pq.write_table(pa.table({"lon": [10.75, 10.75], "lat": [59.91, 59.91], "city": ["Oslo"] * 2}), "pickups.parquet")
-    manual = (ROOT / "docs/streaming.md").read_text().splitlines()
-    stream_line, publish_line = (line.split()[1:] for line in manual if line.startswith("gk-beam "))
-    stream = start(*stream_line[1:], "--early", "1s")
+    make_sample.main(["build/sample.parquet"])
+    manual = (ROOT / "docs/streaming.md").read_text()
+    stream_line, publish_line = (line.split()[1:] for line in manual.splitlines() if line.startswith("gk-beam "))
+    shown = json.loads(re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1])
+    stream = start(*stream_line[1:])
     stream.wait_for(lambda: "reading" in stream.err.read_text())
     assert gk_beam(*publish_line).returncode == 0
-    stream.wait_for_points(2)
-    result = stream.stop()[-1]
-    assert (result["key"], result["n"], result["diversity_index"]["value"]) == ("Oslo", 2, pytest.approx(1))
+    stream.wait_for_points(make_sample.TOWN_POINTS + make_sample.FARMS)
+    (printed,) = (result for result in stream.stop() if result["key"] == shown["key"])
+    assert list(printed) == list(shown)
+    for name in shown.keys() - {"window_start", "window_end", "run"}:
+        assert printed[name] == pytest.approx(shown[name]), name
 
 
 def test_a_missing_subscription_is_one_line(emulator):

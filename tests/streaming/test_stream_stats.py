@@ -18,12 +18,11 @@ from gk_beam.files.output.sketch_files import read_sketches
 from gk_beam.kernels import threads
 from gk_beam.runners.beam_internals import WORKER_MODULE
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming.outputs import totals
+from gk_beam.streaming.outputs import counter_totals
 from gk_beam.streaming.sinks.lines import WriteLines
 from gk_beam.streaming.sinks.sketches import SaveSketches
 from gk_beam.streaming.stream_stats import StreamStats
-from gk_beam.streaming.windows import dimension_inference, intake
-from gk_beam.streaming.windows import window_results as pane_stage
+from gk_beam.streaming.windows import dimension_inference, sketch_messages, window_results
 from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
 from tests.streams import arrow, assert_record, latest, npy, read_lines, seconds
 from tests.support import assert_compares, compared, peaks, sketch_of
@@ -55,9 +54,9 @@ def run(tmp_path):
         results | "Results" >> WriteLines(str(tmp_path / "results.jsonl"))
         results | SaveSketches(str(tmp_path / "sketches"))
         dead_letters | "DeadLetters" >> WriteLines(str(tmp_path / "dead"))
-        before = totals.copy()
+        before = counter_totals.copy()
         pipeline.run().wait_until_finish()
-        return read_lines(tmp_path / "results.jsonl"), read_lines(tmp_path / "dead"), totals - before
+        return read_lines(tmp_path / "results.jsonl"), read_lines(tmp_path / "dead"), counter_totals - before
 
     return run
 
@@ -137,7 +136,7 @@ def test_no_points_make_no_window_and_bad_rows_make_zeros(run, fanout):
     assert sorted(d["reason"] for d in dead) == ["bad_rows", "malformed"]
 
 
-def test_every_bad_message_is_accounted_for(run):
+def test_every_bad_message_becomes_a_dead_letter(run):
     bad = {
         "malformed": message(b"{", 1, 1),
         "wrong_dimension": message(b"[1, 2, 3]", 1, 1),
@@ -169,28 +168,28 @@ def test_a_bad_first_message_does_not_fix_the_dimension(run, fanout):
     assert counts["messages_outvoted"] == 2
 
 
-def test_the_vote_closes_before_it_keeps_much(run, monkeypatch):
-    monkeypatch.setattr(dimension_inference, "KEPT_BYTES", 1000)
+def test_the_dimension_is_fixed_before_many_messages_are_kept(run, monkeypatch):
+    monkeypatch.setattr(dimension_inference, "MAX_ORIGINAL_BYTES", 1000)
     first = [[message(b"[7]", 1)], *([message(part, 1)] for part in (A, B, C, D))]
     (result,), dead, _ = run(*first, [message(b"[%d]" % i, 2) for i in range(7)])
     assert (result["dimension"], result["n"], result["rejected"]) == (2, 600, 8)
     assert sorted(base64.b64decode(d["data"]) for d in dead) == [b"[%d]" % i for i in range(8)]
 
 
-def test_an_outvoted_message_with_many_keys_loses_no_point(run):
+def test_a_message_of_the_wrong_dimension_with_many_keys_loses_no_point(run):
     def rows(*vector):
         return "\n".join(json.dumps({"k": k, "v": [k, *vector]}) + " " * 2000 for k in range(10)).encode()
 
     results, dead, _ = run([message(rows(1, 2), 1), message(rows(1), 1), message(rows(2), 1)], key="k")
     assert [(r["n"], r["rejected"]) for r in results] == [(2, 1)] * 10
-    expected = [rows(1, 2)] * intake.WHOLE_COPIES + [npy([[8.0, 1, 2]]), npy([[9.0, 1, 2]])]
+    expected = [rows(1, 2)] * sketch_messages.MAX_WHOLE_COPIES + [npy([[8.0, 1, 2]]), npy([[9.0, 1, 2]])]
     assert [base64.b64decode(d["data"]) for d in sorted(dead, key=lambda d: d["key"])] == expected
 
 
 def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch, tmp_path):
     """As after Dataflow's --update: each bundle runs under a new job's name, over the same state."""
     names = map(str, itertools.count())
-    monkeypatch.setattr(pane_stage.PanesFn, "_run", property(lambda _: next(names), lambda *_: None), raising=False)
+    monkeypatch.setattr(window_results.PanesFn, "_run", property(lambda _: next(names), lambda *_: None), raising=False)
     results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
     runs = {r["n"]: r["run"] for r in results}
     assert runs[100] == runs[250] != runs[170]
@@ -198,7 +197,7 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     assert merged.n == 420
 
 
-@pytest.mark.parametrize("stage", [intake.IntakeFn, pane_stage.PanesFn, MergePartialSketchesFn])
+@pytest.mark.parametrize("stage", [sketch_messages.SketchMessagesFn, window_results.PanesFn, MergePartialSketchesFn])
 def test_each_stage_keeps_to_one_thread_on_a_worker(stage, monkeypatch):
     monkeypatch.delenv("GK_BEAM_THREADS", raising=False)
     monkeypatch.setattr(threads, "_machine_is_shared", False)
@@ -230,15 +229,47 @@ def test_geographic_points(run):
     assert result["m1"]["value"] == pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (npy([[10.0, 60], [11, 60]]), {"geo": ("2", "1")}),
+        (b"[[10, 60], [11, 60]]", {"geo": ("2", "1")}),
+        (b"[[10, 60], [11, 60]]", {"geo": True, "columns": ("2", "1")}),
+        (b"[[60, 10], [60, 11]]", {"geo": True}),
+        (arrow({"lon": [10, 11], "lat": [60, 60]}), {"geo": ("lat", "lon")}),
+        (b'[{"lon": 10, "lat": 60}, {"lon": 11, "lat": 60}]', {"geo": ["lat", "lon"]}),
+        (b'[{"at": "POINT (10 60)"}, {"at": "POINT (11 60)"}]', {"geo": "at"}),
+    ],
+    ids=["npy", "JSON", "columns", "in order", "Arrow", "records", "geometry"],
+)
+def test_geo_names_the_latitude_and_longitude(run, data, options):
+    """A degree of longitude at 60 N is half as long as a degree of latitude, so a swap would show."""
+    (result,), dead, _ = run([message(data, 1)], sigma=1e5, **options)
+    chord = 2 * 6_371_008.8 * np.cos(np.radians(60)) * np.sin(np.radians(0.5))
+    assert (result["m1"]["value"], dead) == (pytest.approx(2 + 2 * np.exp(-((chord / 1e5) ** 2) / 2)), [])
+
+
+def test_a_mistyped_option_names_the_transform():
+    with pytest.raises(TypeError, match=r"StreamStats.*epsilom"):
+        StreamStats(1.0, window=10, epsilom=0.1)
+
+
+def test_every_sketch_option_reaches_the_results(run, tmp_path):
+    options = {"epsilon": 0.1, "delta": 0.01, "max_bytes": 1 << 20, "seed": 3, "moments": (2, 3), "scale": (2.0, 4.0)}
+    run([message(A, 1)], normalize=True, **options)
+    ((_, saved),) = read_sketches(str(next((tmp_path / "sketches").iterdir())))
+    assert DensitySketch.from_bytes(saved).settings == DensitySketch(1.0, normalize=True, **options).settings
+
+
 @pytest.mark.parametrize("columns", [("at",), None])
-def test_one_column_of_degrees_needs_no_vote(run, columns):
+def test_one_column_of_degrees_needs_no_dimension_inference(run, columns):
     sent = [arrow({"at": [place]}) for place in ("POINT (179.5 0)", "POINT Z (-179.5 0 7)", [0.0, 179.5, 0.0])]
     (result,), dead, _ = run([message(data, 1) for data in sent], sigma=1e5, columns=columns, geo=True)
     assert (result["n"], [base64.b64decode(letter["data"]) for letter in dead]) == (2, sent[2:])
     assert result["m1"]["value"] == pytest.approx(2 + 2 * np.exp(-(1.11194**2) / 2), rel=1e-4)
 
 
-def test_geometry_without_degrees_votes_on_its_dimension(run):
+def test_geometry_without_degrees_has_its_dimension_inferred(run):
     sent = [b'{"at": "POINT (0 0)"}', b'{"at": "POINT Z (9 9 9)"}', b'{"at": "POINT (0 1)"}']
     (result,), dead, _ = run([message(data, 1) for data in sent], columns=("at",))
     assert_record(result, [[0, 0], [0, 1]], 1.0)
@@ -297,9 +328,9 @@ def test_embeddings(run):
     assert_record(result, vectors / np.linalg.norm(vectors.astype(float), axis=1, keepdims=True), 0.4)
 
 
-def test_flushing_and_merging_on_the_way_lose_nothing(run, monkeypatch):
-    monkeypatch.setattr(intake, "BUFFER_BYTES", 2000)
-    monkeypatch.setattr(pane_stage, "MERGE_TALLIES", 3)
+def test_small_buffers_and_merging_on_the_way_lose_nothing(run, monkeypatch):
+    monkeypatch.setattr(sketch_messages, "BUFFER_BYTES", 2000)
+    monkeypatch.setattr(window_results, "MERGE_COUNT", 3)
     (result,), _, _ = run([message(part, 1) for part in np.split(CLOUD, 30)])
     assert_record(result, CLOUD, 1.0)
 
@@ -317,6 +348,11 @@ def test_flushing_and_merging_on_the_way_lose_nothing(run, monkeypatch):
         ({"time_format": "ms"}, "time attribute"),
         ({"time_attribute": "t", "time_format": "iso"}, "yyyymmdd"),
         ({"geo": True, "dimension": 3}, "latitude"),
+        ({"geo": "false"}, "not the text 'false'"),
+        ({"geo": ("lat", "lon"), "columns": ("x", "y")}, "not both"),
+        ({"geo": ("lat", "lon", "height")}, "latitude then longitude"),
+        ({"key": ("a", "b")}, "key must be the name of one column"),
+        ({"weight": 3}, "weight must be the name of one column"),
         ({"columns": ("x", "y"), "dimension": 1}, "columns"),
         ({"dimension": 4096, "max_bytes": 1 << 16}, "minimum"),
     ],

@@ -31,14 +31,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"{args.topic} is not a topic")
     if args.batch_size < 1 or not (args.rate is None or 0 < args.rate < math.inf):
         raise InputError("--batch-size and --rate must be positive")
-    plan = input_flags.dataset_from(args)
-    names = Selection(args.geo or args.columns, weight=args.weight, key=args.key)
-    points, messages, skipped = publish_job.run(plan, names, args.topic, args.batch_size, args.rate)
-    if skipped:
-        console.warn(f"left out {skipped:,} unusable rows; `gk-beam stats` on the same files says why")
+    dataset = input_flags.dataset_from(args)
+    selection = Selection(args.geo or args.columns, weight=args.weight, key=args.key)
+    points, messages, rejected = publish_job.run(dataset, selection, args.topic, args.batch_size, args.rate)
+    if rejected:
+        console.warn(f"left out {rejected:,} unusable rows; `gk-beam stats` on the same files says why")
     if not points:
         raise InputError("no usable row")
     console.note(f"published {points:,} points in {messages:,} messages")
-    if plan.geo and not args.geo:
-        console.note(f"read them with --geo {','.join(plan.coordinates)}")
+    if dataset.geo and not args.geo:
+        console.note(f"read them with --geo {','.join(dataset.coordinates)}")
     return 0

@@ -16,9 +16,8 @@ from gk_beam.streaming.pubsub import pubsub_client
 
 _WINDOW_FLAGS = ("slide", "time_attribute", "time_format", "allowed_lateness", "early", "fanout")
 _MESSAGE_FLAGS = ("weight", "key", "dimension", "max_message_bytes")
-_REFUSALS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
-# A pull needs the interpreter back several times, and at Python's own 5 ms those waits cost a third of the rate.
-_SWITCH_SECONDS = 0.0005
+_REFUSAL_REASONS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
+_THREAD_SWITCH_SECONDS = 0.0005  # at Python's 5 ms, a pull's waits for the interpreter lock cost a third of the rate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,45 +62,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    from gk_beam import ReadMessages, StreamStats
     from gk_beam.jobs import stream_job
     from gk_beam.runners.description import Runner
-    from gk_beam.streaming.outputs import totals
-    from gk_beam.streaming.pubsub import puller
-    from gk_beam.streaming.read_messages import ReadMessages
-    from gk_beam.streaming.stream_stats import StreamStats
+    from gk_beam.streaming.outputs import counter_totals
+    from gk_beam.streaming.pubsub.pulling import REDELIVERY_SECONDS
 
     source = args.topic or args.subscription
     if pubsub_client.is_topic(source) != bool(args.topic):
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
     if hot_spot_files.is_map(args.output):
         raise InputError("a stream writes JSON lines; `gk-beam merge --output x.geojson` maps what --save keeps")
-    extras = report_flags.report_options_from(args)
-    settings, *others = sketch_flags.settings_from(args)
-    if others:
+    report_options = report_flags.report_options_from(args)
+    settings, *other_sigmas = sketch_flags.settings_from(args)
+    if other_sigmas:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
-    given = {name: value for name in (*_WINDOW_FLAGS, *_MESSAGE_FLAGS) if (value := getattr(args, name)) is not None}
-    given |= {"baseline": extras.baseline, "hot_spots": extras.hot_spots}
-    stats = StreamStats(window=args.window, columns=args.geo or args.columns, **given, **settings.options())
+    options = {name: value for name in (*_WINDOW_FLAGS, *_MESSAGE_FLAGS) if (value := getattr(args, name)) is not None}
+    options |= {"baseline": report_options.baseline, "hot_spots": report_options.hot_spots}
+    stats = StreamStats(window=args.window, columns=args.geo or args.columns, **options, **settings.options())
     reader = ReadMessages(source)
-    pipeline = stream_job.build(beam_args, reader, stats, args.output, args.dead_letter, args.save)
+    pipeline = stream_job.build_pipeline(beam_args, reader, stats, args.output, args.dead_letter, args.save)
     if args.topic:
         console.note("--topic cannot resume: the next run misses what this one has not written; --subscription can")
-    wait = "" if args.topic else f" (no result for {puller.RECOVERY_SECONDS:.0f} s, while any backlog shows itself)"
+    wait = f" (no result for {REDELIVERY_SECONDS:.0f} s, while any backlog shows itself)" if args.subscription else ""
     if Runner.of(pipeline).name == "dataflow":
         result = pipeline.run()
         if getattr(result, "has_job", False):  # a dry run or a template has none
             console.note(f"started Dataflow job {result.job_id()}; drain it to stop")  # type: ignore[attr-defined]
     elif reader.can_drain:
-        before = totals.copy()
+        counter_totals.clear()
         finishing = "finishing the open windows; press Ctrl-C again to stop at once"
-        with _on_interrupt(reader.drain, finishing), _quick_threads():
+        with _on_interrupt(reader.drain, finishing), contextlib.ExitStack() as restore:
+            restore.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
             result = pipeline.run()
             console.note(f"reading {source}{wait}; Ctrl-C stops")
             try:
                 result.wait_until_finish()
             finally:
-                if totals != before or result.state == "DONE":
-                    _summarise(totals - before)
+                if counter_totals.total() or result.state == "DONE":
+                    _print_summary(counter_totals)
     else:
         result = pipeline.run()
         with _on_interrupt(result.cancel, "cancelling the job"):
@@ -120,32 +120,21 @@ def _on_interrupt(stop: Callable[[], object], message: str) -> Iterator[None]:
     signals = (signal.SIGINT, signal.SIGTERM)
 
     def handle(*_: object) -> None:
-        for number in signals:
-            signal.signal(number, signal.SIG_DFL)
+        for signum in signals:
+            signal.signal(signum, signal.SIG_DFL)
         stop()
         with contextlib.suppress(OSError, RuntimeError):  # the signal may have come in the middle of another write
             console.note(message)
 
-    previous = [signal.signal(number, handle) for number in signals]
-    try:
+    with contextlib.ExitStack() as restore:
+        for signum in signals:
+            restore.callback(signal.signal, signum, signal.signal(signum, handle))
         yield
-    finally:
-        for number, handler in zip(signals, previous, strict=True):
-            signal.signal(number, handler)
 
 
-@contextlib.contextmanager
-def _quick_threads() -> Iterator[None]:
-    previous = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_SECONDS)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(previous)
-
-
-def _summarise(counts: Counter[str]) -> None:
-    refused = {reason: counts[f"messages_{reason}"] for reason in _REFUSALS if counts[f"messages_{reason}"]}
+def _print_summary(counts: Counter[str]) -> None:
+    """Prints how many messages and points the run read, and how many it could not use."""
+    refused = {reason: count for reason in _REFUSAL_REASONS if (count := counts[f"messages_{reason}"])}
     summary = f"read {counts['messages']:,} messages: {counts['rows']:,} points, {counts['rows_rejected']:,} bad rows"
     summary += f", {sum(refused.values()):,} messages refused"
     if refused:

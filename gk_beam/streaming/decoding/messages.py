@@ -1,4 +1,4 @@
-"""Messages' rows and their event times."""
+"""Decodes a message into validated rows, and reads its event time."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -12,109 +12,133 @@ from numpy.typing import NDArray
 from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import message_formats
-from gk_beam.streaming.decoding.message_formats import MALFORMED, TOO_LARGE, WRONG_DIMENSION, Message, MessageError
+from gk_beam.streaming.decoding.message_formats import MessageError, MessageTable
 from gk_beam.tables import names
 from gk_beam.tables.rows import Rows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import Kind
 from gk_beam.tables.values import times
 
-BAD_TIME = "bad_time"
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub
 MAX_KEY_LENGTH = 1024  # Pub/Sub's own limit on an attribute, and far below Dataflow's 2 MB on a key
 
-_USUAL_TIME = "epoch milliseconds or RFC 3339 with a time zone (see --time-format)"
+_DEFAULT_TIME_FORMATS = "epoch milliseconds or RFC 3339 with a time zone (see --time-format)"
 _EVENT_TIME = re.compile(r"-?\d+|\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:\d\d)", re.ASCII | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout(Selection):
-    """Where a message keeps its points. `StreamStats` describes the fields; `time` is its `time_attribute`."""
+class MessageOptions:
+    """The options of `StreamStats` that say how to read a message.
 
+    `columns` names the coordinates even where they were given as `geo`. `Settings.geo` says whether they are degrees.
+    """
+
+    columns: tuple[str, ...] | None = None
+    weight: str | None = None
+    key: str | None = None
+    time_attribute: str | None = None
+    time_format: str | None = None
     dimension: int | None = None
     max_message_bytes: int = MAX_MESSAGE_BYTES
 
 
-def decode(data: bytes, attributes: Mapping[str, str], layout: Layout, settings: Settings) -> Rows:
-    """Raises MessageError, and nothing else, whatever the bytes."""
-    if len(data) > layout.max_message_bytes:
-        raise MessageError(TOO_LARGE, f"the message has {len(data):,} bytes; the limit is {layout.max_message_bytes:,}")
-    return to_rows(lambda: message_formats.parse(data), [attributes], None, layout, settings)
+def decode_message(data: bytes, attributes: Mapping[str, str], options: MessageOptions, settings: Settings) -> Rows:
+    """Returns a message's rows. Whatever the bytes, it raises nothing but MessageError."""
+    if len(data) > (limit := options.max_message_bytes):
+        raise MessageError("too_large", f"the message has {len(data):,} bytes; the limit is {limit:,}")
+    return table_to_rows(lambda: message_formats.parse_message(data), [attributes], None, options, settings)
 
 
-def to_rows(
-    parse: Callable[[], Message],
+def table_to_rows(
+    parse: Callable[[], MessageTable],
     attributes: Sequence[Mapping[str, str]],
-    owners: NDArray[np.intp] | None,
-    layout: Layout,
+    message_indices: NDArray[np.intp] | None,
+    options: MessageOptions,
     settings: Settings,
 ) -> Rows:
-    """The rows of one message, or of several as one table, where `owners` has the message of each of its rows."""
+    """Returns the validated rows of one message, or of several that share a table.
+
+    Args:
+        parse: Makes the table. It is called here so that its errors, too, become MessageError.
+        attributes: Those of each message. One is the key, where no column has the key's name.
+        message_indices: For each row, which message it is from; None if there is one message.
+        options: Which columns to read.
+        settings: Those of the sketches that the points must suit.
+    """
     try:
-        message = parse()
-        binding = _bind(message, layout, settings.geo)
-        message_formats.check_size(message.size * binding.dimension)
-        block = message.read(binding.kinds())
+        table = parse()
+        binding = _bind_columns(table, options, settings.geo)
+        message_formats.check_value_count(table.row_count * binding.dimension)
+        block = table.read(binding.kinds())
         for position in binding.coordinates:
-            if message.columns[position].kind is Kind.VECTOR and not binding.geo:
-                message_formats.one_width(block.column(position))
-        _check_dimension(binding.dimension, layout, settings)
+            if table.columns[position].kind is Kind.VECTOR and not binding.geo:
+                message_formats.common_width(block.column(position))
+        _check_dimension(binding.dimension, options, settings)
         rows = validate_rows(block, binding, settings)
-        if layout.key and binding.key is None:
-            keys = pa.array([each.get(layout.key) for each in attributes], pa.string())
-            rows = rows.with_keys(keys.take(np.zeros(rows.size, np.intp) if owners is None else owners))
+        if options.key and binding.key is None:
+            keys = pa.array([of_message.get(options.key) for of_message in attributes], pa.string())
+            indices = np.zeros(rows.size, np.intp) if message_indices is None else message_indices
+            rows = rows.with_keys(keys.take(indices))
     except MessageError:
         raise
     except Exception as error:  # whatever a library makes of damaged bytes, a runner would retry them for ever
-        raise MessageError(MALFORMED, str(error) or type(error).__name__) from None
+        raise MessageError("malformed", str(error) or type(error).__name__) from None
     for keys in (rows.keys, rows.rejects.keys):
         if keys is not None and (pc.max(pc.utf8_length(keys)).as_py() or 0) > MAX_KEY_LENGTH:
-            raise MessageError(TOO_LARGE, f"a key is longer than {MAX_KEY_LENGTH} characters")
+            raise MessageError("too_large", f"a key is longer than {MAX_KEY_LENGTH} characters")
     return rows
 
 
-def _bind(message: Message, layout: Layout, geo: bool) -> Binding[Message]:
-    """Whether the points are degrees was settled with the stream's settings, and no message can change that."""
-    selection = _selection(message, layout)
-    binding = bind(message, selection)
+def _bind_columns(table: MessageTable, options: MessageOptions, geo: bool) -> Binding[MessageTable]:
+    """Finds the columns in a table. The stream's settings say whether they are degrees; no message can change that."""
+    selection = _select_columns(table, options)
+    binding = bind(table, selection)
     if binding.geo and not geo:
         raise InputError(f"the message says that its points are in degrees; give --geo {','.join(binding.names)}")
-    if not (geo and message.named) or len(binding.coordinates) > 2:
+    if not (geo and table.named) or len(binding.coordinates) > 2:
         return binding
-    return bind(message, replace(selection, columns=None, geo=selection.columns or binding.names))
+    return bind(table, replace(selection, columns=None, geo=selection.columns or binding.names))
 
 
-def _selection(message: Message, layout: Layout) -> Selection:
-    by_number = [name for name in (*(layout.columns or ()), layout.weight, layout.key) if name and name.isdecimal()]
-    if not message.named and not by_number:
-        if layout.weight:
-            raise MessageError(MALFORMED, f"a plain array has no column {layout.weight!r}; give the weight's number")
+def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
+    """Returns the columns to read from this table.
+
+    An array without names holds just the coordinates, in order, unless the options give columns by number. A key that
+    is no column is left out, to be read from the attributes.
+    """
+    key = options.key
+    numbered = [name for name in (*(options.columns or ()), options.weight, key) if name and name.isdecimal()]
+    if not table.named and not numbered:
+        if options.weight:
+            raise MessageError("malformed", f"a plain array has no column {options.weight!r}; give the weight's number")
         return Selection()
-    if not message.ordered and (unknown := set(by_number) - set(message.names)):
+    if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
-    key = layout.key
-    is_column = key is not None and (key in by_number or names.fold(key) in map(names.fold, message.names))
-    return Selection(layout.columns, weight=layout.weight, key=key if is_column else None)
+    key_is_column = key is not None and (key in numbered or names.fold(key) in map(names.fold, table.names))
+    return Selection(options.columns, weight=options.weight, key=key if key_is_column else None)
 
 
-def _check_dimension(found: int, layout: Layout, settings: Settings) -> None:
-    if layout.dimension not in (None, found):
-        raise MessageError(WRONG_DIMENSION, f"the points have dimension {found}, not {layout.dimension}")
+def _check_dimension(dimension: int, options: MessageOptions, settings: Settings) -> None:
+    if options.dimension not in (None, dimension):
+        raise MessageError("wrong_dimension", f"the points have dimension {dimension}, not {options.dimension}")
     try:
-        settings.check_dimension(found)
+        settings.check_dimension(dimension)
     except ValueError as error:
-        raise MessageError(WRONG_DIMENSION, str(error)) from None
+        raise MessageError("wrong_dimension", str(error)) from None
 
 
-def event_times(
+def parse_event_times(
     attributes: Sequence[Mapping[str, str]], name: str, time_format: str | None = None
 ) -> list[int | MessageError]:
-    """Each message's time attribute. By default it is as Beam and Dataflow expect: epoch milliseconds, or RFC 3339."""
-    texts = [each.get(name, "").strip() for each in attributes]
+    """Returns the time in each message's attribute `name`, in microseconds, or the error that it causes.
+
+    By default it is written as Beam and Dataflow expect: in epoch milliseconds, or RFC 3339.
+    """
+    texts = [of_message.get(name, "").strip() for of_message in attributes]
     plausible = [text if text and (time_format or _EVENT_TIME.fullmatch(text)) else None for text in texts]
-    found: list[int | MessageError] = times.to_micros(pa.array(plausible, pa.string()), time_format or "ms").tolist()
-    expected = f"a time in the format {time_format}" if time_format else _USUAL_TIME
-    for i in (i for i, micros in enumerate(found) if micros == times.NO_TIME):
-        wrong = f"{name} is {texts[i]!r}, not {expected}"
-        found[i] = MessageError(BAD_TIME, wrong if name in attributes[i] else f"the message has no attribute {name!r}")
-    return found
+    parsed: list[int | MessageError] = times.to_micros(pa.array(plausible, pa.string()), time_format or "ms").tolist()
+    expected = f"a time in the format {time_format}" if time_format else _DEFAULT_TIME_FORMATS
+    for i in (i for i, micros in enumerate(parsed) if micros == times.NO_TIME):
+        wrong, missing = f"{name} is {texts[i]!r}, not {expected}", f"the message has no attribute {name!r}"
+        parsed[i] = MessageError("bad_time", wrong if name in attributes[i] else missing)
+    return parsed

@@ -1,4 +1,8 @@
-"""Keeping pulled messages from coming again until they are acknowledged, and knowing them if they come anyway."""
+"""Extends the leases of pulled messages until they are acknowledged, and recognises redeliveries.
+
+A lease is the time for which Pub/Sub does not deliver a message again: its ack deadline. Each delivery of a message has
+an ack id of its own, by which the lease is extended or the message acknowledged.
+"""
 
 import contextlib
 import threading
@@ -8,169 +12,175 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
-from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL
+from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL, api_errors
 
-LEASE_SECONDS = 15  # until a dead run's messages come again; a shorter lease takes more renewals
-RENEW_SECONDS = 9.0  # leaves time to get through the renewals of a full ledger
-OVERDUE_SECONDS = (LEASE_SECONDS - RENEW_SECONDS) / 2  # a renewal this late means that leases will soon lapse
+LEASE_SECONDS = 15  # until a crashed run's messages are redelivered; a shorter lease takes more renewals
+RENEW_SECONDS = 9.0  # leaves time to renew the most messages that a reader ever holds
+OVERDUE_SECONDS = (LEASE_SECONDS - RENEW_SECONDS) / 2  # a renewal this late means that leases will soon expire
 ABANDONED_SECONDS = 60.0  # without a poll: the pipeline has failed or moved, so another reader must get the messages
-PROBE_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
-GATHER_SECONDS = 0.1  # after a call that had room to spare, since one for each pull would halve the rate
-REMEMBERED_IDS = 100_000  # acknowledged ones, for dropping redeliveries; about 15 MB
-# More are kept for a while, since a whole ledger can be acknowledged at once with its redeliveries on their way.
-MOST_IDS, REMEMBER_SECONDS = 500_000, 120
+HEARTBEAT_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
+BATCHING_SECONDS = 0.1  # the pause after a call that was not full, since a call for each pull would halve the rate
+MIN_ACKED_IDS = 100_000  # are remembered, for dropping redeliveries; about 15 MB
+MAX_ACKED_IDS = 500_000  # are remembered for a short time: a flush acknowledges many, with redeliveries under way
+ACKED_ID_SECONDS = 120  # that short time
 
 
-class Leases:
-    """The messages that one reader holds, by id. A thread makes the calls, and repeats them through an outage.
+class LeaseManager:
+    """Keeps the leases of one reader's messages. A thread makes the calls, and repeats them through an outage.
 
     Attributes:
-        answered: When the service last answered, by the monotonic clock.
-        wanted: When the reader last showed that it is alive.
+        last_response_time: When Pub/Sub last answered a call, by the monotonic clock.
+        last_poll_time: When the reader last showed that it is alive, by the same clock.
     """
 
     def __init__(self, client: Any, subscription: str) -> None:
-        self.answered = self.wanted = time.monotonic()
+        self.last_response_time = self.last_poll_time = time.monotonic()
         self._client = client
         self._subscription = subscription
-        self._changed = threading.Condition()
-        self._ack_ids: dict[str, str] = {}
-        self._renewals: deque[tuple[float, list[str]]] = deque()  # when each batch of messages is due
-        self._unleased: deque[str] = deque()  # messages that still have the subscription's own deadline
-        self._to_acknowledge: deque[str] = deque()  # ack ids
-        self._finished: OrderedDict[str, None] = OrderedDict()
-        self._taken: deque[tuple[float, int]] = deque()  # when the service had each next so many of those
-        self._untaken = 0
-        self._probe: str | None = None
+        self._condition = threading.Condition()
+        self._ack_ids: dict[str, str] = {}  # by message id, for every message that is leased
+        self._renewal_schedule: deque[tuple[float, list[str]]] = deque()  # (when they are due, message ids)
+        self._due_for_renewal: deque[str] = deque()  # message ids; a new message is due at once
+        self._unsent_acks: deque[str] = deque()  # ack ids
+        self._acked_ids: OrderedDict[str, None] = OrderedDict()  # message ids, oldest first
+        self._confirmations: deque[tuple[float, int]] = deque()  # (when Pub/Sub confirmed them, how many of those)
+        self._unconfirmed_count = 0
+        self._heartbeat_ack_id: str | None = None
         self._closed = False
-        self._keeper = threading.Thread(target=self._keep, daemon=True)
-        self._keeper.start()
+        self._thread = threading.Thread(target=self._call_until_closed, daemon=True)
+        self._thread.start()
 
     @property
-    def all_acknowledged(self) -> bool:
-        """Whether the service has taken every acknowledgement so far."""
-        return not self._to_acknowledge
+    def acks_confirmed(self) -> bool:
+        """Whether Pub/Sub has confirmed every acknowledgement so far."""
+        return not self._unsent_acks
 
     @property
     def is_abandoned(self) -> bool:
-        return time.monotonic() - self.wanted > ABANDONED_SECONDS
+        """Whether the reader has stopped polling. Its leases are then left to expire."""
+        return time.monotonic() - self.last_poll_time > ABANDONED_SECONDS
 
     @property
-    def is_overdue(self) -> bool:
-        """Whether more is held than the service renews in time. Redeliveries would then crowd out new messages."""
-        with self._changed:
-            return bool(self._renewals) and time.monotonic() - self._renewals[0][0] > OVERDUE_SECONDS
+    def renewals_overdue(self) -> bool:
+        """Whether there are more leases than can be renewed in time. Redeliveries would then crowd out new messages."""
+        with self._condition:
+            return bool(self._renewal_schedule) and time.monotonic() - self._renewal_schedule[0][0] > OVERDUE_SECONDS
 
-    def take(self, received: Sequence[Any]) -> list[Any]:
-        """Holds `ReceivedMessage`s, and gives the messages among them that are not redeliveries."""
-        fresh = []
-        with self._changed:
-            for each in received:
-                message = each.message
-                name = message.message_id
-                if name in self._finished:
-                    self._to_acknowledge.append(each.ack_id)
+    def add(self, deliveries: Sequence[Any]) -> list[Any]:
+        """Leases the messages of one pull, and returns those that are not redeliveries.
+
+        A redelivery's ack id replaces the earlier one, since only the latest is sure to work.
+        """
+        new_messages = []
+        with self._condition:
+            for delivery in deliveries:
+                message = delivery.message
+                message_id = message.message_id
+                if message_id in self._acked_ids:
+                    self._unsent_acks.append(delivery.ack_id)
                     continue
-                if name not in self._ack_ids:
-                    fresh.append(message)
-                    self._unleased.append(name)
-                self._probe = self._ack_ids[name] = each.ack_id  # only the latest delivery's is sure to work
-            self._changed.notify_all()
-        return fresh
+                if message_id not in self._ack_ids:
+                    new_messages.append(message)
+                    self._due_for_renewal.append(message_id)
+                self._heartbeat_ack_id = self._ack_ids[message_id] = delivery.ack_id
+            self._condition.notify_all()
+        return new_messages
 
     def acknowledge(self, message_ids: Iterable[str]) -> None:
-        with self._changed:
-            for name in message_ids:
-                if (ack_id := self._ack_ids.pop(name, None)) is not None:
-                    self._to_acknowledge.append(ack_id)
-                    self._finished[name] = None
-                    self._untaken += 1
-            self._changed.notify_all()
+        """Stops renewing these messages' leases, and queues their acknowledgements for the thread to send."""
+        with self._condition:
+            for message_id in message_ids:
+                if (ack_id := self._ack_ids.pop(message_id, None)) is not None:
+                    self._unsent_acks.append(ack_id)
+                    self._acked_ids[message_id] = None
+                    self._unconfirmed_count += 1
+            self._condition.notify_all()
 
     def close(self) -> None:
-        """Sends the last acknowledgements, and hands back every other message."""
-        from google.api_core.exceptions import GoogleAPIError
-
-        with self._changed:
+        """Sends the last acknowledgements, and ends every other lease so that its message is redelivered at once."""
+        with self._condition:
             self._closed = True
-            self._changed.notify_all()
-        self._keeper.join()
-        with contextlib.suppress(GoogleAPIError):  # leases run out by themselves
-            while self._to_acknowledge:
-                self._send_acknowledgements()
-            with self._changed:
-                held = list(self._ack_ids.values())
-            for start in range(0, len(held), MAX_PULL):
-                self._lease(held[start : start + MAX_PULL], 0)
+            self._condition.notify_all()
+        self._thread.join()
+        with contextlib.suppress(api_errors().GoogleAPIError):  # leases expire by themselves
+            while self._unsent_acks:
+                self._send_acks()
+            with self._condition:
+                ack_ids = list(self._ack_ids.values())
+            for start in range(0, len(ack_ids), MAX_PULL):
+                self._set_deadline(ack_ids[start : start + MAX_PULL], 0)
 
-    def _keep(self) -> None:
-        from google.api_core.exceptions import GoogleAPIError
-
+    def _call_until_closed(self) -> None:
+        """Sends one batch of acknowledgements and one of renewals in each round, so that neither starves the other."""
         while not self._closed:
             try:
-                # Both in each round, so that neither starves the other.
-                sent = max(self._send_acknowledgements(), self._renew())
-                if not sent:
-                    self._rest()
-                elif sent < MAX_PULL:
-                    time.sleep(GATHER_SECONDS)
-            except GoogleAPIError:
-                time.sleep(PROBE_SECONDS)
+                largest_batch = max(self._send_acks(), self._renew_leases())
+                if not largest_batch:
+                    self._send_heartbeat_and_wait()
+                elif largest_batch < MAX_PULL:
+                    time.sleep(BATCHING_SECONDS)
+            except api_errors().GoogleAPIError:
+                time.sleep(HEARTBEAT_SECONDS)
 
-    def _send_acknowledgements(self) -> int:
-        with self._changed:
-            some = list(islice(self._to_acknowledge, MAX_PULL))
-        if some:
-            self._call(self._client.acknowledge, ack_ids=some)
-        with self._changed:
-            for _ in some:
-                self._to_acknowledge.popleft()
-            if self.all_acknowledged:  # until then, any of them may come again
-                self._forget()
-        return len(some)
+    def _send_acks(self) -> int:
+        """Sends one batch of acknowledgements, and returns its size. They stay queued if the call fails."""
+        with self._condition:
+            ack_ids = list(islice(self._unsent_acks, MAX_PULL))
+        if ack_ids:
+            self._call(self._client.acknowledge, ack_ids=ack_ids)
+        with self._condition:
+            for _ in ack_ids:
+                self._unsent_acks.popleft()
+            if self.acks_confirmed:  # until then, any of the messages may be redelivered
+                self._forget_old_acked_ids()
+        return len(ack_ids)
 
-    def _forget(self) -> None:
+    def _forget_old_acked_ids(self) -> None:
         now = time.monotonic()
-        if self._untaken:
-            self._taken.append((now, self._untaken))
-            self._untaken = 0
-        while self._taken and len(self._finished) - self._taken[0][1] >= REMEMBERED_IDS:
-            if now - self._taken[0][0] < REMEMBER_SECONDS and len(self._finished) <= MOST_IDS:
+        if self._unconfirmed_count:
+            self._confirmations.append((now, self._unconfirmed_count))
+            self._unconfirmed_count = 0
+        while self._confirmations and len(self._acked_ids) - self._confirmations[0][1] >= MIN_ACKED_IDS:
+            if now - self._confirmations[0][0] < ACKED_ID_SECONDS and len(self._acked_ids) <= MAX_ACKED_IDS:
                 return
-            for _ in range(self._taken.popleft()[1]):
-                self._finished.popitem(last=False)
+            for _ in range(self._confirmations.popleft()[1]):
+                self._acked_ids.popitem(last=False)
 
-    def _renew(self) -> int:
+    def _renew_leases(self) -> int:
+        """Renews one batch of the leases that are due, and returns its size."""
         if self.is_abandoned:
             return 0
-        now = time.monotonic()
-        with self._changed:
-            while self._renewals and self._renewals[0][0] <= now and len(self._unleased) < MAX_PULL:
-                self._unleased.extend(self._renewals.popleft()[1])
-            due = [self._unleased.popleft() for _ in range(min(len(self._unleased), MAX_PULL))]
-            held = {name: self._ack_ids[name] for name in due if name in self._ack_ids}
-        if held:
-            self._renewals.append((now + RENEW_SECONDS, list(held)))
-            self._lease(list(held.values()), LEASE_SECONDS)
-        return len(due)
+        now, schedule, due = time.monotonic(), self._renewal_schedule, self._due_for_renewal
+        with self._condition:
+            while schedule and schedule[0][0] <= now and len(due) < MAX_PULL:
+                due.extend(schedule.popleft()[1])
+            batch = [due.popleft() for _ in range(min(len(due), MAX_PULL))]
+            ack_ids = {message_id: self._ack_ids[message_id] for message_id in batch if message_id in self._ack_ids}
+        if ack_ids:
+            schedule.append((now + RENEW_SECONDS, list(ack_ids)))
+            self._set_deadline(list(ack_ids.values()), LEASE_SECONDS)
+        return len(batch)
 
-    def _rest(self) -> None:
+    def _send_heartbeat_and_wait(self) -> None:
+        """Checks that Pub/Sub still answers, by renewing one lease. That has no effect on an acknowledged message."""
         now = time.monotonic()
-        if self._probe is None:
-            self.answered = now  # nothing has come, so there is no watermark to run ahead
-        elif now - self.answered > PROBE_SECONDS and not self.is_abandoned:
-            self._lease([self._probe], LEASE_SECONDS)  # of no effect on an acknowledged message
-        with self._changed:
-            if not (self._closed or self._to_acknowledge):
-                self._changed.wait(PROBE_SECONDS)
+        if self._heartbeat_ack_id is None:
+            self.last_response_time = now  # no message has come, so there is no watermark that could run ahead
+        elif now - self.last_response_time > HEARTBEAT_SECONDS and not self.is_abandoned:
+            self._set_deadline([self._heartbeat_ack_id], LEASE_SECONDS)
+        with self._condition:
+            if not (self._closed or self._unsent_acks):
+                self._condition.wait(HEARTBEAT_SECONDS)
 
-    def _lease(self, ack_ids: list[str], seconds: int) -> None:
+    def _set_deadline(self, ack_ids: list[str], seconds: int) -> None:
         self._call(self._client.modify_ack_deadline, ack_ids=ack_ids, ack_deadline_seconds=seconds)
 
     def _call(self, method: Any, **fields: Any) -> None:
-        from google.api_core import exceptions
+        """Makes one call, and ignores the errors that no retry would mend.
 
-        # No repeat would help with these. An expired message comes again, and a lost subscription fails the pull.
-        with contextlib.suppress(exceptions.BadRequest, exceptions.NotFound, exceptions.Forbidden):
+        A message whose ack id has expired is redelivered, and a subscription that is gone fails the next pull.
+        """
+        errors = api_errors()
+        with contextlib.suppress(errors.BadRequest, errors.NotFound, errors.Forbidden):
             method(request={"subscription": self._subscription, **fields}, retry=None, timeout=CALL_SECONDS)
-        self.answered = time.monotonic()
+        self.last_response_time = time.monotonic()

@@ -1,4 +1,4 @@
-"""The last stage of a stream: keeps each key and window's sketch, and gives its results.
+"""The last step of `StreamStats`: keeps each key and window's sketch in Beam's state, and emits its results.
 
 This is a stateful DoFn and not an accumulating combine, because the DirectRunner keeps every input of such a combine
 for ever, and no runner's trigger can tell a pane with nothing new. All timers are in event time, so the panes are the
@@ -22,43 +22,47 @@ from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import WindowResult
-from gk_beam.streaming.schedule import SECOND, Schedule
+from gk_beam.streaming.schedule import SECOND, WindowSchedule
 from gk_beam.streaming.state import PartialSketch, WindowProgress
 from gk_beam.streaming.windows.dimension_inference import DimensionInference
-from gk_beam.streaming.windows.partial_sketches import FLUSH, merge
+from gk_beam.streaming.windows.partial_sketches import FLUSH_REQUEST, merge_partial_sketches
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.combine.report_options import ReportOptions
 
-GRACE = 60 * SECOND  # state outlives the allowed lateness by this much, for data accepted but still being shuffled
-# Merging rewrites the window's sketch, so it waits for as many new bytes as that has, or this many tallies.
-MERGE_BYTES, MERGE_TALLIES = 1 << 20, 1000
-_START = "\n"  # between a key and its window's start; JSON has no bare line break
+EXPIRY_MARGIN = 60 * SECOND  # state outlives the allowed lateness by this, for data accepted but still being shuffled
+MERGE_BYTES = 1 << 20  # a merge rewrites the window's sketch, so it waits for as many new bytes, and at least these
+MERGE_COUNT = 1000  # or for this many new partial sketches
+_KEY_SEPARATOR = "\n"  # between a key and its window's start; JSON has no bare line break
 
-
-_TALLIES = BagStateSpec("tallies", PickleCoder())
-_ORIGINALS = BagStateSpec("originals", PickleCoder())
-_PROGRESS = ReadModifyWriteStateSpec("progress", PickleCoder())
-_END = TimerSpec("end", TimeDomain.WATERMARK)
-_UPDATE = TimerSpec("update", TimeDomain.WATERMARK)
-_EXPIRY = TimerSpec("expiry", TimeDomain.WATERMARK)
+# An updated job finds its state and timers by these names, so they stay as released.
+_PARTIALS = beam.DoFn.StateParam(BagStateSpec("tallies", PickleCoder()))
+_ORIGINALS = beam.DoFn.StateParam(BagStateSpec("originals", PickleCoder()))
+_PROGRESS = beam.DoFn.StateParam(ReadModifyWriteStateSpec("progress", PickleCoder()))
+_END = beam.DoFn.TimerParam(TimerSpec("end", TimeDomain.WATERMARK))
+_UPDATE = beam.DoFn.TimerParam(TimerSpec("update", TimeDomain.WATERMARK))
+_EXPIRY = beam.DoFn.TimerParam(TimerSpec("expiry", TimeDomain.WATERMARK))
 _KEY, _WINDOW = beam.DoFn.KeyParam, beam.DoFn.WindowParam
-_TALLIES_PARAM, _ORIGINALS_PARAM, _PROGRESS_PARAM = map(beam.DoFn.StateParam, (_TALLIES, _ORIGINALS, _PROGRESS))
-_END_PARAM, _UPDATE_PARAM, _EXPIRY_PARAM = map(beam.DoFn.TimerParam, (_END, _UPDATE, _EXPIRY))
 
 
-def window_into_key(element: tuple[str, PartialSketch], window: Any = _WINDOW) -> tuple[str, PartialSketch]:
-    """Lets `PanesFn` work in the global window."""
-    return f"{element[0]}{_START}{window.start.micros}", element[1]
+def move_window_into_key(element: tuple[str, PartialSketch], window: Any = _WINDOW) -> tuple[str, PartialSketch]:
+    """Appends the window's start to the key, so that `PanesFn` can work in the global window."""
+    return f"{element[0]}{_KEY_SEPARATOR}{window.start.micros}", element[1]
 
 
 class PanesFn(beam.DoFn):
-    """(key as JSON, Tally) in, WindowResults out."""
+    """Turns (key as JSON, `PartialSketch`) into `WindowResult`s, each of which covers all of its window so far.
 
-    def __init__(self, schedule: Schedule, keyed: bool, run: str, extras: ReportOptions) -> None:
-        self._extras = extras
+    The end timer emits the on-time result, the update timer the early and late ones, and the expiry timer clears the
+    state. A flush request emits a partial result at once.
+
+    This class must keep its name: Beam puts it in the step's label, by which an updated job finds its state.
+    """
+
+    def __init__(self, schedule: WindowSchedule, keyed: bool, run: str, report_options: ReportOptions) -> None:
         self._schedule = schedule
         self._keyed = keyed
         self._run = run
+        self._report_options = report_options
 
     def setup(self) -> None:
         limit_worker_threads()
@@ -67,143 +71,155 @@ class PanesFn(beam.DoFn):
         self,
         element: tuple[str, PartialSketch],
         window: Any = _WINDOW,
-        tallies: Any = _TALLIES_PARAM,
-        originals: Any = _ORIGINALS_PARAM,
-        state: Any = _PROGRESS_PARAM,
-        end_timer: Any = _END_PARAM,
-        update_timer: Any = _UPDATE_PARAM,
-        expiry_timer: Any = _EXPIRY_PARAM,
+        partials: Any = _PARTIALS,
+        originals: Any = _ORIGINALS,
+        progress_state: Any = _PROGRESS,
+        end_timer: Any = _END,
+        update_timer: Any = _UPDATE,
+        expiry_timer: Any = _EXPIRY,
     ) -> Iterator[Any]:
-        key, tally = element
-        if tally == FLUSH:
-            yield from self._pane(key, window, tallies, originals, state, "partial")
+        key, partial = element
+        if partial == FLUSH_REQUEST:
+            yield from self._emit_pane(key, window, partials, originals, progress_state, "partial")
             return
-        _, end = self._bounds(key, window)
-        progress = state.read()
+        _, end = self._window_bounds(key, window)
+        progress = progress_state.read()
         if progress is None:
             progress = WindowProgress(self._run)
-            expiry_timer.set(Timestamp(micros=end + self._schedule.lateness + GRACE))
-        if tally.originals or progress.run is None:
+            expiry_timer.set(Timestamp(micros=end + self._schedule.lateness + EXPIRY_MARGIN))
+        if partial.originals or progress.run is None:
             inference = DimensionInference(progress, originals, self._label(key, window))
-            yield from self._take_over(inference, tallies)
-            yield from inference.add(tally) if tally.originals else ()
-        tallies.add(replace(tally, originals=()))
-        progress.news = progress.unsettled = True
-        progress.new_bytes += len(tally.sketch)
-        progress.new_tallies += 1
-        if progress.new_tallies > MERGE_TALLIES or progress.new_bytes > max(progress.merged_bytes, MERGE_BYTES):
-            _consolidate(tallies, progress)
+            yield from self._upgrade_first_release_state(inference, partials)
+            yield from inference.add(partial)
+        partials.add(replace(partial, originals=()))
+        progress.changed_since_timer = progress.has_unflushed_data = True
+        progress.unmerged_bytes += len(partial.sketch)
+        progress.unmerged_count += 1
+        if progress.unmerged_count > MERGE_COUNT or progress.unmerged_bytes > max(progress.merged_bytes, MERGE_BYTES):
+            _merge_state(partials, progress)
+        self._set_timers(partial, end, progress, end_timer, update_timer)
+        progress_state.write(progress)
 
-        # The DirectRunner acknowledges messages by `Schedule.due`, so no result may come after that.
+    def _set_timers(
+        self, partial: PartialSketch, end: int, progress: WindowProgress, end_timer: Any, update_timer: Any
+    ) -> None:
+        """Schedules the results that will include a new partial sketch.
+
+        The DirectRunner acknowledges its messages at `WindowSchedule.result_due`, so a result must come by then.
+        """
         due = None
-        if tally.arrival >= end or progress.ended:
-            due = self._schedule.due(end, tally.seen)
+        if partial.arrival_time >= end or progress.ended:
+            due = self._schedule.result_due(end, partial.watermark_at_read)
         else:
-            if not progress.owes_on_time:
-                progress.owes_on_time = True
+            if not progress.on_time_is_pending:
+                progress.on_time_is_pending = True
                 end_timer.set(Timestamp(micros=end))
-            if self._schedule.early and tally.arrival + self._schedule.early < end:
-                due = tally.arrival + self._schedule.early
+            if self._schedule.early and partial.arrival_time + self._schedule.early < end:
+                due = partial.arrival_time + self._schedule.early
         if due is not None and (progress.update_due is None or due < progress.update_due):
             progress.update_due = due
             update_timer.set(Timestamp(micros=due))
-        state.write(progress)
 
-    @on_timer(_END)
+    @on_timer(_END.timer_spec)
     def on_end(
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        tallies: Any = _TALLIES_PARAM,
-        originals: Any = _ORIGINALS_PARAM,
-        state: Any = _PROGRESS_PARAM,
+        partials: Any = _PARTIALS,
+        originals: Any = _ORIGINALS,
+        progress_state: Any = _PROGRESS,
     ) -> Iterator[Any]:
-        yield from self._pane(key, window, tallies, originals, state)
+        yield from self._emit_pane(key, window, partials, originals, progress_state)
 
-    @on_timer(_UPDATE)
+    @on_timer(_UPDATE.timer_spec)
     def on_update(
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        tallies: Any = _TALLIES_PARAM,
-        originals: Any = _ORIGINALS_PARAM,
-        state: Any = _PROGRESS_PARAM,
+        partials: Any = _PARTIALS,
+        originals: Any = _ORIGINALS,
+        progress_state: Any = _PROGRESS,
     ) -> Iterator[Any]:
-        if progress := state.read():
-            early = not progress.ended and progress.update_due < self._bounds(key, window)[1]
+        if progress := progress_state.read():
+            is_early = not progress.ended and progress.update_due < self._window_bounds(key, window)[1]
             progress.update_due = None
-            state.write(progress)
-            yield from self._pane(key, window, tallies, originals, state, "early" if early else None)
+            progress_state.write(progress)
+            yield from self._emit_pane(key, window, partials, originals, progress_state, "early" if is_early else None)
 
-    @on_timer(_EXPIRY)
+    @on_timer(_EXPIRY.timer_spec)
     def on_expiry(
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        tallies: Any = _TALLIES_PARAM,
-        originals: Any = _ORIGINALS_PARAM,
-        state: Any = _PROGRESS_PARAM,
+        partials: Any = _PARTIALS,
+        originals: Any = _ORIGINALS,
+        progress_state: Any = _PROGRESS,
     ) -> Iterator[Any]:
-        yield from self._pane(key, window, tallies, originals, state)
-        tallies.clear()
-        state.clear()
+        yield from self._emit_pane(key, window, partials, originals, progress_state)
+        partials.clear()
+        progress_state.clear()
 
-    def _bounds(self, key: str, window: Any) -> tuple[int, int]:
-        start = int(key.partition(_START)[2]) if _START in key else window.start.micros
+    def _window_bounds(self, key: str, window: Any) -> tuple[int, int]:
+        start = int(key.partition(_KEY_SEPARATOR)[2]) if _KEY_SEPARATOR in key else window.start.micros
         return start, start + self._schedule.size
 
     def _label(self, key: str, window: Any) -> Label:
-        return Label(self._keyed, json.loads(key.partition(_START)[0]), self._bounds(key, window))
+        return Label(self._keyed, json.loads(key.partition(_KEY_SEPARATOR)[0]), self._window_bounds(key, window))
 
-    def _take_over(self, inference: DimensionInference, tallies: Any) -> Iterator[Any]:
-        """A window that the first release opened has no run, and its messages' dimensions are still to be counted."""
+    def _upgrade_first_release_state(self, inference: DimensionInference, partials: Any) -> Iterator[Any]:
+        """Gives a window that the first release opened this run's name, and counts its messages' dimensions."""
         if inference.progress.run is None:
             inference.progress.run = self._run
-            for tally in tallies.read():
-                yield from inference.add(tally) if tally.originals else ()
+            for partial in partials.read():
+                yield from inference.add(partial)
 
-    def _pane(
-        self, key: str, window: Any, tallies: Any, originals: Any, state: Any, interim: str | None = None
+    def _emit_pane(
+        self, key: str, window: Any, partials: Any, originals: Any, progress_state: Any, open_timing: str | None = None
     ) -> Iterator[Any]:
-        """A result, if there is anything to tell. `interim` is its timing while the window has not ended."""
-        progress = state.read()
+        """Yields a result if it is the on-time one or has new data, after any dead letters for a wrong dimension.
+
+        `open_timing` is "early" or "partial" for a result that comes while the window is open, and otherwise None.
+        Rows of another dimension than the window's count as rejected.
+        """
+        progress = progress_state.read()
         if progress is None:
             return
-        timing = interim or ("on_time" if progress.owes_on_time else "late")
-        if timing != "on_time" and not (progress.unsettled if timing == "partial" else progress.news):
+        timing = open_timing or ("on_time" if progress.on_time_is_pending else "late")
+        has_new_data = progress.has_unflushed_data if timing == "partial" else progress.changed_since_timer
+        if timing != "on_time" and not has_new_data:
             return
         label = self._label(key, window)
         inference = DimensionInference(progress, originals, label)
-        yield from self._take_over(inference, tallies)
-        merged = _consolidate(tallies, progress)
+        yield from self._upgrade_first_release_state(inference, partials)
+        merged = _merge_state(partials, progress)
         if timing != "early":
-            yield from inference.fix()
-            progress.unsettled = False
-        leader = inference.dimension()
-        chosen = max(merged, key=lambda tally: (tally.dimension == leader, tally.dimension))
-        sketch, stored = DensitySketch.from_bytes(chosen.sketch), chosen.sketch
-        if rejected := sum(tally.rejected + tally.rows for tally in merged) - chosen.rows:
+            yield from inference.fix_dimension()
+            progress.has_unflushed_data = False
+        chosen = max(merged, key=lambda partial: (partial.dimension == inference.dimension, partial.dimension))
+        sketch, sketch_bytes = DensitySketch.from_bytes(chosen.sketch), chosen.sketch
+        if rejected := sum(partial.rejected_count + partial.row_count for partial in merged) - chosen.row_count:
             sketch.update(Points(np.empty((0, chosen.dimension)), rejected=rejected))
-            stored = sketch.to_bytes()
-        yield WindowResult(label, self._extras.report(sketch, label.key), stored, timing, progress.panes, progress.run)
-        progress.panes += 1
+            sketch_bytes = sketch.to_bytes()
+        report = self._report_options.report(sketch, label.key)
+        yield WindowResult(label, report, sketch_bytes, timing, progress.next_pane, progress.run)
+        progress.next_pane += 1
         if timing != "partial":
-            progress.news = False
-        if not interim:
-            progress.ended, progress.owes_on_time = True, False
-        state.write(progress)
+            progress.changed_since_timer = False
+        if not open_timing:
+            progress.ended, progress.on_time_is_pending = True, False
+        progress_state.write(progress)
 
 
-def _consolidate(tallies: Any, progress: WindowProgress) -> list[PartialSketch]:
-    """Leaves one tally a dimension in the state, and returns them."""
+def _merge_state(partials: Any, progress: WindowProgress) -> list[PartialSketch]:
+    """Merges the partial sketches in a window's state down to one for each dimension, and returns those."""
     by_dimension = defaultdict(list)
-    for tally in tallies.read():
-        by_dimension[tally.dimension].append(tally)
-    merged = [merge(parts) for parts in by_dimension.values()]
-    if progress.new_tallies:
-        tallies.clear()
-        for tally in merged:
-            tallies.add(tally)
-    progress.merged_bytes = sum(len(tally.sketch) for tally in merged)
-    progress.new_bytes = progress.new_tallies = 0
+    for partial in partials.read():
+        by_dimension[partial.dimension].append(partial)
+    merged = [merge_partial_sketches(group) for group in by_dimension.values()]
+    if progress.unmerged_count:
+        partials.clear()
+        for partial in merged:
+            partials.add(partial)
+    progress.merged_bytes = sum(len(partial.sketch) for partial in merged)
+    progress.unmerged_bytes = progress.unmerged_count = 0
     return merged

@@ -7,7 +7,7 @@ import pytest
 from gk_beam.cli.main import main
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.streaming.decoding.messages import Layout, decode
+from gk_beam.streaming.decoding.messages import MessageOptions, decode_message
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.groups import grouped
 from tests.cli.running import run, run_json
@@ -35,11 +35,11 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
     (file := tmp_path / "points.csv").write_text("k,w,y,x\na,1,2,3\nb,4,5,6\na,1,oops,0\na,7,8,9\n")
     flags = ["--columns", columns, "--weight", weight, "--key", key, "--batch-size", "2"]
     assert main(["publish", str(file), "--topic", TOPIC, *flags]) == 0
-    layout = Layout(tuple(columns.split(",")), weight=weight, key=key)
+    options = MessageOptions(tuple(columns.split(",")), weight=weight, key=key)
     rows = [
         (name, points.coords.tolist(), points.weights.tolist())
         for data in sent
-        for (name, _), points in grouped(decode(data, {}, layout, Settings(1.0)), None)
+        for (name, _), points in grouped(decode_message(data, {}, options, Settings(1.0)), None)
     ]
     assert rows == [("a", [[3, 2]], [1]), ("b", [[6, 5]], [4]), ("a", [[9, 8]], [7])]
     assert "left out 1 unusable" in capsys.readouterr().err
@@ -61,15 +61,17 @@ def feature(lat, lon):
         (feature, None),
     ],
 )
-def test_a_stream_of_a_files_places_gives_what_stats_gives(row, geo, sent, tmp_path):
-    places = (np.random.default_rng(0).normal(size=(50, 2)) / 100 + [60, -10]).round(6)
-    (file := tmp_path / "places.jsonl").write_text("\n".join(json.dumps(row(*place)) for place in places.tolist()))
+def test_a_stream_of_a_files_degrees_gives_what_stats_gives(row, geo, sent, tmp_path):
+    degrees = (np.random.default_rng(0).normal(size=(50, 2)) / 100 + [60, -10]).round(6)
+    (file := tmp_path / "places.jsonl").write_text("\n".join(json.dumps(row(*place)) for place in degrees.tolist()))
     flags = ["--geo", geo] if geo else []
     (from_file,), _ = run_json("stats", file, "--sigma", "500m", *flags)
     advice = run("publish", file, "--topic", TOPIC, *flags).err.partition("read them with --geo ")[2].strip()
     settings = Settings(500.0, geo=True)
-    (coords,) = (decode(data, {}, Layout(tuple((geo or advice).split(","))), settings).coords for data in sent)
-    np.testing.assert_allclose(coords, places, rtol=1e-14)
+    (coords,) = (
+        decode_message(data, {}, MessageOptions(tuple((geo or advice).split(","))), settings).coords for data in sent
+    )
+    np.testing.assert_allclose(coords, degrees, rtol=1e-14)
     streamed = DensitySketch(**settings.options())
     streamed.update(coords)
     assert streamed.report().to_dict()["m1"] == pytest.approx(from_file["m1"])
@@ -81,7 +83,9 @@ def test_wide_vectors_are_split_to_fit_a_message(sent, tmp_path):
     assert main(["publish", str(tmp_path / "vectors.npy"), "--topic", TOPIC]) == 0
     assert len(sent) == 2
     np.testing.assert_array_equal(
-        np.vstack([decode(data, {}, Layout(), Settings(1.0)).coords for data in sent]), vectors, strict=True
+        np.vstack([decode_message(data, {}, MessageOptions(), Settings(1.0)).coords for data in sent]),
+        vectors,
+        strict=True,
     )
 
 

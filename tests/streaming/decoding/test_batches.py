@@ -6,23 +6,23 @@ import pytest
 from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import batches, messages
 from gk_beam.streaming.decoding.message_formats import MessageError
-from gk_beam.streaming.decoding.messages import Layout
+from gk_beam.streaming.decoding.messages import MessageOptions
 from gk_beam.streaming.state import ReceivedMessage
 
 ODD = [None, True, "7", " 8 ", "1,5", "1,234", "1e3", "0x10", "inf", "a", "", "[1, 2]", "\ud800", "k" * 1025, [], [1]]
 ODD += [{}, {"x": 1}, 2**53 + 1, 10**400, 1e308, float("nan"), -1, 0, "POINT (1 2)", [[1, 2]], [1, "2"], [None, 2]]
 PLACES = ["POINT (1 2)"] * 3 + ["POINT Z (1 2 3)", "SRID=3857;POINT (1 2)", "MULTIPOINT (1 2, 3 4)", "POINT EMPTY", "7"]
 PLACES += ["1.5, 2.5", "(12,40)", "[1, 2, 3]", "40,5", "40N 5E", "1.5; 2", "LINESTRING (0 0, 1 1)"]
-LAYOUTS = {
-    "unnamed": Layout(),
-    "named": Layout(("x", "y"), dimension=2),
-    "keyed and weighted": Layout(("x", "y"), key="k", weight="w"),
-    "vector": Layout(("v",), key="k"),
-    "nested": Layout(("at.x", "y")),
-    "by number": Layout(("2",), key="1"),
-    "geometry": Layout(("geometry.latitude", "geometry.longitude"), key="k"),
-    "text": Layout(("place",), key="k"),
-    "text in degrees": Layout(("place",), key="k"),
+OPTIONS = {
+    "unnamed": MessageOptions(),
+    "named": MessageOptions(("x", "y"), dimension=2),
+    "keyed and weighted": MessageOptions(("x", "y"), key="k", weight="w"),
+    "vector": MessageOptions(("v",), key="k"),
+    "nested": MessageOptions(("at.x", "y")),
+    "by number": MessageOptions(("2",), key="1"),
+    "geometry": MessageOptions(("geometry.latitude", "geometry.longitude"), key="k"),
+    "text": MessageOptions(("place",), key="k"),
+    "text in degrees": MessageOptions(("place",), key="k"),
 }
 
 
@@ -58,19 +58,21 @@ def meaning(rows, chosen=slice(None)):
     return points, rows.rejects.positions.tolist(), rows.rejects.reasons
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("name", OPTIONS)
 def test_a_message_means_the_same_alone_and_in_a_batch(name):
-    rng, layout, settings = random.Random(name), LAYOUTS[name], Settings(1.0, geo="degrees" in name)
+    rng, options, settings = random.Random(name), OPTIONS[name], Settings(1.0, geo="degrees" in name)
     sent = [random_message(rng, str(i)) for i in range(500)]
     found, shared = {}, 0
-    for members, rows, owners in batches.decode(sent, layout, settings):
-        shared += len(members) if len(members) > 1 else 0
-        for i, message in enumerate(members):
+    for group, rows, message_indices in batches.decode_messages(sent, options, settings):
+        shared += len(group) if len(group) > 1 else 0
+        for i, message in enumerate(group):
             assert message.message_id not in found
-            found[message.message_id] = meaning(rows) if owners is None else meaning(rows, owners == i)
+            found[message.message_id] = (
+                meaning(rows) if message_indices is None else meaning(rows, message_indices == i)
+            )
     for message in sent:
         try:
-            alone = messages.decode(message.data, message.attributes, layout, settings)
+            alone = messages.decode_message(message.data, message.attributes, options, settings)
         except MessageError as error:
             alone = error
         assert found[message.message_id] == meaning(alone), message
@@ -79,5 +81,5 @@ def test_a_message_means_the_same_alone_and_in_a_batch(name):
 
 def test_single_points_share_one_table_and_a_bad_one_does_not_part_them():
     sent = [ReceivedMessage(b'{"x": %s, "y": 2}' % x, {}, None, 0, 0) for x in (b"1", b"NaN", b"2.5", b"3")]
-    bad, good = batches.decode(sent, LAYOUTS["named"], Settings(1.0))
+    bad, good = batches.decode_messages(sent, OPTIONS["named"], Settings(1.0))
     assert (bad.messages, good.rows.coords.tolist()) == ([sent[1]], [[1, 2], [2.5, 2], [3, 2]])

@@ -1,22 +1,22 @@
 import pytest
 
-from gk_beam.streaming.pubsub.watermark import Watermark
+from gk_beam.streaming.pubsub.watermark import PublishTimeWatermark
 
-PATIENCE = 17
+BACKLOG_PAUSE = 17
 
 
 def test_the_watermark_waits_for_a_first_message():
-    watermark = Watermark(PATIENCE)
+    watermark = PublishTimeWatermark(BACKLOG_PAUSE)
     for now in range(100):
         watermark.observe([], now)
-    assert watermark.value is None
+    assert watermark.seconds is None
 
 
 def test_the_watermark_follows_live_messages_two_seconds_of_pulls_behind():
-    watermark, seen = Watermark(PATIENCE), []
+    watermark, seen = PublishTimeWatermark(BACKLOG_PAUSE), []
     for now, published in enumerate([[100, 101], [102], [110], [103], [104], [105], [99]]):
         watermark.observe(published, now)
-        seen.append(watermark.value)
+        seen.append(watermark.seconds)
     assert seen == [100, 100, 100, 102, 103, 103, 103]
 
 
@@ -29,28 +29,28 @@ BACKLOGS = {
 
 
 @pytest.mark.parametrize("pulls", BACKLOGS.values(), ids=BACKLOGS)
-def test_the_watermark_stands_still_until_a_backlog_is_over(pulls):
-    watermark = Watermark(PATIENCE)
-    watermark.hold(PATIENCE)
+def test_the_watermark_is_paused_until_a_backlog_is_over(pulls):
+    watermark = PublishTimeWatermark(BACKLOG_PAUSE)
+    watermark.pause_until(BACKLOG_PAUSE)
     for now, published in enumerate(pulls):
         watermark.observe(published, now)
-    assert watermark.value is None
-    for now in range(len(pulls), len(pulls) + PATIENCE + 1):
+    assert watermark.seconds is None
+    for now in range(len(pulls), len(pulls) + BACKLOG_PAUSE + 1):
         watermark.observe([], now)
-    assert watermark.value >= max(max(published) for published in pulls if published)
+    assert watermark.seconds >= max(max(published) for published in pulls if published)
 
 
 def test_an_idle_watermark_runs_at_the_pace_of_the_clock():
-    watermark = Watermark(PATIENCE)
+    watermark = PublishTimeWatermark(BACKLOG_PAUSE)
     watermark.observe([100], 5000)
     for now in range(5001, 5031):
         watermark.observe([], now)
-    assert watermark.value == 128
+    assert watermark.seconds == 128
 
 
 def test_a_resumed_watermark_needs_no_message():
-    watermark = Watermark(PATIENCE)
+    watermark = PublishTimeWatermark(BACKLOG_PAUSE)
     watermark.resume(100, 0)
     for now in range(11):
         watermark.observe([], now)
-    assert watermark.value == 108
+    assert watermark.seconds == 108

@@ -1,4 +1,4 @@
-"""Whole streams on the DirectRunner, from a stand-in subscription: what is acknowledged when, and what is counted."""
+"""Whole streams on the DirectRunner, from a fake subscription: what is acknowledged when, and what is counted."""
 
 import base64
 import json
@@ -14,43 +14,44 @@ from google.api_core import exceptions
 
 import gk_beam as gk
 from benchmarks.stream_harness import counts
-from gk_beam.streaming.local import ledger
-from gk_beam.streaming.local.reader import Reader
-from gk_beam.streaming.outputs import totals
-from gk_beam.streaming.pubsub.leases import Leases
+from gk_beam.streaming.direct import ack_tracker
+from gk_beam.streaming.direct.reader import DirectRunnerReader
+from gk_beam.streaming.outputs import counter_totals
+from gk_beam.streaming.pubsub.leases import LeaseManager
 from tests.cli.running import run, run_json
-from tests.streaming.stand_in import SUBSCRIPTION, Subscription
+from tests.streaming.fake_subscription import SUBSCRIPTION, FakeSubscription
 from tests.streams import assert_record, latest, read_lines, seconds
 
 NOW = 100_020
-TURNS = 5000  # only a stream that is stuck takes this many
+MAX_BUNDLES = 5000  # only a stream that is stuck takes this many
 
 
 @pytest.fixture
 def subscription(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    found = Subscription(monkeypatch, NOW)
-    yield found
-    found.close()
+    subscription = FakeSubscription(monkeypatch, NOW)
+    yield subscription
+    subscription.close()
 
 
 @pytest.fixture
 def steer(monkeypatch, subscription):
-    """Before each turn of the next run, drains it if `until()` and crashes it if `crash()`."""
-    read = Reader.read
+    """Before each bundle of the next run, drains it if `until()` and crashes it if `crash()`."""
+    read = DirectRunnerReader.read_bundle
 
     def steer(until=lambda: not subscription.unacknowledged, crash=lambda: False):
-        turns = iter(range(TURNS))
+        bundles = iter(range(MAX_BUNDLES))
 
-        def steered(reader, windows):
-            next(turns)
+        def steered(reader, *args):
+            next(bundles)
             if crash():
                 subscription.disconnect()
                 raise RuntimeError("killed")
-            reader.draining |= bool(until())
-            return read(reader, windows)
+            if until():
+                reader.draining = True
+            return read(reader, *args)
 
-        monkeypatch.setattr(Reader, "read", steered)
+        monkeypatch.setattr(DirectRunnerReader, "read_bundle", steered)
 
     return steer
 
@@ -75,8 +76,7 @@ def windows_of(times, size, slide):
 
 
 def having_read(messages):
-    target = totals["messages"] + messages
-    return lambda: totals["messages"] >= target
+    return lambda: counter_totals["messages"] >= messages
 
 
 @pytest.mark.parametrize("flags", [[], ["--early", "1s", "--fanout", 3]], ids=["plain", "early"])
@@ -111,14 +111,14 @@ def test_crashes_lose_nothing_and_repeat_nothing(subscription, stream, slide):
     expected = windows_of(times, 30, slide)
     assert counts(results()) == expected
     assert {seconds(r["window_start"]): r["n"] for r in results()} == expected
-    assert not list(Path(os.environ["XDG_STATE_HOME"]).rglob("*.json")), "a clean end leaves no notes"
+    assert not list(Path(os.environ["XDG_STATE_HOME"]).rglob("*.json")), "a clean end leaves no journal"
     if slide == 30:
         assert {
             seconds(r["window_start"]): r["n"] for r in run_json("merge", "saved", "--window", "30s")[0]
         } == expected
 
 
-def test_without_its_notes_a_restart_still_loses_nothing(subscription, stream, monkeypatch):
+def test_without_its_journal_a_restart_still_loses_nothing(subscription, stream, monkeypatch):
     Path("file").touch()
     monkeypatch.setenv("XDG_STATE_HOME", "file")
     times = np.arange(NOW, NOW + 100, 2)
@@ -148,10 +148,10 @@ def test_a_days_backlog_gives_the_same_windows_in_any_order(subscription, stream
     assert not subscription.unacknowledged
 
 
-@pytest.mark.parametrize(("deadline", "held"), [(10, 15), (40, 40)])
-def test_a_window_waits_for_what_a_dead_run_holds(subscription, stream, deadline, held):
+@pytest.mark.parametrize(("deadline", "lease_seconds"), [(10, 15), (40, 40)])
+def test_a_window_waits_for_the_leases_of_a_crashed_run(subscription, stream, deadline, lease_seconds):
     subscription.deadline = deadline
-    subscription.add(NOW - 2, [0], held_until=NOW + held)
+    subscription.add(NOW - 2, [0], leased_until=NOW + lease_seconds)
     subscription.add(NOW - 1, [1])
     err = stream("--window", "10s", "--allowed-lateness", 0).err
     assert [(r["timing"], r["n"]) for r in results()] == [("on_time", 2)]
@@ -167,10 +167,10 @@ def test_an_output_that_fails_stops_the_stream_and_acknowledges_nothing(subscrip
     assert len(subscription.unacknowledged) == 1
 
 
-@pytest.mark.parametrize("limit", ["MAX_HELD", "MIN_HELD"])
-def test_a_full_ledger_gives_partial_results_that_add_up_after_a_crash(subscription, stream, monkeypatch, limit):
-    monkeypatch.setattr(ledger, limit, 25)
-    monkeypatch.setattr(Leases, "is_overdue", limit == "MIN_HELD")
+@pytest.mark.parametrize("limit", ["MAX_HELD", "MAX_HELD_WHEN_OVERDUE"])
+def test_a_flush_gives_partial_results_that_add_up_after_a_crash(subscription, stream, monkeypatch, limit):
+    monkeypatch.setattr(ack_tracker, limit, 25)
+    monkeypatch.setattr(LeaseManager, "renewals_overdue", limit != "MAX_HELD")
     for i in range(100):
         subscription.add(NOW + i, [i], live=True, k=f"only {i}" if i < 3 else "rest")
     flags = ["--window", "1d", "--key", "k", "--early", "1s", "--save", "saved"]
@@ -188,12 +188,12 @@ def test_an_outage_redeliveries_and_a_lost_subscription(subscription, stream):
     for data in ([0, 0], [[9, 9], [5, 5]], b"oops" * 100):
         subscription.add(NOW, data)
 
-    def meddle():
-        subscription.lapse()
+    def cause_faults():
+        subscription.expire_leases()
         if subscription.deliveries > 12:
             subscription.faults.append(exceptions.NotFound("gone"))
 
-    err = stream("--window", "1d", until=meddle, status=1).err
+    err = stream("--window", "1d", until=cause_faults, status=1).err
     assert [(r["timing"], r["n"]) for r in results()] == [("drained", 3)]
     assert "read 3 messages: 3 points, 0 bad rows, 1 messages refused (1 malformed)" in err
     assert err.endswith(f"error: there is no subscription {SUBSCRIPTION}\n")
@@ -201,7 +201,7 @@ def test_an_outage_redeliveries_and_a_lost_subscription(subscription, stream):
     assert [base64.b64decode(letter["data"]) for letter in read_lines(short["file"])] == [b"oops" * 100]
 
 
-def test_the_flags_for_places_keys_and_times(subscription, stream):
+def test_the_flags_for_geo_keys_and_times(subscription, stream):
     for place, key in (("POINT (179.5 0)", "a "), ("0N 179.5W", "\ufeffa")):
         subscription.add(NOW, {"at": place}, k=key, t=str(NOW))
     flags = ["--geo", "at", "--sigma", "100km", "--key", "k", "--time-attribute", "t", "--time-format", "seconds"]
@@ -226,7 +226,7 @@ def no_windows(messages):
 
 
 @pytest.mark.parametrize("count", [own_stats, own_windows, no_windows])
-def test_a_users_own_steps_see_a_message_through_before_it_is_acknowledged(subscription, steer, count):
+def test_a_users_own_steps_process_a_message_before_it_is_acknowledged(subscription, steer, count):
     def write(n):
         with open("counts.jsonl", "a") as file:
             file.write(f"{n}\n")
@@ -240,3 +240,25 @@ def test_a_users_own_steps_see_a_message_through_before_it_is_acknowledged(subsc
         count(pipeline | gk.ReadMessages(SUBSCRIPTION)) | beam.Map(write)
     assert written == [True] * 30
     assert sum(read_lines("counts.jsonl")) == 30
+
+
+def test_a_drain_marks_only_the_windows_that_it_cuts_short_in_a_users_pipeline(subscription, steer):
+    for time in (NOW, NOW + 100):
+        subscription.add(time, [0], live=True)
+    reader, before = gk.ReadMessages(SUBSCRIPTION), counter_totals["messages"]
+    steer(until=lambda: counter_totals["messages"] == before + 2 and reader.drain())
+    with beam.Pipeline(options=PipelineOptions(["--streaming"])) as pipeline:
+        window_results, _ = pipeline | reader | beam.Map(lambda message: message) | gk.StreamStats(1.0, window=60)
+        window_results | gk.WriteLines("out.jsonl")
+        assert window_results.element_type is gk.WindowResult
+    assert [(seconds(r["window_start"]), r["timing"]) for r in results()] == [(NOW, "on_time"), (NOW + 60, "drained")]
+
+
+def test_a_journal_that_the_second_release_left_is_honoured(subscription, stream):
+    """The journal says that two of the message's three windows were written. That release gave the file this name."""
+    message_id = subscription.add(NOW, [0])
+    journal = Path(os.environ["XDG_STATE_HOME"], "gk-beam", "written-51176dd25d42904c.json")
+    journal.parent.mkdir(parents=True)
+    journal.write_text(json.dumps([[[message_id], NOW * 10**6, NOW * 10**6, NOW * 10**6]]))
+    stream("--window", "30s", "--slide", "10s")
+    assert counts(results()) == {NOW: 1}

@@ -8,57 +8,66 @@ from types import SimpleNamespace
 from google.api_core import exceptions
 from google.pubsub_v1 import PullResponse
 
-from gk_beam.streaming.pubsub import leases, pubsub_client, puller
+from gk_beam.streaming.pubsub import leases, pulling
 
 SUBSCRIPTION = "projects/test-project/subscriptions/points"
 PULL = 10  # messages
 
 
-class Subscription:
+class FakeSubscription:
     """`live` messages are there from their publish time on; the others are a backlog, in the order given.
 
     Attributes:
-        on_acknowledge: Called with each message's id as it is acknowledged.
+        on_acknowledge: Called with puller message's id as it is acknowledged.
         faults: Raised by the next pulls.
     """
 
     def __init__(self, monkeypatch, now=100_000):
         self.now, self.faults, self.deliveries = now, [], 0
         self.deadline = 10  # seconds, as a subscription has by default
-        self.on_acknowledge = lambda name: None
+        self.on_acknowledge = lambda message_id: None
         self.unacknowledged, self._available = {}, {}
         self._lock, self._run = threading.Lock(), 0
         clock = SimpleNamespace(monotonic=lambda: self.now, time=lambda: self.now, sleep=lambda _: time.sleep(0.005))
-        for module in (puller, leases):
+        for module in (pulling, leases):
             monkeypatch.setattr(module, "time", clock)
-        monkeypatch.setattr(pubsub_client, "subscriber", self._connect)
-        monkeypatch.setattr(puller, "POLL_SECONDS", 0.01)
-        monkeypatch.setattr(puller, "STARTUP_SECONDS", 0)
-        monkeypatch.setattr(leases, "PROBE_SECONDS", 0.005)
-        monkeypatch.setattr(puller, "PULL_BYTES", PULL * puller.MESSAGE_BYTES)
+        monkeypatch.setattr(pulling, "new_subscriber", self._connect)
+        monkeypatch.setattr(pulling, "POLL_SECONDS", 0.01)
+        monkeypatch.setattr(pulling, "STARTUP_SECONDS", 0)
+        monkeypatch.setattr(leases, "HEARTBEAT_SECONDS", 0.005)
+        monkeypatch.setattr(pulling, "PULL_BYTES", PULL * pulling.MESSAGE_OVERHEAD_BYTES)
         # Threads do not keep pace with this clock, so their delays must not be taken for faults.
-        monkeypatch.setattr(leases.Leases, "answered", property(lambda _: self.now, lambda *_: None), raising=False)
+        monkeypatch.setattr(
+            leases.LeaseManager, "last_response_time", property(lambda _: self.now, lambda *_: None), raising=False
+        )
         monkeypatch.setattr(leases, "ABANDONED_SECONDS", 1e9)
-        self._pullers, start = [], puller.Puller.__init__
+        self._pullers, start = [], pulling.BackgroundPuller.__init__
 
-        def noted(each, *args, **options):
-            self._pullers.append(each)
-            start(each, *args, **options)
+        def record_and_start(puller, *args, **options):
+            self._pullers.append(puller)
+            start(puller, *args, **options)
 
-        monkeypatch.setattr(puller.Puller, "__init__", noted)
+        monkeypatch.setattr(pulling.BackgroundPuller, "__init__", record_and_start)
 
-    def add(self, published, data, *, live=False, held_until=0, **attributes):
-        name = str(len(self._available))
+    def add(self, published, data, *, live=False, leased_until=0, **attributes):
+        message_id = str(len(self._available))
         data = data if isinstance(data, bytes) else json.dumps(data).encode()
         moment = {"seconds": int(published), "nanos": round(published % 1 * 1000) * 10**6}
-        self.unacknowledged[name] = {"message_id": name, "publish_time": moment, "data": data, "attributes": attributes}
-        self._available[name] = published if live else held_until
-        return name
+        self.unacknowledged[message_id] = {
+            "message_id": message_id,
+            "publish_time": moment,
+            "data": data,
+            "attributes": attributes,
+        }
+        self._available[message_id] = published if live else leased_until
+        return message_id
 
-    def lapse(self):
+    def expire_leases(self):
         """Ends every lease."""
         with self._lock:
-            self._available.update({name: 0 for name, m in self.unacknowledged.items() if self._is_published(m)})
+            self._available.update(
+                {message_id: 0 for message_id, m in self.unacknowledged.items() if self._is_published(m)}
+            )
 
     def disconnect(self):
         """Ignores the clients so far, as if their process had been killed."""
@@ -68,8 +77,8 @@ class Subscription:
     def close(self):
         """Ends the threads that a crashed run has left."""
         self.disconnect()
-        for each in self._pullers:
-            each.close()
+        for puller in self._pullers:
+            puller.close()
 
     def _is_published(self, message):
         return message["publish_time"]["seconds"] < self.now
@@ -81,7 +90,7 @@ class Subscription:
             def called(request, **_):
                 with self._lock:
                     if run != self._run:
-                        # A refused acknowledgement would count as done, and the dead run would drop its notes.
+                        # A refused acknowledgement would count as done, and the dead run would prune its journal.
                         fault = exceptions.ServiceUnavailable if method == self._acknowledge else exceptions.Forbidden
                         raise fault("this run is over")
                     return method(request)
@@ -99,15 +108,15 @@ class Subscription:
         if self.faults:
             raise self.faults.pop(0)
         self.now += 1
-        names = [name for name in self.unacknowledged if self._available[name] <= self.now][:PULL]
+        names = [message_id for message_id in self.unacknowledged if self._available[message_id] <= self.now][:PULL]
         self._available.update(dict.fromkeys(names, self.now + self.deadline))
         self.deliveries += len(names)
         return PullResponse(received_messages=[{"ack_id": n, "message": self.unacknowledged[n]} for n in names])
 
     def _acknowledge(self, request):
-        for name in request["ack_ids"]:
-            if self.unacknowledged.pop(name, None):
-                self.on_acknowledge(name)
+        for message_id in request["ack_ids"]:
+            if self.unacknowledged.pop(message_id, None):
+                self.on_acknowledge(message_id)
 
     def _modify_ack_deadline(self, request):
         self._available.update(dict.fromkeys(request["ack_ids"], self.now + request["ack_deadline_seconds"]))

@@ -1,0 +1,230 @@
+"""Pulls from a subscription in the background, and gives each message once, with a watermark."""
+
+import contextlib
+import logging
+import math
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta, timezone
+from typing import Any, NamedTuple
+
+from apache_beam.io.gcp.pubsub import PubsubMessage
+from apache_beam.utils.timestamp import Timestamp
+
+from gk_beam.errors import InputError
+from gk_beam.streaming.pubsub.leases import LEASE_SECONDS, LeaseManager
+from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL, api_errors, new_subscriber
+from gk_beam.streaming.pubsub.watermark import DISORDER_SECONDS, PublishTimeWatermark
+from gk_beam.streaming.schedule import SECOND
+
+_LOG = logging.getLogger(__name__)
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+
+FIRST_PULL = 10  # messages, while their size is unknown
+FULL_PULL = 100  # messages; the emulator gives no more at once, and the service often stops short of its limit
+PULL_BYTES = 16 << 20  # what a pull aims for and a bundle stops at, so that memory is flat whatever the messages' size
+MESSAGE_OVERHEAD_BYTES = 1000  # what Python spends on a message beside its data
+POLL_SECONDS = 0.4  # of pulls make one bundle, since a runner spends tens of milliseconds on each bundle
+PULL_SECONDS = 120.0  # longer than the service keeps an idle pull open, so that no answer is cut off on its way
+STARTUP_SECONDS = 5.0  # an outage this early is taken for a wrong address, and not waited out
+LOOKUP_SECONDS = 4.0  # to get the subscription's settings; less than the above, so that a wrong address still fails
+RETRY_SECONDS = 2.0  # the pause after a pull that failed
+_EMPTY_PULL_SECONDS = 0.05  # the pause after an empty answer, which a server may give at once
+REDELIVERY_SECONDS = LEASE_SECONDS + DISORDER_SECONDS  # by when a crashed run's messages have been redelivered
+MAX_DEADLINE_SECONDS = 50  # of a subscription's ack deadline are waited out, so a restart gives results in a minute
+BEHIND_SECONDS = 5.0  # a full pull of messages this old means that more are waiting; so does a silence this long
+WARNING_SECONDS = 60.0  # between warnings that the watermark is paused
+
+
+class PulledMessage(NamedTuple):
+    """A Pub/Sub message as plain values, which are quick to make. A checkpoint may store them, in this order."""
+
+    message_id: str
+    publish_time: int  # microseconds since the epoch
+    data: bytes
+    attributes: dict[str, str]
+    ordering_key: str
+
+
+class PulledBatch(NamedTuple):
+    """The messages of one poll, and the watermark before it, in microseconds."""
+
+    messages: list[PulledMessage]
+    watermark: int
+
+    def arrival_times(self) -> list[int]:
+        """Returns each message's Beam timestamp: its publish time, or the watermark if that has already passed it."""
+        return [max(message.publish_time, self.watermark) for message in self.messages]
+
+    def timestamped_messages(self) -> Iterator[tuple[PubsubMessage, Timestamp]]:
+        for pulled, arrival_time in zip(self.messages, self.arrival_times(), strict=True):
+            published = _EPOCH + timedelta(microseconds=pulled.publish_time)
+            message = PubsubMessage(pulled.data, pulled.attributes, pulled.message_id, published, pulled.ordering_key)
+            yield message, Timestamp(micros=arrival_time)
+
+
+@dataclass
+class _PullBuffer:
+    """What has been pulled since the last poll."""
+
+    messages: list[PulledMessage] = field(default_factory=list)
+    nbytes: int = 0
+    had_deliveries: bool = False  # even if all of them were redeliveries, and so are not in `messages`
+    shows_backlog: bool = False
+
+
+def _from_protobuf(message: Any) -> PulledMessage:
+    published, attributes = message.publish_time, message.attributes
+    micros = published.seconds * SECOND + published.nanos // 1000
+    attributes = dict(attributes) if attributes else {}
+    return PulledMessage(message.message_id, micros, message.data, attributes, message.ordering_key)
+
+
+class BackgroundPuller:
+    """Pulls one bundle ahead on a thread, so that an idle subscription never blocks the caller.
+
+    The watermark is paused at the start and after an outage, until expired leases have brought their messages back.
+    The thread is a daemon, since an idle pull would delay the interpreter's exit.
+
+    Args:
+        subscription: The subscription's path.
+        is_new: Whether it was just created, so that no crashed run can have leases on its messages.
+    """
+
+    def __init__(self, subscription: str, *, is_new: bool) -> None:
+        self._path = subscription
+        self._client = new_subscriber()
+        self.leases = LeaseManager(self._client, subscription)
+        self.watermark = PublishTimeWatermark(REDELIVERY_SECONDS)
+        self._start_time = self._warning_timer_start = time.monotonic()
+        self._redelivery_seconds = REDELIVERY_SECONDS
+        if not is_new:
+            self.watermark.pause_until(self._start_time + self._redelivery_seconds)
+        self._max_messages = FIRST_PULL
+        self._in_outage = self._closed = False
+        self._condition = threading.Condition()
+        self._buffer = _PullBuffer()
+        self._error: Exception | None = None
+        self._last_poll_end = -math.inf
+        self._thread = threading.Thread(target=self._pull_until_closed, args=[is_new], daemon=True)
+        self._thread.start()
+
+    def poll(self) -> list[PulledMessage]:
+        """Returns the new messages, after `POLL_SECONDS` at most. They stay leased until `leases.acknowledge`."""
+        self.leases.last_poll_time = time.monotonic()
+        with self._condition:
+            since_last_poll = time.monotonic() - self._last_poll_end
+            timeout = max(POLL_SECONDS - since_last_poll, 0) if self._buffer.messages else POLL_SECONDS
+            self._condition.wait_for(lambda: self._buffer.nbytes >= PULL_BYTES or self._error, timeout)
+            buffer, self._buffer = self._buffer, _PullBuffer()
+            self._last_poll_end = time.monotonic()
+            self._condition.notify_all()
+            if self._error and not buffer.messages:
+                raise self._error
+        self._update_watermark(buffer, self._last_poll_end)
+        return buffer.messages
+
+    def close(self, *, delete_subscription: bool = False) -> None:
+        """Stops pulling, and lets Pub/Sub redeliver the messages that were not acknowledged."""
+        with self._condition:
+            self._closed = True
+            self._condition.notify_all()
+        self._thread.join(POLL_SECONDS)
+        self.leases.close()
+        if delete_subscription:
+            with contextlib.suppress(api_errors().GoogleAPIError):  # a temporary subscription expires by itself
+                self._client.delete_subscription(subscription=self._path, retry=None, timeout=CALL_SECONDS)
+        self._client.transport.close()
+
+    def _update_watermark(self, buffer: _PullBuffer, now: float) -> None:
+        """Updates the watermark after a poll. One without messages counts only if Pub/Sub is answering and idle."""
+        silence = now - self.leases.last_response_time
+        if silence > BEHIND_SECONDS:
+            self.watermark.pause_until(now + self._redelivery_seconds)
+        if buffer.shows_backlog:
+            self.watermark.pause_until(now + BEHIND_SECONDS)
+        if buffer.messages or not (buffer.had_deliveries or silence > DISORDER_SECONDS):
+            self.watermark.observe([message.publish_time / SECOND for message in buffer.messages], now)
+        if not self.watermark.is_paused(now):
+            self._warning_timer_start = now
+        elif now - self._warning_timer_start > WARNING_SECONDS:
+            self._warning_timer_start = now
+            _LOG.warning("windows stay open while %s has a backlog, or seems to by this machine's clock", self._path)
+
+    def _pull_until_closed(self, is_new: bool) -> None:
+        try:
+            if not is_new:
+                self._pause_for_ack_deadline()
+            while not self._closed:
+                self._add_to_buffer(self._pull())
+                with self._condition:
+                    while (self._buffer.nbytes >= PULL_BYTES or self.leases.is_abandoned) and not self._closed:
+                        self._condition.wait()
+        except Exception as error:
+            with self._condition:
+                self._error = error
+                self._condition.notify_all()
+
+    def _pause_for_ack_deadline(self) -> None:
+        """Pauses the watermark for longer if the subscription's own ack deadline is longer than our lease.
+
+        A message that was pulled just before a crash still has that deadline, and is redelivered only after it.
+        """
+        request = {"subscription": self._path}
+        try:
+            deadline = self._client.get_subscription(request, retry=None, timeout=LOOKUP_SECONDS).ack_deadline_seconds
+        except api_errors().GoogleAPIError:  # a role may pull without being allowed to get the subscription
+            return
+        if deadline > LEASE_SECONDS:
+            self._redelivery_seconds = min(deadline, MAX_DEADLINE_SECONDS) + DISORDER_SECONDS
+            self.watermark.pause_until(self._start_time + self._redelivery_seconds)
+            _LOG.warning(
+                f"{self._path} has an acknowledgement deadline of {deadline} s, so results wait "
+                f"{self._redelivery_seconds:.0f} s after a start or an outage; 10 s is enough"
+            )
+
+    def _add_to_buffer(self, deliveries: Sequence[Any]) -> None:
+        """Leases and buffers the messages of one pull, and sizes the next pull by them.
+
+        A full pull shows a backlog if it has old messages. Redeliveries count as old, since they can fill every pull
+        for minutes while new messages wait behind them.
+        """
+        if not deliveries:
+            time.sleep(RETRY_SECONDS if self._in_outage else _EMPTY_PULL_SECONDS)
+            return
+        messages = [_from_protobuf(message) for message in self.leases.add(deliveries)]
+        sizes = [len(message.data) + MESSAGE_OVERHEAD_BYTES for message in messages]
+        age = time.time() - min((message.publish_time for message in messages), default=math.inf) / SECOND
+        has_old_messages = age > BEHIND_SECONDS or len(messages) < len(deliveries)
+        with self._condition:
+            self._buffer.messages += messages
+            self._buffer.nbytes += sum(sizes)
+            self._buffer.had_deliveries = True
+            self._buffer.shows_backlog |= has_old_messages and len(deliveries) >= min(self._max_messages, FULL_PULL)
+            if self._buffer.nbytes >= PULL_BYTES:
+                self._condition.notify_all()
+        if messages:
+            self._max_messages = min(max(PULL_BYTES // max(sizes), 1), 4 * self._max_messages, MAX_PULL)
+
+    def _pull(self) -> Sequence[Any]:
+        """Returns one pull's deliveries as raw protobufs, since Google's wrappers cost more than all the rest."""
+        errors = api_errors()
+        request = {"subscription": self._path, "max_messages": self._max_messages}
+        try:
+            response = self._client.pull(request, retry=None, timeout=PULL_SECONDS)
+        except errors.DeadlineExceeded:
+            return []
+        except errors.NotFound:
+            raise InputError(f"there is no subscription {self._path}") from None
+        except (errors.ServerError, errors.TooManyRequests, errors.Aborted, errors.Cancelled) as error:
+            if self._closed or time.monotonic() - self._start_time < STARTUP_SECONDS:
+                raise InputError(f"cannot pull from {self._path}: {error}") from None
+            if not self._in_outage:
+                _LOG.warning("cannot pull from %s, and will keep trying: %s", self._path, error)
+            self._in_outage = True
+            self.watermark.pause_until(time.monotonic() + RETRY_SECONDS + self._redelivery_seconds)
+            return []
+        self._in_outage = False
+        return type(response).pb(response).received_messages  # type: ignore[no-any-return]
