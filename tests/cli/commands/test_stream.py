@@ -28,15 +28,19 @@ CLUSTER = [*SOURCE, "--runner", "FlinkRunner", "--flink_master", "127.0.0.1:1"]
         ([*SOURCE, *DATAFLOW], "--output and --dead-letter"),
         ([*SOURCE, *DATAFLOW, *REMOTE, "--save", "sketches"], "would stay on a worker"),
         ([*CLUSTER, *CHECKPOINTS], "--output and --dead-letter"),
-        ([*CLUSTER, *REMOTE, "--output", "results", *CHECKPOINTS], "would stay on a worker"),
+        (
+            [*CLUSTER, "--dead-letter", "gs://test-bucket/dead", "--output", "results", *CHECKPOINTS],
+            "would stay on a worker",
+        ),
         ([*CLUSTER, *REMOTE, "--environment_type", "DOCKER", "--save", "s", *CHECKPOINTS], "would stay on a worker"),
         ([*CLUSTER, *REMOTE, *CHECKPOINTS, "--num_concurrent_checkpoints=2"], "too soon"),
     ],
 )
 def test_refuses_before_reading_anything(flags, complaint, capsys):
-    assert main(["stream", "--sigma", "1", *flags]) == 1
+    sigma = [] if "--sigma" in flags else ["--sigma", "1"]
+    assert main(["stream", *sigma, *flags]) == 1
     out, err = capsys.readouterr()
-    assert (out, err.count("\n")) == ("", 1)
+    assert (out, err.count("\n")) == ("", 1), err
     assert complaint in err
 
 
