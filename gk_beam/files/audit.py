@@ -1,7 +1,8 @@
-"""The account of every row that was read: how many there were, and which were rejected and why.
+"""Counts the rows that a job reads, and records which were rejected and why.
 
-A worker knows only a row's position within its split. It leaves a tally, and the launcher, which sees them all, turns
-positions into row numbers. Files are named by split, so a split that is read twice is counted once.
+A worker knows only a row's position within its split, so it writes that split's counts to a scratch folder. The
+launcher then reads them all, and turns positions into row numbers. Scratch files are named by split, so a split that is
+read twice is counted once.
 """
 
 import contextlib
@@ -27,52 +28,65 @@ REJECT_FIELDS = ("file", "row", "reason", "data", "found", "advice")
 
 @dataclass(frozen=True)
 class Audit:
+    """Where the workers record what they read, and how much they record.
+
+    Attributes:
+        folder: The scratch folder, which the launcher and every worker can reach.
+        strict: Fail at the first rejected row.
+        keep_rows: Save each rejected row in full, for `rejected_rows`.
+        keep_sample: Save the dataset's first points.
+    """
+
     folder: str
     strict: bool = False
     keep_rows: bool = False
     keep_sample: bool = False
 
     def watch(self, split: Split, blocks: Iterator[Rows]) -> Iterator[Rows]:
-        """Passes the blocks on, and leaves the split's tally once they are done."""
-        tally = _Tally()
-        with contextlib.ExitStack() as stack:
-            kept = stack.enter_context(storage.atomic_write(self._path("rejects", split))) if self.keep_rows else None
+        """Yields the blocks unchanged, and writes the split's counts after the last one."""
+        counts = _Tally()
+        rejects_path = self._path("rejects", split)
+        with storage.atomic_write(rejects_path) if self.keep_rows else contextlib.nullcontext() as rejects_file:
             for rows in blocks:
                 if rows.rejects and self.strict:
                     raise _stop(split, rows)
-                if self.keep_sample and not split.number and not tally.sample:
-                    tally.sample = rows.coords[: _SAMPLE_VALUES // split.binding.dimension].tolist()
-                tally.add(rows)
-                if kept is not None and (rejects := rows.rejects):
+                if self.keep_sample and not split.number and not counts.sample:
+                    counts.sample = rows.coords[: _SAMPLE_VALUES // split.binding.dimension].tolist()
+                counts.add(rows)
+                if rejects_file is not None and (rejects := rows.rejects):
                     details = rejects.details(list(range(len(rejects))))
                     for entry in zip(rejects.positions.tolist(), rejects.reasons, rejects.rows(), details, strict=True):
-                        kept.write(json.dumps(jsonable(entry, as_printed=True)).encode() + b"\n")
+                        rejects_file.write(json.dumps(jsonable(entry, as_printed=True)).encode() + b"\n")
                 yield rows
         with storage.atomic_write(self._path("tally", split)) as file:
-            file.write(json.dumps(vars(tally)).encode())
+            file.write(json.dumps(vars(counts)).encode())
 
     def summary(self, splits: Sequence[Split]) -> "AuditSummary":
+        """Adds up the counts of all the splits, once the job is done."""
         summary = AuditSummary()
-        before = 0  # rows in the file's earlier splits
+        file_offset = 0  # rows in the file's earlier splits
         for split in splits:
-            name, before = split.binding.source.name, before if split.span.start else 0
+            name = split.binding.source.name
+            file_offset = file_offset if split.span.start else 0
             with storage.open_file(self._path("tally", split)) as file:
-                tally = _Tally(**json.load(file))
-            summary.offsets.append(before)
+                counts = _Tally(**json.load(file))
+            summary.offsets.append(file_offset)
             summary.starts.append(summary.rows)
-            summary.rows += tally.rows
-            summary.points.append(tally.points)
-            summary.sample += tally.sample
-            summary.reasons.update(tally.reasons)
-            summary.remarks.update(tally.remarks)
-            summary.examples = tally.examples | summary.examples
-            for reason, (position, found, advice) in tally.firsts.items():
-                summary.firsts.setdefault(reason, f"row {before + position} of {name}, which has {found}; {advice}")
-            summary.notes.update(dict.fromkeys(f"{name} {note}" for note in tally.notes))
-            before += tally.rows
+            summary.rows += counts.rows
+            summary.points.append(counts.points)
+            summary.sample += counts.sample
+            summary.reasons.update(counts.reasons)
+            summary.remarks.update(counts.remarks)
+            summary.examples = counts.examples | summary.examples
+            for reason, (position, value, advice) in counts.firsts.items():
+                row = file_offset + position
+                summary.firsts.setdefault(reason, f"row {row} of {name}, which has {value}; {advice}")
+            summary.notes.update(dict.fromkeys(f"{name} {note}" for note in counts.notes))
+            file_offset += counts.rows
         return summary
 
     def rejected_rows(self, splits: Sequence[Split], summary: "AuditSummary") -> Iterator[dict[str, Any]]:
+        """Yields a record of REJECT_FIELDS for each rejected row, in input order."""
         for split, offset in zip(splits, summary.offsets, strict=True):
             with storage.open_file(self._path("rejects", split)) as file:
                 for position, reason, data, detail in map(json.loads, file):
@@ -85,58 +99,62 @@ class Audit:
 
 @dataclass
 class _Tally:
-    """What a worker leaves of one split. `AuditSummary` describes the fields."""
+    """What a worker records of one split, as JSON. `AuditSummary` describes the fields."""
 
     rows: int = 0
     points: int = 0
     reasons: Counter[str] = field(default_factory=Counter)
-    firsts: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # the position, the value and the advice
+    firsts: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # by reason: position, value and advice
     notes: list[str] = field(default_factory=list)
     remarks: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     sample: list[list[float]] = field(default_factory=list)
 
     def add(self, rows: Rows) -> None:
-        self.rows, self.points = self.rows + rows.size, self.points + len(rows.coords)
-        self.notes = sorted({*self.notes, *rows.notes})
+        self.rows += rows.size
+        self.points += len(rows.coords)
+        self.notes = sorted({*self.notes, *rows.block.notes})
         for topic, count, example in rows.remarks:
             self.remarks[topic] += count
             self.examples.setdefault(topic, example)
         self.reasons.update(rows.rejects.reasons)
         for reason in [reason for reason in self.reasons if reason not in self.firsts]:
-            place = rows.rejects.reasons.index(reason)
-            self.firsts[reason] = int(rows.rejects.positions[place]), *rows.rejects.details([place])[0]
+            index = rows.rejects.reasons.index(reason)
+            self.firsts[reason] = int(rows.rejects.positions[index]), *rows.rejects.details([index])[0]
 
 
 @dataclass
 class AuditSummary:
+    """The counts of a whole dataset."""
+
     rows: int = 0  # usable or not
-    points: list[int] = field(default_factory=list)  # in each split's usable rows
-    remarks: Counter[str] = field(default_factory=Counter)  # by topic, the rows remarked on
-    examples: dict[str, str] = field(default_factory=dict)  # by topic
+    points: list[int] = field(default_factory=list)  # the number of usable points in each split
+    remarks: Counter[str] = field(default_factory=Counter)  # the number of rows warned of, by topic
+    examples: dict[str, str] = field(default_factory=dict)  # by topic  # the first example of each topic
     sample: list[list[float]] = field(default_factory=list)  # the first points, if they were asked for
     reasons: Counter[str] = field(default_factory=Counter)
     firsts: dict[str, str] = field(default_factory=dict)  # where each reason first arose, and with what value
     notes: dict[str, None] = field(default_factory=dict)  # an ordered set
     offsets: list[int] = field(default_factory=list)  # the number within its file of each split's first row
-    starts: list[int] = field(default_factory=list)  # the same, counting on from file to file
+    starts: list[int] = field(default_factory=list)  # the same, numbered across all the files
 
     @property
     def rejected(self) -> int:
+        """The number of rejected rows."""
         return self.reasons.total()
 
 
 def _stop(split: Split, rows: Rows) -> InputError:
+    """Returns the error for a block's first rejected row. It reads the file up to the split, to number that row."""
     source = split.binding.source
     with unpacking.naming(source.name):
         earlier = source.read(Span(0, split.span.start), Request(split.binding.kinds())) if split.span.start else ()
         row = sum(block.size for block in earlier) + rows.rejects.positions[0]
-    shown = json.dumps(jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)
-    if len(shown) > _SHOWN_CHARACTERS:
-        shown = shown[:_SHOWN_CHARACTERS] + "..."
-    found, advice = rows.rejects.details([0])[0]
-    value = f" ({found})" if shown.endswith("...") and not found.endswith("...") else ""
+    row_text = json.dumps(jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)
+    if len(row_text) > _SHOWN_CHARACTERS:
+        row_text = row_text[:_SHOWN_CHARACTERS] + "..."
+    bad_value, advice = rows.rejects.details([0])[0]
+    aside = f" ({bad_value})" if row_text.endswith("...") and not bad_value.endswith("...") else ""
     advice = "" if advice == OTHER_COLUMNS else f"; {advice}"
-    return InputError(
-        f"row {row} of {source.name} (counting from 0): {rows.rejects.reasons[0]}{value}: {shown}{advice}"
-    )
+    reason = rows.rejects.reasons[0]
+    return InputError(f"row {row} of {source.name} (counting from 0): {reason}{aside}: {row_text}{advice}")

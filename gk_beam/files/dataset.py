@@ -1,4 +1,4 @@
-"""Deciding, before a pipeline starts, which columns of which files to read, and in what parts."""
+"""Decides, before a pipeline starts, which columns of which files to read, and in what splits."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +17,7 @@ _INSPECTORS = 8  # threads; looking at many remote files is mostly waiting
 
 @dataclass(frozen=True)
 class Split:
-    """What one worker reads at a time. Splits are numbered in the order of the rows."""
+    """The part of a file that one worker reads at a time. Splits are numbered in the order of the rows."""
 
     number: int
     binding: Binding[Source]
@@ -26,15 +26,19 @@ class Split:
 
 @dataclass(frozen=True)
 class Dataset:
-    bindings: tuple[Binding[Source], ...]
-    empty: tuple[str, ...]  # files with no rows
+    """Files that have been inspected, and whose points agree in dimension and coordinate system."""
+
+    bindings: tuple[Binding[Source], ...]  # one for each file that has rows
+    empty: tuple[str, ...]  # the names of the files that have none
 
     @property
     def geo(self) -> bool:
+        """Whether the points are latitude and longitude."""
         return self.bindings[0].geo
 
     @property
     def coordinates(self) -> tuple[str, ...]:
+        """The names of the coordinate columns in the first file."""
         return self.bindings[0].names
 
     @property
@@ -43,48 +47,54 @@ class Dataset:
 
     @property
     def size(self) -> int:
+        """The stored size of all the files, in bytes."""
         return sum(binding.source.size for binding in self.bindings)
 
     def splits(self, target_bytes: int = SPLIT_BYTES) -> list[Split]:
-        found: list[Split] = []
+        """Cuts the files into splits of about `target_bytes`. A file that cannot be cut is one split."""
+        splits: list[Split] = []
         for binding in self.bindings:
             with unpacking.naming(binding.source.name):
-                least = 0 if storage.is_local(binding.source.path) else _LEAST_REMOTE_BYTES
-                for span in binding.source.spans(max(target_bytes, least)):
-                    found.append(Split(len(found), binding, span))
-        return found
+                min_bytes = 0 if storage.is_local(binding.source.path) else _LEAST_REMOTE_BYTES
+                for offsets in binding.source.spans(max(target_bytes, min_bytes)):
+                    splits.append(Split(len(splits), binding, offsets))
+        return splits
 
 
 def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatOptions | None = None) -> Dataset:
-    asked = selection.geo or selection.columns
-    wanted = Wanted(asked or (), tuple(selection.besides))
+    """Lists and inspects files, and resolves the selection in each. Raises InputError if they cannot be read together.
+
+    Where no coordinates are named, the first file's are looked up by name in the others. The exceptions are geometry
+    and columns without names, which each file finds for itself.
+    """
+    requested = selection.geo or selection.columns
+    hints = Wanted(requested or (), tuple(selection.besides))
+    files = listing.match(patterns)
     with ThreadPoolExecutor(_INSPECTORS) as pool:
-        found = list(
-            pool.map(lambda file: detect.inspect(file, options or FormatOptions(), wanted), listing.match(patterns))
-        )
-    sources = [source for source in found if source.columns]
-    if not found:
+        inspected = list(pool.map(lambda file: detect.inspect(file, options or FormatOptions(), hints), files))
+    sources = [source for source in inspected if source.columns]
+    if not inspected:
         raise InputError("no file was given, other than markers and checksums")
     if not sources:
-        raise InputError(f"no usable row: {found[0].name if len(found) == 1 else 'every file'} is empty")
+        raise InputError(f"no usable row: {inspected[0].name if len(inspected) == 1 else 'every file'} is empty")
     first = _bind(sources[0], selection)
     bindings = [first]
     for source in sources[1:]:
-        # Files line up by name, but each says for itself where its geometry is.
-        own = first.geo or first.crs or not first.source.named or (first.source.default_columns and not source.named)
-        bindings.append(_bind(source, selection if asked or own else replace(selection, columns=first.names)))
+        has_names = first.source.named and (source.named or not first.source.default_columns)
+        by_name = has_names and not (requested or first.geo or first.crs)
+        bindings.append(_bind(source, replace(selection, columns=first.names) if by_name else selection))
         _check_alike(first, bindings[-1])
-    return Dataset(tuple(bindings), tuple(source.name for source in found if not source.columns))
+    return Dataset(tuple(bindings), tuple(source.name for source in inspected if not source.columns))
 
 
-def open_reference(plan: Dataset, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Dataset:
-    """The plan of another set of files, whose points are to be compared with those of `plan`."""
-    other, first = open_dataset(patterns, selection, options), plan.bindings[0]
-    _check_alike(first, other.bindings[0])
-    by_name = first.source.named and other.bindings[0].source.named and not (first.geo or first.crs)
-    if by_name and first.names[1:] and other.coordinates != first.names and not selection.columns:
+def open_reference(dataset: Dataset, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Dataset:
+    """Opens the files whose points are to be compared with those of `dataset`, with columns lined up by name."""
+    reference, first = open_dataset(patterns, selection, options), dataset.bindings[0]
+    _check_alike(first, reference.bindings[0])
+    by_name = first.source.named and reference.bindings[0].source.named and not (first.geo or first.crs)
+    if by_name and len(first.names) > 1 and reference.coordinates != first.names and not selection.columns:
         return open_dataset(patterns, replace(selection, columns=first.names), options)
-    return other
+    return reference
 
 
 def _bind(source: Source, selection: Selection) -> Binding[Source]:
@@ -93,6 +103,7 @@ def _bind(source: Source, selection: Selection) -> Binding[Source]:
 
 
 def _check_alike(first: Binding[Source], other: Binding[Source]) -> None:
+    """Raises InputError unless two files' points have one dimension and one coordinate system."""
     one, name = first.source.name, other.source.name
     if other.geo != first.geo:
         raise InputError(f"only one of {one} and {name} says that it is in degrees; give --geo or --columns")

@@ -1,4 +1,4 @@
-"""Which files a path, a glob or a folder stands for, local or remote."""
+"""Expands paths, globs and folders into files, local or remote."""
 
 import glob
 import os
@@ -18,7 +18,7 @@ _NOT_DATA = re.compile(
 )
 _WILDCARD = re.compile(r"[*?\[]")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-# Tables whose folders also hold rows that were deleted or replaced, and what shows them at the top of that folder.
+# Table formats whose folders also hold deleted or replaced rows, each with a glob that finds its log.
 _LOGS = {"a Delta table": "_delta_log/*", "an Iceberg table": "metadata/*.metadata.json*", "a Hudi table": ".hoodie/*"}
 
 
@@ -28,23 +28,28 @@ class File(NamedTuple):
 
 
 def match(patterns: Iterable[str]) -> list[File]:
-    """The files that paths, globs and folders name, each once. It is an error for one to name none."""
-    patterns, found = list(patterns), dict[str, File]()
+    """Returns the data files that the patterns name, each once. Raises InputError if a pattern matches none.
+
+    Markers such as _SUCCESS are skipped even when they are named, if other names come with them: a shell has then
+    probably expanded a glob.
+    """
+    patterns, by_identity = list(patterns), dict[str, File]()
     for pattern in patterns:
-        # A shell turns a glob into many names, markers and all.
         is_marker = len(patterns) > 1 and not _WILDCARD.search(pattern) and is_hidden([_parts(pattern)[-1]], False)
         files = _match_local(pattern) if storage.is_local(pattern) else _match_remote(pattern)
         if not files:
             raise InputError(f"no file matches {pattern}")
-        for file in () if is_marker and os.path.basename(pattern) else sorted(files):
-            found.setdefault(storage.identity(file.path), file)
-    if [file.path for file in found.values()] != patterns[:1] or patterns[1:]:  # unless one file was named alone
-        _refuse_logged_tables(found.values())
-    return list(found.values())
+        if not (is_marker and os.path.basename(pattern)):
+            for file in sorted(files):
+                by_identity.setdefault(storage.identity(file.path), file)
+    is_one_named_file = len(patterns) == 1 and [file.path for file in by_identity.values()] == patterns
+    if not is_one_named_file:
+        _refuse_logged_tables(by_identity.values())
+    return list(by_identity.values())
 
 
 def partitions(path: str) -> dict[str, str | None]:
-    """The columns that folders such as city=Oslo stand for."""
+    """Returns the Hive partition values in a path: the folder city=Oslo gives {"city": "Oslo"}."""
     pairs = (part.partition("=") for part in _parts(path)[:-1])
     return {
         unquote(name): None if value == _NULL_PARTITION else unquote(value)
@@ -57,23 +62,25 @@ def _parts(path: str) -> list[str]:
     return path.replace(os.sep, "/").rstrip("/").split("/")
 
 
-def is_hidden(below: Sequence[str], in_folder: bool) -> bool:
-    """`below` are the parts of a path that the user did not spell out."""
-    *folders, name = below
+def is_hidden(parts: Sequence[str], in_folder: bool) -> bool:
+    """Returns whether a file is a marker or a sidecar, or lies in a private folder.
+
+    Args:
+        parts: The parts of its path that the user did not spell out.
+        in_folder: Whether the user named a folder. Then any file whose name starts with "_" or "." is hidden too.
+    """
+    *folders, name = parts
     private = [*folders, name] if in_folder else folders
-    return name not in (".", "..") and (
-        bool(_NOT_DATA.fullmatch(name)) or any(part.startswith(("_", ".")) and "=" not in part for part in private)
-    )
+    is_private = any(part.startswith(("_", ".")) and "=" not in part for part in private)
+    return name not in (".", "..") and (is_private or bool(_NOT_DATA.fullmatch(name)))
 
 
 def _visible(files: Iterable[File], pattern: str, in_folder: bool) -> list[File]:
+    """Drops folders and hidden files from what a pattern matched."""
     parts = _parts(pattern)
-    spelled = len(parts) if in_folder else next((i for i, part in enumerate(parts) if _WILDCARD.search(part)), 0)
-    return [
-        file
-        for file in files
-        if not file.path.endswith("/") and not is_hidden(_parts(file.path)[spelled:] or [""], in_folder)
-    ]
+    literal_parts = len(parts) if in_folder else next((i for i, part in enumerate(parts) if _WILDCARD.search(part)), 0)
+    files = (file for file in files if not file.path.endswith("/"))
+    return [file for file in files if not is_hidden(_parts(file.path)[literal_parts:] or [""], in_folder)]
 
 
 def _match_local(pattern: str) -> list[File]:
@@ -87,33 +94,41 @@ def _match_local(pattern: str) -> list[File]:
 
 
 def _match_remote(pattern: str) -> list[File]:
+    """Lists the files of an object store that a pattern names.
+
+    As in a shell, and unlike in Beam, **/ may stand for no folder at all. A store has no folders, only names that start
+    alike, and perhaps an empty object that stands for one.
+    """
     if _WILDCARD.search(pattern):
-        # As in a shell, and unlike in Beam, **/ may stand for no folder at all.
-        ways = dict.fromkeys([pattern, pattern.replace("/**/", "/")])
-        return _visible([file for way in ways for file in _listed(way)], pattern, False)
-    # A store has no folders, only names that start alike, and perhaps an empty object that stands for one.
+        variants = dict.fromkeys([pattern, pattern.replace("/**/", "/")])
+        return _visible([file for variant in variants for file in _listed(variant)], pattern, False)
     is_object = not pattern.endswith("/") and pattern.count("/") > 2
-    named = _listed(pattern) if is_object else []
-    return named if named and named[0].size else _visible(_listed(f"{pattern.rstrip('/')}/**"), pattern, True) or named
+    objects = _listed(pattern) if is_object else []
+    if objects and objects[0].size:
+        return objects
+    return _visible(_listed(f"{pattern.rstrip('/')}/**"), pattern, True) or objects
 
 
 def _listed(pattern: str) -> list[File]:
     from gk_beam.files import remote
 
-    return [File(found.path, found.size_in_bytes) for found in remote.filesystems().match([pattern])[0].metadata_list]
+    return [File(entry.path, entry.size_in_bytes) for entry in remote.filesystems().match([pattern])[0].metadata_list]
 
 
 def _refuse_logged_tables(files: Iterable[File]) -> None:
+    """Raises InputError if any file belongs to a Delta, Iceberg or Hudi table.
+
+    The table's root is looked for above each file's folder, past partitions, Iceberg's "data" and "metadata", and short
+    random prefixes.
+    """
     roots = set()
     for folder in {tuple(_parts(storage.identity(file.path))[:-1]) for file in files}:
-        # Below a table's folder there may be partitions, Iceberg's "data" and "metadata", and short random prefixes.
         end = len(folder)
         while end > 1 and ("=" in folder[end - 1] or len(folder[end - 1]) <= 2):
             roots.add(folder[:end] if "=" not in folder[end - 1] else folder[: end - 1])
             end -= 1
-        roots.update(
-            [folder[:end], *(folder[:i] for i, part in enumerate(folder) if part in ("data", "metadata", "_delta_log"))]
-        )
+        roots.add(folder[:end])
+        roots.update(folder[:i] for i, part in enumerate(folder) if part in ("data", "metadata", "_delta_log"))
     for root in sorted("/".join(parts) for parts in roots if len(parts) > 2 or not parts or ":" not in parts[0]):
         for table, log in _LOGS.items():
             if _exists(root, log):
@@ -124,6 +139,7 @@ def _refuse_logged_tables(files: Iterable[File]) -> None:
 
 
 def _exists(root: str, pattern: str) -> bool:
+    """Returns whether anything below `root` matches a glob."""
     if storage.is_local(root):
         return any(glob.iglob(f"{glob.escape(root)}/{pattern}"))
     try:

@@ -1,4 +1,4 @@
-"""Reading a split into screened rows. Nothing here needs Beam."""
+"""Reads a split as blocks of validated rows. Nothing here needs Beam."""
 
 from collections.abc import Generator, Iterator
 
@@ -12,30 +12,40 @@ _MOST_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any f
 
 
 def lenient_settings(*, geo: bool, normalize: bool = False) -> Settings:
-    """For screening rows before sigma is known: no finite coordinate is too large for it."""
+    """Returns settings for validating rows before sigma is known. No finite coordinate is too large for them."""
     return Settings(MAX_SIGMA, geo=geo, normalize=normalize)
 
 
-def read_dataset(plan: Dataset, settings: Settings | None = None) -> Generator[Rows, None, None]:
-    """Every file in order, in this process."""
-    for split in plan.splits(plan.size + 1):
-        yield from read_split(split, settings or lenient_settings(geo=plan.geo))
+def read_dataset(dataset: Dataset, settings: Settings | None = None) -> Generator[Rows, None, None]:
+    """Reads every file in order, in this process."""
+    for split in dataset.splits(dataset.size + 1):
+        yield from read_split(split, settings or lenient_settings(geo=dataset.geo))
 
 
 def read_split(
     split: Split, settings: Settings, *, whole_rows: bool = False, threads: int = 1
 ) -> Generator[Rows, None, None]:
-    """`whole_rows` makes `rejects.rows()` hold every column, which costs more for Parquet."""
+    """Yields a split's rows, validated a block at a time.
+
+    A block is cut smaller if its points would be too large, as a few bytes of text may stand for a long sparse vector.
+
+    Args:
+        split: The part of a file to read.
+        settings: The sketch's settings, which decide what coordinates are usable.
+        whole_rows: Read every column, for `rejects.rows()` and `table()`. That costs more for Parquet.
+        threads: With more than one, later blocks are read while the caller works.
+    """
     binding = split.binding
-    # A few bytes of text may stand for a long sparse vector.
-    step = max(_MOST_VALUES // binding.dimension, 1)
+    max_rows = max(_MOST_VALUES // binding.dimension, 1)
+
+    scan = Request(binding.kinds(), whole_rows, threads, binding.geo)
 
     def read(first: int = 0) -> Iterator[Rows]:
         with unpacking.naming(binding.source.name):
-            for whole in binding.source.read(split.span, Request(binding.kinds(), whole_rows, threads, binding.geo)):
-                for start in range(0, whole.size, step):
-                    block = whole if whole.size <= step else whole.part(start, min(start + step, whole.size))
-                    yield validate_rows(block, binding, settings, first + start)
-                first += whole.size
+            for block in binding.source.read(split.span, scan):
+                for start in range(0, block.size, max_rows):
+                    part = block if block.size <= max_rows else block.part(start, min(start + max_rows, block.size))
+                    yield validate_rows(part, binding, settings, first + start)
+                first += block.size
 
     yield from read_ahead(read()) if threads > 1 else read()

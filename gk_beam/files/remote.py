@@ -1,4 +1,4 @@
-"""Beam's filesystems, made fit for reading a few bytes here and there."""
+"""Opens files on Beam's filesystems, with read-ahead that suits reading a few bytes here and there."""
 
 import io
 from typing import Any, BinaryIO, cast
@@ -11,20 +11,23 @@ from gk_beam.runners import beam_internals
 
 _LEAST_AHEAD = 32 << 10  # bytes; a header or a footer then takes one request
 _MOST_AHEAD = 8 << 20  # beside this much, the wait for a request is small
-_AHEAD_SHARE = 8  # a reader that stops has wasted at most this part of what it read
+_AHEAD_SHARE = 8  # a reader that stops has wasted at most an eighth of what it read
 
 
 def filesystems() -> Any:
+    """Returns Beam's `FileSystems`, with default pipeline options if none were set."""
     if not beam_internals.filesystems_have_options():
         FileSystems.set_options(PipelineOptions([]))  # S3's fails without any
     return FileSystems
 
 
 def create(path: str) -> Any:
+    """Opens a file for writing. Beam does not compress it, whatever its name."""
     return filesystems().create(path, compression_type=CompressionTypes.UNCOMPRESSED)
 
 
 def open_file(path: str) -> BinaryIO:
+    """Opens a file's stored bytes for reading, without Beam's own read-ahead, which fetches megabytes at each seek."""
     file = filesystems().open(path, compression_type=CompressionTypes.UNCOMPRESSED)
     if isinstance(file, io.BufferedReader):
         file = file.detach()
@@ -34,14 +37,14 @@ def open_file(path: str) -> BinaryIO:
 
 
 class _Growing(io.RawIOBase):
-    """Reads ahead in proportion to how much has been read in a row."""
+    """Reads ahead in proportion to how much has been read without a seek."""
 
     def __init__(self, file: Any) -> None:
         self._file = file
-        self._held = memoryview(b"")
-        self._start = 0  # of what is held
+        self._buffer = memoryview(b"")
+        self._start = 0  # the buffer's offset in the file
         self._position = 0
-        self._run = 0
+        self._run_bytes = 0  # read in sequence since the last seek
 
     def readable(self) -> bool:
         return True
@@ -59,16 +62,16 @@ class _Growing(io.RawIOBase):
         self._position = position
         return position
 
-    def readinto(self, room: Any) -> int:
-        end = self._start + len(self._held)
+    def readinto(self, target: Any) -> int:
+        end = self._start + len(self._buffer)
         if not self._start <= self._position < end:
-            self._run = self._run + len(self._held) if self._position == end else 0
+            self._run_bytes = self._run_bytes + len(self._buffer) if self._position == end else 0
             if self._file.tell() != self._position:
                 self._file.seek(self._position)
-            ahead = min(max(self._run // _AHEAD_SHARE, _LEAST_AHEAD), _MOST_AHEAD)
-            self._start, self._held = self._position, memoryview(self._file.read(len(room) + ahead))
-        part = self._held[self._position - self._start :][: len(room)]
-        room[: len(part)] = part
+            ahead = min(max(self._run_bytes // _AHEAD_SHARE, _LEAST_AHEAD), _MOST_AHEAD)
+            self._start, self._buffer = self._position, memoryview(self._file.read(len(target) + ahead))
+        part = self._buffer[self._position - self._start :][: len(target)]
+        target[: len(part)] = part
         self._position += len(part)
         return len(part)
 

@@ -1,4 +1,4 @@
-"""Opening and atomically writing files on any of Beam's filesystems.
+"""Opens files, and writes them atomically, on any of Beam's filesystems.
 
 Local paths do not go through Beam, so that a command that needs no pipeline need not import it.
 """
@@ -17,12 +17,12 @@ def is_local(path: str) -> bool:
 
 
 def identity(path: str) -> str:
-    """The same for any two paths to one file."""
+    """Returns a value that is the same for any two paths to one file."""
     return os.path.realpath(path) if is_local(path) else path
 
 
 def open_file(path: str) -> BinaryIO:
-    """A file's bytes as they are stored, seekable."""
+    """Opens a file's stored bytes for reading. The file is seekable."""
     if is_local(path):
         return open(path, "rb")
     from gk_beam.files import remote
@@ -32,7 +32,7 @@ def open_file(path: str) -> BinaryIO:
 
 @contextlib.contextmanager
 def atomic_write(path: str) -> Iterator[BinaryIO]:
-    """A file that appears at `path` complete, or not at all. Missing folders are made."""
+    """Opens a file that appears at `path` complete, or not at all. Missing folders are created."""
     if is_local(path):
         with _write_local(path) as file:
             yield file
@@ -54,8 +54,8 @@ def atomic_write(path: str) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def _write_local(path: str) -> Iterator[BinaryIO]:
+    """Writes to a temporary file and renames it. A device or a pipe, which that would replace, is written to."""
     if os.path.exists(path) and not os.path.isfile(path):
-        # Renaming over /dev/stdout or a named pipe would replace it.
         with open(path, "wb") as file:
             yield file
         return
@@ -89,5 +89,5 @@ def check_writable(path: str) -> None:
 
 
 def _partial_name() -> str:
-    # Hidden, and without the final name, so that no pattern for finished files matches it.
+    """Returns a temporary name. It is hidden and lacks the final name, so no glob for finished files matches."""
     return f".{uuid.uuid4().hex}.partial"

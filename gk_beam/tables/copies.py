@@ -1,7 +1,8 @@
-"""Whole rows on their way from one file to another, and the types that text and JSON then take.
+"""Carries whole rows from one file to another, and gives types to columns that came from CSV or JSON.
 
-Such a column travels as the text that it was, and its field says how it is spelled. It is typed only if the other
-file needs that, and then by all its values, so that 007 stays text and one 1.5 makes floats of a column of integers.
+Such a column is carried as the text that it was, and its field's metadata records the text format. It gets a type only
+if the output file needs one, and then from all its values, so that 007 stays text and one 1.5 makes floats of a column
+of integers.
 """
 
 import datetime
@@ -19,64 +20,64 @@ from gk_beam.errors import InputError
 from gk_beam.tables.names import fold
 from gk_beam.tables.values import numbers
 
-JSON, POINT, COMMA = b"json", b".", b","  # spellings; the last two are plain text, by its decimal mark
+JSON, POINT = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
 _SPELLING = b"gk_beam.spelling"
-_UNLESS = b"gk_beam.unless"  # on a typed field: if the whole column comes to this type, it had better be text
+_UNLESS = b"gk_beam.unless"  # metadata of an inferred field: if the whole column gets this type, use text instead
 _WHOLE = r"^(?:0|-?[1-9][0-9]{0,18})$"
-_CODE = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # reads as a number, but a float would lose something of it
+_CODE = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
 
 
 def spelling(field: pa.Field) -> bytes | None:
+    """Returns the text format of a column that is carried as text, or None if the column is typed."""
     return (field.metadata or {}).get(_SPELLING)
 
 
-def _spelled(name: str, how: bytes) -> pa.Field:
-    return pa.field(name, pa.string(), metadata={_SPELLING: how})
+def _spelled(name: str, format_name: bytes) -> pa.Field:
+    return pa.field(name, pa.string(), metadata={_SPELLING: format_name})
 
 
-def of_text(table: pa.Table, marks: Sequence[str]) -> pa.Table:
-    fields = [_spelled(name, mark.encode()) for name, mark in zip(table.column_names, marks, strict=True)]
+def of_text(table: pa.Table, decimal_marks: Sequence[str]) -> pa.Table:
+    """Tags a table of CSV text with each column's decimal mark."""
+    fields = [_spelled(name, mark.encode()) for name, mark in zip(table.column_names, decimal_marks, strict=True)]
     return pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
 
 
 def of_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
-    """A field that an object lacks is null, and one that is null is the text "null"."""
+    """Builds a table of JSON text. A member that an object lacks is null, and a JSON null is the text "null"."""
     names = dict.fromkeys(name for row in rows for name in row)
-    columns = [
-        pa.array([json.dumps(row[name]) if name in row else None for row in rows], pa.string()) for name in names
-    ]
+    columns = [[json.dumps(row[name]) if name in row else None for row in rows] for name in names]
     return pa.Table.from_arrays(columns, schema=pa.schema([_spelled(escape_surrogates(name), JSON) for name in names]))
 
 
 def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Schema:
-    """One that holds them all. A column that is always spelled as `verbatim` stays as it is."""
-    seen: dict[Any, list[pa.Field]] = {}
+    """Returns a schema that can hold every table. A column whose text format is always `verbatim` stays text."""
+    fields_by_key: dict[Any, list[pa.Field]] = {}
     metadata = None
     for table in tables:
         metadata = metadata or table.schema.metadata
         for key, field, column in zip(_keys(table.schema), table.schema, table.columns, strict=True):
             if spelling(field) not in (None, verbatim):
                 field = _typed(field, column.combine_chunks())
-            if not any(field.equals(other, check_metadata=True) for other in seen.setdefault(key, [])):
-                seen[key].append(field)
-    return pa.schema(map(_unified, seen.values()), metadata)
+            if not any(field.equals(other, check_metadata=True) for other in fields_by_key.setdefault(key, [])):
+                fields_by_key[key].append(field)
+    return pa.schema(map(_unified, fields_by_key.values()), metadata)
 
 
 def conformed(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
-    """The table's columns as those of a common schema, null where it lacks one."""
-    own = dict(zip(_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
+    """Casts a table's columns to those of a common schema. A column that the table lacks is all null."""
+    columns_by_key = dict(zip(_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
     columns = []
-    for key, wanted in zip(_keys(schema), schema, strict=True):
-        field, column = own.get(key) or (wanted, pa.chunked_array([pa.nulls(len(table), wanted.type)]))
+    for key, target in zip(_keys(schema), schema, strict=True):
+        field, column = columns_by_key.get(key) or (target, pa.chunked_array([pa.nulls(len(table), target.type)]))
         try:
-            columns.append(_converted(column.combine_chunks(), spelling(field), wanted))
+            columns.append(_converted(column.combine_chunks(), spelling(field), target))
         except (pa.ArrowException, OverflowError) as error:
-            raise InputError(f"column {wanted.name!r} cannot be written as one type, {wanted.type}: {error}") from None
+            raise InputError(f"column {target.name!r} cannot be written as one type, {target.type}: {error}") from None
     return columns
 
 
 def as_text(array: pa.Array) -> pa.Array:
-    """Bytes are in hex, and whatever is nested is JSON."""
+    """Formats a column as text. Bytes become hex, and nested values become JSON."""
     array = numbers.plain(array)
     if pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
@@ -105,80 +106,83 @@ def jsonable(value: Any, *, as_printed: bool = False) -> Any:
 
 
 def _keys(schema: pa.Schema) -> list[tuple[str, int]]:
-    """Files line up by folded name. Text may use one name twice."""
-    uses: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
-    return [(name, next(uses[name])) for name in map(fold, schema.names)]
+    """Returns the keys by which files' columns are matched: the folded name, and a count, as CSV may repeat a name."""
+    counters: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
+    return [(name, next(counters[name])) for name in map(fold, schema.names)]
 
 
 def _unified(fields: list[pa.Field]) -> pa.Field:
-    """Text is the type that holds whatever no other does."""
+    """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
     first = fields[0]
     if any(map(spelling, fields)):
-        return pa.field(first.name, pa.string()) if fields[1:] else first
+        return pa.field(first.name, pa.string()) if len(fields) > 1 else first
     try:
         schemas = [pa.schema([(first.name, field.type)]) for field in fields]
-        kind = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+        arrow_type = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
     except pa.ArrowException:
         return pa.field(first.name, pa.string())
-    fragile = any(
-        _UNLESS in (field.metadata or {}) and field.metadata[_UNLESS].decode() == str(kind) for field in fields
-    )
-    if fragile or "struct<>" in str(kind):  # Parquet has no empty struct
+    would_lose_text = any((field.metadata or {}).get(_UNLESS) == str(arrow_type).encode() for field in fields)
+    if would_lose_text or "struct<>" in str(arrow_type):  # Parquet has no empty struct
         return pa.field(first.name, pa.string())
-    return pa.field(first.name, kind, metadata={k: v for k, v in (first.metadata or {}).items() if k != _UNLESS})
+    return pa.field(first.name, arrow_type, metadata={k: v for k, v in (first.metadata or {}).items() if k != _UNLESS})
 
 
 def _typed(field: pa.Field, text: pa.Array) -> pa.Field:
-    """The type that these values would take by themselves."""
+    """Infers the type of a text column from one table's values."""
 
-    def of(kind: pa.DataType, unless: pa.DataType | None = None) -> pa.Field:
-        return pa.field(field.name, kind, metadata=None if unless is None else {_UNLESS: str(unless)})
+    def typed_field(arrow_type: pa.DataType, text_if: pa.DataType | None = None) -> pa.Field:
+        return pa.field(field.name, arrow_type, metadata=None if text_if is None else {_UNLESS: str(text_if)})
 
     try:
         if spelling(field) == JSON:
-            return of(pa.array(_loaded(text)).type)
+            return typed_field(pa.array(_loaded(text)).type)
         if not len(text := text.filter(pc.invert(_is_missing(text)))):
-            return of(pa.null(), unless=pa.null())  # with no number beside it, NA is a word
+            return typed_field(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
         is_code = pc.any(pc.match_substring_regex(text, _CODE)).as_py()
         if pc.all(pc.match_substring_regex(text, _WHOLE)).as_py():
-            return of(text.cast(pa.int64()).type, unless=pa.float64() if is_code else None)
+            return typed_field(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
     except (pa.ArrowException, OverflowError, UnicodeError):
-        return of(pa.string())
-    return of(pa.string() if is_code or _floats(text, spelling(field)).null_count else pa.float64())
+        return typed_field(pa.string())
+    return typed_field(pa.string() if is_code or _floats(text, spelling(field)).null_count else pa.float64())
 
 
-def _converted(array: pa.Array, how: bytes | None, wanted: pa.Field) -> pa.Array:
-    if spelling(wanted) or (how is None and array.type == wanted.type):
+def _converted(array: pa.Array, source_format: bytes | None, target: pa.Field) -> pa.Array:
+    """Converts an array to the target field's type. `source_format` is its text format, or None if it is typed."""
+    if spelling(target) or (source_format is None and array.type == target.type):
         return array
-    if numbers.is_text(wanted.type):
-        return (_texts(_loaded(array)) if how == JSON else as_text(array)).cast(wanted.type)
-    if pa.types.is_null(wanted.type):
+    if numbers.is_text(target.type):
+        return (_texts(_loaded(array)) if source_format == JSON else as_text(array)).cast(target.type)
+    if pa.types.is_null(target.type):
         return pa.nulls(len(array))
-    if how == JSON:
-        return pa.array(_loaded(array), wanted.type)
-    if how is not None:
+    if source_format == JSON:
+        return pa.array(_loaded(array), target.type)
+    if source_format is not None:
         array = pc.if_else(_is_missing(array), pa.scalar(None, pa.string()), array)
-        array = array if pa.types.is_integer(wanted.type) or array.null_count == len(array) else _floats(array, how)
-    return pa.nulls(len(array), wanted.type) if array.null_count == len(array) else array.cast(wanted.type)
+        if not pa.types.is_integer(target.type) and array.null_count < len(array):
+            array = _floats(array, source_format)
+    return pa.nulls(len(array), target.type) if array.null_count == len(array) else array.cast(target.type)
 
 
 def _is_missing(text: pa.Array) -> pa.Array:
+    """Returns a mask of the values that spell a null, such as "NA"."""
     return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(sorted(numbers.MISSING)))
 
 
-def _floats(text: pa.Array, how: bytes | None) -> pa.Array:
-    return pa.array(numbers.to_numbers(text, (how or POINT).decode()), from_pandas=True)
+def _floats(text: pa.Array, decimal_mark: bytes | None) -> pa.Array:
+    return pa.array(numbers.to_numbers(text, (decimal_mark or POINT).decode()), from_pandas=True)
 
 
 def _loaded(text: pa.Array) -> list[Any]:
+    """Parses a column of JSON text, in one call for speed."""
     return list(json.loads(f"[{','.join(text.fill_null('null').to_pylist())}]"))
 
 
 def _texts(values: Iterable[Any]) -> pa.Array:
-    spelled = (v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values)
-    return pa.array([text and escape_surrogates(text) for text in spelled], pa.string())
+    """Builds a text column, in which whatever is not text or null becomes JSON."""
+    texts = (v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values)
+    return pa.array([None if text is None else escape_surrogates(text) for text in texts], pa.string())
 
 
 def escape_surrogates(text: str) -> str:
-    """JSON can spell half a surrogate pair, which UTF-8 cannot."""
+    """Escapes halves of surrogate pairs, which JSON can spell and UTF-8 cannot encode."""
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()

@@ -1,4 +1,4 @@
-"""Parting a block's rows by key and window, with one sort and no loop over rows."""
+"""Groups a block's points by key and window, with one sort and no loop over rows."""
 
 import functools
 import itertools
@@ -17,7 +17,7 @@ from gk_beam.sketches.points import Points
 from gk_beam.tables.rows import Rows
 
 Group = tuple[str | None, int | None]  # the key, and the start of the window in microseconds
-_MAX_OVERLAP = 1000  # windows to a row; more is surely a slip of units, and would run for days
+_MAX_OVERLAP = 1000  # windows that hold one row; more is surely a mistake of units, and would run for days
 _MAX_MICROS = 900 * 365 * 86400 * 10**6  # keeps the bounds of any window among the years that can be printed
 
 
@@ -38,61 +38,65 @@ class Windows:
 
     @property
     def overlap(self) -> float:
-        """How many windows a point is in, on average."""
+        """The average number of windows that hold a point."""
         return self.size / self.slide
 
     def layers(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
-        """For each layer of overlap, the rows that are in it and the starts of their windows."""
-        latest = times - times % self.slide
-        for back in range(0, self.size, self.slide):
-            rows = np.flatnonzero(latest - back + self.size > times)
-            yield rows, latest[rows] - back
+        """Yields (rows, window starts) for each row's latest window, then for the one before it, and so on."""
+        latest_start = times - times % self.slide
+        for offset in range(0, self.size, self.slide):
+            rows = np.flatnonzero(latest_start - offset + self.size > times)
+            yield rows, latest_start[rows] - offset
 
 
 def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points]]:
-    """Each group's points, with the count of its rejected rows."""
+    """Yields each group with its points, which carry the count of the group's rejected rows."""
     return itertools.chain.from_iterable(batches(rows, windows))
 
 
 def batches(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
-    """The same, with many groups at a time."""
+    """Yields the groups of a block, many to a batch: one batch, or one for each overlapping window of a row.
+
+    Rejected rows are numbered after the usable ones, so that a stable sort leaves them last in each group.
+    """
     rejects = rows.rejects
     if rows.keys is None and windows is None:
-        yield GroupedPoints(
-            [(None, None)], np.array([len(rows.coords)]), np.array([len(rejects)]), rows.coords, rows.weights
-        )
+        counts, rejected = np.array([len(rows.coords)]), np.array([len(rejects)])
+        yield GroupedPoints([(None, None)], counts, rejected, rows.coords, rows.weights)
         return
-    # Rejected rows are numbered after the usable ones, so a stable sort leaves them last in each group.
-    names: list[str | None] = [None]
+    key_names: list[str | None] = [None]
     codes = np.zeros(len(rows.coords) + np.count_nonzero(rejects.placed), np.int64)
     if rows.keys is not None and rejects.keys is not None:
         keys = pa.concat_arrays([rows.keys, rejects.keys.filter(pa.array(rejects.placed))]) if rejects else rows.keys
         encoded = keys.dictionary_encode(null_encoding="encode")
-        names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
+        key_names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
     if windows is None or rows.times is None or rejects.times is None:
-        yield from _sorted(rows, None, codes, lambda code: (names[code], None))
+        yield from _sorted(rows, None, codes, lambda code: (key_names[code], None))
         return
-    for members, starts in windows.layers(np.concatenate([rows.times, rejects.times[rejects.placed]])):
-        distinct = pa.array(starts).dictionary_encode()
-        both = distinct.indices.to_numpy().astype(np.int64) * len(names) + codes[members]
-        yield from _sorted(rows, members, both, functools.partial(_group, names, distinct.dictionary.to_pylist()))
+    for row_indices, starts in windows.layers(np.concatenate([rows.times, rejects.times[rejects.placed]])):
+        encoded_starts = pa.array(starts).dictionary_encode()
+        group_codes = encoded_starts.indices.to_numpy().astype(np.int64) * len(key_names) + codes[row_indices]
+        group_of = functools.partial(_group, key_names, encoded_starts.dictionary.to_pylist())
+        yield from _sorted(rows, row_indices, group_codes, group_of)
 
 
-def _group(names: list[str | None], starts: list[int], code: int) -> Group:
-    return names[code % len(names)], starts[code // len(names)]
+def _group(key_names: list[str | None], starts: list[int], code: int) -> Group:
+    """Decodes a group code, which is the window's index times the number of keys, plus the key's index."""
+    return key_names[code % len(key_names)], starts[code // len(key_names)]
 
 
 def _sorted(
-    rows: Rows, members: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
+    rows: Rows, row_indices: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
 ) -> Iterator[GroupedPoints]:
-    """`members` are the rows that the codes belong to, if not all."""
+    """Sorts rows by group code into one batch, if there are any. `row_indices` are the coded rows, or None for all."""
     if not len(codes):
         return
-    order, found, bounds = sorted_runs(codes)
-    members, counts, rejected = order if members is None else members[order], np.diff(bounds), np.zeros_like(bounds[1:])
+    order, distinct_codes, bounds = sorted_runs(codes)
+    row_indices = order if row_indices is None else row_indices[order]
+    rejected = np.zeros_like(bounds[1:])
     if rows.rejects:
-        usable = members < len(rows.coords)
-        members, rejected = members[usable], np.add.reduceat(~usable, bounds[:-1], dtype=np.int64)
-    weights = None if rows.weights is None else rows.weights[members]
-    groups = list(map(group_of, found.tolist()))
-    yield GroupedPoints(groups, counts - rejected, rejected, rows.coords.take(members, axis=0), weights)
+        usable = row_indices < len(rows.coords)
+        row_indices, rejected = row_indices[usable], np.add.reduceat(~usable, bounds[:-1], dtype=np.int64)
+    weights = None if rows.weights is None else rows.weights[row_indices]
+    groups = list(map(group_of, distinct_codes.tolist()))
+    yield GroupedPoints(groups, np.diff(bounds) - rejected, rejected, rows.coords.take(row_indices, axis=0), weights)

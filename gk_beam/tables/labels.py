@@ -1,4 +1,4 @@
-"""What a result belongs to."""
+"""The label of a result or a sketch: its key and its window."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -19,17 +19,18 @@ class Label:
     window: tuple[int, int] | None = None
 
     def fields(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"key": self.key} if self.keyed else {}
+        """Returns the key and the window's bounds as the fields of a result record."""
+        fields: dict[str, Any] = {"key": self.key} if self.keyed else {}
         if self.window is not None:
-            found["window_start"], found["window_end"] = map(format_time, self.window)
-        return found
+            fields["window_start"], fields["window_end"] = map(format_time, self.window)
+        return fields
 
     def order(self) -> str:
-        """Sorts by window and then by key, with the null key last. Text sorts several times faster than tuples."""
+        """Returns text that sorts by window and then by key, null last. Text sorts several times faster than tuples."""
         window = "0" if self.window is None else "1" + "".join(f"{bound + 2**63:020d}" for bound in self.window)
         return window + ("0" if not self.keyed else "2" if self.key is None else "1" + self.key)
 
 
 def format_time(micros: int) -> str:
-    """RFC 3339 in UTC, as in 2016-01-06T00:00:00Z."""
+    """Formats microseconds since the epoch as RFC 3339 in UTC, as in 2016-01-06T00:00:00Z."""
     return (_EPOCH + timedelta(microseconds=micros)).isoformat() + "Z"

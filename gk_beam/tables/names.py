@@ -1,4 +1,4 @@
-"""Matching the names that a user types with a table's, and showing names and values in messages."""
+"""Matches the column names that a user types with a table's, and formats names and values for messages."""
 
 import difflib
 import unicodedata
@@ -12,50 +12,52 @@ _SHOWN = 80  # characters of a value
 
 
 def fold(name: str) -> str:
-    """A name without its letter case, spaces and joining marks: "Start Lat" and "start_lat" fold alike."""
+    """Drops a name's letter case, spaces, hyphens and underscores, so that "Start Lat" matches "start_lat"."""
     return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if not (c.isspace() or c in "_-\ufeff"))
 
 
 def format_names(names: Sequence[str]) -> str:
-    format_value = ", ".join(name or '""' for name in names[:_LISTED])
-    return format_value if len(names) <= _LISTED else f"{format_value} and {len(names) - _LISTED:,} more"
+    """Joins names with commas for a message, and cuts a long list short."""
+    listed = ", ".join(name or '""' for name in names[:_LISTED])
+    return listed if len(names) <= _LISTED else f"{listed} and {len(names) - _LISTED:,} more"
 
 
 def format_value(value: object) -> str:
-    """A value as it appears in a message."""
+    """Formats a value for a message, and cuts a long one short."""
     text = "nothing" if value is None else value.hex() if isinstance(value, bytes) else repr(value)
     return text if len(text) <= _SHOWN else text[:_SHOWN] + "..."
 
 
-def find_columns(wanted: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
-    """The positions of columns, each by its name, its folded name, or its number counting from 1."""
+def find_columns(requested: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
+    """Returns the position of each requested column, found by exact name, folded name, or number counting from 1."""
     exact, folded = defaultdict(list), defaultdict(list)
-    for position, name in enumerate(names if wanted else ()):
+    for position, name in enumerate(names if requested else ()):
         exact[name].append(position)
-    if not all(name in exact for name in wanted):
+    if not all(name in exact for name in requested):
         for position, name in enumerate(names):
             folded[fold(name)].append(position)
-    return tuple(_one(name, exact[name] or folded[fold(name)], names, file) for name in wanted)
+    return tuple(_one(name, exact[name] or folded[fold(name)], names, file) for name in requested)
 
 
-def _one(wanted: str, found: list[int], names: Sequence[str], file: str) -> int:
-    if len(found) > 1:
-        places = " and ".join(str(i + 1) for i in found)
-        raise InputError(f"{file} has more than one column named {wanted!r}; give its number instead: {places}")
-    if found:
-        return found[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    close = difflib.get_close_matches(wanted, names, n=1)
+def _one(requested: str, matches: list[int], names: Sequence[str], file: str) -> int:
+    """Returns the one matching position, or else the column of that number. Raises InputError if there is neither."""
+    if len(matches) > 1:
+        numbers = " and ".join(str(i + 1) for i in matches)
+        raise InputError(f"{file} has more than one column named {requested!r}; give its number instead: {numbers}")
+    if matches:
+        return matches[0]
+    if requested.isdecimal() and 1 <= int(requested) <= len(names):
+        return int(requested) - 1
+    close = difflib.get_close_matches(requested, names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise InputError(f"{file} has no column {wanted!r}{hint}; its columns are {format_names(names)}")
+    raise InputError(f"{file} has no column {requested!r}{hint}; its columns are {format_names(names)}")
 
 
-def as_names(given: str | Iterable[str] | None, option: str = "id") -> tuple[str, ...] | None:
-    """The value of an option that takes one column's name or several."""
-    if given is None:
+def as_names(value: str | Iterable[str] | None, option: str = "id") -> tuple[str, ...] | None:
+    """Returns as a tuple the value of an option that takes one column name or several."""
+    if value is None:
         return None
-    found = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if not all(isinstance(name, str) for name in found):
-        raise InputError(f'{option} takes the names of columns, or their numbers as text such as "1", not {given!r}')
-    return found
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f'{option} takes the names of columns, or their numbers as text such as "1", not {value!r}')
+    return names

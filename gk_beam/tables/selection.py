@@ -1,4 +1,4 @@
-"""Which columns of a table are the coordinates, the weight, the key and the time."""
+"""Resolves which columns of a table are the coordinates, the weight, the key, the time and the ids."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from gk_beam.tables.table import Kind, Schema
 from gk_beam.tables.values.crs import Crs
 
 _S = TypeVar("_S", bound=Schema)
-_INDEX_NAMES = ("__index_level_", "Unnamed: ")
+_INDEX_NAMES = ("__index_level_", "Unnamed: ")  # how pandas names a row index that had no name; R leaves it empty
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,13 @@ class Selection:
 
     @property
     def besides(self) -> list[str]:
-        """The columns with a part to play other than being coordinates."""
+        """The names of the selected columns that are not coordinates."""
         return [name for name in (self.weight, self.key, self.time, *self.ids) if name is not None]
 
 
 @dataclass(frozen=True)
 class Binding(Generic[_S]):
-    """A selection as positions among one table's columns."""
+    """A selection resolved to column positions in one table's schema, which is `source`."""
 
     source: _S
     coordinates: tuple[int, ...]
@@ -83,17 +83,21 @@ class Binding(Generic[_S]):
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates in a point."""
         return 2 if self.geo else sum(self.source.columns[i].width for i in self.coordinates)
 
     @property
     def crs(self) -> Crs | None:
+        """The coordinate reference system that the table declares for the coordinates, if any."""
         return self.source.columns[self.coordinates[0]].crs
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the coordinate columns."""
         return tuple(self.source.columns[i].name for i in self.coordinates)
 
     def kinds(self) -> dict[int, Kind]:
+        """Returns the columns that a reader has to parse, by position, each with the kind to parse it as."""
         kinds = {i: self.source.columns[i].kind for i in self.coordinates}
         is_pair = self.geo and len(self.coordinates) == 1
         kinds = {i: Kind.NUMBER if kind is Kind.OTHER and not is_pair else kind for i, kind in kinds.items()}
@@ -103,14 +107,19 @@ class Binding(Generic[_S]):
 
 
 def bind(source: _S, selection: Selection) -> Binding[_S]:
-    asked = selection.geo or selection.columns
-    coordinates = _positions(source, asked) if asked else _default_columns(source, selection)
+    """Resolves a selection against a schema, and raises InputError if the columns cannot serve.
+
+    If no coordinates are named they are chosen here, and are read as degrees if the table says that they are.
+    """
+    requested = selection.geo or selection.columns
+    coordinates = _positions(source, requested) if requested else _default_columns(source, selection)
     if len(set(coordinates)) < len(coordinates):
-        raise InputError(f"the coordinates name one column of {source.name} twice: {names.format_names(asked or ())}")
+        listed = names.format_names(requested or ())
+        raise InputError(f"the coordinates name one column of {source.name} twice: {listed}")
     if selection.geo:
         coordinates = _checked_degrees(source, coordinates)
     crs = source.columns[coordinates[0]].crs
-    geo = bool(selection.geo) if asked else crs is not None and crs.in_degrees()
+    geo = bool(selection.geo) if requested else crs is not None and crs.in_degrees()
     weight, key, time = (
         None if name is None else _positions(source, [name])[0]
         for name in (selection.weight, selection.key, selection.time)
@@ -120,24 +129,25 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
     if weight is not None and source.columns[weight].kind in (Kind.VECTOR, Kind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
-    return Binding(
-        source, coordinates, weight, key, time, selection.time_format, _positions(source, selection.ids), geo
-    )
+    ids = _positions(source, selection.ids)
+    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo)
 
 
-def _positions(source: Schema, wanted: Sequence[str]) -> tuple[int, ...]:
-    return names.find_columns(wanted, source.names, source.name) if wanted else ()
+def _positions(source: Schema, requested: Sequence[str]) -> tuple[int, ...]:
+    return names.find_columns(requested, source.names, source.name) if requested else ()
 
 
 def _checked_degrees(source: Schema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
+    """Checks that the columns can hold latitude and longitude, and returns the positions to read them from.
+
+    GeoJSON puts longitude first, so a "coordinates" list is replaced by the geometry that it is part of.
+    """
     first = source.columns[coordinates[0]]
     if len(coordinates) == 1 and first.path[-1:] == ("coordinates",):
-        # GeoJSON has longitude first, so its list is read as the geometry that it is part of.
-        holders = (first.path[:-1], ("geometry",))
-        whole = [
-            i for i, c in enumerate(source.columns) if c.kind is Kind.GEOMETRY and c.width > 1 and c.path in holders
-        ]
-        coordinates = (whole[0],) if whole else coordinates
+        for position, column in enumerate(source.columns):
+            if column.kind is Kind.GEOMETRY and column.width > 1 and column.path in (first.path[:-1], ("geometry",)):
+                coordinates = (position,)
+                break
     for column in (source.columns[i] for i in coordinates):
         where = f"column {column.name!r} of {source.name}"
         if column.crs is not None and not column.crs.in_degrees():
@@ -146,28 +156,28 @@ def _checked_degrees(source: Schema, coordinates: tuple[int, ...]) -> tuple[int,
             raise InputError(f"{where} holds whole points, so give it alone: --geo {column.name}")
         is_pair = column.kind is Kind.OTHER or column.width == 2 or (column.kind is Kind.GEOMETRY and column.width == 3)
         if len(coordinates) == 1 and not is_pair:
-            count = f"{column.width} number{'s' * (column.width > 1)}"
+            count = f"{column.width} numbers" if column.width > 1 else f"{column.width} number"
             raise InputError(f"{where} holds {count} a row; give --geo LAT,LON, or one column of pairs or geometry")
     return coordinates
 
 
 def _default_columns(source: Schema, selection: Selection) -> tuple[int, ...]:
+    """Chooses coordinates where none are named: the format's own, or vectors, or geometry, or else all numbers."""
     if source.default_columns:
         return source.default_columns
     taken = _positions(source, selection.besides)
-    # pandas and R save their row index as a column without a real name.
-    free = {
+    candidates = {
         i: column.kind
         for i, column in enumerate(source.columns)
         if column.unasked and i not in taken and column.name and not column.name.startswith(_INDEX_NAMES)
     }
-    for wanted, what in ((Kind.VECTOR, "vectors"), (Kind.GEOMETRY, "geometry"), (Kind.NUMBER, None)):
-        found = tuple(i for i, kind in free.items() if kind is wanted)
-        if what and len(found) > 1:
-            listed = names.format_names([source.columns[i].name for i in found])
+    for preferred, what in ((Kind.VECTOR, "vectors"), (Kind.GEOMETRY, "geometry"), (Kind.NUMBER, None)):
+        positions = tuple(i for i, kind in candidates.items() if kind is preferred)
+        if what and len(positions) > 1:
+            listed = names.format_names([source.columns[i].name for i in positions])
             raise InputError(f"{source.name} has several columns of {what} ({listed}); choose one with --columns")
-        if found:
-            return found
+        if positions:
+            return positions
     raise InputError(
         f"no usable row: {source.name} has no column of numbers to take for coordinates; "
         f"name them with --columns or --geo, from {names.format_names(source.names)}"

@@ -1,4 +1,4 @@
-"""What every format provides: a schema, and blocks of rows in columns."""
+"""The form that every input takes: a schema, and blocks of rows held as columns."""
 
 import enum
 from collections import Counter
@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 
 
 class Kind(enum.Enum):
-    """What a column holds, or what a reader wants from it."""
+    """What a column holds, or what a reader is to parse it as."""
 
     NUMBER = enum.auto()
     VECTOR = enum.auto()
@@ -30,24 +30,28 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Column:
+    """What is known of one column from the table's metadata or first rows."""
+
     name: str
     kind: Kind
     width: int = 1  # the numbers in a vector, or the axes of geometry
     decimal: str | None = "."  # the decimal mark of numbers held as text; None where the table does not show it
-    problem: str | None = None  # why it cannot be read as numbers without being told more
-    path: tuple[str, ...] = ()  # through nested records, in a format that has them
-    unasked: bool = True  # whether it may be taken for a coordinate without being named
-    crs: Crs | None = None  # what the table says of these coordinates
-    axis: int | None = None  # where the column stands for x (0) or y (1) alone of some geometry
+    problem: str | None = None  # why it cannot be read as numbers; an error only if the column is selected
+    path: tuple[str, ...] = ()  # the field names that lead to it, in a format with nested records
+    unasked: bool = True  # whether it may be chosen as a coordinate when the user names none
+    crs: Crs | None = None  # the coordinate reference system that the table declares
+    axis: int | None = None  # set if the column stands for only the x (0) or y (1) of some geometry
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schema:
+    """A table's columns, and what its format says about them."""
+
     name: str  # for messages to the user
     columns: tuple[Column, ...]  # none if there are no rows
     named: bool = True  # False where the columns are known by position alone
     default_columns: tuple[int, ...] | None = None  # where the format itself says which the coordinates are
-    blank_is_null: bool = False  # where the format has no other way to write a null
+    blank_is_null: bool = False  # True where the format has no other way to write a null
 
     @property
     def names(self) -> list[str]:
@@ -56,32 +60,33 @@ class Schema:
 
 @dataclass
 class Block:
-    """Consecutive rows of a table."""
+    """Consecutive rows of a table. Columns are fetched by position, so that only the selected ones are converted."""
 
     size: int
     column: Callable[[int], pa.Array]
-    rows: Callable[[NDArray[np.intp]], list[Any]]  # the given rows in full, as Python values
+    rows: Callable[[NDArray[np.intp]], list[Any]]  # returns the given rows in full, as Python values
     stored_bytes: int = 0  # about how much of a file this was, for the progress bar
     matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
     faults: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
     notes: list[str] = field(default_factory=list)
-    table: Callable[[], pa.Table] = lambda: pa.table({})  # every column, for `copies`
+    table: Callable[[], pa.Table] = lambda: pa.table({})  # returns every column, for copying rows to another file
 
     def part(self, start: int, stop: int) -> "Block":
+        """Returns the rows from `start` up to `stop` as a block of their own."""
         return Block(
             stop - start,
             lambda position: self.column(position)[start:stop],
             lambda indices: self.rows(indices + start),
             self.stored_bytes * (stop - start) // self.size,
             None if self.matrix is None else self.matrix[start:stop],
-            {row - start: fault for row, fault in self.faults.items() if start <= row < stop},
+            {row - start: error for row, error in self.faults.items() if start <= row < stop},
             self.notes,
             lambda: self.table()[start:stop],
         )
 
 
 class Remark(NamedTuple):
-    """Something about usable rows that the user should hear of, once the whole input is counted."""
+    """A doubt about some usable rows. They are counted by topic, and reported once the whole input has been read."""
 
     topic: str
     rows: int
@@ -89,14 +94,16 @@ class Remark(NamedTuple):
 
 
 def check_width(name: str, count: int) -> None:
+    """Raises InputError if the table called `name` has too many columns."""
     if count > MAX_COLUMNS:
         raise InputError(f"{name} has {count:,} columns, and the limit is {MAX_COLUMNS:,}; it needs one row a point")
 
 
 def numbered(count: int) -> list[str]:
-    """Names for columns that have none. They count from 1, as `cut` and `awk` do."""
+    """Returns names for columns that have none. They count from 1, as `cut` and `awk` do."""
     return [str(position + 1) for position in range(count)]
 
 
 def commonest(values: Sequence[_T]) -> _T:
+    """Returns the most common value; in a tie, the first."""
     return Counter(values).most_common(1)[0][0]

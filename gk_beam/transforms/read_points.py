@@ -1,4 +1,4 @@
-"""Point files as Beam sources."""
+"""Reads point files into a pipeline: the public `ReadPoints`, and the reader of splits that the commands share."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -22,13 +22,13 @@ from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.selection import Selection
 
-# Told how many stored bytes were just read in this process. Only a progress bar may depend on it.
+# Each is called with the number of stored bytes just read in this process. Only a progress bar may depend on it.
 listeners: list[Callable[[int], None]] = []
 
 
 @dataclass(frozen=True)
 class SplitReader:
-    """How to read a split. Its methods are what a FlatMap over splits calls."""
+    """Reads splits on a worker. Each method is a function for a FlatMap over splits."""
 
     settings: Settings  # decides which rows are usable
     windows: Windows | None = None
@@ -36,6 +36,7 @@ class SplitReader:
     threads: int = 1
 
     def rows(self, split: Split) -> Iterator[Rows]:
+        """Yields the split's validated blocks, and counts their rows in Beam's metrics and in the audit."""
         whole_rows = self.audit is not None and self.audit.keep_rows
         blocks = reader.read_split(split, self.settings, whole_rows=whole_rows, threads=self.threads)
         for rows in self.audit.watch(split, blocks) if self.audit else blocks:
@@ -43,18 +44,21 @@ class SplitReader:
             Metrics.counter("gk_beam", "rows_rejected").inc(len(rows.rejects))
             yield rows
             for listener in listeners:
-                listener(rows.stored_bytes)
+                listener(rows.block.stored_bytes)
 
     def batches(self, split: Split) -> Iterator[GroupedPoints]:
+        """Yields the split's points grouped by key and window, many groups to a batch."""
         for rows in self.rows(split):
             yield from groups.batches(rows, self.windows)
 
     def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
+        """Yields the split's points one group of one block at a time."""
         for batch in self.batches(split):
             yield from batch
 
 
 def create(splits: list[Split]) -> Any:
+    """Returns a transform that creates a PCollection of the splits, spread over the workers."""
     return beam.Create(splits, reshuffle=len(splits) > 1).with_output_types(Split)
 
 
@@ -122,9 +126,8 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
             )
         self._keyed = key is not None
         self._gives_degrees = dataset.geo
-        self._settings = Settings(
-            MAX_SIGMA if sigma is None else sigma, geo=dataset.geo, normalize=normalize, scale=scale
-        )
+        sigma = MAX_SIGMA if sigma is None else sigma
+        self._settings = Settings(sigma, geo=dataset.geo, normalize=normalize, scale=scale)
         self._settings.check_dimension(dataset.dimension)
 
     def expand(self, begin: Any) -> Any:
@@ -138,4 +141,5 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
 
 
 def _keyed(group: Group, points: Points) -> tuple[str | None, Points]:
+    """Replaces a group, which is a key and a window, by its key."""
     return group[0], points

@@ -1,4 +1,4 @@
-"""Which format a file is in. Its content decides; its name only settles a doubt."""
+"""Detects a file's format. The content decides, and the name is used only where the content leaves a doubt."""
 
 import codecs
 import os
@@ -29,55 +29,59 @@ _UNREADABLE = {
 }
 
 
-def inspect(file: listing.File, options: FormatOptions, wanted: Wanted) -> Source:
+def inspect(file: listing.File, options: FormatOptions, hints: Wanted) -> Source:
+    """Returns a file's source, with any Hive partition columns. Its path is absolute: workers may run elsewhere."""
     name = file.path
-    # Workers may run in another folder.
     path = os.path.abspath(name) if storage.is_local(name) else name
     with unpacking.naming(name):
-        source = _inspect(path, name, file.size, options, wanted)
+        source = _inspect(path, name, file.size, options, hints)
     return partitioned.with_partitions(source, listing.partitions(name))
 
 
-def _inspect(path: str, name: str, size: int, options: FormatOptions, wanted: Wanted) -> Source:
-    chosen, inner_name = options.format, name
+def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Wanted) -> Source:
+    """Tries archives, then binary formats, then text.
+
+    A binary format's magic counts only if a zero byte is near, since a text header may start with the same letters.
+    """
+    file_format, inner_name = options.format, name
     with storage.open_file(path) as stored:
         start = stored.read(_MAGIC_BYTES)
-    if start.startswith(unpacking.ZIP_MAGIC) or chosen in ("xlsx", "npz"):
+    if start.startswith(unpacking.ZIP_MAGIC) or file_format in ("xlsx", "npz"):
         with unpacking.open_archive(path) as archive:
             members = archive.namelist()
-            if chosen == "xlsx" or "xl/workbook.xml" in members:
-                return workbook.inspect(archive, path, name, size, options, wanted)
-            if chosen == "npz" or (not chosen and members and all(member.endswith(".npy") for member in members)):
-                return npz.inspect(archive, path, name, size, wanted)
+            if file_format == "xlsx" or "xl/workbook.xml" in members:
+                return workbook.inspect(archive, path, name, size, options, hints)
+            all_arrays = members and all(member.endswith(".npy") for member in members)
+            if file_format == "npz" or (not file_format and all_arrays):
+                return npz.inspect(archive, path, name, size, hints)
             inner_name = unpacking.only_table(archive)
-    with unpacking.open_plain(path) as (plain, stored):
-        compressed = plain is not stored
-        start = plain.read(_MAGIC_BYTES) if compressed else start
+    with unpacking.open_plain(path) as (stream, stored):
+        compressed = stream is not stored
+        start = stream.read(_MAGIC_BYTES) if compressed else start
     suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]
-    if not chosen:
-        # A header of text may start with the same letters.
-        marked = (kind for kind, module in _BINARY.items() if start.startswith(module.MAGIC) and b"\0" in start)
-        chosen = next(marked, None) or next(
-            (kind for kind, module in _BINARY.items() if suffix in module.SUFFIXES), None
-        )
-    if chosen in _BINARY:
-        source: Source = _BINARY[chosen].inspect(path, name, size, wanted)
+    if not file_format:
+        by_magic = (key for key, module in _BINARY.items() if start.startswith(module.MAGIC) and b"\0" in start)
+        by_suffix = (key for key, module in _BINARY.items() if suffix in module.SUFFIXES)
+        file_format = next(by_magic, None) or next(by_suffix, None)
+    if file_format in _BINARY:
+        source: Source = _BINARY[file_format].inspect(path, name, size, hints)
         return source
     for magic, what in _UNREADABLE.items():
         if re.match(magic, start) and (b"\0" in start or not magic.isalnum()):
             raise InputError(f"{name} is {what}")
-    if suffix == ".ptx" and not chosen:
+    if suffix == ".ptx" and not file_format:
         raise InputError(f"{name} is PTX, whose scans each have a frame of their own; export it as .pts or LAS")
     text = decoding.Text(path, name, decoding.find_encoding(start, options.encoding), compressed)
-    chosen = chosen or _text_format(text, suffix)
-    if chosen == "jsonl":
+    file_format = file_format or _text_format(text, suffix)
+    if file_format == "jsonl":
         return json_lines.inspect(text, size)
-    if chosen == "json":
-        return json_document.inspect(text, size, options, wanted)
-    return delimited.inspect(text, size, options, wanted.names, xyz=chosen == "xyz")
+    if file_format == "json":
+        return json_document.inspect(text, size, options, hints)
+    return delimited.inspect(text, size, options, hints.names, xyz=file_format == "xyz")
 
 
 def _text_format(text: decoding.Text, suffix: str) -> str:
+    """Returns "csv", "xyz", "json" or "jsonl" for a text file, from its suffix and its first lines."""
     head = text.window(0, decoding.HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     if 0 in head and head.count(0) > head.count(b"\n"):  # fixed-width exports leave the odd zero in text
         raise InputError(f"{text.name} starts with {head[:12]!r}, and is in no known --format or --encoding")

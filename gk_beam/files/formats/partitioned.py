@@ -1,8 +1,7 @@
-"""A file of any format, with the columns that its folders' names stand for."""
+"""Adds Hive partition columns, from folder names such as city=Oslo, to a file of any format."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -13,8 +12,10 @@ from gk_beam.tables.table import Block, Column, Kind
 
 @dataclass(frozen=True, kw_only=True)
 class Partitioned(Source):
+    """Another source, with constant columns after its own."""
+
     inner: Source
-    constants: Mapping[int, str | None]  # by position
+    constants: Mapping[int, str | None]  # the value of each partition column, by position
 
     def spans(self, target_bytes: int) -> list[Span]:
         return self.inner.spans(target_bytes)
@@ -22,33 +23,33 @@ class Partitioned(Source):
     def stored_type(self, position: int) -> pa.DataType:
         return pa.string() if position in self.constants else self.inner.stored_type(position)
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        kinds = {i: kind for i, kind in request.kinds.items() if i not in self.constants}
-        # Some column has to be read, to count the rows.
-        return map(self._widened, self.inner.read(span, replace(request, kinds=kinds or {0: Kind.OTHER})))
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        """Reads the inner source. If only partition columns are wanted it still reads one column, to count the rows."""
+        kinds = {i: kind for i, kind in scan.kinds.items() if i not in self.constants}
+        return map(self._append_constants, self.inner.read(offsets, replace(scan, kinds=kinds or {0: Kind.OTHER})))
 
-    def _widened(self, block: Block) -> Block:
+    def _append_constants(self, block: Block) -> Block:
         def column(position: int) -> pa.Array:
             if position in self.constants:
                 return pa.repeat(pa.scalar(self.constants[position], pa.string()), block.size)
             return block.column(position)
 
         def table() -> pa.Table:
-            found = block.table()
+            extended = block.table()
             for position in self.constants:
-                found = found.append_column(self.columns[position].name, column(position))
-            return found
+                extended = extended.append_column(self.columns[position].name, column(position))
+            return extended
 
         return replace(block, column=column, table=table)
 
 
 def with_partitions(source: Source, values: Mapping[str, str | None]) -> Source:
-    own = set(map(names.fold, source.names)) if values else set()
-    values = {name: value for name, value in values.items() if names.fold(name) not in own}
+    """Returns the source with a column for each partition value, except where it has a column of that name."""
+    existing = set(map(names.fold, source.names)) if values else set()
+    values = {name: value for name, value in values.items() if names.fold(name) not in existing}
     if not values or not source.columns:
         return source
     columns = (*source.columns, *(Column(name, Kind.OTHER, unasked=False) for name in values))
-    common: dict[str, Any] = {field.name: getattr(source, field.name) for field in fields(Source)} | {
-        "columns": columns
-    }
-    return Partitioned(**common, inner=source, constants=dict(enumerate(values.values(), len(source.columns))))
+    source_fields = {field.name: getattr(source, field.name) for field in fields(Source)}
+    source_fields["columns"] = columns
+    return Partitioned(**source_fields, inner=source, constants=dict(enumerate(values.values(), len(source.columns))))

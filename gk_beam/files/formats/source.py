@@ -1,4 +1,4 @@
-"""What every file format provides."""
+"""The interface of a file format, `FileSource`, and the options that are passed to one."""
 
 import abc
 from collections import deque
@@ -24,7 +24,7 @@ _U = TypeVar("_U")
 
 @dataclass(frozen=True)
 class FormatOptions:
-    """What the user has said about the files. Whatever is None is found from each file."""
+    """What the user has said about the files' format. An option that is None is detected from each file."""
 
     format: str | None = None
     encoding: str | None = None
@@ -51,24 +51,25 @@ class FormatOptions:
 
 @dataclass(frozen=True)
 class Wanted:
-    """The names that the user expects. They settle doubts, and spare a look at other columns."""
+    """The column names that the user gave. They help to tell a file's layout, and spare sampling other columns."""
 
     coordinates: tuple[str, ...] = ()
-    besides: tuple[str, ...] = ()
+    besides: tuple[str, ...] = ()  # the weight, key, time and ids
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.coordinates + self.besides
 
     def may_be_coordinates(self, name: str) -> bool:
+        """Returns whether the column of this name could end up among the coordinates."""
         if not self.coordinates:
             return fold(name) not in map(fold, self.besides)
-        return any(each.isdecimal() or fold(each) == fold(name) for each in self.coordinates)
+        return any(hint.isdecimal() or fold(hint) == fold(name) for hint in self.coordinates)
 
 
 @dataclass(frozen=True)
 class Span:
-    """Part of a file, in the format's own unit: bytes, rows or row groups. No stop means to the end."""
+    """Part of a file, in the format's own unit: bytes, rows or row groups. A `stop` of None means the end."""
 
     start: int = 0
     stop: int | None = None
@@ -76,43 +77,46 @@ class Span:
 
 @dataclass(frozen=True)
 class Request:
-    kinds: Mapping[int, Kind]  # by the column's position. A format may answer with text whatever is asked.
-    whole_rows: bool = False  # whether `Block.rows` will be called
+    """Which columns a source is to read, and how."""
+
+    kinds: Mapping[int, Kind]  # by the column's position. A format may give text, whatever kind is asked for.
+    whole_rows: bool = False  # whether `Block.rows` or `Block.table` will be called
     threads: int = 1
     geo: bool = False  # whether the coordinates are being taken for degrees
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source(Schema, abc.ABC):
-    """A file whose format and columns are known. It is small, and travels to the workers."""
+    """A file whose format and columns are known. It is small, and is pickled to the workers."""
 
     path: str  # absolute; `name` is the path as the user gave it
-    size: int
+    size: int  # in bytes, as stored
     notes: tuple[str, ...] = ()  # whatever was guessed, for the user to check
 
     def spans(self, target_bytes: int) -> list[Span]:
-        """Parts of about `target_bytes` that can be read independently."""
+        """Returns ranges of about `target_bytes` that can be read independently. The default is the whole file."""
         return [Span()]
 
     def even_spans(self, count: int, target_bytes: int) -> list[Span]:
-        """For a format whose `count` units are all about as large."""
+        """Returns equal ranges, for a format whose `count` units are all about the same size."""
         step = -(-count // -(-self.size // target_bytes))
         return [Span(start, min(start + step, count)) for start in range(0, count, step)]
 
     def block_rows(self, positions: Iterable[int]) -> int:
-        """How many rows of these columns make a block."""
+        """Returns how many rows of these columns make a block."""
         return min(BLOCK_ROWS, max(BLOCK_BYTES // (_VALUE_BYTES * sum(self.columns[i].width for i in positions)), 1))
 
     def stored_type(self, position: int) -> pa.DataType:
-        """The type in which a column is best copied. Text keeps the zeros of an id such as 007."""
+        """Returns the Arrow type in which to copy a column. The default, text, keeps the zeros of an id such as 007."""
         return pa.string()
 
     @abc.abstractmethod
-    def read(self, span: Span, request: Request) -> Iterator[Block]: ...
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        """Yields the rows in a range of the file, in order, as blocks."""
 
 
 def map_ahead(function: Callable[[_T], _U], items: Iterable[_T], threads: int) -> Iterator[_U]:
-    """`map`, working on up to `threads` items ahead of the consumer."""
+    """Works like `map`, but on up to `threads` items at once, ahead of the consumer."""
     if threads <= 1:
         yield from map(function, items)
         return
@@ -127,9 +131,9 @@ def map_ahead(function: Callable[[_T], _U], items: Iterable[_T], threads: int) -
 
 
 def read_ahead(items: Iterator[_T]) -> Iterator[_T]:
-    """Makes each item in another thread while the consumer works on the one before."""
+    """Produces each item in another thread, while the consumer works on the one before."""
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+        future = pool.submit(next, items, None)
+        while (item := future.result()) is not None:
+            future = pool.submit(next, items, None)
             yield item

@@ -1,4 +1,4 @@
-"""A file's bytes, out of whatever compressed them or the zip archive that holds them."""
+"""Opens files that are compressed or in a zip archive, and turns libraries' errors into ones that name the file."""
 
 import bz2
 import contextlib
@@ -33,7 +33,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, No
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Turns whatever a damaged file makes a library raise into an error that names the file."""
+    """Turns whatever a damaged file makes a library raise into an InputError that names the file."""
     try:
         yield
     except InputError as error:
@@ -48,8 +48,19 @@ def naming(name: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def catch_panics(what: str) -> Iterator[None]:
+    """Turns any failure of a library for the format `what` into an InputError. A Rust panic is not an Exception."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        raise InputError(f"it is damaged, or not {what}: {error}") from error
+
+
+@contextlib.contextmanager
 def open_plain(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-    """The unpacked stream and the stored one. They are the same object unless the file is packed."""
+    """Yields the decompressed stream and the stored one. They are the same object unless the file is compressed."""
     with storage.open_file(path) as stored:
         magic = stored.read(_MAGIC_BYTES)
         stored.seek(0)
@@ -57,14 +68,17 @@ def open_plain(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
         if opener is None:
             yield stored, stored
         else:
-            with cast(BinaryIO, opener(stored)) as plain:
-                yield plain, stored
+            with cast(BinaryIO, opener(stored)) as stream:
+                yield stream, stored
 
 
 @contextlib.contextmanager
 def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
+    """Opens a zip archive, unless it is a zip bomb, damaged or encrypted.
+
+    `zipfile` stops at the size that a member declares, so the declared sizes are a true bound.
+    """
     with storage.open_file(path) as stored, zipfile.ZipFile(stored) as archive:
-        # `zipfile` stops at the size that a member declares, so the declared sizes are a true bound.
         unpacked, size = sum(member.file_size for member in archive.infolist()), stored.seek(0, 2)
         if unpacked > max(ANY_RATIO_BYTES, MAX_RATIO * size):
             raise InputError(
@@ -79,10 +93,10 @@ def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
 
 
 def only_table(archive: zipfile.ZipFile) -> str:
-    found = [
-        name for name in archive.namelist() if not name.endswith("/") and not listing.is_hidden(name.split("/"), False)
-    ]
-    if len(found) != 1:
-        held = f"{len(found)} files ({names.format_names(found)})" if found else "no table"
-        raise InputError(f"this zip archive holds {held}, not one table; unpack it and name the folder or a file")
-    return found[0]
+    """Returns the name of an archive's one data file, or raises InputError if it has none or several."""
+    files = [name for name in archive.namelist() if not name.endswith("/")]
+    tables = [name for name in files if not listing.is_hidden(name.split("/"), False)]
+    if len(tables) != 1:
+        contents = f"{len(tables)} files ({names.format_names(tables)})" if tables else "no table"
+        raise InputError(f"this zip archive holds {contents}, not one table; unpack it and name the folder or a file")
+    return tables[0]

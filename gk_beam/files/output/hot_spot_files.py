@@ -1,4 +1,4 @@
-"""Hot spots as GeoJSON, for a map viewer."""
+"""Writes hot spots as GeoJSON, for a map viewer."""
 
 import json
 from collections.abc import Iterable
@@ -11,16 +11,18 @@ _COPIED = ("key", "window_start", "window_end", "sigma")
 
 
 def is_map(path: str | None) -> bool:
+    """Returns whether the path names a .geojson file."""
     return path is not None and path.lower().endswith(".geojson")
 
 
 def check_columns(path: str | None, columns: int) -> None:
+    """Raises InputError if points of this many columns cannot be written to the path."""
     if is_map(path) and columns == 1:
         raise InputError("a .geojson file needs points of two or three dimensions")
 
 
 def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
-    """Returns how many there were. GeoJSON has longitude first."""
+    """Writes each record's hot spots as features, longitude first, and returns how many there were."""
     features = [
         {
             "type": "Feature",

@@ -1,4 +1,4 @@
-"""Files of sketches: a lone sketch as its own bytes, or labelled ones in the container of docs/files.md."""
+"""Reads and writes sketch files: a lone sketch as its own bytes, or labelled ones in the container of docs/files.md."""
 
 import json
 import struct
@@ -30,8 +30,8 @@ def write_sketches(path: str, entries: Iterable[tuple[Label, bytes]]) -> None:
         file.write(header)
         checksum = zlib.crc32(header)
         encoded = ((_encode(label), sketch) for label, sketch in chain(first, entries))
-        for text, sketch in chain(encoded, [(b"", b"")]):
-            for part in (_LENGTHS.pack(len(text), len(sketch)), text, sketch):
+        for label_json, sketch in chain(encoded, [(b"", b"")]):
+            for part in (_LENGTHS.pack(len(label_json), len(sketch)), label_json, sketch):
                 file.write(part)
                 checksum = zlib.crc32(part, checksum)
             file.write(_CHECKSUM.pack(checksum))
@@ -44,12 +44,13 @@ def _sketch_magic() -> bytes:
 
 
 def holds_sketches(path: str) -> bool:
+    """Returns whether a file starts like a sketch or a container of sketches."""
     with storage.open_file(path) as file:
         return file.read(_HEADER.size).startswith((MAGIC, _sketch_magic()))
 
 
 def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
-    """The (label, bytes for `DensitySketch.from_bytes`) pairs of one file."""
+    """Yields a file's (label, bytes) pairs. The bytes are for `DensitySketch.from_bytes`."""
     with storage.open_file(path) as file:
         start = file.read(_HEADER.size)
         if start.startswith(MAGIC):
@@ -61,30 +62,33 @@ def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
 
 
 def _entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
+    """Yields a container's entries, and checks each against its checksum.
+
+    Each length is checked against the file's size before it is read, so that a damaged one allocates nothing.
+    """
     file.seek(0, 2)
     size = file.tell()
     file.seek(len(header))
 
-    def take(count: int) -> bytes:
-        # Checked first, so that a damaged length allocates nothing.
+    def read_exactly(count: int) -> bytes:
         if count > size - file.tell():
             raise InputError(f"{path} is truncated or damaged")
         return file.read(count)
 
-    _, version = _HEADER.unpack(header + take(_HEADER.size - len(header)))
+    _, version = _HEADER.unpack(header + read_exactly(_HEADER.size - len(header)))
     if version != VERSION:
         raise InputError(f"{path} has container version {version}, and this gk-beam reads version {VERSION}")
     checksum = zlib.crc32(header)
     while True:
-        lengths = take(_LENGTHS.size)
-        text, sketch = map(take, _LENGTHS.unpack(lengths))
-        for part in (lengths, text, sketch):
+        lengths = read_exactly(_LENGTHS.size)
+        label_json, sketch = map(read_exactly, _LENGTHS.unpack(lengths))
+        for part in (lengths, label_json, sketch):
             checksum = zlib.crc32(part, checksum)
-        if take(_CHECKSUM.size) != _CHECKSUM.pack(checksum):
+        if read_exactly(_CHECKSUM.size) != _CHECKSUM.pack(checksum):
             raise InputError(f"{path} is damaged: its checksum does not match")
-        if not text:
+        if not label_json:
             break
-        yield _decode(path, text), sketch
+        yield _decode(path, label_json), sketch
     if file.tell() != size:
         raise InputError(f"{path} is damaged: it goes on after its last sketch")
 
@@ -96,9 +100,9 @@ def _encode(label: Label) -> bytes:
     return json.dumps(fields).encode()
 
 
-def _decode(path: str, text: bytes) -> Label:
+def _decode(path: str, label_json: bytes) -> Label:
     try:
-        fields = json.loads(text)
+        fields = json.loads(label_json)
     except (ValueError, RecursionError):
         fields = None
     window: tuple[int, int] | None

@@ -1,4 +1,4 @@
-"""NumPy arrays as blocks: a matrix, whose columns go by number, or records in the shape (n, 1)."""
+"""Presents a NumPy array as a block: a matrix, whose columns are numbered, or a structured array of shape (n, 1)."""
 
 import functools
 import math
@@ -10,17 +10,19 @@ from numpy.typing import NDArray
 
 from gk_beam.tables.table import Block, Column, Kind, numbered
 
-NUMERIC = "fiub"  # NumPy's kinds
+NUMERIC = "fiub"  # values of `dtype.kind`
 
 
 @functools.lru_cache(maxsize=16)  # a stream asks for the same columns in every message
 def describe(dtype: np.dtype[Any], width: int) -> tuple[Column, ...]:
+    """Returns the columns of an array: its fields if it is structured, and otherwise `width` numbered ones."""
     if dtype.names:
         return tuple(_field(name, dtype[name]) for name in dtype.names)
     return tuple(Column(number, Kind.NUMBER) for number in numbered(width))
 
 
 def _field(name: str, dtype: np.dtype[Any]) -> Column:
+    """Describes one field of a structured array. A field with a shape is a column of vectors."""
     if dtype.base.kind not in NUMERIC:
         return Column(name, Kind.OTHER, problem=f"holds {dtype}, not numbers")
     if not dtype.shape:
@@ -29,18 +31,17 @@ def _field(name: str, dtype: np.dtype[Any]) -> Column:
 
 
 def block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
+    """Wraps an array as a block, without a copy if its byte order is the machine's."""
     names = values.dtype.names
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
 
     def column(position: int) -> pa.Array:
-        found = np.ascontiguousarray(values[names[position]][:, 0] if names else values[:, position])
-        if found.dtype.kind == "M":  # Arrow lacks most of NumPy's units
-            found = found.astype("datetime64[us]")
-        return (
-            pa.FixedSizeListArray.from_arrays(pa.array(found.ravel()), found[0].size)
-            if found.ndim > 1
-            else pa.array(found)
-        )
+        array = np.ascontiguousarray(values[names[position]][:, 0] if names else values[:, position])
+        if array.dtype.kind == "M":  # Arrow lacks most of NumPy's units
+            array = array.astype("datetime64[us]")
+        if array.ndim > 1:
+            return pa.FixedSizeListArray.from_arrays(pa.array(array.ravel()), array[0].size)
+        return pa.array(array)
 
     def rows(indices: NDArray[np.intp]) -> list[Any]:
         if names:

@@ -1,4 +1,4 @@
-"""Arrow batches as blocks. A struct's fields are columns of their own."""
+"""Presents Arrow record batches as blocks. Each field of a struct is a column of its own, named as in "a.b"."""
 
 import json
 from collections import Counter
@@ -15,7 +15,7 @@ from gk_beam.tables.table import Block, Column, Kind, commonest
 from gk_beam.tables.values import cells, numbers, vectors
 
 Path = tuple[str, ...]
-# Batches that hold a column's first values. It may give none for text, which is then taken for plain text.
+# Gives batches with a column's first values. For text it may give none, and the column is then ordinary text.
 Sampler = Callable[[Path, pa.DataType], Iterable[pa.RecordBatch]]
 
 
@@ -25,35 +25,47 @@ def describe(
     widths: Mapping[Path, int] | None = None,
     declared: Mapping[str, geoarrow.Declared] | None = None,
 ) -> dict[str, Any]:
-    """The fields of a Schema. `widths` (of lists) and `declared` are what the file says outside its Arrow schema."""
+    """Infers the columns of an Arrow schema, and returns them as keyword arguments for a `TableSchema`.
+
+    Structs that are one value (a point or a Spark vector) come last, so that they do not change the numbers of the
+    other columns.
+
+    Args:
+        schema: The Arrow schema.
+        sample: Fetches a column's first values, where its type does not tell what it holds.
+        widths: The lengths of list columns, if the file states them outside its Arrow schema.
+        declared: The geometry columns, if the file states them outside its Arrow schema.
+    """
     declared = geoarrow.declared(schema) or declared or {}
-    index = _pandas_index(schema)
-    found = []
-    for path, kind in leaves(schema):
+    index_columns = _pandas_index(schema)
+    columns = []
+    for path, arrow_type in leaves(schema):
         if len(path) == 1 and path[0] in declared:
-            found.append(_geometry(path, kind, declared[path[0]], sample))
+            columns.append(_geometry(path, arrow_type, declared[path[0]], sample))
         else:
-            column = _column(path, kind, sample, (widths or {}).get(path))
+            column = _column(path, arrow_type, sample, (widths or {}).get(path))
             if path[0] in declared:
                 column = replace(column, crs=declared[path[0]].crs)
-            found.append(replace(column, unasked=False) if path[0] in index else column)
-    # Structs that are one value come last, so that they do not change the numbers of the other columns.
-    for path, kind in _structs(schema):
+            columns.append(replace(column, unasked=False) if path[0] in index_columns else column)
+    for path, arrow_type in _structs(schema):
         if len(path) == 1 and path[0] in declared:
-            found.append(_geometry(path, kind, declared[path[0]], sample))
-        elif vectors.is_spark(kind):
-            found = [replace(column, unasked=False) if column.path[:-1] == path else column for column in found]
-            found.append(_column(path, kind, sample, None))
-    primary = [i for name in declared for i, column in enumerate(found) if column.path == (name,)]
-    return {"columns": tuple(found), "default_columns": tuple(primary[:1]) or None}
+            columns.append(_geometry(path, arrow_type, declared[path[0]], sample))
+        elif vectors.is_spark(arrow_type):
+            columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
+            columns.append(_column(path, arrow_type, sample, None))
+    primary = [i for name in declared for i, column in enumerate(columns) if column.path == (name,)]
+    return {"columns": tuple(columns), "default_columns": tuple(primary[:1]) or None}
 
 
 def check_names(schema: pa.Schema, name: str) -> None:
-    if twice := [each for each, count in Counter(schema.names).items() if count > 1]:
-        raise InputError(f"{name} has two columns named {twice[0]!r}")
+    """Raises InputError if two columns of the table called `name` share a name."""
+    if repeated := [column for column, count in Counter(schema.names).items() if count > 1]:
+        raise InputError(f"{name} has two columns named {repeated[0]!r}")
 
 
 def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 0) -> Block:
+    """Wraps a record batch as a block. It need hold only those of `columns` that will be fetched."""
+
     def rows(indices: Any) -> list[Any]:
         values = zip(*(numbers.to_python(numbers.plain(array).take(indices)) for array in batch.columns), strict=True)
         return [dict(zip(batch.schema.names, row, strict=True)) for row in values]
@@ -65,7 +77,7 @@ def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 
 
 
 def encode(table: pa.Table) -> bytes:
-    """The table as an Arrow IPC stream."""
+    """Serialises a table as an Arrow IPC stream."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
@@ -73,21 +85,23 @@ def encode(table: pa.Table) -> bytes:
 
 
 def stored_type(schema: pa.Schema, path: Path) -> pa.DataType:
-    """The type in which a column is best copied."""
-    kind = dict([*leaves(schema), *_structs(schema)])[path]
-    return pa.string() if numbers.is_text(kind) else kind
+    """Returns the Arrow type in which to copy a column to an output file."""
+    arrow_type = dict([*leaves(schema), *_structs(schema)])[path]
+    return pa.string() if numbers.is_text(arrow_type) else arrow_type
 
 
 def leaves(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
+    """Yields the path and value type of each field that is not a struct, looking inside structs."""
     for field in fields:
-        kind = field.type.storage_type if isinstance(field.type, pa.BaseExtensionType) else field.type
+        arrow_type = field.type.storage_type if isinstance(field.type, pa.BaseExtensionType) else field.type
         if pa.types.is_struct(field.type):
-            yield from leaves(kind, (*prefix, field.name))
+            yield from leaves(arrow_type, (*prefix, field.name))
         else:
-            yield (*prefix, field.name), kind.value_type if pa.types.is_dictionary(kind) else kind
+            yield (*prefix, field.name), arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
 
 
 def _structs(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
+    """Yields the path and type of each struct field, at any depth."""
     for field in fields:
         if pa.types.is_struct(field.type):
             yield (*prefix, field.name), field.type
@@ -95,49 +109,53 @@ def _structs(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType
 
 
 def _descend(batch: pa.RecordBatch, path: Path) -> pa.Array:
+    """Returns the column, or the nested field, at a path."""
     array = batch.column(path[0])
-    return pc.struct_field(array, list(path[1:])) if path[1:] else array
+    return pc.struct_field(array, list(path[1:])) if len(path) > 1 else array
 
 
 def _pandas_index(schema: pa.Schema) -> list[Any]:
+    """Returns the columns that pandas saved as a DataFrame's index."""
     try:
         return list(json.loads(schema.metadata[b"pandas"])["index_columns"])
     except (TypeError, LookupError, ValueError):
         return []
 
 
-def _first_values(path: Path, kind: pa.DataType, sample: Sampler) -> list[Any]:
-    for batch in sample(path, kind):
+def _first_values(path: Path, arrow_type: pa.DataType, sample: Sampler) -> list[Any]:
+    """Returns a column's first few values that are not null."""
+    for batch in sample(path, arrow_type):
         if values := numbers.plain(_descend(batch, path)).drop_null()[: cells.JUDGED_VALUES].to_pylist():
             return list(values)
     return []
 
 
-def _geometry(path: Path, kind: pa.DataType, declared: geoarrow.Declared, sample: Sampler) -> Column:
-    width, crs = declared.width or geoarrow.native_width(kind), declared.crs
+def _geometry(path: Path, arrow_type: pa.DataType, metadata: geoarrow.Declared, sample: Sampler) -> Column:
+    """Describes a declared geometry column. If neither metadata nor type gives its width, its first values do."""
+    width, crs = metadata.width or geoarrow.native_width(arrow_type), metadata.crs
     if not width:
-        probed = cells.compound(path[0], _first_values(path, kind, sample))
-        width, crs = (probed.width, crs or probed.crs) if probed and probed.kind is Kind.GEOMETRY else (2, crs)
-    return Column(path[0], Kind.GEOMETRY, width, problem=geoarrow.problem(kind, declared), path=path, crs=crs)
+        inferred = cells.compound(path[0], _first_values(path, arrow_type, sample))
+        width, crs = (inferred.width, crs or inferred.crs) if inferred and inferred.kind is Kind.GEOMETRY else (2, crs)
+    return Column(path[0], Kind.GEOMETRY, width, problem=geoarrow.problem(arrow_type, metadata), path=path, crs=crs)
 
 
-def _column(path: Path, kind: pa.DataType, sample: Sampler, width: int | None) -> Column:
+def _column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | None) -> Column:
+    """Describes a column that is not declared as geometry. Text may still hold numbers, with either decimal mark."""
     name = ".".join(path)
-    if numbers.is_number(kind):
+    if numbers.is_number(arrow_type):
         return Column(name, Kind.NUMBER, path=path)
-    of_numbers = vectors.is_spark(kind) or (numbers.is_list(kind) and numbers.is_number(kind.value_type))
-    if of_numbers or (numbers.is_list(kind) and numbers.is_text(kind.value_type)):
-        width = getattr(kind, "list_size", width)
-        for batch in () if width else sample(path, kind):
-            if found := [length for length in vectors.widths(_descend(batch, path)).to_pylist() if length]:
-                width = commonest(found)
+    is_numeric_list = vectors.is_spark(arrow_type) or numbers.is_number_list(arrow_type)
+    if is_numeric_list or (numbers.is_list(arrow_type) and numbers.is_text(arrow_type.value_type)):
+        width = getattr(arrow_type, "list_size", width)
+        for batch in () if width else sample(path, arrow_type):
+            if lengths := [length for length in vectors.widths(_descend(batch, path)).to_pylist() if length]:
+                width = commonest(lengths)
                 break
         if width and width > 0:
-            return Column(name, Kind.VECTOR, width, path=path, unasked=of_numbers)
-    spelled = numbers.is_text(kind) or numbers.is_binary(kind)
-    if spelled and (column := cells.compound(name, _first_values(path, kind, sample), path)):
+            return Column(name, Kind.VECTOR, width, path=path, unasked=is_numeric_list)
+    is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+    if is_text_or_bytes and (column := cells.compound(name, _first_values(path, arrow_type, sample), path)):
         return column
-    # Text may still spell numbers, with either mark.
-    readable = numbers.is_text(kind) or pa.types.is_null(kind) or pa.types.is_boolean(kind)
-    problem = None if readable else f"holds {kind}, not numbers; --columns chooses others"
+    readable = numbers.is_text(arrow_type) or pa.types.is_null(arrow_type) or pa.types.is_boolean(arrow_type)
+    problem = None if readable else f"holds {arrow_type}, not numbers; --columns chooses others"
     return Column(name, Kind.OTHER, decimal=None, problem=problem, path=path)

@@ -1,4 +1,4 @@
-"""What GeoParquet's and GeoArrow's metadata say about a table's geometry."""
+"""Reads what GeoParquet's and GeoArrow's metadata say about a table's geometry columns."""
 
 import json
 from typing import Any, NamedTuple
@@ -10,66 +10,73 @@ from gk_beam.tables.values import numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 _EXTENSION = b"ARROW:extension:"
-_POINTS = ("wkb", "wkt", "point", "multipoint")  # the encodings that can hold them
+_POINTS = ("wkb", "wkt", "point", "multipoint")  # the encodings that can hold points
 
 
 class Declared(NamedTuple):
+    """What a table declares about one geometry column. `width` is 2 or 3, if it is stated."""
+
     encoding: str
     crs: Crs | None
     width: int | None = None
 
 
 def declared(schema: pa.Schema) -> dict[str, Declared]:
-    """By column, with the primary one first."""
-    found = {}
+    """Returns the metadata of each geometry column by name, with the primary column first."""
+    columns = {}
     try:
         if b"geo" in (schema.metadata or {}):
             geo = json.loads(schema.metadata[b"geo"])
             for name in sorted(geo["columns"], key=lambda name: name != geo.get("primary_column")):
                 column = geo["columns"][name]
-                has_z = {kind.endswith((" Z", " ZM")) for kind in column.get("geometry_types") or ()}
-                crs = Crs.of(column["crs"]) if "crs" in column else WGS_84  # null, unlike no word at all, is unknown
+                has_z = {geometry_type.endswith((" Z", " ZM")) for geometry_type in column.get("geometry_types") or ()}
+                crs = Crs.of(column["crs"]) if "crs" in column else WGS_84  # absent means WGS 84; null means unknown
                 width = 2 + has_z.pop() if len(has_z) == 1 else None
-                found[name] = Declared(column.get("encoding", "wkb").lower(), crs, width)
+                columns[name] = Declared(column.get("encoding", "wkb").lower(), crs, width)
         for field in schema:
-            extension, details = _extension(field)
-            if extension.startswith(("geoarrow.", "ogc.")) and field.name not in found:
-                found[field.name] = Declared(
-                    extension.partition(".")[2], Crs.of(json.loads(details or "{}").get("crs"))
-                )
+            extension, extension_json = _extension(field)
+            if extension.startswith(("geoarrow.", "ogc.")) and field.name not in columns:
+                crs = Crs.of(json.loads(extension_json or "{}").get("crs"))
+                columns[field.name] = Declared(extension.partition(".")[2], crs)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"its geometry's metadata is damaged: {error!r}") from None
-    return {name: each for name, each in found.items() if name in schema.names}
+    return {name: metadata for name, metadata in columns.items() if name in schema.names}
 
 
 def _extension(field: pa.Field) -> tuple[str, Any]:
+    """Returns a field's extension name and metadata. The name is empty if it has none."""
     if isinstance(field.type, pa.ExtensionType):  # where some library has registered it
         return field.type.extension_name, field.type.__arrow_ext_serialize__()
     metadata = field.metadata or {}
     return metadata.get(_EXTENSION + b"name", b"").decode(), metadata.get(_EXTENSION + b"metadata")
 
 
-def _point_type(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if numbers.is_list(kind) and not numbers.is_number(kind.value_type) else kind
+def _point_type(arrow_type: pa.DataType) -> pa.DataType:
+    """Returns the type of one point, which for a MultiPoint column is the list's value type."""
+    is_multipoint = numbers.is_list(arrow_type) and not numbers.is_number_list(arrow_type)
+    return arrow_type.value_type if is_multipoint else arrow_type
 
 
-def native_width(kind: pa.DataType) -> int | None:
-    kind = _point_type(kind)
-    if pa.types.is_struct(kind):
-        return 3 if kind.get_field_index("z") >= 0 else 2
-    if numbers.is_list(kind):
-        return 2 + (getattr(kind, "list_size", 2) > 2 and kind.value_field.name != "xym")
+def native_width(arrow_type: pa.DataType) -> int | None:
+    """Returns the number of axes, 2 or 3, of GeoArrow's native points; None for WKB and WKT."""
+    arrow_type = _point_type(arrow_type)
+    if pa.types.is_struct(arrow_type):
+        return 3 if arrow_type.get_field_index("z") >= 0 else 2
+    if numbers.is_list(arrow_type):
+        return 3 if getattr(arrow_type, "list_size", 2) > 2 and arrow_type.value_field.name != "xym" else 2
     return None
 
 
-def problem(kind: pa.DataType, found: Declared) -> str | None:
-    if found.encoding not in _POINTS:
-        return f"holds {found.encoding} geometry, and lines and polygons are not points; --columns chooses others"
-    point = _point_type(kind)
+def problem(arrow_type: pa.DataType, metadata: Declared) -> str | None:
+    """Returns why a declared geometry column cannot be read as points, or None if it can."""
+    if metadata.encoding not in _POINTS:
+        return f"holds {metadata.encoding} geometry, and lines and polygons are not points; --columns chooses others"
+    point = _point_type(arrow_type)
     if pa.types.is_struct(point):
         readable = all(point.get_field_index(axis) >= 0 and numbers.is_number(point[axis].type) for axis in "xy")
     elif numbers.is_list(point):
         readable = numbers.is_number(point.value_type) and getattr(point, "list_size", 2) > 1
     else:
-        readable = numbers.is_text(kind) or numbers.is_binary(kind)
-    return None if readable else f"holds {kind}, which is not {found.encoding} geometry; --columns chooses others"
+        readable = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+    problem = f"holds {arrow_type}, which is not {metadata.encoding} geometry; --columns chooses others"
+    return None if readable else problem

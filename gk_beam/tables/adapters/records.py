@@ -1,4 +1,4 @@
-"""Python values, as JSON gives them, as blocks: objects, bare arrays and numbers, and GeoJSON features."""
+"""Presents Python values, as JSON gives them, as blocks: objects, bare arrays and numbers, and GeoJSON features."""
 
 import contextlib
 import functools
@@ -18,9 +18,9 @@ from gk_beam.tables.values import cells, geometry, numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 from gk_beam.tables.values.keys import key_text
 
-BARE = "value"  # the column of a row that is not an object
+BARE = "value"  # the column name for a row that is not an object
 _GEOMETRY = "geometry"
-_GEO = ((_GEOMETRY, "latitude"), (_GEOMETRY, "longitude"))
+_GEO = {(_GEOMETRY, "latitude"): 1, (_GEOMETRY, "longitude"): 0}  # the path and the axis of each
 _FEATURE_FIELDS = ("type", "properties", "geometry", "bbox", "crs")
 _PLAIN = {float, int, type(None)}
 
@@ -29,7 +29,7 @@ Path = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Malformed:
-    """A line that is not JSON."""
+    """A line that is not valid JSON. It keeps its place among the rows, so that it is rejected and counted."""
 
     text: str
 
@@ -41,9 +41,11 @@ def block(
     stored_bytes: int = 0,
     convert: Callable[[list[Any], Kind, Crs | None], pa.Array] | None = None,
 ) -> Block:
-    plain = set(map(type, values)) == {dict} and not any(map(dict.__contains__, values, itertools.repeat("type")))
-    records = values if plain else [_record(value) for value in values]
-    faults = {} if plain else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
+    """Wraps Python values as a block, and converts the columns in `kinds` to Arrow with `convert` or `to_array`."""
+    are_dicts = set(map(type, values)) == {dict}
+    are_flat_dicts = are_dicts and not any(map(dict.__contains__, values, itertools.repeat("type")))  # so not GeoJSON
+    records = values if are_flat_dicts else [_record(value) for value in values]
+    errors = {} if are_flat_dicts else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
 
     @functools.cache  # a feature's latitude and longitude are one array
     def read(path: Path, kind: Kind, crs: Crs | None) -> pa.Array:
@@ -55,23 +57,24 @@ def block(
     def rows(indices: Any) -> list[Any]:
         return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
 
-    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=faults, table=lambda: table(values))
+    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=errors, table=lambda: table(values))
 
 
 def table(values: Sequence[Any]) -> pa.Table:
-    """The values as they stand, features too."""
-    return copies.of_objects(
-        [{} if isinstance(v, Malformed) else v if isinstance(v, dict) else {BARE: v} for v in values]
-    )
+    """Returns the values as a table of JSON text, for copying. GeoJSON features are not flattened."""
+    objects = [{} if isinstance(v, Malformed) else v if isinstance(v, dict) else {BARE: v} for v in values]
+    return copies.of_objects(objects)
 
 
 def is_feature(value: Any) -> bool:
+    """Returns whether a value is a GeoJSON feature."""
     if not (isinstance(value, dict) and "type" in value and _GEOMETRY in value):
         return False
     return "properties" in value or geometry.geojson_type(value) == "feature"
 
 
 def _record(value: Any) -> dict[str, Any] | None:
+    """Returns a row as a dict of columns, or None if it is malformed. A feature's properties become its columns."""
     if not isinstance(value, dict):
         return None if isinstance(value, Malformed) else {BARE: value}
     if "type" not in value:
@@ -84,6 +87,7 @@ def _record(value: Any) -> dict[str, Any] | None:
 
 
 def _cells(records: Sequence[Any], path: Path) -> list[Any]:
+    """Returns each record's value at a path, or None where it has none."""
     with contextlib.suppress(LookupError, TypeError):
         if len(path) == 1:
             return list(map(operator.itemgetter(path[0]), records))
@@ -91,6 +95,7 @@ def _cells(records: Sequence[Any], path: Path) -> list[Any]:
 
 
 def _get(value: Any, path: Path) -> Any:
+    """Follows a path through nested dicts. A step with no exact match is matched by its folded name."""
     for step in path:
         if not isinstance(value, dict):
             return None
@@ -102,6 +107,7 @@ def _get(value: Any, path: Path) -> Any:
 
 
 def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
+    """Converts one column's Python values to Arrow. Values of mixed types become text, which is parsed later."""
     if kind in (Kind.GEOMETRY, Kind.VECTOR) and dict in map(type, values):
         if kind is Kind.GEOMETRY:
             return geometry.from_geojson(values, crs)
@@ -120,16 +126,18 @@ def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
     texts = [key_text(value) for value in values]
     try:
         return pa.array(texts, pa.string())
-    except UnicodeEncodeError:  # JSON can spell half a surrogate pair, which UTF-8 cannot
-        return pa.array([text and copies.escape_surrogates(text) for text in texts], pa.string())
+    except UnicodeEncodeError:
+        return pa.array([None if text is None else copies.escape_surrogates(text) for text in texts], pa.string())
 
 
 def _spark_text(vector: dict[str, Any]) -> str:
+    """Formats a Spark vector's dict as Spark's own text, which vectors.py parses."""
     values = vector.get("values")
     return f"({vector['size']},{vector.get('indices')},{values})" if vector.get("size") is not None else str(values)
 
 
 def _fields(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Yields the path and value of each member of a record, at any depth."""
     for name, value in record.items():
         yield (*prefix, name), value
         if isinstance(value, dict):
@@ -139,57 +147,65 @@ def _fields(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, A
 def describe(
     sample: Sequence[Any], name: str = "the table", crs: Crs | None = None, index: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The fields of a Schema that follow from its first values. `crs` and `index` are what stood around them."""
-    shaped = [value for value in sample if is_feature(value) or geometry.is_geojson(value)]
-    seen: dict[Path, list[Any]] = {}
-    objects: dict[Path, list[Any]] = {}
+    """Infers columns from the first rows, and returns them as keyword arguments for a `TableSchema`.
+
+    A field that only a few stray rows have does not become a coordinate by default. Columns that are whole objects come
+    last, so that they do not change the numbers of the other columns.
+
+    Args:
+        sample: The first rows.
+        name: What to call the table in messages.
+        crs: The coordinate system that the document around the rows declares.
+        index: The fields that label the rows, and so are not coordinates by default.
+    """
+    geojson = [value for value in sample if is_feature(value) or geometry.is_geojson(value)]
+    leaves: dict[Path, list[Any]] = {}
+    object_values: dict[Path, list[Any]] = {}
     for record in filter(None, map(_record, sample)):
         for path, value in _fields(record):
-            if not (shaped and path[0] == _GEOMETRY):
-                (objects if isinstance(value, dict) else seen).setdefault(path, []).append(value)
-        check_width(name, len(seen))
-    if sample and not seen and not shaped:
-        seen = {(BARE,): []}
-    # A field that only a stray line has must not become a coordinate by default.
-    usual = max(map(len, seen.values()), default=0) / 2
-    columns = [_column(path, values, len(values) >= usual, path[0] not in index) for path, values in seen.items()]
-    # Objects come last, so that they do not change the numbers of the other columns.
-    for path, values in objects.items():
-        whole = _column(path, values, False, True)
-        if path in seen and not any(seen[path]):  # as where some rows have null in its place
-            columns = [whole if column.path == path else column for column in columns]
-        if whole.kind is Kind.VECTOR:
+            if not (geojson and path[0] == _GEOMETRY):
+                (object_values if isinstance(value, dict) else leaves).setdefault(path, []).append(value)
+        check_width(name, len(leaves))
+    if sample and not leaves and not geojson:
+        leaves = {(BARE,): []}
+    min_count = max(map(len, leaves.values()), default=0) / 2
+    columns = [_column(path, values, len(values) >= min_count, path[0] not in index) for path, values in leaves.items()]
+    for path, values in object_values.items():
+        object_column = _column(path, values, False, True)
+        if path in leaves and not any(leaves[path]):  # as where some rows have null in its place
+            columns = [object_column if column.path == path else column for column in columns]
+        if object_column.kind is Kind.VECTOR:
             columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
-        if path not in seen:
-            columns.append(whole)
-    if shaped:
-        return _with_geometry(columns, shaped, crs)
-    if not all(path in seen for path in _GEO):
+        if path not in leaves:
+            columns.append(object_column)
+    if geojson:
+        return _with_geometry(columns, geojson, crs)
+    if not all(path in leaves for path in _GEO):
         return {"columns": tuple(columns)}
-    first = [replace(column, crs=WGS_84) for path in _GEO for column in columns if column.path == path]
-    return {"columns": (*first, *(column for column in columns if column.path not in _GEO)), "default_columns": (0, 1)}
+    lat_lon = [replace(column, crs=WGS_84) for path in _GEO for column in columns if column.path == path]
+    others = [column for column in columns if column.path not in _GEO]
+    return {"columns": (*lat_lon, *others), "default_columns": (0, 1)}
 
 
-def _with_geometry(columns: list[Column], shaped: list[Any], crs: Crs | None) -> dict[str, Any]:
-    shapes = [value.get(_GEOMETRY, value) for value in shaped]
-    crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *shaped])), crs or WGS_84)
-    probed = cells.compound(_GEOMETRY, [shape for shape in shapes if shape])
-    whole = Column(_GEOMETRY, Kind.GEOMETRY, probed.width if probed else 2, path=(_GEOMETRY,), crs=crs)
-    axes = [
-        Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis)
-        for path, axis in zip(_GEO, (1, 0), strict=True)
-    ]
+def _with_geometry(columns: list[Column], geojson: list[Any], crs: Crs | None) -> dict[str, Any]:
+    """Adds the columns of GeoJSON: latitude and longitude first, and the whole geometry last."""
+    shapes = [value.get(_GEOMETRY, value) for value in geojson]
+    crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *geojson])), crs or WGS_84)
+    inferred = cells.compound(_GEOMETRY, [shape for shape in shapes if shape])
+    geometry_column = Column(_GEOMETRY, Kind.GEOMETRY, inferred.width if inferred else 2, path=(_GEOMETRY,), crs=crs)
+    axes = [Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _GEO.items()]
     default: tuple[int, ...] = (len(columns) + 2,)
     with contextlib.suppress(InputError):  # it matters only if no columns are named, and is raised again then
         default = (0, 1) if crs.in_degrees() else default
-    return {"columns": (*axes, *columns, whole), "default_columns": default}
+    return {"columns": (*axes, *columns, geometry_column), "default_columns": default}
 
 
-def _column(path: Path, values: list[Any], usual: bool, unasked: bool) -> Column:
+def _column(path: Path, values: list[Any], is_common: bool, unasked: bool) -> Column:
+    """Describes a column from some of its values. It holds numbers if it is common and half its values or more do."""
     name, values = ".".join(path), [value for value in values if value is not None][: cells.JUDGED_VALUES]
-    count = sum(type(value) in (int, float) for value in values)
-    if count < len(values) and (column := cells.compound(name, values, path)):
+    number_count = sum(type(value) in (int, float) for value in values)
+    if number_count < len(values) and (column := cells.compound(name, values, path)):
         return replace(column, unasked=unasked)
-    count += sum(isinstance(value, str) and bool(numbers.marks(value.strip())) for value in values)
-    is_number = usual and 2 * count >= max(len(values), 1)
+    number_count += sum(isinstance(value, str) and bool(numbers.marks(value.strip())) for value in values)
+    is_number = is_common and 2 * number_count >= max(len(values), 1)
     return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None, path=path, unasked=unasked)

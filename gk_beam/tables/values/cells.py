@@ -1,4 +1,4 @@
-"""Telling from a few of a column's values whether it holds geometry or vectors."""
+"""Infers from a sample of a column's values whether it holds geometry or vectors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,41 +7,45 @@ from gk_beam.tables import names
 from gk_beam.tables.table import Column, Kind, commonest
 from gk_beam.tables.values import degrees, geometry, numbers, vectors
 
-JUDGED_VALUES = 50  # of a column; enough to outvote a few bad ones, and quick for wide vectors
-# Under these names, what cannot be read is still the geometry, and no other column may stand in for it.
+JUDGED_VALUES = 50  # of a column; enough to outweigh a few bad ones, and quick for wide vectors
+# A column of such a name is the geometry even if it cannot be read, so that no other column stands in for it.
 _GEOMETRY_NAMES = ("geometry", "geom", "thegeom", "wkt", "wkb", "wkbgeometry")
 
 
 def is_datum(text: str) -> bool:
-    """Whether the text could be a point or one of its coordinates, and so is no column's name."""
+    """Returns whether text could be a point or one of its coordinates, and so is not a column's name."""
     return bool(numbers.marks(text) or vectors.text_width(text) or geometry.probe(text) or degrees.looks_like(text))
 
 
 def compound(name: str, values: Sequence[Any], path: tuple[str, ...] = (), decimal: str | None = None) -> Column | None:
-    """The column, if most of these values are geometry or vectors. `decimal` is a mark that the user stated."""
+    """Describes a column if most of these values are geometry or vectors, and otherwise returns None.
+
+    The text (12,40) is a pair, unless the column holds numbers or the user gave a comma as `decimal`: then it is minus
+    12.40, as accountants write it.
+    """
     values = values[:JUDGED_VALUES]
-    probes = [found for value in values if (found := geometry.probe(value))]
-    if 2 * len(probes) > len(values):
-        has_z, crs = commonest(probes)
-        return Column(name, Kind.GEOMETRY, 2 + has_z, path=path, crs=crs)
+    geometries = [info for value in values if (info := geometry.probe(value))]
+    if 2 * len(geometries) > len(values):
+        has_z, crs = commonest(geometries)
+        return Column(name, Kind.GEOMETRY, 3 if has_z else 2, path=path, crs=crs)
     texts = [value.strip() for value in values if isinstance(value, str)]
-    # (12,40) is a pair, unless the column is of numbers, where accounts mean minus 12.40 by it.
-    of_numbers = any(numbers.marks(text) and not text.startswith("(") for text in texts)
-    negatives = {text for text in texts if (marks := numbers.marks(text)) and (of_numbers or (decimal or "?") in marks)}
+    number_marks = {text: marks for text in texts if (marks := numbers.marks(text))}
+    has_numbers = any(not text.startswith("(") for text in number_marks)
+    negatives = {text for text, marks in number_marks.items() if has_numbers or (decimal and decimal in marks)}
     widths = [width for value in values if (width := _width(value, negatives))]
     if 2 * len(widths) > len(values):
         problem = None
-        if cut := next((text for text in texts if vectors.SHORTENED in text), None):
-            problem = (
-                f"has vectors that were shortened in printing, as in {names.format_value(cut)}; save them as Parquet"
-            )
+        if shortened := next((text for text in texts if vectors.SHORTENED in text), None):
+            example = names.format_value(shortened)
+            problem = f"has vectors that were shortened in printing, as in {example}; save them as Parquet"
         return Column(name, Kind.VECTOR, commonest(widths), problem=problem, path=path)
-    if values and names.fold(name) in _GEOMETRY_NAMES and not of_numbers and isinstance(values[0], str | bytes):
+    if values and names.fold(name) in _GEOMETRY_NAMES and not has_numbers and isinstance(values[0], str | bytes):
         return Column(name, Kind.GEOMETRY, 2, path=path)
     return None
 
 
 def _width(value: Any, negatives: set[str]) -> int:
+    """Returns the length of a vector held as text, a list or Spark's dict; 0 if the value is not a vector."""
     match value:
         case str():
             return 0 if value.strip() in negatives else vectors.text_width(value)

@@ -1,4 +1,4 @@
-"""Whether a coordinate reference system is in degrees."""
+"""Tells whether a coordinate reference system (CRS) is in degrees, without pyproj for the common ones."""
 
 import json
 import re
@@ -16,12 +16,13 @@ _SHOWN = 60  # characters of a name
 
 @dataclass(frozen=True)
 class Crs:
-    """What a table says about its coordinates. It is looked up only if the answer matters."""
+    """A CRS as a table declares it. It is looked up only if the answer matters."""
 
     definition: str  # a code, a URN, well-known text or PROJJSON
 
     @classmethod
     def of(cls, value: Any) -> "Crs | None":
+        """Wraps a code, text or PROJJSON dict. An empty value gives None."""
         return None if not value else cls(value if isinstance(value, str) else json.dumps(value))
 
     def __str__(self) -> str:
@@ -30,6 +31,10 @@ class Crs:
         return (named[1] if named else f"EPSG:{code[1]}" if code else self.definition)[:_SHOWN]
 
     def in_degrees(self) -> bool:
+        """Returns whether coordinates are in degrees, or raises InputError if the system is unknown.
+
+        Text is tested for a projected system first, since that holds the geographic one that it is based on.
+        """
         text = self.definition.strip()
         if len(text) <= _SHOWN and (code := _CODE.fullmatch(text)):
             if int(code[1]) in _GEOGRAPHIC or any(int(code[1]) in codes for codes in _PROJECTED):
@@ -37,17 +42,16 @@ class Crs:
             text = f"EPSG:{code[1]}"
         elif re.search(r"CRS:?(84|83|27)h?$", text):
             return True
-        # A projected system holds the geographic one that it is based on.
         elif re.search(r'"ProjectedCRS"|PROJC(R?S) *\[', text):
             return False
         elif re.search(r'"GeographicCRS"|GEOGC(R?S) *\[', text) and not re.search(r'"(grad|gon|radian)"', text):
             return True
         pyproj = require("pyproj", "geo", f"the coordinate system {self}")
         try:
-            found = pyproj.CRS.from_user_input(text)
+            crs = pyproj.CRS.from_user_input(text)
         except (pyproj.exceptions.CRSError, ValueError):
             raise InputError(f"the coordinate system {self} is unknown; --columns reads it as plain") from None
-        return bool(found.is_geographic and found.axis_info[0].unit_name.startswith("degree"))
+        return bool(crs.is_geographic and crs.axis_info[0].unit_name.startswith("degree"))
 
 
 WGS_84 = Crs("4326")

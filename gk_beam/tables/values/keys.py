@@ -1,4 +1,4 @@
-"""Keys are text whatever their type in the input, so that 7 in Parquet, CSV and JSON is one group."""
+"""Converts a column to keys. Keys are always text, so that 7 in Parquet, CSV and JSON is one group."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from gk_beam.tables import names
 from gk_beam.tables.table import Remark, Schema
 from gk_beam.tables.values import numbers
 
-JOINED = "joined keys"
+JOINED = "joined keys"  # the topic of a `RowWarning`
 _INVISIBLE = re.compile("[\u00ad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _WIDTH_FORMS = re.compile("[\uff01-\uffee]+")  # the only compatibility forms that are joined: x² is not x2
@@ -21,7 +21,7 @@ _EDGES = "\0 \t\n\r\v\f\x1c\x1d\x1e\x1f\x85\u2028\u2029\u200c\u200d"
 
 
 def key_text(value: object) -> str | None:
-    """The key that a JSON value stands for: 7, 7.0 and "7" are the same."""
+    """Returns the key that a JSON value stands for: 7, 7.0 and "7" are the same."""
     if value is None or isinstance(value, str):
         return value
     if value != value:  # NaN
@@ -32,19 +32,21 @@ def key_text(value: object) -> str | None:
 
 
 def clean(key: str) -> str:
-    """A key without what cannot be seen in it. Joiners inside a word stay, as they change Persian and emoji."""
-    key = _WIDTH_FORMS.sub(lambda found: unicodedata.normalize("NFKC", found[0]), key)
+    """Normalises a key and drops its invisible characters. Inner joiners stay: they change Persian and emoji."""
+    key = _WIDTH_FORMS.sub(lambda match: unicodedata.normalize("NFKC", match[0]), key)
     return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", key)).strip(_EDGES))
 
 
 def joined_note(rows: int, example: str) -> str:
-    return f"joined keys that differ only by spaces or Unicode form, in {rows:,} row{'s' * (rows != 1)}: {example}"
+    """Returns the warning that normalising changed the keys of some rows."""
+    count = "1 row" if rows == 1 else f"{rows:,} rows"
+    return f"joined keys that differ only by spaces or Unicode form, in {count}: {example}"
 
 
 def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
-    """The keys, and a remark if any had to be cleaned."""
+    """Returns a column as text keys, and a warning if normalising changed any."""
     array = numbers.plain(array)
-    if pa.types.is_integer(array.type):  # spelling a number takes longer than finding it again
+    if pa.types.is_integer(array.type):  # formats each distinct number once, which is quicker
         encoded = array.dictionary_encode()
         return encoded.dictionary.cast(pa.string()).take(encoded.indices), None
     if pa.types.is_floating(array.type):
@@ -53,29 +55,32 @@ def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
         text = array.cast(pa.string())
     except pa.ArrowException:
         first = names.format_value(next(iter(array.drop_null()[:1].to_pylist()), None))
-        raise InputError(
-            f"the key of {source.name} holds {array.type}, such as {first}; --key needs text or numbers"
-        ) from None
-    text, remark = (text, None) if numbers.is_number(array.type) else cleaned(text)
-    return pc.if_else(pc.equal(text, ""), pa.scalar(None, pa.string()), text) if source.blank_is_null else text, remark
+        message = f"the key of {source.name} holds {array.type}, such as {first}; --key needs text or numbers"
+        raise InputError(message) from None
+    text, warning = (text, None) if numbers.is_number(array.type) else cleaned(text)
+    return pc.if_else(pc.equal(text, ""), pa.scalar(None, pa.string()), text) if source.blank_is_null else text, warning
 
 
 def cleaned(text: pa.Array) -> tuple[pa.Array, Remark | None]:
+    """Normalises a column of text keys, and returns it with a warning if any changed."""
     if pc.all(pc.string_is_ascii(text), min_count=0).as_py() and pc.utf8_trim(text, _EDGES).equals(text):
         return text, None
     encoded = text.dictionary_encode()
-    spellings = encoded.dictionary.to_pylist()
-    keys = [clean(key) for key in spellings]
-    changed = [i for i, key in enumerate(keys) if key != spellings[i] and key]
-    remark = None
+    originals = encoded.dictionary.to_pylist()
+    keys = [clean(key) for key in originals]
+    changed = [i for i, key in enumerate(keys) if key != originals[i] and key]
+    warning = None
     if changed:
         count = pc.is_in(encoded.indices, pa.array(changed, encoded.indices.type)).true_count
-        remark = Remark(JOINED, count, f"{spellings[changed[0]]!a} is now {keys[changed[0]]!r}")
-    return pa.array(keys, pa.string()).take(encoded.indices), remark
+        warning = Remark(JOINED, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
+    return pa.array(keys, pa.string()).take(encoded.indices), warning
 
 
 def _whole_as_integers(array: pa.Array) -> pa.Array:
-    """pandas turns integer keys into floats as soon as one is missing, and writes NaN for that one."""
+    """Formats floats as keys, with 7.0 as "7" and NaN as null.
+
+    pandas turns integer keys into floats as soon as one is missing, and writes NaN for that one.
+    """
     values = array.to_numpy(zero_copy_only=False)
     whole = (np.abs(values) < 2.0**63) & (values == np.floor(values))
     integers = pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole)

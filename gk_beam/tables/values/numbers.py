@@ -1,4 +1,4 @@
-"""Numbers out of Arrow columns, with NaN wherever there is none."""
+"""Parses Arrow columns as numbers, and tests Arrow types. What cannot be parsed becomes NaN."""
 
 import re
 from typing import Any
@@ -11,43 +11,44 @@ from numpy.typing import NDArray
 # In lower case: how spreadsheets, R, pandas and databases write a missing value.
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "?", "."])
 
-_SPACES = " \u00a0\u202f'"  # what stands between thousands where a comma or a point does not
+_SPACES = " \u00a0\u202f'"  # thousands separators other than the comma and the point
 _MINUS = "\u2212"
 
 
-def _spelling(mark: str, other: str) -> str:
-    grouped = rf"[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+"
-    size = rf"(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    return rf"(?:[-+{_MINUS}]?{size}|\({size}\)|{size}-)"  # accounts write -5 as (5) or 5-
+def _spelling(mark: str, thousands_mark: str) -> str:
+    """Returns a regular expression for a number with this decimal mark."""
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands_mark}{_SPACES}][0-9]{{3}})+"
+    magnitude = rf"(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"(?:[-+{_MINUS}]?{magnitude}|\({magnitude}\)|{magnitude}-)"  # accountants write -5 as (5) or 5-
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_PATTERNS = {mark: re.compile(spelling) for mark, spelling in _SPELLINGS.items()}
+_PATTERNS = {mark: re.compile(regex) for mark, regex in _SPELLINGS.items()}
 
 
 def marks(text: str) -> str:
-    """The decimal marks under which the text is a number: "", ".", "," or both, as for 12 and 1,234."""
+    """Returns the decimal marks under which text is a number: "", ".", ",", or ".," as for 12 and 1,234."""
     return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
 
 
-def is_text(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+def is_text(arrow_type: pa.DataType) -> bool:
+    return arrow_type in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def is_binary(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind))
+def is_binary(arrow_type: pa.DataType) -> bool:
+    return arrow_type in (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
-def is_number(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+def is_number(arrow_type: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type) or pa.types.is_decimal(arrow_type))
 
 
-def is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+def is_list(arrow_type: pa.DataType) -> bool:
+    return type(arrow_type) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)  # not a map, which is a subclass
 
 
 def plain(array: pa.Array) -> pa.Array:
-    """The array without dictionary or extension wrapping."""
+    """Returns an array with no extension type, dictionary encoding or view layout, which many kernels refuse."""
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     if pa.types.is_dictionary(array.type):
@@ -61,16 +62,25 @@ def plain(array: pa.Array) -> pa.Array:
         return pa.array(array.to_pylist(), arrow_type)
 
 
+def is_number_list(arrow_type: pa.DataType) -> bool:
+    return is_list(arrow_type) and is_number(arrow_type.value_type)
+
+
 def to_python(array: pa.Array) -> list[Any]:
+    """Returns `array.to_pylist()`, with text in place of values that Python cannot hold."""
     try:
         return list(array.to_pylist())
     except (ValueError, OverflowError):  # Python has no time in nanoseconds or after the year 9999
-        kind = pa.string() if pa.types.is_temporal(array.type) else None
-        return list(array.cast(kind).to_pylist()) if kind else [array[i : i + 1].to_string() for i in range(len(array))]
+        if pa.types.is_temporal(array.type):
+            return list(array.cast(pa.string()).to_pylist())
+        return [array[i : i + 1].to_string() for i in range(len(array))]
 
 
 def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
-    """Floats keep their width; all else becomes float64."""
+    """Parses a column as floats. Floats keep their width, and all else becomes float64.
+
+    `decimal` is the decimal mark of text. If it is None either mark is taken, and an ambiguous 1,234 becomes NaN.
+    """
     array = plain(array)
     if is_text(array.type):
         array = _parse(array, decimal)
@@ -82,21 +92,22 @@ def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
 
 
 def _parse(text: pa.Array, decimal: str | None) -> pa.Array:
+    """Parses text with Arrow's quick cast if it can, and otherwise value by value, with null for a bad one."""
     if decimal != ",":
         try:
             return text.cast(pa.float64())
         except pa.ArrowInvalid:
             pass
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), _MINUS, "-")
-    valid = {mark: pc.match_substring_regex(text, f"^{spelling}$") for mark, spelling in _SPELLINGS.items()}
+    valid = {mark: pc.match_substring_regex(text, f"^{regex}$") for mark, regex in _SPELLINGS.items()}
     if decimal is not None:
         return _parse_valid(text, valid[decimal], decimal)
-    # With the mark unknown 12,5 is plain enough, but 1,234 is not.
-    doubtful = pc.and_(pc.and_(valid["."], valid[","]), pc.match_substring(text, ","))
-    return pc.coalesce(*(_parse_valid(text, pc.and_not(valid[mark], doubtful), mark) for mark in _SPELLINGS))
+    ambiguous = pc.and_(pc.and_(valid["."], valid[","]), pc.match_substring(text, ","))
+    return pc.coalesce(*(_parse_valid(text, pc.and_not(valid[mark], ambiguous), mark) for mark in _SPELLINGS))
 
 
 def _parse_valid(text: pa.Array, valid: pa.Array, mark: str) -> pa.Array:
+    """Rewrites the valid values in the form that Arrow parses, and casts them. The others become null."""
     text = pc.if_else(valid, text, pa.scalar(None, text.type))
     text = pc.replace_substring_regex(text, r"^\(?([^()]*)[-)]$", r"-\1")
     text = pc.replace_substring_regex(text, f"[{_SPACES}{',' if mark == '.' else '.'}]", "")

@@ -1,4 +1,4 @@
-"""Times out of Arrow columns, as microseconds since the epoch. A time with no zone is UTC."""
+"""Parses Arrow columns as times, in microseconds since the epoch. A time with no zone is UTC."""
 
 from datetime import datetime, timedelta, timezone
 from typing import Any
@@ -14,13 +14,13 @@ from gk_beam.tables.values import numbers
 
 NO_TIME = np.iinfo(np.int64).min
 MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3, "seconds": 1e6, "days": 86_400e6}
-FORMATS = (*MICROS, "year", "excel", "yyyymmdd")  # besides strptime's patterns
-SECONDS = "times read as seconds"  # the topic of a remark; those of `doubts` are the keys of LIKELIER
+FORMATS = (*MICROS, "year", "excel", "yyyymmdd")  # the values of --time-format, other than strptime's patterns
+SECONDS = "times read as seconds"  # the topic of a `RowWarning` that counts the times which are bare numbers
 _SPREADSHEET_DAYS = (20_000, 60_000)  # 1954 to 2064
 _SPREADSHEET_EPOCH = 25_569  # its number for 1970-01-01
 _YEARS = (1800, 2200)
 _DIGIT_YEARS = (1900, 2035)  # for a date in digits; later ones would take in real seconds since 1970
-# What a number may be instead of seconds, and the --time-format that reads it so.
+# What a bare number may mean other than seconds (a warning's topic), and the --time-format that reads it so.
 LIKELIER = {
     "years": "year",
     "a spreadsheet's days": "excel",
@@ -42,12 +42,16 @@ _FRACTION_DIGITS = 6
 
 
 def check_format(time_format: str | None) -> None:
+    """Raises InputError unless the value is one of FORMATS, a strptime pattern or None."""
     if time_format and time_format not in FORMATS and "%" not in time_format:
         raise InputError(f"--time-format takes {', '.join(FORMATS)} or a pattern such as %d/%m/%Y, not {time_format!r}")
 
 
 def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int64]:
-    """NO_TIME where there is none. `time_format` is a strptime pattern, or one of FORMATS (seconds if None)."""
+    """Parses a column of times. One that is missing, unreadable or out of range becomes NO_TIME.
+
+    `time_format` is a strptime pattern or one of FORMATS. If it is None, numbers are seconds.
+    """
     array = numbers.plain(array)
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
@@ -65,19 +69,20 @@ def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int
 
 
 def micros_of(moment: datetime) -> int:
+    """Converts a datetime to microseconds since the epoch."""
     return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
 
 
 def doubts(array: pa.Array) -> list[Remark]:
-    """How many times are bare numbers, and how many of those look like something other than seconds."""
+    """Counts the times that are bare numbers, and those of them that look like something other than seconds."""
     array = numbers.plain(array)
     if numbers.is_text(array.type):
-        array = array.filter(pc.invert(pc.match_substring(pc.utf8_slice_codeunits(array, 4, 5), "-")))  # not ISO's
+        array = array.filter(pc.invert(pc.match_substring(pc.utf8_slice_codeunits(array, 4, 5), "-")))  # drops ISO 8601
     elif not numbers.is_number(array.type):
         return []
     values = numbers.to_numbers(array, None).astype(np.float64)
     values = values[np.isfinite(values)]
-    found = [Remark(SECONDS, len(values))]
+    warnings = [Remark(SECONDS, len(values))]
     # Spares the work for nearly all real seconds, which lie between the dates of eight digits and of ten.
     values = values[(values < 1e8) | (values >= _DIGIT_YEARS[0] * 1e6)]
     whole = values == np.floor(values)
@@ -86,7 +91,7 @@ def doubts(array: pa.Array) -> list[Remark]:
         recent = (digits >= _DIGIT_YEARS[0] * 1e4) & (digits < (_DIGIT_YEARS[1] + 1) * 1e4)
         return whole & recent & (_from_digits(digits) != NO_TIME) if recent.any() else recent
 
-    tests = (
+    masks = (
         (values >= _YEARS[0]) & (values <= _YEARS[1]),
         (values >= _SPREADSHEET_DAYS[0]) & (values <= _SPREADSHEET_DAYS[1]),
         is_date(values),
@@ -95,40 +100,46 @@ def doubts(array: pa.Array) -> list[Remark]:
         is_date(values // 100) & (values % 100 < 24),
         is_date(values // 1e4) & (values % 1e4 < 2400) & (values % 100 < 60),
     )
-    for topic, test in zip(LIKELIER, tests, strict=True):
-        if test.any():
-            found.append(Remark(topic, int(test.sum()), f"{values[test.argmax()]:.15g}"))
-    return found
+    for topic, mask in zip(LIKELIER, masks, strict=True):
+        if mask.any():
+            warnings.append(Remark(topic, int(mask.sum()), f"{values[mask.argmax()]:.15g}"))
+    return warnings
 
 
 def _from_digits(digits: NDArray[np.float64]) -> NDArray[np.int64]:
-    sound = (digits >= 1e7) & (digits < 1e8) & (digits == np.floor(digits))
-    whole = np.where(sound, digits, 0).astype(np.int64)
+    """Converts dates written as numbers such as 20260314."""
+    has_eight_digits = (digits >= 1e7) & (digits < 1e8) & (digits == np.floor(digits))
+    whole = np.where(has_eight_digits, digits, 0).astype(np.int64)
     days, valid = _days(whole // 10_000, whole // 100 % 100, whole % 100)
     return np.where(valid, days * int(MICROS["days"]), NO_TIME)
 
 
 def _days(year: NDArray[np.int64], month: Any, day: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """Days since the epoch, and whether there is such a date."""
+    """Returns days since the epoch, and a mask of the dates that exist."""
     months = ((year - _EPOCH.year) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
     return days.astype(np.int64), (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
 
 
 def _from_calendar(values: NDArray[np.float64], unit: str) -> NDArray[np.int64]:
+    """Converts numbers in the units "yyyymmdd", "year" and "excel".
+
+    The last two are rounded to the millisecond, as a spreadsheet does. Otherwise the rounding error in a fraction would
+    move times across a window's edge.
+    """
     if unit == "yyyymmdd":
         return _from_digits(values)
     if unit == "year":  # 2024.5 is the middle of 2024
         years = np.where(np.abs(values) < 1e4, values, 0).astype(np.int64)
-        start, end = (_days(each, 1, 1)[0] for each in (years, years + 1))
+        start, end = (_days(year, 1, 1)[0] for year in (years, years + 1))
         days: NDArray[Any] = start + (values - years) * (end - start)
     else:
         days = values - _SPREADSHEET_EPOCH
-    # To the millisecond, as a spreadsheet does, or the rounding in its fraction would move times across an edge.
     return _from_counts(pa.array(np.rint(np.clip(days, -1e9, 1e9) * 86_400e3)), "ms")
 
 
 def _from_counts(array: pa.Array, unit: str) -> NDArray[np.int64]:
+    """Converts numbers in any unit of FORMATS."""
     if unit not in MICROS:
         return _from_calendar(numbers.to_numbers(array, None).astype(np.float64), unit)
     with np.errstate(over="ignore"):
@@ -143,18 +154,19 @@ def _from_counts(array: pa.Array, unit: str) -> NDArray[np.int64]:
 
 
 def _from_text(text: pa.Array, unit: str) -> NDArray[np.int64]:
-    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.int64()):
+    """Converts text in which each value is ISO 8601 or a number of `unit`s. Arrow's quick casts are tried first."""
+    for arrow_type in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.int64()):
         try:
-            regular = text.cast(kind)
+            regular = text.cast(arrow_type)
         except pa.ArrowInvalid:
             continue
-        return _from_counts(regular.cast(pa.int64()), unit if kind == pa.int64() else "us")
+        return _from_counts(regular.cast(pa.int64()), unit if arrow_type == pa.int64() else "us")
     micros = _from_iso(pc.utf8_trim_whitespace(text))
     return np.where(micros == NO_TIME, _from_counts(text, unit), micros)
 
 
 def _from_iso(text: pa.Array) -> NDArray[np.int64]:
-    """Arrow's cast fails a whole array for one bad value, or for a mixture with and without zones."""
+    """Parses ISO 8601 value by value. Arrow's cast fails outright for one bad value, or if only some have zones."""
     parts = pc.extract_regex(text, _ISO)
 
     def part(name: str) -> NDArray[np.int64]:
@@ -170,7 +182,7 @@ def _from_iso(text: pa.Array) -> NDArray[np.int64]:
 
 
 def _from_pattern(text: pa.Array, pattern: str) -> NDArray[np.int64]:
-    """Python parses each distinct value, as Arrow's strptime takes 30 February for a day in March."""
+    """Parses each distinct value in Python, because Arrow's strptime takes 30 February for a day in March."""
 
     def parse(value: str) -> int:
         try:

@@ -1,4 +1,4 @@
-"""Vectors out of Arrow columns: lists, Spark's structs, and the text that NumPy, PostgreSQL and Spark write."""
+"""Parses Arrow columns as vectors: lists, Spark's structs, and the text that NumPy, PostgreSQL and Spark write."""
 
 import re
 from typing import Any
@@ -22,7 +22,7 @@ _DENSE = (
     r"(?:,\s*(?:dtype|shape|device)=.*\))?\s*$"
 )
 _BARE = rf"^\s*(?P<items>{_DECIMAL}(?:\s*,\s*{_DECIMAL})+)\s*$"  # only with points, so that 1,5 stays a number
-# Each with the number of its first index: Spark's own text, PySpark's, and pgvector's.
+# Sparse vectors as Spark, PySpark and pgvector print them, each with the number that its indices start from.
 _SPARSE = {
     rf"^\s*\((?P<size>\d{{1,9}}),\s*\[(?P<indices>{_ITEMS})\],\s*\[(?P<values>{_ITEMS})\]\)\s*$": 0,
     rf"^\s*SparseVector\((?P<size>\d{{1,9}}),\s*\{{(?P<pairs>{_ITEMS})\}}\)\s*$": 0,
@@ -33,32 +33,33 @@ _NOT_FINITE = ("nan", "inf", "-inf", "null", "none")
 
 
 def text_width(text: str) -> int:
-    """How many numbers text such as "[1.5, 2]" holds; 0 if it is no vector."""
+    """Returns how many numbers text such as "[1.5, 2]" holds, or 0 if it is not a vector."""
     if "np." in text:
         text = re.sub(_SCALAR, r"\1", text)
     if re.match(_ANY_SPARSE, text):
-        sizes = [found["size"] for pattern in _SPARSE if (found := re.match(pattern, text))]
+        sizes = [match["size"] for pattern in _SPARSE if (match := re.match(pattern, text))]
         return int(sizes[0]) if sizes else 0
-    found = re.match(_DENSE, text) or re.match(_BARE, text)
-    items = re.split(" ?, ?| ", " ".join(found["items"].split())) if found else [""]
-    if len(items) == 1 and text.lstrip().startswith("("):  # a negative number, as accounts write it
+    match = re.match(_DENSE, text) or re.match(_BARE, text)
+    items = re.split(" ?, ?| ", " ".join(match["items"].split())) if match else [""]
+    if len(items) == 1 and text.lstrip().startswith("("):  # a negative number, as accountants write it
         return 0
     return len(items) if "." in numbers.marks(items[0]) or items[0].lower() in _NOT_FINITE else 0
 
 
-def is_spark(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_struct(kind) and {field.name for field in kind} - {"type"} == set(SPARK_FIELDS))
+def is_spark(arrow_type: pa.DataType) -> bool:
+    """Returns whether a type is the struct in which Spark ML stores dense and sparse vectors."""
+    return bool(pa.types.is_struct(arrow_type) and {field.name for field in arrow_type} - {"type"} == set(SPARK_FIELDS))
 
 
 def widths(array: pa.Array) -> pa.Array:
-    """The length of each row's vector; null where there is none."""
+    """Returns the length of each row's vector, or null where there is none."""
     size, _, values = _parts(array)
     lengths = pc.list_value_length(values).cast(pa.int64())
     return lengths if size is None else pc.coalesce(size, lengths)
 
 
 def to_vectors(array: pa.Array, width: int) -> NDArray[Any]:
-    """One row a vector. One of another length becomes NaN."""
+    """Returns a matrix with one vector a row. A vector whose length is not `width` becomes a row of NaN."""
     size, indices, values = _parts(array)
     fits = pc.equal(pc.list_value_length(values), width).fill_null(False)
     if size is not None:
@@ -76,15 +77,16 @@ def to_vectors(array: pa.Array, width: int) -> NDArray[Any]:
 
 
 def _scatter(vectors: NDArray[Any], rows: NDArray[np.intp], indices: pa.Array, values: pa.Array) -> None:
-    owners, places = rows[indices.value_parent_indices().to_numpy()], numbers.to_numbers(indices.flatten())
-    sound = (places >= 0) & (places < vectors.shape[1]) & (places == np.floor(places))
+    """Writes sparse vectors into `rows` of the matrix. One with an index out of range becomes NaN."""
+    parent_rows, columns = rows[indices.value_parent_indices().to_numpy()], numbers.to_numbers(indices.flatten())
+    valid = (columns >= 0) & (columns < vectors.shape[1]) & (columns == np.floor(columns))
     vectors[rows] = 0
-    vectors[owners[sound], places[sound].astype(np.intp)] = numbers.to_numbers(values.flatten())[sound]
-    vectors[owners[~sound]] = np.nan
+    vectors[parent_rows[valid], columns[valid].astype(np.intp)] = numbers.to_numbers(values.flatten())[valid]
+    vectors[parent_rows[~valid]] = np.nan
 
 
 def _parts(array: pa.Array) -> tuple[Any, Any, pa.Array]:
-    """The sparse rows' sizes and indices (None if no row is sparse), and every row's list of values."""
+    """Returns the sparse rows' sizes and indices (None if no row is sparse), and every row's list of values."""
     array = numbers.plain(array)
     if is_spark(array.type):
         size, indices, values = (pc.struct_field(array, name) for name in SPARK_FIELDS)
@@ -97,31 +99,36 @@ def _parts(array: pa.Array) -> tuple[Any, Any, pa.Array]:
     if items.null_count == array.null_count:
         return None, None, _split(items)
     items = pc.coalesce(items, _group(array, _BARE, "items"))
-    size, indices, first = pa.nulls(len(array), pa.int64()), pa.nulls(len(array), array.type), np.zeros(len(array))
-    for pattern, start in _SPARSE.items():
+    size, indices = pa.nulls(len(array), pa.int64()), pa.nulls(len(array), array.type)
+    index_base = np.zeros(len(array))
+    for pattern, base in _SPARSE.items():
         digits = _group(array, pattern, "size")
         if "<pairs>" in pattern:
             pairs = _group(array, pattern, "pairs")
-            places, found = (pc.replace_substring_regex(pairs, drop, "") for drop in (r":[^,]*", r"[^,:]*:"))
+            indices_text = pc.replace_substring_regex(pairs, r":[^,]*", "")
+            values_text = pc.replace_substring_regex(pairs, r"[^,:]*:", "")
         else:
-            places, found = _group(array, pattern, "indices"), _group(array, pattern, "values")
-        size, indices = pc.coalesce(size, digits.cast(pa.int64())), pc.coalesce(indices, places)
-        items = pc.if_else(digits.is_valid(), found, items)
-        first[np.asarray(digits.is_valid())] = start
+            indices_text, values_text = _group(array, pattern, "indices"), _group(array, pattern, "values")
+        size, indices = pc.coalesce(size, digits.cast(pa.int64())), pc.coalesce(indices, indices_text)
+        items = pc.if_else(digits.is_valid(), values_text, items)
+        index_base[np.asarray(digits.is_valid())] = base
     lists = _split(indices.fill_null(""))
-    places = numbers.to_numbers(lists.flatten()) - first[lists.value_parent_indices().to_numpy()]
-    return size, type(lists).from_arrays(lists.offsets, pa.array(places)), _split(items)
+    zero_based = numbers.to_numbers(lists.flatten()) - index_base[lists.value_parent_indices().to_numpy()]
+    return size, type(lists).from_arrays(lists.offsets, pa.array(zero_based)), _split(items)
 
 
 def _listed(array: pa.Array) -> pa.Array:
+    """Gives a column of nothing but nulls a list type."""
     return array.cast(pa.list_(pa.float64())) if pa.types.is_null(array.type) else array
 
 
 def _group(text: pa.Array, pattern: str, name: str) -> pa.Array:
+    """Returns a named group of a regular expression for each value, or null where it does not match."""
     return pc.struct_field(pc.extract_regex(text, pattern), name)
 
 
 def _split(items: pa.Array) -> pa.Array:
+    """Splits each value at commas or spaces. Empty text gives an empty list."""
     items = pc.utf8_trim_whitespace(items)
     lists = pc.split_pattern_regex(items, _GAP)
     empty = pc.equal(items, "").fill_null(False)

@@ -1,4 +1,4 @@
-"""Points out of well-known binary, ISO's or PostGIS's.
+"""Extracts points from well-known binary (WKB), in ISO's form or PostGIS's.
 
 This is not left to GEOS, which is many times slower for points and crashes the process on a deeply nested value.
 """
@@ -16,41 +16,49 @@ _HAS_Z, _HAS_M, _HAS_SRID = 1 << 31, 1 << 30, 1 << 29  # PostGIS's flags; ISO ad
 
 
 class Header(NamedTuple):
+    """The start of a WKB value."""
+
     shape: int
     has_z: bool
     axes: int
-    srid: int
-    order: str
-    length: int
+    srid: int  # 0 if there is none
+    order: str  # the byte order, as `struct` writes it
+    length: int  # in bytes
 
     @property
     def point_bytes(self) -> int:
+        """The size of a whole point that has this header."""
         return self.length + 8 * self.axes
 
 
 def header(data: bytes) -> Header | None:
+    """Parses the header of a value, or returns None if it is not WKB."""
     if len(data) < 9 or data[0] > 1:
         return None
     order = "<" if data[0] else ">"
-    code, following = struct.unpack_from(f"{order}II", data, 1)
-    extra, shape = divmod(code & (_HAS_SRID - 1), 1000)
-    if extra > 3 or not 1 <= shape <= _LAST_SHAPE:
+    code, srid = struct.unpack_from(f"{order}II", data, 1)
+    iso_flags, shape = divmod(code & (_HAS_SRID - 1), 1000)
+    if iso_flags > 3 or not 1 <= shape <= _LAST_SHAPE:
         return None
-    z, m, srid = bool(code & _HAS_Z or extra & 1), bool(code & _HAS_M or extra & 2), bool(code & _HAS_SRID)
-    return Header(shape, z, 2 + z + m, following * srid, order, 5 + 4 * srid)
+    has_z = bool(code & _HAS_Z or iso_flags & 1)
+    has_m = bool(code & _HAS_M or iso_flags & 2)
+    has_srid = bool(code & _HAS_SRID)
+    return Header(shape, has_z, 2 + has_z + has_m, srid if has_srid else 0, order, 9 if has_srid else 5)
 
 
 def alike(values: NDArray[np.uint8], head: Header) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-    """Of points that take one row of bytes each: which have the first one's header, and the coordinates of all."""
-    fields = values.view(
-        [("order", "u1"), ("code", "u4", (head.length // 4,)), ("at", f"{head.order}f8", (head.axes,))]
-    )[:, 0]
+    """Reads points of one size, a row of bytes each.
+
+    Returns a mask of those whose header is the same as the first one's, and the coordinates of all.
+    """
+    layout = [("order", "u1"), ("code", "u4", (head.length // 4,)), ("xyz", f"{head.order}f8", (head.axes,))]
+    fields = values.view(layout)[:, 0]
     same = (fields["order"] == fields["order"][0]) & (fields["code"] == fields["code"][0]).all(axis=1)
-    return same, fields["at"][:, : 2 + head.has_z]
+    return same, fields["xyz"][:, : 2 + head.has_z]
 
 
 def points(data: bytes, head: Header) -> NDArray[Any] | None:
-    """The coordinates of a point or a multipoint, or None if it is damaged."""
+    """Returns the coordinates of a Point or a MultiPoint, or None if it is damaged."""
     count = 1
     if head.shape == MULTIPOINT:
         count = int.from_bytes(data[head.length : head.length + 4], "little" if data[0] else "big")

@@ -1,4 +1,4 @@
-"""Arrow's file format, which is also Feather's, and its stream format."""
+"""Reads Arrow IPC: the file format, which is also Feather's, and the stream format."""
 
 import contextlib
 import itertools
@@ -17,13 +17,15 @@ from gk_beam.tables.values import numbers
 
 FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
 MAGIC, SUFFIXES = (FILE_MAGIC, STREAM_MAGIC), (".arrow", ".arrows", ".feather")
-_MAPPED_BYTES = 64 << 20  # of a batch. Larger ones are mapped and not copied; a map of all would count as memory.
+_MAPPED_BYTES = 64 << 20  # larger batches are mapped, not copied; mapping every file would count as memory
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArrowIpc(Source):
+    """An Arrow IPC file, split by record batch. A stream cannot be split."""
+
     schema: pa.Schema
-    batches: int | None  # unknown in a stream
+    batches: int | None  # the number of record batches; unknown in a stream
 
     def spans(self, target_bytes: int) -> list[Span]:
         return self.even_spans(self.batches, target_bytes) if self.batches else [Span()]
@@ -31,46 +33,51 @@ class ArrowIpc(Source):
     def stored_type(self, position: int) -> pa.DataType:
         return arrow.stored_type(self.schema, self.columns[position].path)
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        positions = range(len(self.columns)) if request.whole_rows else request.kinds
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        positions = range(len(self.columns)) if scan.whole_rows else scan.kinds
         fields = sorted({self.schema.get_field_index(self.columns[i].path[0]) for i in positions})
         mapped = self.size > _MAPPED_BYTES * (self.batches or 1)
         with _open(self.path, fields, mapped=mapped) as reader:
-            batches = _batches(reader, span)
-            share = self.size // self.batches if self.batches else 0
+            batches = _batches(reader, offsets)
+            batch_bytes = self.size // self.batches if self.batches else 0
             for table, count in _gathered(batches, step := self.block_rows(positions)):
                 table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
                 for batch in table.combine_chunks().to_batches(step):
-                    yield arrow.block(batch, self.columns, share * count * len(batch) // max(len(table), 1))
+                    yield arrow.block(batch, self.columns, batch_bytes * count * len(batch) // max(len(table), 1))
 
 
-def _batches(reader: Any, span: Span) -> Iterator[pa.RecordBatch]:
+def _batches(reader: Any, offsets: Span) -> Iterator[pa.RecordBatch]:
     if isinstance(reader, pa.ipc.RecordBatchStreamReader):
         return (batch for batch in reader)
-    return map(reader.get_batch, range(reader.num_record_batches)[span.start : span.stop])
+    return map(reader.get_batch, range(reader.num_record_batches)[offsets.start : offsets.stop])
 
 
 def _gathered(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[tuple[pa.Table, int]]:
-    """Writers often cut a thousand rows a batch, for which Beam's cost for an element would show."""
-    held, count = [], 0
+    """Joins small batches into tables of at least half of `rows`, and yields each with its number of batches.
+
+    Writers often cut a thousand rows to a batch, and at that size Beam's cost for an element would show.
+    """
+    buffer, count = [], 0
     for batch in batches:
-        held.append(batch)
+        buffer.append(batch)
         if (count := count + len(batch)) >= rows // 2:
-            yield pa.Table.from_batches(held), len(held)
-            held, count = [], 0
+            yield pa.Table.from_batches(buffer), len(buffer)
+            buffer, count = [], 0
     if count:
-        yield pa.Table.from_batches(held), len(held)
+        yield pa.Table.from_batches(buffer), len(buffer)
 
 
 @contextlib.contextmanager
 def _open(path: str, fields: list[int] | None = None, *, mapped: bool = False) -> Iterator[Any]:
-    with unpacking.open_plain(path) as (plain, stored), contextlib.ExitStack() as stack:
-        with (
-            unpacking.open_plain(path) if plain is not stored else contextlib.nullcontext((plain, stored)) as (again, _)
-        ):
-            is_file = again.read(len(FILE_MAGIC)) == FILE_MAGIC
-        file: Any = plain
-        if plain is stored:
+    """Opens a reader of the given fields, for either format. A local file is opened natively, or mapped.
+
+    A compressed file is opened a second time to read its magic, as its stream may not be able to seek back.
+    """
+    with unpacking.open_plain(path) as (stream, stored), contextlib.ExitStack() as stack:
+        peek = stream if stream is stored else stack.enter_context(unpacking.open_plain(path))[0]
+        is_file = peek.read(len(FILE_MAGIC)) == FILE_MAGIC
+        file: Any = stream
+        if stream is stored:
             stored.seek(0)
             if storage.is_local(path):
                 file = stack.enter_context(pa.memory_map(path) if mapped else pa.OSFile(path))
@@ -78,20 +85,21 @@ def _open(path: str, fields: list[int] | None = None, *, mapped: bool = False) -
         yield (pa.ipc.open_file if is_file else pa.ipc.open_stream)(file, options=options)
 
 
-def inspect(path: str, name: str, size: int, wanted: Wanted) -> ArrowIpc:
+def inspect(path: str, name: str, size: int, hints: Wanted) -> ArrowIpc:
+    """Reads the schema, and samples the columns whose type does not tell what they hold."""
     with _open(path) as reader:
         schema, batches = reader.schema, getattr(reader, "num_record_batches", None)
     check_width(name, len(schema))
     arrow.check_names(schema, name)
 
-    def sample(column: arrow.Path, kind: pa.DataType) -> Iterator[pa.RecordBatch]:
-        spelled = numbers.is_text(kind) or numbers.is_binary(kind)
-        if not spelled or wanted.may_be_coordinates(".".join(column)):
+    def sample(column: arrow.Path, arrow_type: pa.DataType) -> Iterator[pa.RecordBatch]:
+        is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+        if not is_text_or_bytes or hints.may_be_coordinates(".".join(column)):
             with _open(path, [schema.get_field_index(column[0])], mapped=True) as reader:
-                for batch in itertools.islice(_batches(reader, Span()), 1 if spelled else None):
+                for batch in itertools.islice(_batches(reader, Span()), 1 if is_text_or_bytes else None):
                     batch.validate()
                     batch[:SAMPLE_ROWS].validate(full=True)
                     yield batch[:SAMPLE_ROWS]
 
-    found = {"columns": ()} if batches == 0 else arrow.describe(schema, sample)
-    return ArrowIpc(path=path, name=name, size=size, schema=schema, batches=batches, **found)
+    description = {"columns": ()} if batches == 0 else arrow.describe(schema, sample)
+    return ArrowIpc(path=path, name=name, size=size, schema=schema, batches=batches, **description)

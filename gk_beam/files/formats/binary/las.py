@@ -1,4 +1,4 @@
-"""Lidar in LAS or LAZ, by laspy."""
+"""Reads lidar point clouds in LAS or LAZ, with laspy."""
 
 import contextlib
 import logging
@@ -22,13 +22,15 @@ _AXES = ("x", "y", "z")  # laspy's names for the stored whole numbers, once scal
 _MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL = 1024, 2  # of GeoTIFF, whose keys older files carry
 _COUNTS = struct.Struct("<96xII")  # where the points start, and how many records stand before them
 _RECORD_HEADER_BYTES = 54
-_MOST_BYTES = 32 << 20  # of the header, or of a block's points: laspy takes the memory before it reads
+_MOST_BYTES = 32 << 20  # of the header, or of a block's points: laspy allocates before it reads
 
 
 @dataclass(frozen=True, kw_only=True)
 class Las(Source):
-    count: int
-    splittable: bool
+    """A LAS or LAZ file, split by point."""
+
+    count: int  # the number of points
+    splittable: bool  # False inside gzip or the like, where seeking is slow
 
     def spans(self, target_bytes: int) -> list[Span]:
         return self.even_spans(self.count, target_bytes) if self.splittable else [Span()]
@@ -37,14 +39,14 @@ class Las(Source):
         with _open(self.path) as reader:
             return pa.array(np.asarray(reader.read_points(1)[self.columns[position].name])).type
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        names = [self.columns[i].name for i in (range(len(self.columns)) if request.whole_rows else request.kinds)]
-        stop = self.count if span.stop is None else span.stop
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        names = [self.columns[i].name for i in (range(len(self.columns)) if scan.whole_rows else scan.kinds)]
+        stop = self.count if offsets.stop is None else offsets.stop
         with _open(self.path) as reader:
             step = min(self.block_rows(range(len(_AXES))), _MOST_BYTES // reader.header.point_format.size)
-            if span.start:
-                reader.seek(span.start)
-            for start in range(span.start, stop, step):
+            if offsets.start:
+                reader.seek(offsets.start)
+            for start in range(offsets.start, stop, step):
                 points = reader.read_points(rows := min(step, stop - start))
                 if len(points) < rows:
                     raise InputError(f"{self.name} is truncated: its header promises {self.count:,} points")
@@ -54,24 +56,20 @@ class Las(Source):
 
 @contextlib.contextmanager
 def _open(path: str) -> Iterator[Any]:
+    """Opens a laspy reader with the serial LAZ decoder. The parallel one sizes its buffers by an unchecked table."""
     laspy = require("laspy", "lidar", "LAS")
     logging.getLogger("laspy").setLevel(logging.CRITICAL)  # it logs a cut file, which is an error here
     with unpacking.open_plain(path) as (file, _):
         _check_counts(file)
-        try:
-            # One thread of its decoder: the parallel one sizes its buffers by a table that it does not check.
-            with laspy.open(file, closefd=False, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
-                if reader.header.are_points_compressed:
-                    require("lazrs", "lidar", "LAZ")
-                yield reader
-        except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
-            raise
-        except BaseException as error:  # a panic in the decoder is not an Exception
-            raise InputError(f"it is damaged, or not LAS: {error}") from error
+        options = {"closefd": False, "read_evlrs": False, "laz_backend": laspy.LazBackend.Lazrs}
+        with unpacking.catch_panics("LAS"), laspy.open(file, **options) as las:
+            if las.header.are_points_compressed:
+                require("lazrs", "lidar", "LAZ")
+            yield las
 
 
 def _check_counts(file: BinaryIO) -> None:
-    """laspy would make an object for each of the billions of records that a damaged header may promise."""
+    """Refuses a damaged header, for whose billions of promised records laspy would make an object each."""
     start = file.read(_COUNTS.size)
     file.seek(0)
     if len(start) == _COUNTS.size:
@@ -81,6 +79,7 @@ def _check_counts(file: BinaryIO) -> None:
 
 
 def _in_degrees(header: Any) -> bool:
+    """Returns whether the header's WKT, or else its GeoTIFF keys, say that x and y are degrees."""
     for record in header.vlrs:
         if text := getattr(record, "string", "").strip("\0 '"):
             return Crs(text).in_degrees()
@@ -88,19 +87,17 @@ def _in_degrees(header: Any) -> bool:
     return any((key.id, key.value_offset) == (_MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL) for key in keys)
 
 
-def inspect(path: str, name: str, size: int, wanted: Wanted) -> Las:
+def inspect(path: str, name: str, size: int, hints: Wanted) -> Las:
+    """Reads the header. The default coordinates are x, y and z; or in degrees, y and x without the height in metres."""
     with _open(path) as reader:
         header = reader.header
-        others = [
-            each.name
-            for each in header.point_format.dimensions
-            if each.name.lower() not in _AXES and each.num_elements == 1
-        ]
-        in_degrees = not wanted.coordinates and _in_degrees(header)
-    with unpacking.open_plain(path) as (plain, stored):
-        splittable = plain is stored
-    columns = [Column(each, Kind.NUMBER, path=(each,)) for each in (*_AXES, *others)]
-    if in_degrees:  # beside them, a height in metres is no coordinate
+        scalars = [dimension.name for dimension in header.point_format.dimensions if dimension.num_elements == 1]
+        others = [column_name for column_name in scalars if column_name.lower() not in _AXES]
+        in_degrees = not hints.coordinates and _in_degrees(header)
+    with unpacking.open_plain(path) as (stream, stored):
+        splittable = stream is stored
+    columns = [Column(column_name, Kind.NUMBER, path=(column_name,)) for column_name in (*_AXES, *others)]
+    if in_degrees:
         columns[:2] = (replace(column, crs=WGS_84) for column in columns[:2])
     return Las(
         path=path,

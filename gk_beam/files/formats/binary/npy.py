@@ -1,4 +1,4 @@
-"""NumPy's .npy, read a block at a time. A memory map would count the whole file against the process's memory."""
+"""Reads NumPy's .npy a block at a time. A memory map would count the whole file against the process's memory."""
 
 import io
 import tokenize
@@ -22,10 +22,12 @@ _MAX_HEADER_BYTES = 1 << 16  # NumPy itself refuses far less
 
 @dataclass(frozen=True, kw_only=True)
 class Npy(Source):
+    """A .npy file, split by row unless it is compressed."""
+
     dtype: np.dtype[Any]
-    count: int  # rows
+    count: int  # the number of rows
     offset: int  # of the first value
-    by_column: bool  # Fortran order
+    fortran_order: bool
     compressed: bool
 
     def spans(self, target_bytes: int) -> list[Span]:
@@ -34,22 +36,22 @@ class Npy(Source):
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
         width = 1 if self.dtype.names else len(self.columns)
-        item = self.dtype.itemsize
-        step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item), 1))
-        stop = self.count if span.stop is None else span.stop
+        item_bytes = self.dtype.itemsize
+        step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item_bytes), 1))
+        stop = self.count if offsets.stop is None else offsets.stop
         with unpacking.open_plain(self.path) as (file, _):
             if self.compressed:
                 file.read(self.offset)
             else:
-                file.seek(self.offset + span.start * width * item)
-            for start in range(span.start, stop, step):
+                file.seek(self.offset + offsets.start * width * item_bytes)
+            for start in range(offsets.start, stop, step):
                 rows = min(step, stop - start)
-                if self.by_column:
+                if self.fortran_order:
                     values = np.empty((rows, width), self.dtype)
                     for position in range(width):
-                        file.seek(self.offset + (position * self.count + start) * item)
+                        file.seek(self.offset + (position * self.count + start) * item_bytes)
                         values[:, position] = take(file, rows, self.dtype, self.name)
                 else:
                     values = take(file, rows * width, self.dtype, self.name).reshape(rows, width)
@@ -57,26 +59,30 @@ class Npy(Source):
 
 
 def take(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
+    """Reads exactly `count` values into a new array, or raises InputError if the file ends first."""
     values = np.empty(count, dtype)
-    room = values.view(np.uint8).data
-    while room.nbytes:
-        if not (got := file.readinto(room)):  # type: ignore[attr-defined]
+    unfilled = values.view(np.uint8).data
+    while unfilled.nbytes:
+        if not (bytes_read := file.readinto(unfilled)):  # type: ignore[attr-defined]
             raise InputError(f"{name} is truncated: it has fewer rows than its header promises")
-        room = room[got:]
+        unfilled = unfilled[bytes_read:]
     return values
 
 
 def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """The shape, whether the order is Fortran's, and the type, of an array that can hold points."""
+    """Returns an array's shape, whether it is in Fortran order, and its dtype.
+
+    Unless `any_array` is set, an array that cannot hold points is refused. NumPy has no public reader for version 3 of
+    the header. That is version 2 in UTF-8, with names that are Python literals, so it is escaped and read as version 2.
+    """
     try:
         major, _ = np.lib.format.read_magic(file)
         if major == 3:
-            # NumPy has no public reader for it. It is version 2 in UTF-8, and the names are Python literals.
             text = file.read(min(int.from_bytes(file.read(4), "little"), _MAX_HEADER_BYTES)).decode()
             header = text.encode("ascii", "backslashreplace")
             file = io.BytesIO(len(header).to_bytes(4, "little") + header)
         read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        shape, by_column, dtype = read(file)
+        shape, fortran_order, dtype = read(file)
         if min(shape, default=0) < 0:
             raise ValueError(shape)
     except (ValueError, TypeError, SyntaxError, LookupError, tokenize.TokenError) as error:
@@ -85,18 +91,19 @@ def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[
         raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
     if not any_array and len(shape) > (1 if dtype.names else 2):
         raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
-    return shape, by_column, dtype
+    return shape, fortran_order, dtype
 
 
-def inspect(path: str, name: str, size: int, wanted: Wanted) -> Npy:
+def inspect(path: str, name: str, size: int, hints: Wanted) -> Npy:
+    """Reads the header, and checks that the file is as long as it promises."""
     with unpacking.open_plain(path) as (file, stored):
-        shape, by_column, dtype = read_header(file, name)
+        shape, fortran_order, dtype = read_header(file, name)
         offset, compressed = file.tell(), file is not stored
     count, width, *_ = *shape, 1, 1
     check_width(name, width)
     if not compressed and size < offset + count * width * dtype.itemsize:
         raise InputError(f"{name} is truncated: its header promises {count:,} rows")
-    if compressed and by_column:
+    if compressed and fortran_order:
         raise InputError(f"{name} is compressed and in Fortran order; decompress it first")
     return Npy(
         path=path,
@@ -107,6 +114,6 @@ def inspect(path: str, name: str, size: int, wanted: Wanted) -> Npy:
         dtype=dtype,
         count=count,
         offset=offset,
-        by_column=by_column and width > 1,
+        fortran_order=fortran_order and width > 1,
         compressed=compressed,
     )

@@ -1,14 +1,13 @@
-"""NumPy's .npz, as a table: each array of the same length is a column, and a 2-D one is a column of vectors."""
+"""Reads NumPy's .npz as a table: each array of the same length is a column, and a 2-D one is a column of vectors."""
 
-import contextlib
 import zipfile
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import unpacking
@@ -23,29 +22,33 @@ _SCIPY_SPARSE = {"format", "shape", "data"}
 
 
 class _Array(NamedTuple):
+    """The header of one array in the archive."""
+
     member: str
     shape: tuple[int, ...]
-    by_column: bool
+    fortran_order: bool
     dtype: np.dtype[Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Npz(Source):
+    """An .npz archive. It cannot be split, since its members are read as streams."""
+
     members: tuple[_Array, ...]
     dtype: np.dtype[Any]  # of a row, with a field for each array
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.block(np.zeros((1, 1), self.dtype)).column(position).type
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        positions = range(len(self.columns)) if request.whole_rows else sorted(request.kinds)
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        positions = range(len(self.columns)) if scan.whole_rows else sorted(scan.kinds)
         dtype = np.dtype([(self.columns[i].name, self.dtype[i]) for i in positions])
         count, step = self.members[0].shape[0], self.block_rows(positions)
-        with unpacking.open_archive(self.path) as archive, contextlib.ExitStack() as stack:
-            parts = [stack.enter_context(contextlib.closing(_parts(archive, self.members[i], step))) for i in positions]
-            for found in zip(*parts, strict=True):
-                rows = np.empty((len(found[0]), 1), dtype)
-                for position, values in zip(positions, found, strict=True):
+        with unpacking.open_archive(self.path) as archive, ExitStack() as stack:
+            readers = [stack.enter_context(closing(_parts(archive, self.members[i], step))) for i in positions]
+            for slices in zip(*readers, strict=True):
+                rows = np.empty((len(slices[0]), 1), dtype)
+                for position, values in zip(positions, slices, strict=True):
                     rows[self.columns[position].name][:, 0] = values
                 block = arrays.block(rows, self.size * len(rows) // count)
                 column = block.column
@@ -54,14 +57,14 @@ class Npz(Source):
 
 
 def _parts(archive: zipfile.ZipFile, array: _Array, step: int) -> Any:
+    """Yields an array's rows, `step` at a time."""
     with cast(BinaryIO, archive.open(array.member)) as file:
         npy.read_header(file, array.member, any_array=True)
         count, width = array.shape[0], int(np.prod(array.shape[1:]))
-        whole: NDArray[Any] | None = None
-        if array.by_column:
+        if array.fortran_order:
             whole = npy.take(file, count * width, array.dtype, array.member).reshape(array.shape, order="F")
         for start in range(0, count, step):
-            if whole is not None:
+            if array.fortran_order:
                 yield whole[start : start + step]
             else:
                 values = npy.take(file, min(step, count - start) * width, array.dtype, array.member)
@@ -69,39 +72,39 @@ def _parts(archive: zipfile.ZipFile, array: _Array, step: int) -> Any:
         file.read(1)  # the checksum is compared at the end
 
 
-def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, wanted: Wanted) -> Npz:
+def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, hints: Wanted) -> Npz:
+    """Reads every array's header, and takes as columns those with the same length as the likely coordinates."""
     check_width(name, len(archive.namelist()))
-    found = {}
+    all_arrays = {}
     for member in archive.infolist():
         with cast(BinaryIO, archive.open(member)) as file:
             array = _Array(member.filename, *npy.read_header(file, f"{member.filename} in {name}", any_array=True))
         if not array.dtype.hasobject and np.prod(array.shape, dtype=float) * array.dtype.itemsize > member.file_size:
             raise InputError(f"{member.filename} in {name} is truncated: its header promises the shape {array.shape}")
-        found[member.filename.removesuffix(".npy")] = array
-    if found.keys() >= _SCIPY_SPARSE:
+        all_arrays[member.filename.removesuffix(".npy")] = array
+    if all_arrays.keys() >= _SCIPY_SPARSE:
         raise InputError(f"{name} is a SciPy sparse matrix; save its .toarray() instead")
-    tabular = {key: array for key, array in found.items() if _is_column(array)}
-    asked = [array for key, array in tabular.items() if wanted.coordinates and wanted.may_be_coordinates(key)]
+    tabular = {key: array for key, array in all_arrays.items() if _is_column(array)}
+    requested = [array for key, array in tabular.items() if hints.coordinates and hints.may_be_coordinates(key)]
     matrices = [array for array in tabular.values() if len(array.shape) == 2 and array.dtype.kind in arrays.NUMERIC]
-    lengths = {array.shape[0] for array in asked or matrices or tabular.values()}
+    lengths = {array.shape[0] for array in requested or matrices or tabular.values()}
     if len(lengths) != 1:
-        held = names.format_names([f"{key} {array.shape} of {array.dtype}" for key, array in found.items()])
-        raise InputError(f"{name} holds {held}, which is not one table; choose an array of numbers with --columns")
+        contents = names.format_names([f"{key} {array.shape} of {array.dtype}" for key, array in all_arrays.items()])
+        raise InputError(f"{name} holds {contents}, which is not one table; choose an array of numbers with --columns")
     tabular = {key: array for key, array in tabular.items() if array.shape[0] in lengths}
     for key, array in tabular.items():
         check_width(f"{key} in {name}", int(np.prod(array.shape[1:])))
-        if array.by_column and np.prod(array.shape, dtype=float) * array.dtype.itemsize > _MAX_FORTRAN_BYTES:
+        if array.fortran_order and np.prod(array.shape, dtype=float) * array.dtype.itemsize > _MAX_FORTRAN_BYTES:
             raise InputError(f"{key} in {name} is in Fortran order and over 1 GiB; save it as .npy")
     dtype = np.dtype([(key, array.dtype, array.shape[1:]) for key, array in tabular.items()])
-    left = [key for key in found if key not in tabular]
-    notes = (f"has arrays that are not columns of its table: {names.format_names(left)}",) if left else ()
+    ignored = [key for key in all_arrays if key not in tabular]
+    notes = (f"has arrays that are not columns of its table: {names.format_names(ignored)}",) if ignored else ()
     columns = arrays.describe(dtype, 1) if lengths != {0} else ()
-    return Npz(
-        path=path, name=name, size=size, columns=columns, notes=notes, members=tuple(tabular.values()), dtype=dtype
-    )
+    members = tuple(tabular.values())
+    return Npz(path=path, name=name, size=size, columns=columns, notes=notes, members=members, dtype=dtype)
 
 
 def _is_column(array: _Array) -> bool:
-    """Objects are pickles, which are never opened."""
-    plain = array.dtype.itemsize and not (array.dtype.hasobject or array.dtype.kind == "V")
-    return bool(plain and len(array.shape) in (1, 2) and all(array.shape[1:]))
+    """Returns whether an array can be a column. Arrays of objects cannot: they are pickles, which are never opened."""
+    is_simple = array.dtype.itemsize and not (array.dtype.hasobject or array.dtype.kind == "V")
+    return bool(is_simple and len(array.shape) in (1, 2) and all(array.shape[1:]))

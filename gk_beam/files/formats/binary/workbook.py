@@ -1,4 +1,4 @@
-"""Excel workbooks, by python-calamine. A sheet is read as the CSV that it would make, with its titles and totals."""
+"""Reads Excel workbooks with python-calamine. A sheet is read as the CSV that it would make, titles and totals too."""
 
 import contextlib
 import csv
@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError, require
 from gk_beam.files import storage
+from gk_beam.files.formats import unpacking
 from gk_beam.files.formats.source import FormatOptions, Source, Wanted
 from gk_beam.files.formats.text import decoding, delimited
 from gk_beam.tables import names
@@ -24,12 +25,14 @@ _CELL = re.compile(rb"""<(?:\w+:)?(?:c|row) [^>]*?\br=["']([A-Za-z]*)([0-9]+)"""
 
 @dataclass(frozen=True)
 class _Sheet(decoding.Text):
+    """One sheet, presented as a CSV file."""
+
     sheet: str
-    held: bytes | None = field(default=None, repr=False)  # only while the file is inspected
+    cached: bytes | None = field(default=None, repr=False)  # the CSV, during inspection only; it must not be pickled
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-        data = self.held
+        data = self.cached
         if data is None:
             with _open(self.path) as book:
                 data = _as_csv(book, self.sheet)
@@ -39,19 +42,14 @@ class _Sheet(decoding.Text):
 @contextlib.contextmanager
 def _open(path: str) -> Iterator[Any]:
     calamine = require("python_calamine", "excel", "a workbook")
-    with storage.open_file(path) as file:
-        try:
-            yield calamine.CalamineWorkbook.from_filelike(file)
-        except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
-            raise
-        except BaseException as error:  # a panic in the parser is not an Exception
-            raise InputError(f"it is damaged, or not a workbook: {error}") from error
+    with storage.open_file(path) as file, unpacking.catch_panics("a workbook"):
+        yield calamine.CalamineWorkbook.from_filelike(file)
 
 
 def _as_csv(book: Any, sheet: str) -> bytes:
+    """Formats a sheet as CSV. Excel holds every number as a float, but a key of 7 must not become "7.0"."""
     text = io.StringIO()
     rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    # Every number is a float there, but a key of 7 is not "7.0".
     csv.writer(text).writerows(
         [int(x) if type(x) is float and x.is_integer() and abs(x) < 2**63 else x for x in row] for row in rows
     )
@@ -59,7 +57,7 @@ def _as_csv(book: Any, sheet: str) -> bytes:
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:
-    """Calamine ends the process if it cannot have the memory."""
+    """Refuses a workbook that is too large to hold, since calamine ends the process if it cannot allocate memory."""
     if (unpacked := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
         raise InputError(
             f"it unpacks to {unpacked >> 20:,} MiB, past a workbook's limit of {MAX_BYTES >> 20} MiB; save it as CSV"
@@ -67,8 +65,8 @@ def _check_size(archive: zipfile.ZipFile) -> None:
     for member in archive.infolist():
         width = height = 1
         data = archive.read(member)  # which also proves its declared size
-        for found in _CELL.finditer(data) if b"sheetData" in data else ():
-            width, height = max(width, _column_number(found[1])), max(height, int(found[2][:12]))
+        for cell in _CELL.finditer(data) if b"sheetData" in data else ():
+            width, height = max(width, _column_number(cell[1])), max(height, int(cell[2][:12]))
         if width * height > MAX_CELLS:
             raise InputError(
                 f"a sheet spans {height:,} rows and {width:,} columns, past the limit of {MAX_CELLS:,} cells; "
@@ -78,47 +76,43 @@ def _check_size(archive: zipfile.ZipFile) -> None:
 
 @functools.lru_cache(maxsize=1 << 14)
 def _column_number(letters: bytes) -> int:
+    """Converts a column's letters to its number: A is 1, and AA is 27."""
     return functools.reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters.upper()[:8], 0)
 
 
-def inspect(
-    archive: zipfile.ZipFile, path: str, name: str, size: int, options: FormatOptions, wanted: Wanted
-) -> Source:
+def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, options: FormatOptions, hints: Wanted) -> Source:
+    """Returns the source for the sheet that the user named, or else for the only visible sheet with a table."""
     _check_size(archive)
-    found = {}
+    sources = {}
     with _open(path) as book:
-        known = list(book.sheet_names)
-        visible = [
-            each.name
-            for each in book.sheets_metadata
-            if str(each.visible).endswith(".Visible") and str(each.typ).endswith("WorkSheet")
-        ]
+        sheet_names = list(book.sheet_names)
+        listed = names.format_names(sheet_names)
+        worksheets = [metadata for metadata in book.sheets_metadata if str(metadata.typ).endswith("WorkSheet")]
+        visible = [metadata.name for metadata in worksheets if str(metadata.visible).endswith(".Visible")]
         if options.sheet is not None:
             try:
-                visible = [known[names.find_columns([options.sheet], known, name)[0]]]
+                visible = [sheet_names[names.find_columns([options.sheet], sheet_names, name)[0]]]
             except InputError:
-                raise InputError(
-                    f"{name} has no sheet {options.sheet!r}; its sheets are {names.format_names(known)}"
-                ) from None
-        held = {sheet: _as_csv(book, sheet) for sheet in visible}
-    for sheet, data in held.items():
+                raise InputError(f"{name} has no sheet {options.sheet!r}; its sheets are {listed}") from None
+        csv_by_sheet = {sheet: _as_csv(book, sheet) for sheet in visible}
+    for sheet, data in csv_by_sheet.items():
         text = _Sheet(path, name, "utf-8", True, sheet, data)
-        source = delimited.inspect(text, len(data), replace(options, separator=","), wanted.names, xyz=False)
-        found[sheet] = replace(source, text=replace(text, held=None), trusts_quotes=True)
-    # A sheet of notes, or one without the columns that were asked for, is not the table.
-    tables = {sheet: source for sheet, source in found.items() if _is_table(source, wanted)}
-    tables = tables or dict([(sheet, source) for sheet, source in found.items() if source.columns][:1])
+        source = delimited.inspect(text, len(data), replace(options, separator=","), hints.names, xyz=False)
+        sources[sheet] = replace(source, text=replace(text, cached=None), trusts_quotes=True)
+    tables = {sheet: source for sheet, source in sources.items() if _is_table(source, hints)}
+    tables = tables or dict([(sheet, source) for sheet, source in sources.items() if source.columns][:1])
     if len(tables) > 1:
-        raise InputError(
-            f"{name} has tables on several sheets ({names.format_names(list(tables))}); choose one with --sheet"
-        )
+        several = names.format_names(list(tables))
+        raise InputError(f"{name} has tables on several sheets ({several}); choose one with --sheet")
     if not tables:
-        raise InputError(f"no usable row: {name} has no sheet with rows; its sheets are {names.format_names(known)}")
+        raise InputError(f"no usable row: {name} has no sheet with rows; its sheets are {listed}")
     ((sheet, source),) = tables.items()
-    return replace(source, notes=(*source.notes, f"was read from its sheet {sheet!r}")) if len(known) > 1 else source
+    notes = (f"was read from its sheet {sheet!r}",) if len(sheet_names) > 1 else ()
+    return replace(source, notes=source.notes + notes)
 
 
-def _is_table(source: Source, wanted: Wanted) -> bool:
-    if named := [name for name in wanted.coordinates if not name.isdecimal()]:
+def _is_table(source: Source, hints: Wanted) -> bool:
+    """Returns whether a sheet has the named coordinates or, if none are named, any data. Notes have neither."""
+    if named := [name for name in hints.coordinates if not name.isdecimal()]:
         return set(map(names.fold, named)) <= set(map(names.fold, source.names))
     return any(column.kind is not Kind.OTHER for column in source.columns)

@@ -1,4 +1,4 @@
-"""A text file as UTF-8, whatever way it was saved, in blocks of whole lines."""
+"""Reads a text file as UTF-8, however it was saved, in blocks of whole records."""
 
 import codecs
 import re
@@ -17,7 +17,7 @@ _LONGER_HEAD_BYTES = 1 << 20
 MAX_LINE_BYTES = 4 << 20  # forty times a line of 4,096 numbers; a file with no line ends must not fill memory
 LEGACY_NOTE = "is not UTF-8, so its other bytes were read as Windows-1252; give --encoding if text looks wrong"
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+# Byte order marks. UTF-32's little-endian one starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,9 +29,12 @@ _LINE_END = re.compile(rb"[\r\n]")
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """A codec error handler that decodes a byte which is not UTF-8 as Windows-1252.
+
+    Five bytes have no letter there. Latin-1 keeps those apart, so that different keys stay different.
+    """
     assert isinstance(error, UnicodeDecodeError)
     byte = error.object[error.start : error.start + 1]
-    # Five bytes have no letter there. Latin-1 keeps them apart, so that different keys stay different.
     return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
 
@@ -39,17 +42,20 @@ LENIENT = "gk_beam.windows-1252"
 codecs.register_error(LENIENT, _as_windows_1252)
 
 
-def find_encoding(start: bytes, given: str | None) -> str:
+def find_encoding(start: bytes, stated: str | None) -> str:
+    """Returns the encoding that a byte order mark gives, or else the user's, or else a guess from the first bytes.
+
+    The guess is UTF-8, unless every other byte is zero, as in the digits and separators of UTF-16.
+    """
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if given:
+    if stated:
         try:
-            "x".encode(given)
+            "x".encode(stated)
         except (LookupError, UnicodeError):
-            raise InputError(f"unknown encoding {given!r}; try a name such as cp1251 or shift_jis") from None
-        return codecs.lookup(given).name.removesuffix("-sig")
-    # Digits and separators in UTF-16 without its mark have a zero in every other byte.
+            raise InputError(f"unknown encoding {stated!r}; try a name such as cp1251 or shift_jis") from None
+        return codecs.lookup(stated).name.removesuffix("-sig")
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 64:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -67,14 +73,16 @@ class Text:
 
     @property
     def seekable(self) -> bool:
+        """Whether offsets in the UTF-8 are offsets in the stored file, so that the file can be split."""
         return self.encoding == "utf-8" and not self.compressed
 
     def open(self) -> AbstractContextManager[tuple[BinaryIO, BinaryIO]]:
+        """Opens the decompressed stream and the stored one, neither of them decoded."""
         return unpacking.open_plain(self.path)
 
-    def head(self, lines: int, least: int) -> bytes:
-        """Whole lines from the start: as many as asked for unless they are long, and then at least `least`."""
-        for size, enough in ((HEAD_BYTES, lines), (_LONGER_HEAD_BYTES, least), (2 * MAX_LINE_BYTES, 0)):
+    def head(self, lines: int, min_lines: int) -> bytes:
+        """Returns whole lines from the start of the file: `lines` of them, or at least `min_lines` if they are long."""
+        for size, enough in ((HEAD_BYTES, lines), (_LONGER_HEAD_BYTES, min_lines), (2 * MAX_LINE_BYTES, 0)):
             head = self.window(0, size)
             if len(head) < size or max(head.count(b"\n"), head.count(b"\r")) >= enough:
                 break
@@ -82,43 +90,46 @@ class Text:
         return cut_lines(head, len(head) < size)[0]
 
     def spans(self, size: int, target_bytes: int) -> list[Span]:
-        """Their edges may fall anywhere. Each worker moves them on with `settled`, so that planning reads nothing."""
+        """Returns byte ranges that ignore where records end, so that planning reads nothing. Workers `align` them."""
         edges = [0, *(range(target_bytes, size - target_bytes // 2, target_bytes) if self.seekable else ())]
         return [Span(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
 
-    def settled(self, span: Span, start: int, ahead: int, boundary: Callable[[bytes], int | None]) -> Span:
-        """The span from record to record, and not before `start`.
+    def settled(self, offsets: Span, start: int, look_ahead: int, boundary: Callable[[bytes], int | None]) -> Span:
+        """Moves both ends of a range forward to the start of a record. Adjacent ranges agree on where they meet.
 
-        `boundary(window)` is the first place in the window's first HEAD_BYTES where a record surely starts, if any. It
-        may look `ahead` bytes further.
+        Args:
+            offsets: A range from `split_ranges`.
+            start: The offset of the file's first record, below any header.
+            look_ahead: How many bytes past the first HEAD_BYTES of its window `boundary` may need.
+            boundary: Returns the first offset in a window's first HEAD_BYTES where a record surely starts, or None.
         """
 
-        def settle(offset: int) -> int:
-            while offset > start and (window := self.window(offset, HEAD_BYTES + ahead)):
-                if found := boundary(window):
-                    return offset + found
+        def next_boundary(offset: int) -> int:
+            while offset > start and (window := self.window(offset, HEAD_BYTES + look_ahead)):
+                if distance := boundary(window):
+                    return offset + distance
                 offset += min(HEAD_BYTES, len(window))
             return max(offset, start)
 
-        return Span(settle(span.start), None if span.stop is None else settle(span.stop))
+        return Span(next_boundary(offsets.start), None if offsets.stop is None else next_boundary(offsets.stop))
 
-    def chunks(self, span: Span, size: int | None = None) -> Iterator[tuple[bytes, int]]:
-        """Pieces of the span, cut anywhere, each with the number of stored bytes that it took."""
+    def chunks(self, offsets: Span, size: int | None = None) -> Iterator[tuple[bytes, int]]:
+        """Yields the range in chunks of UTF-8, cut anywhere, each with the number of stored bytes that it took."""
         size = size or CHUNK_BYTES
         decoder = None if self.encoding == "utf-8" else codecs.getincrementaldecoder(self.encoding)()
-        with self.open() as (plain, stored):
-            position = stored.seek(span.start) if self.seekable else 0
-            before = position
-            while raw := plain.read(size if span.stop is None else min(size, span.stop - position)):
+        with self.open() as (stream, stored):
+            position = stored.seek(offsets.start) if self.seekable else 0
+            stored_before = position
+            while raw := stream.read(size if offsets.stop is None else min(size, offsets.stop - position)):
                 data = decoder.decode(raw).encode() if decoder else raw
-                now = stored.tell()
-                yield data[max(span.start - position, 0) :], now - before
-                position, before = position + len(data), now
+                stored_now = stored.tell()
+                yield data[max(offsets.start - position, 0) :], stored_now - stored_before
+                position, stored_before = position + len(data), stored_now
             if decoder:
                 decoder.decode(b"", final=True)
 
     def window(self, start: int, size: int) -> bytes:
-        """Up to `size` bytes from an offset; fewer only at the end of the file."""
+        """Returns `size` bytes from an offset; fewer only at the end of the file."""
         data = b""
         for chunk, _ in self.chunks(Span(start), size):
             data += chunk
@@ -126,47 +137,52 @@ class Text:
                 break
         return data[:size]
 
-    def blocks(self, span: Span, cut: Callable[[bytes, bool], tuple[bytes, bytes]]) -> Iterator[tuple[bytes, int]]:
-        """Whole records. `cut(data, is_last)` parts data into whole records and the rest."""
-        rest, owed = b"", 0
-        chunks = self.chunks(span)
-        following = next(chunks, None)
-        while following is not None:
-            (chunk, stored_bytes), following = following, next(chunks, None)
+    def blocks(self, offsets: Span, cut: Callable[[bytes, bool], tuple[bytes, bytes]]) -> Iterator[tuple[bytes, int]]:
+        """Yields the range in blocks of whole records, each with the number of stored bytes that it took.
+
+        `cut(data, is_last)` divides data into whole records and the rest.
+        """
+        rest, unreported_bytes = b"", 0
+        chunks = self.chunks(offsets)
+        next_chunk = next(chunks, None)
+        while next_chunk is not None:
+            (chunk, stored_bytes), next_chunk = next_chunk, next(chunks, None)
             data = rest + chunk
             self.check_lines(data)
-            whole, rest = cut(data, following is None)
-            owed += stored_bytes
-            if whole:
-                yield whole, owed
-                owed = 0
+            records, rest = cut(data, next_chunk is None)
+            unreported_bytes += stored_bytes
+            if records:
+                yield records, unreported_bytes
+                unreported_bytes = 0
 
     def check_lines(self, data: bytes) -> None:
-        # Any line over the limit covers a multiple of the limit, so only those places need a look.
-        for place in range(MAX_LINE_BYTES, len(data), MAX_LINE_BYTES):
-            start = line_start(data, place)
+        """Refuses a line over the limit. It would cover a multiple of the limit, so only those offsets are tested."""
+        for offset in range(MAX_LINE_BYTES, len(data), MAX_LINE_BYTES):
+            start = line_start(data, offset)
             if len(data) - start > MAX_LINE_BYTES and not _LINE_END.search(data, start, start + MAX_LINE_BYTES + 1):
                 raise InputError(f"{self.name} has a line longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
 
 
-def line_start(data: bytes, place: int) -> int:
-    """The start of the line that holds `place`."""
-    newline = data.rfind(b"\n", 0, place)
-    return max(newline, data.rfind(b"\r", newline + 1, place)) + 1
+def line_start(data: bytes, offset: int) -> int:
+    """Returns the start of the line that holds `offset`."""
+    newline = data.rfind(b"\n", 0, offset)
+    return max(newline, data.rfind(b"\r", newline + 1, offset)) + 1
 
 
-def next_line(data: bytes, place: int) -> int | None:
-    found = _LINE_END.search(data, place)
-    return found.end() if found else None
+def next_line(data: bytes, offset: int) -> int | None:
+    """Returns the offset just after the next line end, or None if there is none."""
+    match = _LINE_END.search(data, offset)
+    return match.end() if match else None
 
 
 def cut_lines(data: bytes, is_last: bool) -> tuple[bytes, bytes]:
+    """Divides data into whole lines and the rest. At the end of the file, the last line needs no line end."""
     end = len(data) if is_last else line_start(data, len(data))
     return data[:end], data[end:]
 
 
 def valid_utf8(data: bytes) -> tuple[bytes, bool]:
-    """The data as UTF-8, and whether any of it had to be taken for a legacy code page."""
+    """Returns the data as valid UTF-8, and whether any of it had to be decoded as Windows-1252."""
     if not data.isascii():
         try:
             data.decode()

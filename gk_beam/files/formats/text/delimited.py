@@ -1,4 +1,4 @@
-"""CSV, TSV and columns parted by whitespace. Arrow parses them, a block of whole records at a time."""
+"""Reads CSV, TSV and columns separated by whitespace. Arrow parses them, a block of whole records at a time."""
 
 import functools
 import math
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 from numpy.typing import NDArray
+from pyarrow import csv
 
 from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, map_ahead
 from gk_beam.files.formats.text import decoding, dialect, mending, quoting, scanners
@@ -26,33 +26,37 @@ _TOTALS_TOLERANCE = 1e-3  # a spreadsheet adds the numbers before it rounds them
 
 @dataclass(frozen=True, kw_only=True)
 class Delimited(Source):
+    """A file of delimited text, split by byte range. `Dialect` describes the fields that come from it."""
+
     text: decoding.Text
     separator: str
     start: int
-    least: int  # fields; a row may leave out the cells after these
-    spare: tuple[int, ...]  # columns that the header lacks, and that must be empty
-    trusts_quotes: bool = False
+    least: int
+    spare: tuple[int, ...]
+    trusts_quotes: bool = False  # True for CSV made from a workbook, which has no stray quotes
 
     def spans(self, target_bytes: int) -> list[Span]:
         return self.text.spans(self.size, target_bytes)
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        edges = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
-        boundary = functools.partial(quoting.safe_boundary, separator=edges)
-        blocks = self.text.blocks(self.text.settled(span, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
-        return map_ahead(lambda block: self._block(*block, request.kinds), blocks, request.threads)
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        separators = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
+        boundary = functools.partial(quoting.safe_boundary, separator=separators)
+        blocks = self.text.blocks(self.text.settled(offsets, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
+        return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
     def _cut(self, data: bytes, is_last: bool) -> tuple[bytes, bytes]:
+        """Divides data into whole records, with their spacing and quoting made regular, and the rest."""
         if self.separator == dialect.WHITESPACE:
             data = _squeeze(data, is_last)
         return quoting.cut_records(data, is_last, self.separator.encode())
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
+        """Parses whole records. A row of the wrong width, or of totals, keeps its place and gets a parse error."""
         data, legacy = decoding.valid_utf8(data)
         notes = [decoding.LEGACY_NOTE] if legacy else []
         if b'"' in data and not self.trusts_quotes:
-            data, found = mending.free_rows(data, self.separator, self.columns)
-            notes += found
+            data, repair_notes = mending.free_rows(data, self.separator, self.columns)
+            notes += repair_notes
         kinds = dict.fromkeys(self.spare, Kind.OTHER) | dict(kinds)
         table = self._parse_clean(data, kinds)
         malformed: dict[int, str] = {}
@@ -61,87 +65,86 @@ class Delimited(Source):
             table, malformed = self._parse_text(data, list(kinds))
         arrays = {position: table[str(position)].combine_chunks() for position in kinds}
         overlong = (pc.not_equal(pc.utf8_trim_whitespace(arrays[i]), "").fill_null(False) for i in self.spare)
-        wrong = [*malformed, *(row for rows in overlong for row in np.flatnonzero(rows).tolist())]
-        faults = dict.fromkeys(wrong, f"does not have {len(self.columns) - len(self.spare)} fields")
-        last = data[decoding.line_start(data, len(data) - 2) :]
-        if table.num_rows > 1 and _TOTALS.match(last) and self._ends_in_sums(arrays, kinds):
-            faults[table.num_rows - 1] = "is a row of totals"
+        bad_rows = [*malformed, *(row for rows in overlong for row in np.flatnonzero(rows).tolist())]
+        errors = dict.fromkeys(bad_rows, f"does not have {len(self.columns) - len(self.spare)} fields")
+        last_line = data[decoding.line_start(data, len(data) - 2) :]
+        if table.num_rows > 1 and _TOTALS.match(last_line) and self._ends_in_sums(arrays, kinds):
+            errors[table.num_rows - 1] = "is a row of totals"
 
-        def whole() -> pa.Table:
+        def parse_all_columns() -> pa.Table:
             names = [column.name or str(i + 1) for i, column in enumerate(self.columns)]
             return self._parse_text(data, list(range(len(self.columns))))[0].rename_columns(names)
 
-        def copy() -> pa.Table:
-            real = [i for i in range(len(self.columns)) if i not in self.spare]
-            columns = [self.columns[i] for i in real]
-            marks = [(column.decimal if column.kind is Kind.NUMBER else None) or "." for column in columns]
-            return copies.of_text(whole().select(real), marks)
+        def as_table() -> pa.Table:
+            positions = [i for i in range(len(self.columns)) if i not in self.spare]
+            columns = [self.columns[i] for i in positions]
+            decimal_marks = [(column.decimal if column.kind is Kind.NUMBER else None) or "." for column in columns]
+            return copies.of_text(parse_all_columns().select(positions), decimal_marks)
 
         def rows(indices: NDArray[np.intp]) -> list[Any]:
-            found = whole().take(indices).to_pylist()
-            return [malformed.get(index, row) for index, row in zip(indices.tolist(), found, strict=True)]
+            parsed = parse_all_columns().take(indices).to_pylist()
+            return [malformed.get(index, row) for index, row in zip(indices.tolist(), parsed, strict=True)]
 
-        return Block(table.num_rows, arrays.__getitem__, rows, stored_bytes, faults=faults, notes=notes, table=copy)
+        return Block(table.num_rows, arrays.__getitem__, rows, stored_bytes, faults=errors, notes=notes, table=as_table)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, Kind]) -> pa.Table | None:
-        """The fast way, in which Arrow converts the numbers. None if the block needs more care."""
-        marks = {self.columns[i].decimal or "." for i, kind in kinds.items() if kind is Kind.NUMBER}
-        if len(marks) > 1:
+        """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""
+        decimal_marks = {self.columns[i].decimal or "." for i, kind in kinds.items() if kind is Kind.NUMBER}
+        if len(decimal_marks) > 1:
             return None
         types = {i: pa.float64() if kind is Kind.NUMBER else pa.string() for i, kind in kinds.items()}
         try:
-            table = self._parse(data, types, marks.pop() if marks else ".", None)
+            table = self._parse(data, types, decimal_marks.pop() if decimal_marks else ".", None)
         except pa.ArrowInvalid:
             return None
-        full = any(pa.types.is_floating(column.type) and not column.null_count for column in table.columns)
-        return table if full or len(self._without_blank_rows(data)) == len(data) else None
+        has_no_blank_row = any(pa.types.is_floating(column.type) and not column.null_count for column in table.columns)
+        return table if has_no_blank_row or len(self._without_blank_rows(data)) == len(data) else None
 
     def _parse_text(self, data: bytes, positions: list[int]) -> tuple[pa.Table, dict[int, str]]:
-        """Columns as text, with nulls in place of the rows of the wrong width, and those rows by index."""
-        malformed: dict[int, str] = {}
-        mended: dict[int, str] = {}
+        """Parses columns as text. Returns them, with nulls for rows of the wrong width, and those rows' text by index.
 
-        def keep(row: Any) -> str:
-            # A last line with no end may have been cut in the middle of a number.
-            least = len(self.columns) if data.endswith(row.text.encode()) else self.least
-            if (
-                fitted := mending.refit(row.text, row.actual_columns, self.separator, len(self.columns), least)
-            ) is None:
+        A row that only lacks empty fields at its end is repaired. A last line with no line end is not, since it may
+        have been cut in the middle of a number.
+        """
+        malformed: dict[int, str] = {}
+        repaired: dict[int, str] = {}
+
+        def set_aside(row: Any) -> str:
+            min_fields = len(self.columns) if data.endswith(row.text.encode()) else self.least
+            fitted = mending.refit(row.text, row.actual_columns, self.separator, len(self.columns), min_fields)
+            if fitted is None:
                 malformed[row.number - 1] = row.text
             else:
-                mended[row.number - 1] = fitted
+                repaired[row.number - 1] = fitted
             return "skip"
 
         types = dict.fromkeys(positions, pa.string())
-        table = self._parse(data, types, ".", keep)
-        if malformed or mended:
-            apart = np.zeros(table.num_rows + len(malformed) + len(mended), bool)
-            apart[[*malformed, *mended]] = True
-            order, absent = np.cumsum(~apart) - 1, apart.copy()
-            if mended:
-                order[list(mended)], absent[list(mended)] = table.num_rows + np.arange(len(mended)), False
-                lines = "\n".join(row or '""' for row in mended.values())
+        table = self._parse(data, types, ".", set_aside)
+        if malformed or repaired:
+            is_skipped = np.zeros(table.num_rows + len(malformed) + len(repaired), bool)
+            is_skipped[[*malformed, *repaired]] = True
+            order, absent = np.cumsum(~is_skipped) - 1, is_skipped.copy()
+            if repaired:
+                order[list(repaired)] = table.num_rows + np.arange(len(repaired))
+                absent[list(repaired)] = False
+                lines = "\n".join(row or '""' for row in repaired.values())
                 table = pa.concat_tables([table, self._parse(lines.encode(), types, ".", None)])
             table = table.take(pa.array(order, mask=absent))
         return table, malformed
 
-    def _parse(self, data: bytes, types: Mapping[int, pa.DataType], decimal: str, on_malformed: Any) -> pa.Table:
+    def _parse(self, data: bytes, types: Mapping[int, pa.DataType], decimal: str, on_bad_row: Any) -> pa.Table:
+        """Calls Arrow's parser for the columns in `types`. They are named by position, from "0"."""
         data = data or b"\n"  # Arrow refuses an empty buffer
-        return pyarrow.csv.read_csv(
-            pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(
-                column_names=[str(i) for i in range(len(self.columns))], use_threads=False, block_size=len(data) + 1
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=self.separator, newlines_in_values=b'"' in data, invalid_row_handler=on_malformed
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types={str(i): kind for i, kind in types.items()},
-                include_columns=[str(i) for i in types],
-                decimal_point=decimal,
-                check_utf8=False,
-            ),
+        names = [str(i) for i in range(len(self.columns))]
+        read_options = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1)
+        parse_options = csv.ParseOptions(
+            delimiter=self.separator, newlines_in_values=b'"' in data, invalid_row_handler=on_bad_row
         )
+        column_types = {str(i): arrow_type for i, arrow_type in types.items()}
+        convert_options = csv.ConvertOptions(
+            column_types=column_types, include_columns=list(column_types), decimal_point=decimal, check_utf8=False
+        )
+        return csv.read_csv(pa.BufferReader(data), read_options, parse_options, convert_options)
 
     def _without_blank_rows(self, data: bytes) -> bytes:
         """Drops rows of nothing but spaces and separators, and the comments that columns of whitespace may have."""
@@ -151,7 +154,7 @@ class Delimited(Source):
         return re.sub(rb"([\r\n])(?:%b)(?![^\r\n])" % blank, rb"\1", b"\n" + data)[1:]
 
     def _ends_in_sums(self, arrays: Mapping[int, pa.Array], kinds: Mapping[int, Kind]) -> bool:
-        """Tells a spreadsheet's row of totals from a row about something called Total."""
+        """Returns whether the last row holds a column's sum, unlike a row about something that is called Total."""
         for position in (position for position, kind in kinds.items() if kind is Kind.NUMBER):
             values = numbers.to_numbers(arrays[position], self.columns[position].decimal)
             if math.isclose(np.nansum(values[:-1]), values[-1], rel_tol=_TOTALS_TOLERANCE):
@@ -160,7 +163,7 @@ class Delimited(Source):
 
 
 def _squeeze(data: bytes, is_last: bool) -> bytes:
-    """One space between fields and none around them, which is all that Arrow can split on."""
+    """Leaves one space between fields and none around them, which is all that Arrow can split on."""
     data = data.replace(b"\t", b" ")
     while b"  " in data:
         data = data.replace(b"  ", b" ")
@@ -171,21 +174,22 @@ def _squeeze(data: bytes, is_last: bool) -> bytes:
 
 
 def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Collection[str], *, xyz: bool) -> Delimited:
+    """Sniffs the dialect from the first lines. `xyz` says that the name or --format marks a point cloud."""
     head = text.head(_HEAD_LINES + options.skip_lines, dialect.LEAST_ROWS + options.skip_lines)
-    found = dialect.sniff(head, text.name, options, hints)
-    columns, default = scanners.axes(found, head, certain=xyz)
+    sniffed = dialect.sniff(head, text.name, options, hints)
+    columns, default = scanners.axes(sniffed, head, certain=xyz)
     return Delimited(
         path=text.path,
         name=text.name,
         size=size,
         columns=columns,
-        named=found.named,
+        named=sniffed.named,
         blank_is_null=True,
         default_columns=default,
-        notes=found.notes,
+        notes=sniffed.notes,
         text=text,
-        separator=found.separator,
-        start=found.start,
-        least=found.least,
-        spare=found.spare,
+        separator=sniffed.separator,
+        start=sniffed.start,
+        least=sniffed.least,
+        spare=sniffed.spare,
     )

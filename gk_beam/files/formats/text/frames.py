@@ -1,4 +1,4 @@
-"""A JSON object that is a whole table, as pandas writes one: by column, by row, or as lists."""
+"""Reads a JSON object that is a whole table, as pandas' `to_json` writes one: by column, by row, or as lists."""
 
 import re
 from collections.abc import Iterator
@@ -15,11 +15,16 @@ _LABEL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d.*|\(.*\)")  # a number, a ti
 _LONGER = 4  # a side with this many times the other's labels is the rows, if nothing else tells
 _FEW_NAMES = 30  # more labels in words than this may well be rows
 _FEW_AXES = 3
-_JUDGED = 100  # labels
+_JUDGED = 100  # labels or values to look at
 
 
-def orient(frame: dict[str, Any], name: str, wanted: Wanted, given: str | None) -> str | None:
-    """One of "columns", "index", "lists" and "series"; or None if the object is a single row."""
+def orient(frame: dict[str, Any], name: str, hints: Wanted, stated: str | None) -> str | None:
+    """Returns how an object holds a table: "columns", "index", "lists" or "series"; or None if it is a single row.
+
+    For an object of objects, the evidence is taken in this order: the user's `stated` orient; the side on which the
+    user's column names are; mixed types, which a row may have and a column may not; and which side looks like row
+    labels, or is much longer. If none of these decides, it raises InputError.
+    """
     values = list(frame.values())
     if not values or records.is_feature(frame) or geometry.is_geojson(frame):
         return None
@@ -27,32 +32,31 @@ def orient(frame: dict[str, Any], name: str, wanted: Wanted, given: str | None) 
     if _is_split(frame):
         return "series"
     if len(lengths) > 1 and len(set(lengths)) == 1 and (len(lengths) == len(values) or _has_scalars(frame)):
-        return "index" if given == "index" or (not given and _are_rows(frame)) else "lists"
+        return "index" if stated == "index" or (not stated and _are_rows(frame)) else "lists"
     if not all(isinstance(value, dict) for value in values):
-        return "index" if given == "index" or (len(values) > 1 and _are_labels(list(frame))) else None
-    if given:
-        return given
+        return "index" if stated == "index" or (len(values) > 1 and _are_labels(list(frame))) else None
+    if stated:
+        return stated
     outer, inner = list(frame), list(values[0])
-    asked = {names.fold(each) for each in wanted.names if not each.isdecimal()}
-    if any("." in each and each.partition(".")[0] in frame for each in wanted.names):
+    hinted = {names.fold(hint) for hint in hints.names if not hint.isdecimal()}
+    if any("." in hint and hint.partition(".")[0] in frame for hint in hints.names):
         return None
-    by_name = [bool(asked & set(map(names.fold, side))) for side in (outer, inner)]
+    by_name = [bool(hinted & set(map(names.fold, side))) for side in (outer, inner)]
     if by_name[0] != by_name[1]:
         return "columns" if by_name[0] else "index"
     if not all(value.keys() == values[0].keys() for value in values[:_JUDGED]):
         return "index" if len(values) > len(inner) else None
-    # A column has one type, so a mixture shows which way the rows run.
     mixed = [_is_mixed(list(values[0].values())), bool(inner) and _is_mixed([row.get(inner[0]) for row in values])]
     if mixed[0] != mixed[1]:
         return "index" if mixed[0] else "columns"
-    counted = [_are_labels(side) for side in (outer, inner)]
-    if counted[0] != counted[1]:
-        numbers, words = (outer, inner) if counted[0] else (inner, outer)
-        if len(words) <= max(len(numbers), _FEW_NAMES):
-            return "index" if counted[0] else "columns"
+    are_labels = [_are_labels(side) for side in (outer, inner)]
+    if are_labels[0] != are_labels[1]:
+        labels, words = (outer, inner) if are_labels[0] else (inner, outer)
+        if len(words) <= max(len(labels), _FEW_NAMES):
+            return "index" if are_labels[0] else "columns"
     elif len(inner) >= _LONGER * len(outer):
         return "columns"
-    elif len(outer) >= _LONGER * len(inner) and (not counted[0] or len(inner) <= _FEW_AXES):
+    elif len(outer) >= _LONGER * len(inner) and (not are_labels[0] or len(inner) <= _FEW_AXES):
         return "index"
     raise InputError(
         f"{name} has {len(outer):,} objects ({outer[0]!r}, ...) of {len(inner):,} fields; either could be the rows, "
@@ -60,31 +64,34 @@ def orient(frame: dict[str, Any], name: str, wanted: Wanted, given: str | None) 
     )
 
 
-def rows(frame: dict[str, Any], how: str) -> Iterator[dict[str, Any]]:
-    if how == "series":
+def rows(frame: dict[str, Any], orientation: str) -> Iterator[dict[str, Any]]:
+    """Yields the rows of an object whose orient is known."""
+    if orientation == "series":
         return ({str(frame["name"] or records.BARE): value} for value in frame["data"])
-    if how == "index":
+    if orientation == "index":
         return (_labelled(row if isinstance(row, dict) else {records.BARE: row}, label) for label, row in frame.items())
-    if how == "lists":
+    if orientation == "lists":
         columns = {name: values for name, values in frame.items() if isinstance(values, list)}
         return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     labels = dict.fromkeys(label for column in frame.values() for label in column)
     return (_labelled({name: column.get(label) for name, column in frame.items()}, label) for label in labels)
 
 
-def index_fields(header: dict[str, Any], how: str | None) -> list[str]:
-    """The fields that label the rows. `header` is what stood beside an array of them."""
+def index_fields(header: dict[str, Any], orientation: str | None) -> list[str]:
+    """Returns the fields that label the rows. `header` is the rest of the object that holds an array of rows."""
     match header:
         case {"schema": {"primaryKey": list(fields)}}:
             return fields
-    return [INDEX] if how else []
+    return [INDEX] if orientation else []
 
 
 def _labelled(row: dict[str, Any], label: str) -> dict[str, Any]:
+    """Adds a row's label as its INDEX field, unless it has one or is a GeoJSON feature."""
     return row if INDEX in row or records.is_feature(row) else {**row, INDEX: label}
 
 
 def _is_split(frame: dict[str, Any]) -> bool:
+    """Returns whether this is a Series in pandas' "split" orient."""
     return frame.keys() - {"index"} == {"name", "data"} and isinstance(frame["data"], list) and "index" in frame
 
 
@@ -93,13 +100,15 @@ def _has_scalars(frame: dict[str, Any]) -> bool:
 
 
 def _are_rows(frame: dict[str, Any]) -> bool:
-    """Whether lists are vectors under their ids, and not columns under their names."""
+    """Returns whether an object's lists are vectors under their ids, and not columns under their names."""
     return len(frame) > _FEW_NAMES or (len(frame) > _FEW_AXES and _are_labels(list(frame)))
 
 
 def _are_labels(keys: list[str]) -> bool:
+    """Returns whether keys look like a row index, and not like column names."""
     return all(map(_LABEL.fullmatch, keys[:_JUDGED]))
 
 
 def _is_mixed(values: list[Any]) -> bool:
+    """Returns whether values have several types. Integers and floats count as one."""
     return len({float if type(value) is int else type(value) for value in values[:_JUDGED] if value is not None}) > 1

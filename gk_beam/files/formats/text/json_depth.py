@@ -1,4 +1,4 @@
-"""The limit on how deep JSON nests, checked before a parser can run out of stack."""
+"""Limits how deep JSON may nest. The limit is checked before a parser can run out of stack."""
 
 import re
 
@@ -12,16 +12,18 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
 def bracket_depth(data: bytes) -> int:
-    """How deep the brackets go, whether or not they stand in strings."""
+    """Returns how deep the brackets go, whether or not they stand in strings."""
     brackets = np.frombuffer(data.translate(None, _NOT_BRACKETS), np.uint8)
     depth = np.cumsum(np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1))
     return int((depth - np.minimum.accumulate(np.minimum(depth, 0))).max(initial=0))
 
 
 def too_deep(name: str) -> InputError:
+    """Returns the error for a file whose JSON nests too deep."""
     return InputError(f"{name} has JSON nested deeper than the limit of {MAX_DEPTH} levels")
 
 
 def check_depth(data: bytes, name: str) -> None:
+    """Raises InputError if the data nests too deep. Brackets in strings do not count."""
     if data.count(b"[") + data.count(b"{") > MAX_DEPTH and bracket_depth(_STRINGS.sub(b"", data)) > MAX_DEPTH:
         raise too_deep(name)

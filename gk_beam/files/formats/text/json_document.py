@@ -1,4 +1,4 @@
-"""One JSON document with an array of rows in it, as GeoJSON is. The rows are decoded one by one, in bounded memory."""
+"""Reads one JSON document with an array of rows in it, such as GeoJSON, a row at a time and in bounded memory."""
 
 import codecs
 import contextlib
@@ -28,38 +28,45 @@ _TAIL_BYTES = 1 << 12  # in which a crs that follows the features is looked for
 _LATE_CRS = re.compile(r'\][^\[\]]*?"crs"\s*:\s*')
 _GAP = re.compile(r"(?:[\s\ufeff]|(?://|```)[^\r\n]*)*")
 _ROWS_FOLLOW = re.compile(r"\[\s*[\[{]")
-_LOOK_AHEAD = 1 << 12  # characters that are surely in hand, so that no number or comment is seen in part
+_LOOK_AHEAD = 1 << 12  # characters kept in the buffer, so that no number or comment is seen in part
 _DECODER = json.JSONDecoder()
 
 
 class _Scanner:
+    """A streaming parser. It walks the outer arrays and objects itself, and gives each row to the json module.
+
+    `orient` is called with an object that holds no array of rows, and tells whether and how it is a table.
+    """
+
     def __init__(self, text: decoding.Text, orient: Callable[[dict[str, Any]], str | None]) -> None:
         self.header: dict[str, Any] = {}  # the fields beside an array of rows, so far
-        self.how: str | None = None  # the orient of an object that is a whole table
-        self._orient = orient
+        self.orient: str | None = None  # the orient of an object that is a whole table
+        self._find_orient = orient
         self._limit = decoding.MAX_LINE_BYTES
         self._name = text.name
         self._chunks = text.chunks(Span(), decoding.HEAD_BYTES)
         self._decoder = codecs.getincrementaldecoder("utf-8")()
-        self._text = ""
-        self._place = 0
-        self._lines = 1  # the number of the line on which `_text` starts
+        self._buffer = ""
+        self._position = 0
+        self._line_number = 1  # the number of the line on which `_buffer` starts
         self.characters = 0  # in the values decoded so far
         self.stored_bytes = 0
         self.notes: list[str] = []
 
     def rows(self) -> Iterator[Any]:
-        alone = True
-        while first := self._peek():
-            if first == "[":
+        """Yields the rows of each top-level array or object."""
+        is_first = True
+        while opener := self._peek():
+            if opener == "[":
                 yield from self._elements()
-            elif first == "{":
-                yield from self._members(alone)
+            elif opener == "{":
+                yield from self._members(is_first)
             else:
-                raise self._invalid("expecting an array or an object", self._place)
-            alone = False
+                raise self._invalid("expecting an array or an object", self._position)
+            is_first = False
 
     def _elements(self) -> Iterator[Any]:
+        """Yields the elements of the array that starts here."""
         self._expect("[")
         while self._peek() != "]":
             yield self._value()
@@ -67,45 +74,43 @@ class _Scanner:
                 self._expect(",")
         self._expect("]")
 
-    def _members(self, first: bool) -> Iterator[Any]:
-        """The rows in an object's array of rows; or, if it has none, the object as a table or as one row."""
+    def _members(self, is_first: bool) -> Iterator[Any]:
+        """Yields the rows in an object's array of rows; or, if it has none, the object as a table or as one row."""
         self._expect("{")
         fields = self.header = {}
-        holder, before = None, self.characters
+        rows_field, before = None, self.characters
         while self._peek() != "}":
             name = str(self._value())
             self._expect(":")
-            is_labels = name == "coordinates" or (
-                name in ("index", "columns") and ("columns" in fields or "name" in fields)
-            )
-            if self._peek() == "[" and (name == "features" or (not is_labels and self._rows_follow())):
-                if holder is not None:
-                    raise InputError(f"{self._name} has rows under both {holder!r} and {name!r}; keep one array")
-                holder, columns = name, fields.get("columns")
+            is_labels = name in ("index", "columns") and ("columns" in fields or "name" in fields)
+            is_array = self._peek() == "["
+            is_nested = is_array and _ROWS_FOLLOW.match(self._buffer, self._position)
+            if (is_array and name == "features") or (is_nested and name != "coordinates" and not is_labels):
+                if rows_field is not None:
+                    raise InputError(f"{self._name} has rows under both {rows_field!r} and {name!r}; keep one array")
+                rows_field, columns = name, fields.get("columns")
                 for row in self._elements():
                     named = isinstance(columns, list) and isinstance(row, list) and len(row) == len(columns)
                     yield dict(zip(map(str, columns), row, strict=True)) if named else row  # type: ignore[arg-type]
             else:
-                self._limit = MAX_FRAME_BYTES - (self.characters - before if holder is None else 0)
+                self._limit = MAX_FRAME_BYTES - (self.characters - before if rows_field is None else 0)
                 fields[name] = self._value()
                 self._limit = decoding.MAX_LINE_BYTES
             if self._peek() != "}":
                 self._expect(",")
         self._expect("}")
-        if holder is None:
-            self.how = self._orient(fields) if first and not self._peek() else None
-            yield from frames.rows(fields, self.how) if self.how else [fields]
+        if rows_field is None:
+            self.orient = self._find_orient(fields) if is_first and not self._peek() else None
+            yield from frames.rows(fields, self.orient) if self.orient else [fields]
 
-    def _rows_follow(self) -> bool:
-        return bool(_ROWS_FOLLOW.match(self._text, self._place))
-
-    def _more(self) -> bool:
-        # As much again as is held, so that a long value is not parsed over and over.
-        chunks = list(islice(self._chunks, 1 + (len(self._text) - self._place) // decoding.HEAD_BYTES))
+    def _fill_buffer(self) -> bool:
+        """Reads more text, and returns False at the end. It doubles the buffer, so a long value is parsed few times."""
+        chunks = list(islice(self._chunks, 1 + (len(self._buffer) - self._position) // decoding.HEAD_BYTES))
         if not chunks:
             return False
-        self._lines += self._text.count("\n", 0, self._place)
-        self._text, self._place = self._text[self._place :] + self._decode(b"".join(data for data, _ in chunks)), 0
+        self._line_number += self._buffer.count("\n", 0, self._position)
+        self._buffer = self._buffer[self._position :] + self._decode(b"".join(data for data, _ in chunks))
+        self._position = 0
         self.stored_bytes += sum(stored for _, stored in chunks)
         return True
 
@@ -117,67 +122,69 @@ class _Scanner:
             return self._decoder.decode(data)
 
     def _peek(self) -> str:
-        """The next character that means something; empty at the end."""
+        """Skips whitespace and comments, and returns the next character, or "" at the end."""
         while True:
-            gap = _GAP.match(self._text, self._place)
+            gap = _GAP.match(self._buffer, self._position)
             assert gap is not None
-            if len(self._text) - gap.end() >= _LOOK_AHEAD or not self._more():
-                self._place = gap.end()
-                return self._text[self._place : self._place + 1]
-            self._check_length(len(self._text) - self._place)
+            if len(self._buffer) - gap.end() >= _LOOK_AHEAD or not self._fill_buffer():
+                self._position = gap.end()
+                return self._buffer[self._position : self._position + 1]
+            self._check_length(len(self._buffer) - self._position)
 
     def _expect(self, character: str) -> None:
         if self._peek() != character:
-            raise self._invalid(f"expecting {character!r}", self._place)
-        self._place += 1
+            raise self._invalid(f"expecting {character!r}", self._position)
+        self._position += 1
 
     def _value(self) -> Any:
+        """Decodes the value that starts here, and reads more text for as long as it may only be cut short."""
         while True:
             self._peek()
             try:
-                value, end = _DECODER.raw_decode(self._text, self._place)
+                value, end = _DECODER.raw_decode(self._buffer, self._position)
             except RecursionError:
                 raise json_depth.too_deep(self._name) from None
             except json.JSONDecodeError as error:
-                cut_short = error.msg.startswith("Unterminated") or len(self._text) - error.pos < _LOOK_AHEAD
-                self._check_length(cut_short * (len(self._text) - self._place))
-                if not (cut_short and self._more()):
+                cut_short = error.msg.startswith("Unterminated") or len(self._buffer) - error.pos < _LOOK_AHEAD
+                self._check_length(len(self._buffer) - self._position if cut_short else 0)
+                if not (cut_short and self._fill_buffer()):
                     raise self._invalid(error.msg.lower().removesuffix(" at"), error.pos) from None
                 continue
             except ValueError as error:  # a whole number of thousands of digits
-                raise self._invalid(str(error).partition(":")[0].lower(), self._place) from None
-            self._check_length(end - self._place)
-            json_depth.check_depth(self._text[self._place : end].encode(), self._name)
-            self.characters += end - self._place
-            self._place = end
+                raise self._invalid(str(error).partition(":")[0].lower(), self._position) from None
+            self._check_length(end - self._position)
+            json_depth.check_depth(self._buffer[self._position : end].encode(), self._name)
+            self.characters += end - self._position
+            self._position = end
             return value
 
     def _check_length(self, length: int) -> None:
         if length > self._limit + decoding.HEAD_BYTES:
             if self._limit == decoding.MAX_LINE_BYTES:
                 raise InputError(f"{self._name} has a row longer than the limit of {self._limit >> 20} MiB")
-            raise InputError(
-                f"{self._name} is one object past the limit of {MAX_FRAME_BYTES >> 20} MiB; save it as JSON Lines"
-            )
+            limit = MAX_FRAME_BYTES >> 20
+            raise InputError(f"{self._name} is one object past the limit of {limit} MiB; save it as JSON Lines")
 
-    def _invalid(self, cause: str, place: int) -> InputError:
-        line = self._lines + self._text.count("\n", 0, place)
+    def _invalid(self, cause: str, position: int) -> InputError:
+        line = self._line_number + self._buffer.count("\n", 0, position)
         return InputError(f"{self._name} is not valid JSON: {cause} on line {line}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class JsonDocument(Source):
+    """A JSON document. It cannot be split."""
+
     text: decoding.Text
     orient: str | None
     crs: Crs | None
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
         scanner = _Scanner(self.text, lambda _: self.orient)
         values: list[Any] = []
 
         def block() -> Block:
-            found = records.block(values, self.columns, request.kinds, scanner.stored_bytes)
-            return replace(found, notes=scanner.notes, table=functools.partial(self._table, values))
+            parsed = records.block(values, self.columns, scan.kinds, scanner.stored_bytes)
+            return replace(parsed, notes=scanner.notes, table=functools.partial(self._table, values))
 
         for value in scanner.rows():
             values.append(value)
@@ -185,13 +192,13 @@ class JsonDocument(Source):
                 yield block()
                 values, scanner.characters, scanner.stored_bytes = [], 0, 0
         crs = geometry.geojson_crs(scanner.header)
-        if request.geo and crs and crs != self.crs and not crs.in_degrees():
+        if scan.geo and crs and crs != self.crs and not crs.in_degrees():
             raise InputError(f"{self.name} ends with the crs {crs}, which is not in degrees; give --columns geometry")
         if values:
             yield block()
 
     def _table(self, values: list[Any]) -> pa.Table:
-        """Out of their collection, features would be taken for degrees unless each named its system."""
+        """Returns rows for copying. A feature gets its collection's CRS, or alone it would be read as degrees."""
         if self.crs:
             crs = {"crs": {"type": "name", "properties": {"name": self.crs.definition}}}
             values = [crs | value if records.is_feature(value) else value for value in values]
@@ -199,28 +206,30 @@ class JsonDocument(Source):
 
 
 def _late_crs(text: decoding.Text, size: int) -> Crs | None:
+    """Looks in the file's tail for a "crs" member that follows the features."""
     tail = text.window(max(size - _TAIL_BYTES, 0), _TAIL_BYTES).decode(errors="replace") if text.seekable else ""
     with contextlib.suppress(ValueError, RecursionError):
-        if found := _LATE_CRS.search(tail):
-            return geometry.geojson_crs({"crs": _DECODER.raw_decode(tail, found.end())[0]})
+        if match := _LATE_CRS.search(tail):
+            return geometry.geojson_crs({"crs": _DECODER.raw_decode(tail, match.end())[0]})
     return None
 
 
-def inspect(text: decoding.Text, size: int, options: FormatOptions, wanted: Wanted) -> JsonDocument:
-    scanner = _Scanner(text, lambda frame: frames.orient(frame, text.name, wanted, options.orient))
+def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Wanted) -> JsonDocument:
+    """Infers the columns and the coordinate system from the first rows."""
+    scanner = _Scanner(text, lambda frame: frames.orient(frame, text.name, hints, options.orient))
     sample = []
     for row in islice(scanner.rows(), SAMPLE_ROWS):
         sample.append(row)
-        if scanner.characters > _SAMPLE_CHARACTERS and not scanner.how:
+        if scanner.characters > _SAMPLE_CHARACTERS and not scanner.orient:
             break
     crs = geometry.geojson_crs(scanner.header)
     if crs is None and any(map(records.is_feature, sample)):
         crs = _late_crs(text, size)
-    found = records.describe(sample, text.name, crs, frames.index_fields(scanner.header, scanner.how))
+    description = records.describe(sample, text.name, crs, frames.index_fields(scanner.header, scanner.orient))
     notes: tuple[str, ...] = ()
-    if scanner.how in ("columns", "index", "lists") and not options.orient:
-        outer = "rows" if scanner.how == "index" else "columns"
+    if scanner.orient in ("columns", "index", "lists") and not options.orient:
+        outer = "rows" if scanner.orient == "index" else "columns"
         notes = (f"is one object whose fields were taken for {outer}; --orient overrides that",)
     return JsonDocument(
-        path=text.path, name=text.name, size=size, text=text, orient=scanner.how, crs=crs, notes=notes, **found
+        path=text.path, name=text.name, size=size, text=text, orient=scanner.orient, crs=crs, notes=notes, **description
     )

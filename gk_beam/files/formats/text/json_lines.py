@@ -1,4 +1,4 @@
-"""JSON Lines. Arrow parses a block of regular objects; any other block is parsed line by line."""
+"""Reads JSON Lines. Arrow parses a block of regular objects, and Python parses any other block line by line."""
 
 import codecs
 import json
@@ -23,15 +23,17 @@ _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
 @dataclass(frozen=True, kw_only=True)
 class JsonLines(Source):
+    """A JSON Lines file, split by byte range."""
+
     text: decoding.Text
 
     def spans(self, target_bytes: int) -> list[Span]:
         return self.text.spans(self.size, target_bytes)
 
-    def read(self, span: Span, request: Request) -> Iterator[Block]:
-        span = self.text.settled(span, 0, 0, lambda window: decoding.next_line(window, 0))
-        blocks = self.text.blocks(span, decoding.cut_lines)
-        return map_ahead(lambda block: self._block(*block, request.kinds), blocks, request.threads)
+    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+        offsets = self.text.settled(offsets, 0, 0, lambda window: decoding.next_line(window, 0))
+        blocks = self.text.blocks(offsets, decoding.cut_lines)
+        return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
         data, legacy = decoding.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
@@ -46,10 +48,15 @@ class JsonLines(Source):
 
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
             block.table = lambda: records.table(list(values(data, self.name)))
-        block.notes += [decoding.LEGACY_NOTE] * legacy
+        block.notes = [decoding.LEGACY_NOTE] if legacy else []
         return block
 
     def _parse_regular(self, data: bytes, kinds: Mapping[int, Kind]) -> dict[int, pa.Array] | None:
+        """Parses a block with Arrow, or returns None unless each line is an object with flat fields of the right types.
+
+        Keys and times are often integers, which Arrow will not read as text, so that type is tried first. A null is
+        trusted only if every line has the field's name, since Arrow does not match one in another letter case.
+        """
         data = data.strip()
         lines = data.count(b"\n") + 1
         nested = any(len(self.columns[i].path) > 1 or kind is Kind.GEOMETRY for i, kind in kinds.items())
@@ -58,9 +65,8 @@ class JsonLines(Source):
         if json_depth.bracket_depth(data) > json_depth.MAX_DEPTH:
             return None
         types = {i: _TYPES[kind] for i, kind in kinds.items()}
-        # Keys and times are often whole numbers, which Arrow will not read as text.
-        whole = {i: pa.int64() for i in kinds if kinds[i] is Kind.OTHER and self.columns[i].kind is Kind.NUMBER}
-        for attempt in [types | whole, types] if whole else [types]:
+        integer_types = {i: pa.int64() for i in kinds if kinds[i] is Kind.OTHER and self.columns[i].kind is Kind.NUMBER}
+        for attempt in [types | integer_types, types] if integer_types else [types]:
             schema = pa.schema([(self.columns[i].path[0], kind) for i, kind in attempt.items()])
             try:
                 table = pyarrow.json.read_json(
@@ -71,16 +77,16 @@ class JsonLines(Source):
             except pa.ArrowInvalid:
                 continue
             arrays = {i: table[self.columns[i].path[0]].combine_chunks() for i in kinds}
-            # A null may be a name in another letter case, which Arrow does not match.
-            spelled = all(
+            nulls_are_real = all(
                 not array.null_count or data.count(json.dumps(self.columns[i].path[0]).encode()) >= lines
                 for i, array in arrays.items()
             )
-            return arrays if table.num_rows == lines and spelled else None
+            return arrays if table.num_rows == lines and nulls_are_real else None
         return None
 
 
 def _parse(line: bytes, name: str) -> Any:
+    """Parses one line, or wraps it as `Malformed`."""
     json_depth.check_depth(line, name)
     text = line.decode(errors=decoding.LENIENT)
     try:
@@ -90,11 +96,13 @@ def _parse(line: bytes, name: str) -> Any:
 
 
 def values(data: bytes, name: str) -> Iterator[Any]:
+    """Yields the value of each line that is not blank or a comment."""
     for line in data.removeprefix(codecs.BOM_UTF8).splitlines():
         if (line := line.strip().lstrip(_RECORD_SEPARATOR)) and not line.startswith(_NOT_ROWS):
             yield _parse(line, name)
 
 
 def inspect(text: decoding.Text, size: int) -> JsonLines:
+    """Infers the columns from the first lines."""
     sample = list(islice(values(text.head(SAMPLE_ROWS, 2), text.name), SAMPLE_ROWS))
     return JsonLines(path=text.path, name=text.name, size=size, text=text, **records.describe(sample, text.name))

@@ -1,4 +1,4 @@
-"""Rows of delimited text that a strict parser would lose: those between two stray quotes, and those cut short."""
+"""Repairs rows of delimited text that a strict parser would lose: those between stray quotes, and those cut short."""
 
 import csv
 from collections.abc import Sequence
@@ -16,39 +16,41 @@ KEPT_NOTE = (
 
 
 def free_rows(data: bytes, separator: str, columns: Sequence[Column]) -> tuple[bytes, list[str]]:
-    """Takes two quotes for ordinary characters if the lines from one to the other are all the table's rows.
+    """Treats two quotes as ordinary characters if the lines from one to the other look like the table's rows.
 
-    The data's quoting is regular, as `quoting.cut_records` leaves it.
+    The data's quoting must be regular, as `quoting.cut_records` leaves it. A line end is then inside a quoted field if
+    an odd number of quotes come before it. Returns the data, and notes for the user.
     """
-    text = np.frombuffer(data, np.uint8)
+    text, mark = np.frombuffer(data, np.uint8), separator.encode()
     quotes, ends = np.flatnonzero(text == ord('"')), np.flatnonzero((text == ord("\n")) | (text == ord("\r")))
-    inside = np.searchsorted(quotes, ends)
-    needed = max((i for i, column in enumerate(columns) if column.kind is not Kind.OTHER), default=0)  # separators
-    parts, notes, done, reached = [], set(), 0, 0
-    for after in np.unique(inside[inside % 2 == 1]).tolist():
-        first, last = after - 1, after
-        if quotes[first] < reached or last == len(quotes):
+    quotes_before = np.searchsorted(quotes, ends)
+    min_separators = max((i for i, column in enumerate(columns) if column.kind is not Kind.OTHER), default=0)
+    parts, notes, copied_to, scanned_to = [], set(), 0, 0
+    for closing in np.unique(quotes_before[quotes_before % 2 == 1]).tolist():
+        first, last = closing - 1, closing
+        if quotes[first] < scanned_to or last == len(quotes):
             continue
         while first and quotes[first - 1] + 1 == quotes[first]:  # doubled quotes lie within one field
             first -= 2
         while last + 2 < len(quotes) and quotes[last] + 1 == quotes[last + 1]:
             last += 2
-        start, reached = decoding.line_start(data, int(quotes[first])), int(quotes[last])
-        stop = decoding.next_line(data, reached) or len(data)
-        if start < done or data.count(separator.encode(), start, stop) < 2 * needed:
+        start, scanned_to = decoding.line_start(data, int(quotes[first])), int(quotes[last])
+        stop = decoding.next_line(data, scanned_to) or len(data)
+        if start < copied_to or data.count(mark, start, stop) < 2 * min_separators:
             continue
-        lines = [quoting.one_line(line, separator.encode()) for line in data[start:stop].splitlines() if line.strip()]
-        rows = [line.count(separator.encode()) >= needed and _is_row(line, separator, columns) for line in lines]
-        if rows[0] and rows[-1] and 2 * sum(rows) > len(rows):
-            parts += [data[done:start], b"\n".join(lines), b"\n"]
-            done = reached = stop
+        lines = [quoting.one_line(line, mark) for line in data[start:stop].splitlines() if line.strip()]
+        are_rows = [line.count(mark) >= min_separators and _is_row(line, separator, columns) for line in lines]
+        if are_rows[0] and are_rows[-1] and 2 * sum(are_rows) > len(are_rows):
+            parts += [data[copied_to:start], b"\n".join(lines), b"\n"]
+            copied_to = scanned_to = stop
             notes.add(FREED_NOTE)
-        elif any(rows[1:-1]):
+        elif any(are_rows[1:-1]):
             notes.add(KEPT_NOTE)
-    return b"".join([*parts, data[done:]]) if parts else data, sorted(notes)
+    return b"".join([*parts, data[copied_to:]]) if parts else data, sorted(notes)
 
 
 def _is_row(line: bytes, separator: str, columns: Sequence[Column]) -> bool:
+    """Returns whether a line fits the columns, with data wherever a column holds numbers, vectors or geometry."""
     try:
         fields = [field.strip() for field in next(csv.reader([line.decode()], delimiter=separator))]
     except csv.Error:
@@ -62,13 +64,13 @@ def _is_row(line: bytes, separator: str, columns: Sequence[Column]) -> bool:
     return bool(data) and all(map(cells.is_datum, data))
 
 
-def refit(row: str, count: int, separator: str, width: int, least: int) -> str | None:
-    """A row of `count` fields as one of `width`, if they differ only by empty cells at the end.
+def refit(row: str, count: int, separator: str, width: int, min_fields: int) -> str | None:
+    """Pads or trims a row of `count` fields to `width`, or returns None if they differ by more than empty last fields.
 
-    `least` fields are always there in a whole row.
+    A row with fewer than `min_fields` is damaged, and is not padded.
     """
     if count < width:
-        return row + separator * (width - count) if count >= least else None
+        return row + separator * (width - count) if count >= min_fields else None
     for _ in range(count - width):
         row = row.rstrip(" \t".replace(separator, ""))
         cut = row.removesuffix('""')

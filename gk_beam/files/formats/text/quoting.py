@@ -1,7 +1,8 @@
-"""Finding where records end in delimited text that has quotes.
+"""Finds where records end in delimited text that has quotes.
 
 A field is quoted if it starts with a quote, doubles every quote inside, and ends with one. Any other quote is an
-ordinary character. Arrow alone would let one stray quote swallow the rows after it without a word.
+ordinary character, and quoting is called regular if there is no such quote. Arrow alone would let one stray quote
+swallow the rows after it, with no error.
 """
 
 import re
@@ -15,7 +16,7 @@ _QUOTE_RUNS = re.compile(rb'"+')
 
 
 def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]:
-    """Parts data into whole records, with their quoting made regular, and the rest."""
+    """Divides data into whole records, with their quoting made regular, and the rest."""
     if b'"' not in data:
         return decoding.cut_lines(data, is_last)
     end = _regular_end(data, is_last, separator)
@@ -25,62 +26,65 @@ def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, by
 
 
 def one_line(line: bytes, separator: bytes) -> bytes:
-    """A line that is a record by itself, with its quoting made regular."""
+    """Makes the quoting regular in a line that is a record by itself."""
     return _repair(line, True, separator)[0] if b'"' in line else line
 
 
 def _regular_end(data: bytes, is_last: bool, separator: bytes) -> int | None:
-    """The end of the last whole record, if quotes open and close only at the edges of fields."""
+    """Returns the end of the last whole record, or None unless quotes open and close only at the edges of fields."""
     end = len(data) if is_last else decoding.line_start(data, len(data))
     text = np.frombuffer(b"\n" + data[:end] + b"\n", np.uint8)
     quotes = np.flatnonzero(text == _QUOTE)
-    edge = np.zeros(256, bool)
-    edge[list(b'\r\n"' + separator)] = True
-    if not (edge[text[quotes[0::2] - 1]].all() and edge[text[quotes[1::2] + 1]].all()):
+    is_edge = np.zeros(256, bool)
+    is_edge[list(b'\r\n"' + separator)] = True
+    if not (is_edge[text[quotes[0::2] - 1]].all() and is_edge[text[quotes[1::2] + 1]].all()):
         return None
     if len(quotes) % 2 and is_last:
         return None
-    inside = len(quotes)
-    while inside % 2:
-        end = decoding.line_start(data, int(quotes[inside - 1]) - 1)
-        inside = int(np.searchsorted(quotes, end, side="right"))
+    quotes_before = len(quotes)
+    while quotes_before % 2:
+        end = decoding.line_start(data, int(quotes[quotes_before - 1]) - 1)
+        quotes_before = int(np.searchsorted(quotes, end, side="right"))
     return end if len(data) - end <= decoding.MAX_LINE_BYTES else None
 
 
 def _repair(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]:
+    """Does the work of `cut_records` field by field, and quotes each field that holds a stray quote.
+
+    The end of the data is left for the next call, since a quote that opens there may close in data not yet read.
+    """
     edges = re.escape(separator) + rb"\r\n"
     pad = b"" if separator == b" " else b" *"
     fields = re.compile(
         rb'(?<![^%b])(?:%b("[^"]*(?:""[^"]*)*")%b(?![^%b])|[^%b"]*"[^%b]*)' % (edges, pad, pad, edges, edges, edges)
     )
-    # A quote that opens near the end may close in data not read yet.
     end = len(data) if is_last else decoding.line_start(data, max(len(data) - decoding.MAX_LINE_BYTES, 0))
-    parts, done = [], 0
-    for found in fields.finditer(data):
-        if found.start() >= end:
+    parts, copied_to = [], 0
+    for field in fields.finditer(data):
+        if field.start() >= end:
             break
-        parts += [data[done : found.start()], found[1] or b'"%b"' % found[0].replace(b'"', b'""')]
-        done = found.end()
-        if done > end:
-            following = decoding.next_line(data, done)
+        parts += [data[copied_to : field.start()], field[1] or b'"%b"' % field[0].replace(b'"', b'""')]
+        copied_to = field.end()
+        if copied_to > end:
+            following = decoding.next_line(data, copied_to)
             if following is None and not is_last:
                 return b"", data
             end = following or len(data)
-    return b"".join([*parts, data[done:end]]), data[end:]
+    return b"".join([*parts, data[copied_to:end]]), data[end:]
 
 
 def safe_boundary(window: bytes, separator: bytes) -> int | None:
-    """A line start that cannot be inside a quoted field, whatever came before the window.
+    """Returns a line start that cannot be inside a quoted field, whatever came before the window; or None.
 
-    From inside one, the next odd run of quotes closes it, and so is followed by the end of a field.
+    From inside such a field, the next odd run of quotes closes it, and so is followed by the end of a field. The search
+    looks the same distance ahead from every line, so that two windows agree about a line that both hold.
     """
     closing = re.compile(rb" *(?:[%b\r\n]|\Z)" % re.escape(separator))
-    place = decoding.next_line(window, 0)
-    while place is not None and place <= decoding.HEAD_BYTES:
-        # The same distance from every line, so that two windows agree about a line that both hold.
-        runs = _QUOTE_RUNS.finditer(window, place, place + decoding.MAX_LINE_BYTES)
+    offset = decoding.next_line(window, 0)
+    while offset is not None and offset <= decoding.HEAD_BYTES:
+        runs = _QUOTE_RUNS.finditer(window, offset, offset + decoding.MAX_LINE_BYTES)
         odd = next((run for run in runs if len(run[0]) % 2), None)
         if odd is None or not closing.match(window, odd.end()):
-            return place
-        place = decoding.next_line(window, odd.end())
+            return offset
+        offset = decoding.next_line(window, odd.end())
     return None

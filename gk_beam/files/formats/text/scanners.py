@@ -1,4 +1,4 @@
-"""Telling a scanner's coordinates from the intensity, colour and normals beside them."""
+"""Tells the coordinates of a point cloud saved as text from the intensity, colour and normals beside them."""
 
 import re
 from dataclasses import replace
@@ -16,31 +16,31 @@ _WIDTHS = (4, 6, 7)  # with intensity, with colour, and with both
 _MOST_COLOUR = 255
 
 
-def axes(found: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Column, ...], tuple[int, ...] | None]:
-    """The columns, and which are x, y and z if this is a scanner's text. `certain` is for when its name says so."""
-    columns = found.columns
-    if found.named:
+def axes(dialect: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Column, ...], tuple[int, ...] | None]:
+    """Returns the columns, and the positions of x, y and z if this is a point cloud, or else None.
+
+    `certain` says that the file's name or --format already marks it as one.
+    """
+    columns = dialect.columns
+    if dialect.named:
         folded = [fold(column.name) for column in columns]
         if set(_XYZ) <= set(folded) and (certain or any(map(_ATTRIBUTE.fullmatch, folded))):
             return columns, tuple(map(folded.index, _XYZ))
     elif len(columns) in _WIDTHS and all(column.kind is Kind.NUMBER for column in columns):
-        certain = certain or bool(_COUNT_LINE.fullmatch(head, 0, found.start)) or _ends_in_colour(found.sample)
+        certain = certain or bool(_COUNT_LINE.fullmatch(head, 0, dialect.start)) or _ends_in_colour(dialect.sample)
     if not certain:
         return columns, None
     default = tuple(i for i, column in enumerate(columns) if column.kind is Kind.NUMBER)[: len(_XYZ)]
-    renamed = {} if found.named else dict(zip(default, _XYZ, strict=False))
+    renamed = {} if dialect.named else dict(zip(default, _XYZ, strict=False))
     return tuple(replace(column, name=renamed.get(i, column.name)) for i, column in enumerate(columns)), default
 
 
 def _ends_in_colour(rows: tuple[tuple[str, ...], ...]) -> bool:
-    """Whether three numbers with fractions come first, and three whole ones from 0 to 255 follow."""
+    """Returns whether three numbers with fractions come first, and three whole ones from 0 to 255 follow."""
     fractions = all(any(not row[axis].lstrip("-").isdecimal() for row in rows) for axis in range(len(_XYZ)))
-    starts = range(len(_XYZ), len(rows[0]) - 2)
-    return fractions and any(
-        all(
-            text.isdecimal() and len(text) <= 3 and int(text) <= _MOST_COLOUR
-            for row in rows
-            for text in row[start : start + 3]
-        )
-        for start in starts
-    )
+    is_colour = [all(map(_is_colour_value, column)) for column in zip(*rows, strict=True)]
+    return fractions and any(all(is_colour[start : start + 3]) for start in range(len(_XYZ), len(is_colour) - 2))
+
+
+def _is_colour_value(text: str) -> bool:
+    return text.isdecimal() and len(text) <= 3 and int(text) <= _MOST_COLOUR

@@ -139,13 +139,13 @@ def test_two_stray_quotes_swallow_no_row(tmp_path, end, first, last, opened, clo
     for split_bytes in (1 << 40, 500):
         got = read(path, columns=("x",), split_bytes=split_bytes)
         assert (got.points, got.rejected) == ([[i + 0.5] for i in range(300)], [])
-        assert any("stray quotes" in note for rows in got.blocks for note in rows.notes)
+        assert any("stray quotes" in note for rows in got.blocks for note in rows.block.notes)
 
 
 def test_a_field_that_really_spans_lines_stays_whole_but_is_pointed_out(tmp_path):
     got = read(write(tmp_path, "a.csv", 'x,y,note\n1,2,"see:\n7,7,a\nthe end"\n3,4,b\n'), key="note")
     assert (got.points, got.keys) == ([[1, 2], [3, 4]], ["see:\n7,7,a\nthe end", "b"])
-    assert "look like rows" in got.blocks[0].notes[0]
+    assert "look like rows" in got.blocks[0].block.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -242,8 +242,8 @@ def test_unusable_documents_say_why(tmp_path, text, message):
 
 def test_a_document_in_a_code_page_is_warned_of(tmp_path):
     got = read(write(tmp_path, "a.json", json.dumps(ROWS, ensure_ascii=False).encode("cp1252")), key="k")
-    assert (got.keys[0], got.blocks[0].notes) == ("Zoë", [decoding.LEGACY_NOTE])
-    assert not read(write(tmp_path, "b.json", json.dumps(ROWS, ensure_ascii=False))).blocks[0].notes
+    assert (got.keys[0], got.blocks[0].block.notes) == ("Zoë", [decoding.LEGACY_NOTE])
+    assert not read(write(tmp_path, "b.json", json.dumps(ROWS, ensure_ascii=False))).blocks[0].block.notes
 
 
 def test_a_misspelled_type_never_makes_a_property_the_coordinate(tmp_path):
