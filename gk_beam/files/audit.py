@@ -16,12 +16,12 @@ from gk_beam.errors import InputError
 from gk_beam.files import storage
 from gk_beam.files.dataset import Split
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import Request, Span
-from gk_beam.tables.copies import jsonable
-from gk_beam.tables.faults import OTHER_COLUMNS
+from gk_beam.files.formats.source import OffsetRange, ScanOptions
+from gk_beam.tables.copies import to_jsonable
+from gk_beam.tables.rejections import DEFAULT_ADVICE
 from gk_beam.tables.rows import Rows
 
-_SHOWN_CHARACTERS = 120  # of a row in a message
+_MAX_CHARACTERS = 120  # of a row in a message
 _SAMPLE_VALUES = 1 << 15  # coordinates; enough to judge the spread of each column
 REJECT_FIELDS = ("file", "row", "reason", "data", "found", "advice")
 
@@ -42,23 +42,23 @@ class Audit:
     keep_rows: bool = False
     keep_sample: bool = False
 
-    def watch(self, split: Split, blocks: Iterator[Rows]) -> Iterator[Rows]:
+    def record(self, split: Split, blocks: Iterator[Rows]) -> Iterator[Rows]:
         """Yields the blocks unchanged, and writes the split's counts after the last one."""
-        counts = _Tally()
+        counts = _SplitCounts()
         rejects_path = self._path("rejects", split)
         with storage.atomic_write(rejects_path) if self.keep_rows else contextlib.nullcontext() as rejects_file:
             for rows in blocks:
                 if rows.rejects and self.strict:
-                    raise _stop(split, rows)
+                    raise _strict_error(split, rows)
                 if self.keep_sample and not split.number and not counts.sample:
                     counts.sample = rows.coords[: _SAMPLE_VALUES // split.binding.dimension].tolist()
                 counts.add(rows)
                 if rejects_file is not None and (rejects := rows.rejects):
                     details = rejects.details(list(range(len(rejects))))
                     for entry in zip(rejects.positions.tolist(), rejects.reasons, rejects.rows(), details, strict=True):
-                        rejects_file.write(json.dumps(jsonable(entry, as_printed=True)).encode() + b"\n")
+                        rejects_file.write(json.dumps(to_jsonable(entry, as_printed=True)).encode() + b"\n")
                 yield rows
-        with storage.atomic_write(self._path("tally", split)) as file:
+        with storage.atomic_write(self._path("counts", split)) as file:
             file.write(json.dumps(vars(counts)).encode())
 
     def summary(self, splits: Sequence[Split]) -> "AuditSummary":
@@ -67,18 +67,18 @@ class Audit:
         file_offset = 0  # rows in the file's earlier splits
         for split in splits:
             name = split.binding.source.name
-            file_offset = file_offset if split.span.start else 0
-            with storage.open_file(self._path("tally", split)) as file:
-                counts = _Tally(**json.load(file))
+            file_offset = file_offset if split.offset_range.start else 0
+            with storage.open_file(self._path("counts", split)) as file:
+                counts = _SplitCounts(**json.load(file))
             summary.offsets.append(file_offset)
             summary.starts.append(summary.rows)
             summary.rows += counts.rows
             summary.points.append(counts.points)
             summary.sample += counts.sample
             summary.reasons.update(counts.reasons)
-            summary.remarks.update(counts.remarks)
+            summary.remarks.update(counts.warning_counts)
             summary.examples = counts.examples | summary.examples
-            for reason, (position, value, advice) in counts.firsts.items():
+            for reason, (position, value, advice) in counts.first_rejections.items():
                 row = file_offset + position
                 summary.firsts.setdefault(reason, f"row {row} of {name}, which has {value}; {advice}")
             summary.notes.update(dict.fromkeys(f"{name} {note}" for note in counts.notes))
@@ -98,15 +98,15 @@ class Audit:
 
 
 @dataclass
-class _Tally:
+class _SplitCounts:
     """What a worker records of one split, as JSON. `AuditSummary` describes the fields."""
 
     rows: int = 0
     points: int = 0
     reasons: Counter[str] = field(default_factory=Counter)
-    firsts: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # by reason: position, value and advice
+    first_rejections: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # position, value, advice
     notes: list[str] = field(default_factory=list)
-    remarks: Counter[str] = field(default_factory=Counter)
+    warning_counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     sample: list[list[float]] = field(default_factory=list)
 
@@ -115,12 +115,12 @@ class _Tally:
         self.points += len(rows.coords)
         self.notes = sorted({*self.notes, *rows.block.notes})
         for topic, count, example in rows.remarks:
-            self.remarks[topic] += count
+            self.warning_counts[topic] += count
             self.examples.setdefault(topic, example)
         self.reasons.update(rows.rejects.reasons)
-        for reason in [reason for reason in self.reasons if reason not in self.firsts]:
+        for reason in [reason for reason in self.reasons if reason not in self.first_rejections]:
             index = rows.rejects.reasons.index(reason)
-            self.firsts[reason] = int(rows.rejects.positions[index]), *rows.rejects.details([index])[0]
+            self.first_rejections[reason] = int(rows.rejects.positions[index]), *rows.rejects.details([index])[0]
 
 
 @dataclass
@@ -130,7 +130,7 @@ class AuditSummary:
     rows: int = 0  # usable or not
     points: list[int] = field(default_factory=list)  # the number of usable points in each split
     remarks: Counter[str] = field(default_factory=Counter)  # the number of rows warned of, by topic
-    examples: dict[str, str] = field(default_factory=dict)  # by topic  # the first example of each topic
+    examples: dict[str, str] = field(default_factory=dict)  # the first example of each topic
     sample: list[list[float]] = field(default_factory=list)  # the first points, if they were asked for
     reasons: Counter[str] = field(default_factory=Counter)
     firsts: dict[str, str] = field(default_factory=dict)  # where each reason first arose, and with what value
@@ -144,17 +144,17 @@ class AuditSummary:
         return self.reasons.total()
 
 
-def _stop(split: Split, rows: Rows) -> InputError:
+def _strict_error(split: Split, rows: Rows) -> InputError:
     """Returns the error for a block's first rejected row. It reads the file up to the split, to number that row."""
-    source = split.binding.source
+    source, start = split.binding.source, split.offset_range.start
     with unpacking.naming(source.name):
-        earlier = source.read(Span(0, split.span.start), Request(split.binding.kinds())) if split.span.start else ()
+        earlier = source.read(OffsetRange(0, start), ScanOptions(split.binding.kinds())) if start else ()
         row = sum(block.size for block in earlier) + rows.rejects.positions[0]
-    row_text = json.dumps(jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)
-    if len(row_text) > _SHOWN_CHARACTERS:
-        row_text = row_text[:_SHOWN_CHARACTERS] + "..."
+    row_text = json.dumps(to_jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)
+    if len(row_text) > _MAX_CHARACTERS:
+        row_text = row_text[:_MAX_CHARACTERS] + "..."
     bad_value, advice = rows.rejects.details([0])[0]
     aside = f" ({bad_value})" if row_text.endswith("...") and not bad_value.endswith("...") else ""
-    advice = "" if advice == OTHER_COLUMNS else f"; {advice}"
+    advice = "" if advice == DEFAULT_ADVICE else f"; {advice}"
     reason = rows.rejects.reasons[0]
     return InputError(f"row {row} of {source.name} (counting from 0): {reason}{aside}: {row_text}{advice}")

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
 from gk_beam.files.formats import detect, unpacking
-from gk_beam.files.formats.source import FormatOptions, Source, Span, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
 from gk_beam.tables.selection import Binding, Selection, bind
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
-_LEAST_REMOTE_BYTES = 64 << 20  # a worker reads 4 MiB of text at each end of a split to find where rows start
-_INSPECTORS = 8  # threads; looking at many remote files is mostly waiting
+_MIN_REMOTE_BYTES = 64 << 20  # a worker reads 4 MiB of text at each end of a split to find where rows start
+_INSPECT_THREADS = 8  # threads; looking at many remote files is mostly waiting
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,15 @@ class Split:
     """The part of a file that one worker reads at a time. Splits are numbered in the order of the rows."""
 
     number: int
-    binding: Binding[Source]
-    span: Span
+    binding: Binding[FileSource]
+    offset_range: OffsetRange
 
 
 @dataclass(frozen=True)
 class Dataset:
     """Files that have been inspected, and whose points agree in dimension and coordinate system."""
 
-    bindings: tuple[Binding[Source], ...]  # one for each file that has rows
+    bindings: tuple[Binding[FileSource], ...]  # one for each file that has rows
     empty: tuple[str, ...]  # the names of the files that have none
 
     @property
@@ -55,8 +55,8 @@ class Dataset:
         splits: list[Split] = []
         for binding in self.bindings:
             with unpacking.naming(binding.source.name):
-                min_bytes = 0 if storage.is_local(binding.source.path) else _LEAST_REMOTE_BYTES
-                for offsets in binding.source.spans(max(target_bytes, min_bytes)):
+                min_bytes = 0 if storage.is_local(binding.source.path) else _MIN_REMOTE_BYTES
+                for offsets in binding.source.split_ranges(max(target_bytes, min_bytes)):
                     splits.append(Split(len(splits), binding, offsets))
         return splits
 
@@ -68,9 +68,9 @@ def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatO
     and columns without names, which each file finds for itself.
     """
     requested = selection.geo or selection.columns
-    hints = Wanted(requested or (), tuple(selection.besides))
+    hints = ColumnHints(requested or (), tuple(selection.besides))
     files = listing.match(patterns)
-    with ThreadPoolExecutor(_INSPECTORS) as pool:
+    with ThreadPoolExecutor(_INSPECT_THREADS) as pool:
         inspected = list(pool.map(lambda file: detect.inspect(file, options or FormatOptions(), hints), files))
     sources = [source for source in inspected if source.columns]
     if not inspected:
@@ -83,26 +83,26 @@ def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatO
         has_names = first.source.named and (source.named or not first.source.default_columns)
         by_name = has_names and not (requested or first.geo or first.crs)
         bindings.append(_bind(source, replace(selection, columns=first.names) if by_name else selection))
-        _check_alike(first, bindings[-1])
+        _check_compatible(first, bindings[-1])
     return Dataset(tuple(bindings), tuple(source.name for source in inspected if not source.columns))
 
 
 def open_reference(dataset: Dataset, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Dataset:
     """Opens the files whose points are to be compared with those of `dataset`, with columns lined up by name."""
     reference, first = open_dataset(patterns, selection, options), dataset.bindings[0]
-    _check_alike(first, reference.bindings[0])
+    _check_compatible(first, reference.bindings[0])
     by_name = first.source.named and reference.bindings[0].source.named and not (first.geo or first.crs)
     if by_name and len(first.names) > 1 and reference.coordinates != first.names and not selection.columns:
         return open_dataset(patterns, replace(selection, columns=first.names), options)
     return reference
 
 
-def _bind(source: Source, selection: Selection) -> Binding[Source]:
+def _bind(source: FileSource, selection: Selection) -> Binding[FileSource]:
     with unpacking.naming(source.name):
         return bind(source, selection)
 
 
-def _check_alike(first: Binding[Source], other: Binding[Source]) -> None:
+def _check_compatible(first: Binding[FileSource], other: Binding[FileSource]) -> None:
     """Raises InputError unless two files' points have one dimension and one coordinate system."""
     one, name = first.source.name, other.source.name
     if other.geo != first.geo:

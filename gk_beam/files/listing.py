@@ -19,23 +19,27 @@ _NOT_DATA = re.compile(
 _WILDCARD = re.compile(r"[*?\[]")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # Table formats whose folders also hold deleted or replaced rows, each with a glob that finds its log.
-_LOGS = {"a Delta table": "_delta_log/*", "an Iceberg table": "metadata/*.metadata.json*", "a Hudi table": ".hoodie/*"}
+_TABLE_LOGS = {
+    "a Delta table": "_delta_log/*",
+    "an Iceberg table": "metadata/*.metadata.json*",
+    "a Hudi table": ".hoodie/*",
+}
 
 
-class File(NamedTuple):
+class FileEntry(NamedTuple):
     path: str
     size: int
 
 
-def match(patterns: Iterable[str]) -> list[File]:
+def match(patterns: Iterable[str]) -> list[FileEntry]:
     """Returns the data files that the patterns name, each once. Raises InputError if a pattern matches none.
 
     Markers such as _SUCCESS are skipped even when they are named, if other names come with them: a shell has then
     probably expanded a glob.
     """
-    patterns, by_identity = list(patterns), dict[str, File]()
+    patterns, by_identity = list(patterns), dict[str, FileEntry]()
     for pattern in patterns:
-        is_marker = len(patterns) > 1 and not _WILDCARD.search(pattern) and is_hidden([_parts(pattern)[-1]], False)
+        is_marker = len(patterns) > 1 and not _WILDCARD.search(pattern) and is_hidden([_split_path(pattern)[-1]], False)
         files = _match_local(pattern) if storage.is_local(pattern) else _match_remote(pattern)
         if not files:
             raise InputError(f"no file matches {pattern}")
@@ -44,21 +48,17 @@ def match(patterns: Iterable[str]) -> list[File]:
                 by_identity.setdefault(storage.identity(file.path), file)
     is_one_named_file = len(patterns) == 1 and [file.path for file in by_identity.values()] == patterns
     if not is_one_named_file:
-        _refuse_logged_tables(by_identity.values())
+        _refuse_table_formats(by_identity.values())
     return list(by_identity.values())
 
 
-def partitions(path: str) -> dict[str, str | None]:
+def partition_values(path: str) -> dict[str, str | None]:
     """Returns the Hive partition values in a path: the folder city=Oslo gives {"city": "Oslo"}."""
-    pairs = (part.partition("=") for part in _parts(path)[:-1])
-    return {
-        unquote(name): None if value == _NULL_PARTITION else unquote(value)
-        for name, equals, value in pairs
-        if name and equals
-    }
+    pairs = (part.split("=", 1) for part in _split_path(path)[:-1] if "=" in part)
+    return {unquote(name): None if value == _NULL_PARTITION else unquote(value) for name, value in pairs if name}
 
 
-def _parts(path: str) -> list[str]:
+def _split_path(path: str) -> list[str]:
     return path.replace(os.sep, "/").rstrip("/").split("/")
 
 
@@ -75,25 +75,26 @@ def is_hidden(parts: Sequence[str], in_folder: bool) -> bool:
     return name not in (".", "..") and (is_private or bool(_NOT_DATA.fullmatch(name)))
 
 
-def _visible(files: Iterable[File], pattern: str, in_folder: bool) -> list[File]:
+def _drop_hidden(files: Iterable[FileEntry], pattern: str, in_folder: bool) -> list[FileEntry]:
     """Drops folders and hidden files from what a pattern matched."""
-    parts = _parts(pattern)
+    parts = _split_path(pattern)
     literal_parts = len(parts) if in_folder else next((i for i, part in enumerate(parts) if _WILDCARD.search(part)), 0)
     files = (file for file in files if not file.path.endswith("/"))
-    return [file for file in files if not is_hidden(_parts(file.path)[literal_parts:] or [""], in_folder)]
+    return [file for file in files if not is_hidden(_split_path(file.path)[literal_parts:] or [""], in_folder)]
 
 
-def _match_local(pattern: str) -> list[File]:
+def _match_local(pattern: str) -> list[FileEntry]:
     pattern = os.path.expanduser(pattern)
     if os.path.isfile(pattern):
-        return [File(pattern, os.path.getsize(pattern))]
+        return [FileEntry(pattern, os.path.getsize(pattern))]
     if not (in_folder := os.path.isdir(pattern)) and (pattern == "-" or os.path.exists(pattern)):
         raise InputError(f"{pattern} is not a regular file; input is read more than once, so save it to a file first")
     paths = glob.glob(os.path.join(glob.escape(pattern), "**") if in_folder else pattern, recursive=True)
-    return _visible((File(path, os.path.getsize(path)) for path in paths if os.path.isfile(path)), pattern, in_folder)
+    files = (FileEntry(path, os.path.getsize(path)) for path in paths if os.path.isfile(path))
+    return _drop_hidden(files, pattern, in_folder)
 
 
-def _match_remote(pattern: str) -> list[File]:
+def _match_remote(pattern: str) -> list[FileEntry]:
     """Lists the files of an object store that a pattern names.
 
     As in a shell, and unlike in Beam, **/ may stand for no folder at all. A store has no folders, only names that start
@@ -101,28 +102,29 @@ def _match_remote(pattern: str) -> list[File]:
     """
     if _WILDCARD.search(pattern):
         variants = dict.fromkeys([pattern, pattern.replace("/**/", "/")])
-        return _visible([file for variant in variants for file in _listed(variant)], pattern, False)
+        return _drop_hidden([file for variant in variants for file in _list_remote(variant)], pattern, False)
     is_object = not pattern.endswith("/") and pattern.count("/") > 2
-    objects = _listed(pattern) if is_object else []
+    objects = _list_remote(pattern) if is_object else []
     if objects and objects[0].size:
         return objects
-    return _visible(_listed(f"{pattern.rstrip('/')}/**"), pattern, True) or objects
+    return _drop_hidden(_list_remote(f"{pattern.rstrip('/')}/**"), pattern, True) or objects
 
 
-def _listed(pattern: str) -> list[File]:
+def _list_remote(pattern: str) -> list[FileEntry]:
     from gk_beam.files import remote
 
-    return [File(entry.path, entry.size_in_bytes) for entry in remote.filesystems().match([pattern])[0].metadata_list]
+    (result,) = remote.filesystems().match([pattern])
+    return [FileEntry(entry.path, entry.size_in_bytes) for entry in result.metadata_list]
 
 
-def _refuse_logged_tables(files: Iterable[File]) -> None:
+def _refuse_table_formats(files: Iterable[FileEntry]) -> None:
     """Raises InputError if any file belongs to a Delta, Iceberg or Hudi table.
 
     The table's root is looked for above each file's folder, past partitions, Iceberg's "data" and "metadata", and short
     random prefixes.
     """
     roots = set()
-    for folder in {tuple(_parts(storage.identity(file.path))[:-1]) for file in files}:
+    for folder in {tuple(_split_path(storage.identity(file.path))[:-1]) for file in files}:
         end = len(folder)
         while end > 1 and ("=" in folder[end - 1] or len(folder[end - 1]) <= 2):
             roots.add(folder[:end] if "=" not in folder[end - 1] else folder[: end - 1])
@@ -130,7 +132,7 @@ def _refuse_logged_tables(files: Iterable[File]) -> None:
         roots.add(folder[:end])
         roots.update(folder[:i] for i, part in enumerate(folder) if part in ("data", "metadata", "_delta_log"))
     for root in sorted("/".join(parts) for parts in roots if len(parts) > 2 or not parts or ":" not in parts[0]):
-        for table, log in _LOGS.items():
+        for table, log in _TABLE_LOGS.items():
             if _exists(root, log):
                 raise InputError(
                     f"{root} is {table}, whose files also hold rows that were deleted or replaced; "
@@ -143,6 +145,6 @@ def _exists(root: str, pattern: str) -> bool:
     if storage.is_local(root):
         return any(glob.iglob(f"{glob.escape(root)}/{pattern}"))
     try:
-        return bool(_listed(f"{glob.escape(root)}/{pattern}"))
+        return bool(_list_remote(f"{glob.escape(root)}/{pattern}"))
     except OSError:  # a role may read the data without being allowed to look beside it
         return False

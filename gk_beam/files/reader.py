@@ -4,11 +4,11 @@ from collections.abc import Generator, Iterator
 
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import Request, read_ahead
+from gk_beam.files.formats.source import ScanOptions, read_ahead
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables.rows import Rows, validate_rows
 
-_MOST_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
+_MAX_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
 
 
 def lenient_settings(*, geo: bool, normalize: bool = False) -> Settings:
@@ -36,15 +36,15 @@ def read_split(
         threads: With more than one, later blocks are read while the caller works.
     """
     binding = split.binding
-    max_rows = max(_MOST_VALUES // binding.dimension, 1)
+    max_rows = max(_MAX_VALUES // binding.dimension, 1)
 
-    scan = Request(binding.kinds(), whole_rows, threads, binding.geo)
+    scan = ScanOptions(binding.kinds(), whole_rows, threads, binding.geo)
 
     def read(first: int = 0) -> Iterator[Rows]:
         with unpacking.naming(binding.source.name):
-            for block in binding.source.read(split.span, scan):
+            for block in binding.source.read(split.offset_range, scan):
                 for start in range(0, block.size, max_rows):
-                    part = block if block.size <= max_rows else block.part(start, min(start + max_rows, block.size))
+                    part = block if block.size <= max_rows else block.slice(start, min(start + max_rows, block.size))
                     yield validate_rows(part, binding, settings, first + start)
                 first += block.size
 

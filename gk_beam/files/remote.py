@@ -9,8 +9,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from gk_beam.runners import beam_internals
 
-_LEAST_AHEAD = 32 << 10  # bytes; a header or a footer then takes one request
-_MOST_AHEAD = 8 << 20  # beside this much, the wait for a request is small
+_MIN_AHEAD = 32 << 10  # bytes; a header or a footer then takes one request
+_MAX_AHEAD = 8 << 20  # beside this much, the wait for a request is small
 _AHEAD_SHARE = 8  # a reader that stops has wasted at most an eighth of what it read
 
 
@@ -33,10 +33,10 @@ def open_file(path: str) -> BinaryIO:
         file = file.detach()
     else:
         beam_internals.disable_read_ahead(file)
-    return cast(BinaryIO, io.BufferedReader(_Growing(file)))
+    return cast(BinaryIO, io.BufferedReader(_ReadAheadFile(file)))
 
 
-class _Growing(io.RawIOBase):
+class _ReadAheadFile(io.RawIOBase):
     """Reads ahead in proportion to how much has been read without a seek."""
 
     def __init__(self, file: Any) -> None:
@@ -68,7 +68,7 @@ class _Growing(io.RawIOBase):
             self._run_bytes = self._run_bytes + len(self._buffer) if self._position == end else 0
             if self._file.tell() != self._position:
                 self._file.seek(self._position)
-            ahead = min(max(self._run_bytes // _AHEAD_SHARE, _LEAST_AHEAD), _MOST_AHEAD)
+            ahead = min(max(self._run_bytes // _AHEAD_SHARE, _MIN_AHEAD), _MAX_AHEAD)
             self._start, self._buffer = self._position, memoryview(self._file.read(len(target) + ahead))
         part = self._buffer[self._position - self._start :][: len(target)]
         target[: len(part)] = part

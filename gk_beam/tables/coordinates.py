@@ -15,11 +15,11 @@ class Coordinates(NamedTuple):
     """The points of one block, before they are validated."""
 
     values: NDArray[Any]  # one point a row, with NaN where a coordinate cannot be read
-    owners: NDArray[np.intp] | None  # the block's row of each point; None if each row has exactly one
-    faults: dict[int, NDArray[np.uint8]]  # for each geometry column, each row's index in `geometry.REASONS`
+    parent_rows: NDArray[np.intp] | None  # the block's row of each point; None if each row has exactly one
+    error_codes: dict[int, NDArray[np.uint8]]  # for each geometry column, each row's index in `geometry.REASONS`
 
 
-def read(block: Block, binding: Binding[Any]) -> Coordinates:
+def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
     """Parses the coordinate columns of a block. A row with a MultiPoint gives several points."""
     positions = binding.coordinates
     columns = binding.source.columns
@@ -33,7 +33,7 @@ def read(block: Block, binding: Binding[Any]) -> Coordinates:
         array, column = block.column(position), columns[position]
         if column.kind is Kind.GEOMETRY:
             width = 2 if binding.geo else max(column.width, 2)
-            parsed = geometries[position] = geometry.to_shapes(array, width, column.crs)
+            parsed = geometries[position] = geometry.to_points(array, width, column.crs)
             axes = slice(None, None, -1 if binding.geo else 1) if column.axis is None else column.axis  # y is latitude
             parts.append(parsed.coords[:, axes])
         elif binding.geo and len(positions) == 1:
@@ -45,13 +45,13 @@ def read(block: Block, binding: Binding[Any]) -> Coordinates:
             parts.append(vectors.to_vectors(array, column.width))
         else:
             parts.append(numbers.to_numbers(array, column.decimal))
-    multipoints = [position for position, parsed in geometries.items() if parsed.owners is not None]
+    multipoints = [position for position, parsed in geometries.items() if parsed.parent_rows is not None]
     origins = {(columns[i].path or i) if columns[i].axis is None else columns[i].path[:-1] for i in multipoints}
     if len(origins) > 1:
         raise InputError(f"{binding.source.name} has MultiPoints in two of the --columns; choose one")
-    owners = geometries[multipoints[0]].owners if multipoints else None
-    if owners is not None:  # the other columns repeat for each point of a MultiPoint
-        parts = [part if i in multipoints else part[owners] for i, part in zip(positions, parts, strict=True)]
+    parent_rows = geometries[multipoints[0]].parent_rows if multipoints else None
+    if parent_rows is not None:  # the other columns repeat for each point of a MultiPoint
+        parts = [part if i in multipoints else part[parent_rows] for i, part in zip(positions, parts, strict=True)]
     values = np.ascontiguousarray(parts[0]) if len(parts) == 1 and parts[0].ndim == 2 else np.column_stack(parts)
-    errors = {i: parsed.faults for i, parsed in geometries.items() if parsed.faults is not None}
-    return Coordinates(values, owners, errors)
+    errors = {i: parsed.error_codes for i, parsed in geometries.items() if parsed.error_codes is not None}
+    return Coordinates(values, parent_rows, errors)

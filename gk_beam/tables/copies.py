@@ -20,33 +20,34 @@ from gk_beam.errors import InputError
 from gk_beam.tables.names import fold
 from gk_beam.tables.values import numbers
 
-JSON, POINT = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
-_SPELLING = b"gk_beam.spelling"
-_UNLESS = b"gk_beam.unless"  # metadata of an inferred field: if the whole column gets this type, use text instead
-_WHOLE = r"^(?:0|-?[1-9][0-9]{0,18})$"
-_CODE = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
+JSON, CSV = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
+_TEXT_FORMAT = b"gk_beam.text_format"
+_TEXT_IF = b"gk_beam.text_if"  # metadata of an inferred field: if the whole column gets this type, use text instead
+_INTEGER = r"^(?:0|-?[1-9][0-9]{0,18})$"
+_IDENTIFIER = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
 
 
 def spelling(field: pa.Field) -> bytes | None:
     """Returns the text format of a column that is carried as text, or None if the column is typed."""
-    return (field.metadata or {}).get(_SPELLING)
+    return (field.metadata or {}).get(_TEXT_FORMAT)
 
 
-def _spelled(name: str, format_name: bytes) -> pa.Field:
-    return pa.field(name, pa.string(), metadata={_SPELLING: format_name})
+def _text_field(name: str, format_name: bytes) -> pa.Field:
+    return pa.field(name, pa.string(), metadata={_TEXT_FORMAT: format_name})
 
 
-def of_text(table: pa.Table, decimal_marks: Sequence[str]) -> pa.Table:
+def from_csv_text(table: pa.Table, decimal_marks: Sequence[str]) -> pa.Table:
     """Tags a table of CSV text with each column's decimal mark."""
-    fields = [_spelled(name, mark.encode()) for name, mark in zip(table.column_names, decimal_marks, strict=True)]
+    fields = [_text_field(name, mark.encode()) for name, mark in zip(table.column_names, decimal_marks, strict=True)]
     return pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
 
 
-def of_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
+def from_json_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
     """Builds a table of JSON text. A member that an object lacks is null, and a JSON null is the text "null"."""
     names = dict.fromkeys(name for row in rows for name in row)
-    columns = [[json.dumps(row[name]) if name in row else None for row in rows] for name in names]
-    return pa.Table.from_arrays(columns, schema=pa.schema([_spelled(escape_surrogates(name), JSON) for name in names]))
+    schema = pa.schema(_text_field(escape_surrogates(name), JSON) for name in names)
+    columns = ([json.dumps(row[name]) if name in row else None for row in rows] for name in names)
+    return pa.table([pa.array(column, pa.string()) for column in columns], schema=schema)
 
 
 def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Schema:
@@ -55,38 +56,38 @@ def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Sche
     metadata = None
     for table in tables:
         metadata = metadata or table.schema.metadata
-        for key, field, column in zip(_keys(table.schema), table.schema, table.columns, strict=True):
+        for key, field, column in zip(_column_keys(table.schema), table.schema, table.columns, strict=True):
             if spelling(field) not in (None, verbatim):
-                field = _typed(field, column.combine_chunks())
+                field = _infer_type(field, column.combine_chunks())
             if not any(field.equals(other, check_metadata=True) for other in fields_by_key.setdefault(key, [])):
                 fields_by_key[key].append(field)
-    return pa.schema(map(_unified, fields_by_key.values()), metadata)
+    return pa.schema(map(_unify_fields, fields_by_key.values()), metadata)
 
 
 def conformed(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
     """Casts a table's columns to those of a common schema. A column that the table lacks is all null."""
-    columns_by_key = dict(zip(_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
+    columns_by_key = dict(zip(_column_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
     columns = []
-    for key, target in zip(_keys(schema), schema, strict=True):
+    for key, target in zip(_column_keys(schema), schema, strict=True):
         field, column = columns_by_key.get(key) or (target, pa.chunked_array([pa.nulls(len(table), target.type)]))
         try:
-            columns.append(_converted(column.combine_chunks(), spelling(field), target))
+            columns.append(_convert(column.combine_chunks(), spelling(field), target))
         except (pa.ArrowException, OverflowError) as error:
             raise InputError(f"column {target.name!r} cannot be written as one type, {target.type}: {error}") from None
     return columns
 
 
-def as_text(array: pa.Array) -> pa.Array:
+def to_text(array: pa.Array) -> pa.Array:
     """Formats a column as text. Bytes become hex, and nested values become JSON."""
     array = numbers.plain(array)
     if pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
     if not (pa.types.is_nested(array.type) or "binary" in str(array.type)):
         return array.cast(pa.string())
-    return _texts(map(jsonable, numbers.to_python(array)))
+    return _to_text_array(map(to_jsonable, numbers.to_python(array)))
 
 
-def jsonable(value: Any, *, as_printed: bool = False) -> Any:
+def to_jsonable(value: Any, *, as_printed: bool = False) -> Any:
     """Returns a value in the types that JSON has. Bytes become hex, and any other foreign type becomes text.
 
     Args:
@@ -97,21 +98,21 @@ def jsonable(value: Any, *, as_printed: bool = False) -> Any:
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if isinstance(value, dict):
-        return {str(name): jsonable(item, as_printed=as_printed) for name, item in value.items()}
+        return {str(name): to_jsonable(item, as_printed=as_printed) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [jsonable(item, as_printed=as_printed) for item in value]
+        return [to_jsonable(item, as_printed=as_printed) for item in value]
     if isinstance(value, float | datetime.date | datetime.time) and not as_printed:
         return None if isinstance(value, float) else value.isoformat()
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
-def _keys(schema: pa.Schema) -> list[tuple[str, int]]:
+def _column_keys(schema: pa.Schema) -> list[tuple[str, int]]:
     """Returns the keys by which files' columns are matched: the folded name, and a count, as CSV may repeat a name."""
     counters: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
     return [(name, next(counters[name])) for name in map(fold, schema.names)]
 
 
-def _unified(fields: list[pa.Field]) -> pa.Field:
+def _unify_fields(fields: list[pa.Field]) -> pa.Field:
     """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
     first = fields[0]
     if any(map(spelling, fields)):
@@ -121,63 +122,63 @@ def _unified(fields: list[pa.Field]) -> pa.Field:
         arrow_type = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
     except pa.ArrowException:
         return pa.field(first.name, pa.string())
-    would_lose_text = any((field.metadata or {}).get(_UNLESS) == str(arrow_type).encode() for field in fields)
+    would_lose_text = any((field.metadata or {}).get(_TEXT_IF) == str(arrow_type).encode() for field in fields)
     if would_lose_text or "struct<>" in str(arrow_type):  # Parquet has no empty struct
         return pa.field(first.name, pa.string())
-    return pa.field(first.name, arrow_type, metadata={k: v for k, v in (first.metadata or {}).items() if k != _UNLESS})
+    return pa.field(first.name, arrow_type, metadata={k: v for k, v in (first.metadata or {}).items() if k != _TEXT_IF})
 
 
-def _typed(field: pa.Field, text: pa.Array) -> pa.Field:
+def _infer_type(field: pa.Field, text: pa.Array) -> pa.Field:
     """Infers the type of a text column from one table's values."""
 
     def typed_field(arrow_type: pa.DataType, text_if: pa.DataType | None = None) -> pa.Field:
-        return pa.field(field.name, arrow_type, metadata=None if text_if is None else {_UNLESS: str(text_if)})
+        return pa.field(field.name, arrow_type, metadata=None if text_if is None else {_TEXT_IF: str(text_if)})
 
     try:
         if spelling(field) == JSON:
-            return typed_field(pa.array(_loaded(text)).type)
+            return typed_field(pa.array(_parse_json(text)).type)
         if not len(text := text.filter(pc.invert(_is_missing(text)))):
             return typed_field(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
-        is_code = pc.any(pc.match_substring_regex(text, _CODE)).as_py()
-        if pc.all(pc.match_substring_regex(text, _WHOLE)).as_py():
+        is_code = pc.any(pc.match_substring_regex(text, _IDENTIFIER)).as_py()
+        if pc.all(pc.match_substring_regex(text, _INTEGER)).as_py():
             return typed_field(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
     except (pa.ArrowException, OverflowError, UnicodeError):
         return typed_field(pa.string())
-    return typed_field(pa.string() if is_code or _floats(text, spelling(field)).null_count else pa.float64())
+    return typed_field(pa.string() if is_code or _parse_floats(text, spelling(field)).null_count else pa.float64())
 
 
-def _converted(array: pa.Array, source_format: bytes | None, target: pa.Field) -> pa.Array:
+def _convert(array: pa.Array, source_format: bytes | None, target: pa.Field) -> pa.Array:
     """Converts an array to the target field's type. `source_format` is its text format, or None if it is typed."""
     if spelling(target) or (source_format is None and array.type == target.type):
         return array
     if numbers.is_text(target.type):
-        return (_texts(_loaded(array)) if source_format == JSON else as_text(array)).cast(target.type)
+        return (_to_text_array(_parse_json(array)) if source_format == JSON else to_text(array)).cast(target.type)
     if pa.types.is_null(target.type):
         return pa.nulls(len(array))
     if source_format == JSON:
-        return pa.array(_loaded(array), target.type)
+        return pa.array(_parse_json(array), target.type)
     if source_format is not None:
         array = pc.if_else(_is_missing(array), pa.scalar(None, pa.string()), array)
         if not pa.types.is_integer(target.type) and array.null_count < len(array):
-            array = _floats(array, source_format)
+            array = _parse_floats(array, source_format)
     return pa.nulls(len(array), target.type) if array.null_count == len(array) else array.cast(target.type)
 
 
 def _is_missing(text: pa.Array) -> pa.Array:
     """Returns a mask of the values that spell a null, such as "NA"."""
-    return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(sorted(numbers.MISSING)))
+    return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(sorted(numbers.NULL_VALUES)))
 
 
-def _floats(text: pa.Array, decimal_mark: bytes | None) -> pa.Array:
-    return pa.array(numbers.to_numbers(text, (decimal_mark or POINT).decode()), from_pandas=True)
+def _parse_floats(text: pa.Array, decimal_mark: bytes | None) -> pa.Array:
+    return pa.array(numbers.to_numbers(text, (decimal_mark or CSV).decode()), from_pandas=True)
 
 
-def _loaded(text: pa.Array) -> list[Any]:
+def _parse_json(text: pa.Array) -> list[Any]:
     """Parses a column of JSON text, in one call for speed."""
     return list(json.loads(f"[{','.join(text.fill_null('null').to_pylist())}]"))
 
 
-def _texts(values: Iterable[Any]) -> pa.Array:
+def _to_text_array(values: Iterable[Any]) -> pa.Array:
     """Builds a text column, in which whatever is not text or null becomes JSON."""
     texts = (v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values)
     return pa.array([None if text is None else escape_surrogates(text) for text in texts], pa.string())

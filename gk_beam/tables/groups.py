@@ -41,7 +41,7 @@ class Windows:
         """The average number of windows that hold a point."""
         return self.size / self.slide
 
-    def layers(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
+    def assign(self, times: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64]]]:
         """Yields (rows, window starts) for each row's latest window, then for the one before it, and so on."""
         latest_start = times - times % self.slide
         for offset in range(0, self.size, self.slide):
@@ -51,10 +51,10 @@ class Windows:
 
 def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points]]:
     """Yields each group with its points, which carry the count of the group's rejected rows."""
-    return itertools.chain.from_iterable(batches(rows, windows))
+    return itertools.chain.from_iterable(group_rows(rows, windows))
 
 
-def batches(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
+def group_rows(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
     """Yields the groups of a block, many to a batch: one batch, or one for each overlapping window of a row.
 
     Rejected rows are numbered after the usable ones, so that a stable sort leaves them last in each group.
@@ -65,27 +65,27 @@ def batches(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
         yield GroupedPoints([(None, None)], counts, rejected, rows.coords, rows.weights)
         return
     key_names: list[str | None] = [None]
-    codes = np.zeros(len(rows.coords) + np.count_nonzero(rejects.placed), np.int64)
+    codes = np.zeros(len(rows.coords) + np.count_nonzero(rejects.has_group), np.int64)
     if rows.keys is not None and rejects.keys is not None:
-        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(pa.array(rejects.placed))]) if rejects else rows.keys
+        keys = pa.concat_arrays([rows.keys, rejects.keys.filter(pa.array(rejects.has_group))]) if rejects else rows.keys
         encoded = keys.dictionary_encode(null_encoding="encode")
         key_names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
     if windows is None or rows.times is None or rejects.times is None:
-        yield from _sorted(rows, None, codes, lambda code: (key_names[code], None))
+        yield from _sort_by_group(rows, None, codes, lambda code: (key_names[code], None))
         return
-    for row_indices, starts in windows.layers(np.concatenate([rows.times, rejects.times[rejects.placed]])):
+    for row_indices, starts in windows.assign(np.concatenate([rows.times, rejects.times[rejects.has_group]])):
         encoded_starts = pa.array(starts).dictionary_encode()
         group_codes = encoded_starts.indices.to_numpy().astype(np.int64) * len(key_names) + codes[row_indices]
-        group_of = functools.partial(_group, key_names, encoded_starts.dictionary.to_pylist())
-        yield from _sorted(rows, row_indices, group_codes, group_of)
+        group_of = functools.partial(_decode_group, key_names, encoded_starts.dictionary.to_pylist())
+        yield from _sort_by_group(rows, row_indices, group_codes, group_of)
 
 
-def _group(key_names: list[str | None], starts: list[int], code: int) -> Group:
+def _decode_group(key_names: list[str | None], starts: list[int], code: int) -> Group:
     """Decodes a group code, which is the window's index times the number of keys, plus the key's index."""
     return key_names[code % len(key_names)], starts[code // len(key_names)]
 
 
-def _sorted(
+def _sort_by_group(
     rows: Rows, row_indices: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
 ) -> Iterator[GroupedPoints]:
     """Sorts rows by group code into one batch, if there are any. `row_indices` are the coded rows, or None for all."""

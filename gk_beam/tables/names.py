@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from gk_beam.errors import InputError
 
-_LISTED = 30  # names; more would bury the message
-_SHOWN = 80  # characters of a value
+_MAX_NAMES = 30  # names; more would bury the message
+_MAX_CHARACTERS = 80  # characters of a value
 
 
 def fold(name: str) -> str:
@@ -18,14 +18,14 @@ def fold(name: str) -> str:
 
 def format_names(names: Sequence[str]) -> str:
     """Joins names with commas for a message, and cuts a long list short."""
-    listed = ", ".join(name or '""' for name in names[:_LISTED])
-    return listed if len(names) <= _LISTED else f"{listed} and {len(names) - _LISTED:,} more"
+    listed = ", ".join(name or '""' for name in names[:_MAX_NAMES])
+    return listed if len(names) <= _MAX_NAMES else f"{listed} and {len(names) - _MAX_NAMES:,} more"
 
 
 def format_value(value: object) -> str:
     """Formats a value for a message, and cuts a long one short."""
     text = "nothing" if value is None else value.hex() if isinstance(value, bytes) else repr(value)
-    return text if len(text) <= _SHOWN else text[:_SHOWN] + "..."
+    return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "..."
 
 
 def find_columns(requested: Sequence[str], names: Sequence[str], file: str) -> tuple[int, ...]:
@@ -36,10 +36,10 @@ def find_columns(requested: Sequence[str], names: Sequence[str], file: str) -> t
     if not all(name in exact for name in requested):
         for position, name in enumerate(names):
             folded[fold(name)].append(position)
-    return tuple(_one(name, exact[name] or folded[fold(name)], names, file) for name in requested)
+    return tuple(_pick_column(name, exact[name] or folded[fold(name)], names, file) for name in requested)
 
 
-def _one(requested: str, matches: list[int], names: Sequence[str], file: str) -> int:
+def _pick_column(requested: str, matches: list[int], names: Sequence[str], file: str) -> int:
     """Returns the one matching position, or else the column of that number. Raises InputError if there is neither."""
     if len(matches) > 1:
         numbers = " and ".join(str(i + 1) for i in matches)

@@ -112,32 +112,30 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
     If no coordinates are named they are chosen here, and are read as degrees if the table says that they are.
     """
     requested = selection.geo or selection.columns
-    coordinates = _positions(source, requested) if requested else _default_columns(source, selection)
+    coordinates = _find_positions(source, requested) if requested else _default_columns(source, selection)
     if len(set(coordinates)) < len(coordinates):
         listed = names.format_names(requested or ())
         raise InputError(f"the coordinates name one column of {source.name} twice: {listed}")
     if selection.geo:
-        coordinates = _checked_degrees(source, coordinates)
+        coordinates = _check_geo_columns(source, coordinates)
     crs = source.columns[coordinates[0]].crs
     geo = bool(selection.geo) if requested else crs is not None and crs.in_degrees()
-    weight, key, time = (
-        None if name is None else _positions(source, [name])[0]
-        for name in (selection.weight, selection.key, selection.time)
-    )
+    roles = (selection.weight, selection.key, selection.time)
+    weight, key, time = (None if name is None else _find_positions(source, [name])[0] for name in roles)
     for column in (source.columns[i] for i in (*coordinates, weight) if i is not None):
         if column.problem:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
     if weight is not None and source.columns[weight].kind in (Kind.VECTOR, Kind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
-    ids = _positions(source, selection.ids)
+    ids = _find_positions(source, selection.ids)
     return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo)
 
 
-def _positions(source: Schema, requested: Sequence[str]) -> tuple[int, ...]:
+def _find_positions(source: Schema, requested: Sequence[str]) -> tuple[int, ...]:
     return names.find_columns(requested, source.names, source.name) if requested else ()
 
 
-def _checked_degrees(source: Schema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
+def _check_geo_columns(source: Schema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
     """Checks that the columns can hold latitude and longitude, and returns the positions to read them from.
 
     GeoJSON puts longitude first, so a "coordinates" list is replaced by the geometry that it is part of.
@@ -165,14 +163,11 @@ def _default_columns(source: Schema, selection: Selection) -> tuple[int, ...]:
     """Chooses coordinates where none are named: the format's own, or vectors, or geometry, or else all numbers."""
     if source.default_columns:
         return source.default_columns
-    taken = _positions(source, selection.besides)
-    candidates = {
-        i: column.kind
-        for i, column in enumerate(source.columns)
-        if column.unasked and i not in taken and column.name and not column.name.startswith(_INDEX_NAMES)
-    }
+    taken = _find_positions(source, selection.besides)
+    unused = {i: column for i, column in enumerate(source.columns) if column.unasked and i not in taken}
+    candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]
     for preferred, what in ((Kind.VECTOR, "vectors"), (Kind.GEOMETRY, "geometry"), (Kind.NUMBER, None)):
-        positions = tuple(i for i, kind in candidates.items() if kind is preferred)
+        positions = tuple(i for i in candidates if unused[i].kind is preferred)
         if what and len(positions) > 1:
             listed = names.format_names([source.columns[i].name for i in positions])
             raise InputError(f"{source.name} has several columns of {what} ({listed}); choose one with --columns")

@@ -66,26 +66,26 @@ class Block:
     column: Callable[[int], pa.Array]
     rows: Callable[[NDArray[np.intp]], list[Any]]  # returns the given rows in full, as Python values
     stored_bytes: int = 0  # about how much of a file this was, for the progress bar
-    matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
-    faults: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
-    notes: list[str] = field(default_factory=list)
     table: Callable[[], pa.Table] = lambda: pa.table({})  # returns every column, for copying rows to another file
+    matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
+    parse_errors: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
+    notes: list[str] = field(default_factory=list)
 
-    def part(self, start: int, stop: int) -> "Block":
+    def slice(self, start: int, stop: int) -> "Block":
         """Returns the rows from `start` up to `stop` as a block of their own."""
         return Block(
             stop - start,
             lambda position: self.column(position)[start:stop],
             lambda indices: self.rows(indices + start),
             self.stored_bytes * (stop - start) // self.size,
-            None if self.matrix is None else self.matrix[start:stop],
-            {row - start: error for row, error in self.faults.items() if start <= row < stop},
-            self.notes,
             lambda: self.table()[start:stop],
+            None if self.matrix is None else self.matrix[start:stop],
+            {row - start: error for row, error in self.parse_errors.items() if start <= row < stop},
+            self.notes,
         )
 
 
-class Remark(NamedTuple):
+class RowWarning(NamedTuple):
     """A doubt about some usable rows. They are counted by topic, and reported once the whole input has been read."""
 
     topic: str
@@ -99,11 +99,11 @@ def check_width(name: str, count: int) -> None:
         raise InputError(f"{name} has {count:,} columns, and the limit is {MAX_COLUMNS:,}; it needs one row a point")
 
 
-def numbered(count: int) -> list[str]:
+def numbered_names(count: int) -> list[str]:
     """Returns names for columns that have none. They count from 1, as `cut` and `awk` do."""
     return [str(position + 1) for position in range(count)]
 
 
-def commonest(values: Sequence[_T]) -> _T:
+def most_common(values: Sequence[_T]) -> _T:
     """Returns the most common value; in a tie, the first."""
     return Counter(values).most_common(1)[0][0]

@@ -39,7 +39,7 @@ class SplitReader:
         """Yields the split's validated blocks, and counts their rows in Beam's metrics and in the audit."""
         whole_rows = self.audit is not None and self.audit.keep_rows
         blocks = reader.read_split(split, self.settings, whole_rows=whole_rows, threads=self.threads)
-        for rows in self.audit.watch(split, blocks) if self.audit else blocks:
+        for rows in self.audit.record(split, blocks) if self.audit else blocks:
             Metrics.counter("gk_beam", "rows_read").inc(rows.size)
             Metrics.counter("gk_beam", "rows_rejected").inc(len(rows.rejects))
             yield rows
@@ -49,7 +49,7 @@ class SplitReader:
     def batches(self, split: Split) -> Iterator[GroupedPoints]:
         """Yields the split's points grouped by key and window, many groups to a batch."""
         for rows in self.rows(split):
-            yield from groups.batches(rows, self.windows)
+            yield from groups.group_rows(rows, self.windows)
 
     def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
         """Yields the split's points one group of one block at a time."""
@@ -134,12 +134,12 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
         """Returns the batches. Beam would read an annotation as a type hint, and the type depends on `key`."""
         splits = begin | "Splits" >> create(self._dataset.splits())
         batches = splits | "Read" >> beam.FlatMap(SplitReader(self._settings).groups)
-        return batches | (beam.MapTuple(_keyed) if self._keyed else beam.Values())
+        return batches | (beam.MapTuple(_drop_window) if self._keyed else beam.Values())
 
     def display_data(self) -> dict[str, Any]:
         return {"files": len(self._dataset.bindings), "dimension": self._dataset.dimension, "geo": self._dataset.geo}
 
 
-def _keyed(group: Group, points: Points) -> tuple[str | None, Points]:
+def _drop_window(group: Group, points: Points) -> tuple[str | None, Points]:
     """Replaces a group, which is a key and a window, by its key."""
     return group[0], points

@@ -62,13 +62,13 @@ def wkb_point(*at, order="<"):
 
 
 def read(*paths, options=None, split_bytes=1 << 40, threads=1, **selection):
-    plan = open_dataset(map(str, paths), Selection(**selection), FormatOptions(**options or {}))
-    splits = plan.splits(split_bytes)
-    settings = reader.lenient_settings(geo=plan.geo)
+    dataset = open_dataset(map(str, paths), Selection(**selection), FormatOptions(**options or {}))
+    splits = dataset.splits(split_bytes)
+    settings = reader.lenient_settings(geo=dataset.geo)
     blocks = [rows for split in splits for rows in reader.read_split(split, settings, whole_rows=True, threads=threads)]
-    coords = np.concatenate([rows.coords for rows in blocks]) if blocks else np.zeros((0, plan.dimension))
+    coords = np.concatenate([rows.coords for rows in blocks]) if blocks else np.zeros((0, dataset.dimension))
     return SimpleNamespace(
-        plan=plan,
+        plan=dataset,
         splits=splits,
         blocks=blocks,
         dtype=coords.dtype,

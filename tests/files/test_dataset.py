@@ -21,13 +21,13 @@ def test_a_file_named_twice_is_read_once(tmp_path):
 
 
 def test_columns_with_another_part_are_not_coordinates(tmp_path):
-    got = read(write(tmp_path, "a.csv", "k,x,w,t\n7,1,2,3\n"), key="k", weight="w", time="t")
-    assert (got.points, got.keys, got.weights, got.times) == ([[1]], ["7"], [2], [3_000_000])
+    result = read(write(tmp_path, "a.csv", "k,x,w,t\n7,1,2,3\n"), key="k", weight="w", time="t")
+    assert (result.points, result.keys, result.weights, result.times) == ([[1]], ["7"], [2], [3_000_000])
 
 
 def test_one_column_may_play_two_parts(tmp_path):
-    got = read(write(tmp_path, "a.csv", "x;y\n1,5;2\n"), columns=("x", "y"), key="x", weight="y")
-    assert (got.points, got.keys, got.weights) == ([[1.5, 2]], ["1,5"], [2])
+    result = read(write(tmp_path, "a.csv", "x;y\n1,5;2\n"), columns=("x", "y"), key="x", weight="y")
+    assert (result.points, result.keys, result.weights) == ([[1.5, 2]], ["1,5"], [2])
 
 
 @pytest.mark.parametrize(

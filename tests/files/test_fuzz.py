@@ -110,11 +110,11 @@ def damaged(data, rng):
 
 
 def count_rows(path, selection):
-    plan, count = open_dataset([str(path)], Selection(**selection)), 0
-    if plan.dimension > 1000:  # the command refuses or allows for it before reading
+    dataset, count = open_dataset([str(path)], Selection(**selection)), 0
+    if dataset.dimension > 1000:  # the command refuses or allows for it before reading
         return 0
-    for split in plan.splits(plan.size // 2 + 1):
-        for rows in reader.read_split(split, reader.lenient_settings(geo=plan.geo), whole_rows=True):
+    for split in dataset.splits(dataset.size // 2 + 1):
+        for rows in reader.read_split(split, reader.lenient_settings(geo=dataset.geo), whole_rows=True):
             assert np.isfinite(rows.coords).all()
             assert len(np.union1d(rows.positions(), rows.rejects.positions)) == rows.size
             assert len(rows.rejects.details(list(range(len(rows.rejects))))) == len(rows.rejects)

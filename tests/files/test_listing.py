@@ -48,9 +48,9 @@ def test_so_they_are_where_a_shell_has_expanded_the_glob(folder):
 def test_partition_folders_are_columns_but_not_coordinates(folder):
     cities = {"S%C3%A3o%20Paulo": 1, "__HIVE_DEFAULT_PARTITION__": 2}
     root = folder({f"_day=1970-01-0{x + 1}/city={city}/w={x}/a.csv": f"x\n{x}\n" for city, x in cities.items()})
-    got = read(root, key="city", time="_day", weight="w")
-    assert (got.points, got.keys, got.weights) == ([[1], [2]], ["São Paulo", None], [1, 2])
-    assert (got.times, read(root).points) == ([86_400e6, 172_800e6], [[1], [2]])
+    result = read(root, key="city", time="_day", weight="w")
+    assert (result.points, result.keys, result.weights) == ([[1], [2]], ["São Paulo", None], [1, 2])
+    assert (result.times, read(root).points) == ([86_400e6, 172_800e6], [[1], [2]])
 
 
 @pytest.mark.parametrize(
@@ -74,5 +74,5 @@ def test_a_table_with_a_log_is_never_summed_file_by_file(folder, table, log, dat
 def test_a_partition_gives_its_value_to_every_row(tmp_path):
     (folder := tmp_path / "city=Oslo").mkdir()
     (folder / "a.csv").write_text("x\n1\n2\n3\n4\n")
-    got = read(tmp_path, key="city")
-    assert (got.points, got.keys) == ([[1], [2], [3], [4]], ["Oslo"] * 4)
+    result = read(tmp_path, key="city")
+    assert (result.points, result.keys) == ([[1], [2], [3], [4]], ["Oslo"] * 4)

@@ -21,12 +21,12 @@ def test_rows_fall_in_the_windows_that_beam_assigns(tmp_path, size, period):
             rejected[group] += x == "bad"
 
     (block,) = read(write(tmp_path, "a.csv", text), key="k", time="t", weight="w").blocks
-    got, skipped = defaultdict(list), Counter()
+    result, skipped = defaultdict(list), Counter()
     for group, batch in grouped(block, Windows(size * 10**6, period * 10**6)):
         assert batch.weights.tolist() == batch.coords[:, 0].tolist()
-        got[group] += batch.coords[:, 0].tolist()
+        result[group] += batch.coords[:, 0].tolist()
         skipped[group] += batch.rejected
-    assert ({group: sorted(xs) for group, xs in got.items()}, skipped) == (points, rejected)
+    assert ({group: sorted(xs) for group, xs in result.items()}, skipped) == (points, rejected)
 
 
 def test_a_key_with_only_bad_rows_is_still_a_group(tmp_path):

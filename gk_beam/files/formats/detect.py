@@ -6,9 +6,9 @@ import re
 
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
-from gk_beam.files.formats import partitioned, unpacking
+from gk_beam.files.formats import hive, unpacking
 from gk_beam.files.formats.binary import arrow_ipc, las, npy, npz, parquet, workbook
-from gk_beam.files.formats.source import FormatOptions, Source, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited, json_document, json_lines
 
 _MAGIC_BYTES = 1 << 10  # enough to tell UTF-16 by its zeros
@@ -17,7 +17,7 @@ _JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*[\r\n]\s*)*\x1e?(?:\{\s*["}]
 # An array of rows, an indented value, or one line with an array of objects in it.
 _DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*(?:[\r\n]\s*)?\Z))")
 _LINE_SUFFIXES = (".jsonl", ".ndjson", ".geojsonl", ".geojsons")
-_SCANNER_SUFFIXES = (".xyz", ".pts", ".asc", ".xyzi", ".xyzn", ".xyzrgb", ".pcd", ".ply")
+_POINT_CLOUD_SUFFIXES = (".xyz", ".pts", ".asc", ".xyzi", ".xyzn", ".xyzrgb", ".pcd", ".ply")
 _BINARY = {"parquet": parquet, "npy": npy, "arrow": arrow_ipc, "las": las}
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
@@ -29,16 +29,16 @@ _UNREADABLE = {
 }
 
 
-def inspect(file: listing.File, options: FormatOptions, hints: Wanted) -> Source:
+def inspect(file: listing.FileEntry, options: FormatOptions, hints: ColumnHints) -> FileSource:
     """Returns a file's source, with any Hive partition columns. Its path is absolute: workers may run elsewhere."""
     name = file.path
     path = os.path.abspath(name) if storage.is_local(name) else name
     with unpacking.naming(name):
         source = _inspect(path, name, file.size, options, hints)
-    return partitioned.with_partitions(source, listing.partitions(name))
+    return hive.add_partition_columns(source, listing.partition_values(name))
 
 
-def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Wanted) -> Source:
+def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: ColumnHints) -> FileSource:
     """Tries archives, then binary formats, then text.
 
     A binary format's magic counts only if a zero byte is near, since a text header may start with the same letters.
@@ -54,8 +54,8 @@ def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Wan
             all_arrays = members and all(member.endswith(".npy") for member in members)
             if file_format == "npz" or (not file_format and all_arrays):
                 return npz.inspect(archive, path, name, size, hints)
-            inner_name = unpacking.only_table(archive)
-    with unpacking.open_plain(path) as (stream, stored):
+            inner_name = unpacking.find_table(archive)
+    with unpacking.open_decompressed(path) as (stream, stored):
         compressed = stream is not stored
         start = stream.read(_MAGIC_BYTES) if compressed else start
     suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]
@@ -64,15 +64,15 @@ def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Wan
         by_suffix = (key for key, module in _BINARY.items() if suffix in module.SUFFIXES)
         file_format = next(by_magic, None) or next(by_suffix, None)
     if file_format in _BINARY:
-        source: Source = _BINARY[file_format].inspect(path, name, size, hints)
+        source: FileSource = _BINARY[file_format].inspect(path, name, size, hints)
         return source
     for magic, what in _UNREADABLE.items():
         if re.match(magic, start) and (b"\0" in start or not magic.isalnum()):
             raise InputError(f"{name} is {what}")
     if suffix == ".ptx" and not file_format:
         raise InputError(f"{name} is PTX, whose scans each have a frame of their own; export it as .pts or LAS")
-    text = decoding.Text(path, name, decoding.find_encoding(start, options.encoding), compressed)
-    file_format = file_format or _text_format(text, suffix)
+    text = decoding.TextFile(path, name, decoding.find_encoding(start, options.encoding), compressed)
+    file_format = file_format or _detect_text_format(text, suffix)
     if file_format == "jsonl":
         return json_lines.inspect(text, size)
     if file_format == "json":
@@ -80,7 +80,7 @@ def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Wan
     return delimited.inspect(text, size, options, hints.names, xyz=file_format == "xyz")
 
 
-def _text_format(text: decoding.Text, suffix: str) -> str:
+def _detect_text_format(text: decoding.TextFile, suffix: str) -> str:
     """Returns "csv", "xyz", "json" or "jsonl" for a text file, from its suffix and its first lines."""
     head = text.window(0, decoding.HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     if 0 in head and head.count(0) > head.count(b"\n"):  # fixed-width exports leave the odd zero in text
@@ -88,10 +88,10 @@ def _text_format(text: decoding.Text, suffix: str) -> str:
     if suffix in _LINE_SUFFIXES:
         return "json" if _DOCUMENT_START.match(head) else "jsonl"
     if suffix in (".csv", ".tsv") or not (suffix in (".json", ".geojson") or _JSON_START.match(head)):
-        return "xyz" if suffix in _SCANNER_SUFFIXES else "csv"
+        return "xyz" if suffix in _POINT_CLOUD_SUFFIXES else "csv"
     if _DOCUMENT_START.match(head):
         return "json"
-    lines = list(json_lines.values(decoding.cut_lines(head, len(head) < decoding.HEAD_BYTES)[0], text.name))
+    lines = list(json_lines.parse_lines(decoding.cut_lines(head, len(head) < decoding.HEAD_BYTES)[0], text.name))
     rows = [line for line in lines if isinstance(line, dict | list)]
     if any(isinstance(row, dict) and row.get("type") == "FeatureCollection" for row in rows):
         return "json"

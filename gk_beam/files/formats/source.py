@@ -50,25 +50,25 @@ class FormatOptions:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ColumnHints:
     """The column names that the user gave. They help to tell a file's layout, and spare sampling other columns."""
 
     coordinates: tuple[str, ...] = ()
-    besides: tuple[str, ...] = ()  # the weight, key, time and ids
+    others: tuple[str, ...] = ()  # the weight, key, time and ids
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.coordinates + self.besides
+        return self.coordinates + self.others
 
     def may_be_coordinates(self, name: str) -> bool:
         """Returns whether the column of this name could end up among the coordinates."""
         if not self.coordinates:
-            return fold(name) not in map(fold, self.besides)
+            return fold(name) not in map(fold, self.others)
         return any(hint.isdecimal() or fold(hint) == fold(name) for hint in self.coordinates)
 
 
 @dataclass(frozen=True)
-class Span:
+class OffsetRange:
     """Part of a file, in the format's own unit: bytes, rows or row groups. A `stop` of None means the end."""
 
     start: int = 0
@@ -76,7 +76,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Request:
+class ScanOptions:
     """Which columns a source is to read, and how."""
 
     kinds: Mapping[int, Kind]  # by the column's position. A format may give text, whatever kind is asked for.
@@ -86,21 +86,21 @@ class Request:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source(Schema, abc.ABC):
+class FileSource(Schema, abc.ABC):
     """A file whose format and columns are known. It is small, and is pickled to the workers."""
 
     path: str  # absolute; `name` is the path as the user gave it
     size: int  # in bytes, as stored
     notes: tuple[str, ...] = ()  # whatever was guessed, for the user to check
 
-    def spans(self, target_bytes: int) -> list[Span]:
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
         """Returns ranges of about `target_bytes` that can be read independently. The default is the whole file."""
-        return [Span()]
+        return [OffsetRange()]
 
-    def even_spans(self, count: int, target_bytes: int) -> list[Span]:
+    def equal_ranges(self, count: int, target_bytes: int) -> list[OffsetRange]:
         """Returns equal ranges, for a format whose `count` units are all about the same size."""
         step = -(-count // -(-self.size // target_bytes))
-        return [Span(start, min(start + step, count)) for start in range(0, count, step)]
+        return [OffsetRange(start, min(start + step, count)) for start in range(0, count, step)]
 
     def block_rows(self, positions: Iterable[int]) -> int:
         """Returns how many rows of these columns make a block."""
@@ -111,7 +111,7 @@ class Source(Schema, abc.ABC):
         return pa.string()
 
     @abc.abstractmethod
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         """Yields the rows in a range of the file, in order, as blocks."""
 
 

@@ -25,10 +25,18 @@ _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], object]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
-    rb"PK\x03\x04": lambda file: (archive := zipfile.ZipFile(file)).open(only_table(archive)),
+    rb"PK\x03\x04": lambda file: (archive := zipfile.ZipFile(file)).open(find_table(archive)),
 }
 _MAGIC_BYTES = 10  # the longest of those
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, pa.ArrowException)
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    NotImplementedError,
+    pa.ArrowException,
+)
 
 
 @contextlib.contextmanager
@@ -42,7 +50,7 @@ def naming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
     except UnicodeError as error:
         raise InputError(f"{name} cannot be decoded ({error}); give its --encoding") from error
-    except _DAMAGE as error:
+    except _READ_ERRORS as error:
         cause = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise InputError(f"cannot read {name}: {cause}") from error
 
@@ -59,7 +67,7 @@ def catch_panics(what: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_plain(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+def open_decompressed(path: str) -> Iterator[tuple[BinaryIO, BinaryIO]]:
     """Yields the decompressed stream and the stored one. They are the same object unless the file is compressed."""
     with storage.open_file(path) as stored:
         magic = stored.read(_MAGIC_BYTES)
@@ -92,7 +100,7 @@ def open_archive(path: str) -> Iterator[zipfile.ZipFile]:
         yield archive
 
 
-def only_table(archive: zipfile.ZipFile) -> str:
+def find_table(archive: zipfile.ZipFile) -> str:
     """Returns the name of an archive's one data file, or raises InputError if it has none or several."""
     files = [name for name in archive.namelist() if not name.endswith("/")]
     tables = [name for name in files if not listing.is_hidden(name.split("/"), False)]

@@ -7,7 +7,7 @@ from typing import Any
 from gk_beam.errors import InputError
 from gk_beam.files.output import paths, record_files
 
-_COPIED = ("key", "window_start", "window_end", "sigma")
+_LABEL_FIELDS = ("key", "window_start", "window_end", "sigma")
 
 
 def is_map(path: str | None) -> bool:
@@ -23,16 +23,13 @@ def check_columns(path: str | None, columns: int) -> None:
 
 def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
     """Writes each record's hot spots as features, longitude first, and returns how many there were."""
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": spot["at"][::-1] if geo else spot["at"]},
-            "properties": {name: record[name] for name in _COPIED if name in record}
-            | record_files.flat({"rank": rank, "density": spot["density"]}),
-        }
-        for record in records
-        for rank, spot in enumerate(record["hot_spots"], start=1)
-    ]
+    features = []
+    for record in records:
+        label = {name: record[name] for name in _LABEL_FIELDS if name in record}
+        for rank, spot in enumerate(record["hot_spots"], start=1):
+            point = {"type": "Point", "coordinates": spot["at"][::-1] if geo else spot["at"]}
+            properties = label | record_files.flat({"rank": rank, "density": spot["density"]})
+            features.append({"type": "Feature", "geometry": point, "properties": properties})
     with paths.open_output(path) as file:
         file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode() + b"\n")
     return len(features)

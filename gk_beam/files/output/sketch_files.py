@@ -1,5 +1,6 @@
 """Reads and writes sketch files: a lone sketch as its own bytes, or labelled ones in the container of docs/files.md."""
 
+import io
 import json
 import struct
 import zlib
@@ -29,7 +30,7 @@ def write_sketches(path: str, entries: Iterable[tuple[Label, bytes]]) -> None:
         header = _HEADER.pack(MAGIC, VERSION)
         file.write(header)
         checksum = zlib.crc32(header)
-        encoded = ((_encode(label), sketch) for label, sketch in chain(first, entries))
+        encoded = ((_encode_label(label), sketch) for label, sketch in chain(first, entries))
         for label_json, sketch in chain(encoded, [(b"", b"")]):
             for part in (_LENGTHS.pack(len(label_json), len(sketch)), label_json, sketch):
                 file.write(part)
@@ -54,20 +55,19 @@ def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
     with storage.open_file(path) as file:
         start = file.read(_HEADER.size)
         if start.startswith(MAGIC):
-            yield from _entries(path, file, start)
+            yield from _read_entries(path, file, start)
         elif start.startswith(_sketch_magic()):
             yield Label(), start + file.read()
         else:
             raise InputError(f"{path} is not a sketch file; `gk-beam stats --save` makes one")
 
 
-def _entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
+def _read_entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
     """Yields a container's entries, and checks each against its checksum.
 
     Each length is checked against the file's size before it is read, so that a damaged one allocates nothing.
     """
-    file.seek(0, 2)
-    size = file.tell()
+    size = file.seek(0, io.SEEK_END)
     file.seek(len(header))
 
     def read_exactly(count: int) -> bytes:
@@ -88,19 +88,19 @@ def _entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, 
             raise InputError(f"{path} is damaged: its checksum does not match")
         if not label_json:
             break
-        yield _decode(path, label_json), sketch
+        yield _decode_label(path, label_json), sketch
     if file.tell() != size:
         raise InputError(f"{path} is damaged: it goes on after its last sketch")
 
 
-def _encode(label: Label) -> bytes:
+def _encode_label(label: Label) -> bytes:
     fields: dict[str, object] = {"key": label.key} if label.keyed else {}
     if label.window is not None:
         fields["window"] = [int(bound) for bound in label.window]
     return json.dumps(fields).encode()
 
 
-def _decode(path: str, label_json: bytes) -> Label:
+def _decode_label(path: str, label_json: bytes) -> Label:
     try:
         fields = json.loads(label_json)
     except (ValueError, RecursionError):

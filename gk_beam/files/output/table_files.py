@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from gk_beam.files.output.paths import format_of, open_output
 from gk_beam.tables import copies
-from gk_beam.tables.table import numbered
+from gk_beam.tables.table import numbered_names
 from gk_beam.tables.values import numbers
 
 _SEPARATORS = {"csv": ",", "tsv": "\t"}
@@ -33,7 +33,7 @@ def verbatim(path: str) -> bytes | None:
     """Returns the text format in which a column can be copied into this file unchanged; None if the file is typed."""
     if (file_format := format_of(path)) in (None, "parquet"):
         return None
-    return copies.POINT if file_format in _SEPARATORS else copies.JSON
+    return copies.CSV if file_format in _SEPARATORS else copies.JSON
 
 
 @contextlib.contextmanager
@@ -65,7 +65,7 @@ def writer(
         elif file_format in _SEPARATORS:
             separator, line_end = _SEPARATORS[file_format], "\r\n" if python_values else "\n"
             write = functools.partial(_write_delimited, file, separator, line_end)
-            if python_values or schema.names != numbered(len(schema)):  # a header of 1,2,3 would be read as a row
+            if python_values or schema.names != numbered_names(len(schema)):  # a header of 1,2,3 would be read as a row
                 names = _quote(pa.array(schema.names, pa.string()), separator).to_pylist()
                 file.write((separator.join(names) + line_end).encode())
         else:
@@ -146,7 +146,7 @@ def _quote(text: pa.Array, separator: str) -> pa.Array:
 
 def _write_delimited(file: BinaryIO, separator: str, line_end: str, table: pa.Table) -> None:
     for batch in _small_batches(table):
-        fields = [_quote(copies.as_text(column).fill_null(""), separator) for column in batch.columns]
+        fields = [_quote(copies.to_text(column).fill_null(""), separator) for column in batch.columns]
         file.write(_join(pc.binary_join_element_wise(*fields, separator), line_end) + line_end.encode())
 
 
@@ -157,7 +157,7 @@ def _write_json_lines(file: BinaryIO, table: pa.Table) -> None:
         for field, column in zip(batch.schema, batch.columns, strict=True):
             values = numbers.to_python(numbers.plain(column))
             if copies.spelling(field) != copies.JSON:
-                values = [json.dumps(copies.jsonable(value)) for value in values]
+                values = [json.dumps(copies.to_jsonable(value)) for value in values]
             name = json.dumps(field.name)
             members.append([f"{name}: {value}" if value else None for value in values])
         file.write("".join(f"{{{', '.join(filter(None, row))}}}\n" for row in zip(*members, strict=True)).encode())

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gk_beam.tables.table import Block, Column, Kind, numbered
+from gk_beam.tables.table import Block, Column, Kind, numbered_names
 
 NUMERIC = "fiub"  # values of `dtype.kind`
 
@@ -17,11 +17,11 @@ NUMERIC = "fiub"  # values of `dtype.kind`
 def describe(dtype: np.dtype[Any], width: int) -> tuple[Column, ...]:
     """Returns the columns of an array: its fields if it is structured, and otherwise `width` numbered ones."""
     if dtype.names:
-        return tuple(_field(name, dtype[name]) for name in dtype.names)
-    return tuple(Column(number, Kind.NUMBER) for number in numbered(width))
+        return tuple(_describe_field(name, dtype[name]) for name in dtype.names)
+    return tuple(Column(number, Kind.NUMBER) for number in numbered_names(width))
 
 
-def _field(name: str, dtype: np.dtype[Any]) -> Column:
+def _describe_field(name: str, dtype: np.dtype[Any]) -> Column:
     """Describes one field of a structured array. A field with a shape is a column of vectors."""
     if dtype.base.kind not in NUMERIC:
         return Column(name, Kind.OTHER, problem=f"holds {dtype}, not numbers")
@@ -51,6 +51,6 @@ def block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
     def table() -> pa.Table:
         if names:
             return pa.table([*map(column, range(len(names)))], names)
-        return pa.table([*np.ascontiguousarray(values.T)], numbered(values.shape[1]))
+        return pa.table([*np.ascontiguousarray(values.T)], numbered_names(values.shape[1]))
 
-    return Block(len(values), column, rows, stored_bytes, None if names else values, table=table)
+    return Block(len(values), column, rows, stored_bytes, table, matrix=None if names else values)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
 from gk_beam.tables.adapters import geoarrow
-from gk_beam.tables.table import Block, Column, Kind, commonest
+from gk_beam.tables.table import Block, Column, Kind, most_common
 from gk_beam.tables.values import cells, numbers, vectors
 
 Path = tuple[str, ...]
@@ -23,7 +23,7 @@ def describe(
     schema: pa.Schema,
     sample: Sampler,
     widths: Mapping[Path, int] | None = None,
-    declared: Mapping[str, geoarrow.Declared] | None = None,
+    declared: Mapping[str, geoarrow.GeometryMetadata] | None = None,
 ) -> dict[str, Any]:
     """Infers the columns of an Arrow schema, and returns them as keyword arguments for a `TableSchema`.
 
@@ -36,23 +36,23 @@ def describe(
         widths: The lengths of list columns, if the file states them outside its Arrow schema.
         declared: The geometry columns, if the file states them outside its Arrow schema.
     """
-    declared = geoarrow.declared(schema) or declared or {}
+    declared = geoarrow.read_metadata(schema) or declared or {}
     index_columns = _pandas_index(schema)
     columns = []
-    for path, arrow_type in leaves(schema):
+    for path, arrow_type in _leaf_fields(schema):
         if len(path) == 1 and path[0] in declared:
-            columns.append(_geometry(path, arrow_type, declared[path[0]], sample))
+            columns.append(_describe_geometry(path, arrow_type, declared[path[0]], sample))
         else:
-            column = _column(path, arrow_type, sample, (widths or {}).get(path))
+            column = _describe_column(path, arrow_type, sample, (widths or {}).get(path))
             if path[0] in declared:
                 column = replace(column, crs=declared[path[0]].crs)
             columns.append(replace(column, unasked=False) if path[0] in index_columns else column)
-    for path, arrow_type in _structs(schema):
+    for path, arrow_type in _struct_fields(schema):
         if len(path) == 1 and path[0] in declared:
-            columns.append(_geometry(path, arrow_type, declared[path[0]], sample))
+            columns.append(_describe_geometry(path, arrow_type, declared[path[0]], sample))
         elif vectors.is_spark(arrow_type):
             columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
-            columns.append(_column(path, arrow_type, sample, None))
+            columns.append(_describe_column(path, arrow_type, sample, None))
     primary = [i for name in declared for i, column in enumerate(columns) if column.path == (name,)]
     return {"columns": tuple(columns), "default_columns": tuple(primary[:1]) or None}
 
@@ -71,7 +71,7 @@ def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 
         return [dict(zip(batch.schema.names, row, strict=True)) for row in values]
 
     def column(position: int) -> pa.Array:
-        return _descend(batch, columns[position].path)
+        return _column_at(batch, columns[position].path)
 
     return Block(batch.num_rows, column, rows, stored_bytes, table=lambda: pa.table(batch))
 
@@ -86,29 +86,29 @@ def encode(table: pa.Table) -> bytes:
 
 def stored_type(schema: pa.Schema, path: Path) -> pa.DataType:
     """Returns the Arrow type in which to copy a column to an output file."""
-    arrow_type = dict([*leaves(schema), *_structs(schema)])[path]
+    arrow_type = dict([*_leaf_fields(schema), *_struct_fields(schema)])[path]
     return pa.string() if numbers.is_text(arrow_type) else arrow_type
 
 
-def leaves(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
+def _leaf_fields(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
     """Yields the path and value type of each field that is not a struct, looking inside structs."""
     for field in fields:
         arrow_type = field.type.storage_type if isinstance(field.type, pa.BaseExtensionType) else field.type
         if pa.types.is_struct(field.type):
-            yield from leaves(arrow_type, (*prefix, field.name))
+            yield from _leaf_fields(arrow_type, (*prefix, field.name))
         else:
             yield (*prefix, field.name), arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
 
 
-def _structs(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
+def _struct_fields(fields: Any, prefix: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
     """Yields the path and type of each struct field, at any depth."""
     for field in fields:
         if pa.types.is_struct(field.type):
             yield (*prefix, field.name), field.type
-            yield from _structs(field.type, (*prefix, field.name))
+            yield from _struct_fields(field.type, (*prefix, field.name))
 
 
-def _descend(batch: pa.RecordBatch, path: Path) -> pa.Array:
+def _column_at(batch: pa.RecordBatch, path: Path) -> pa.Array:
     """Returns the column, or the nested field, at a path."""
     array = batch.column(path[0])
     return pc.struct_field(array, list(path[1:])) if len(path) > 1 else array
@@ -125,21 +125,24 @@ def _pandas_index(schema: pa.Schema) -> list[Any]:
 def _first_values(path: Path, arrow_type: pa.DataType, sample: Sampler) -> list[Any]:
     """Returns a column's first few values that are not null."""
     for batch in sample(path, arrow_type):
-        if values := numbers.plain(_descend(batch, path)).drop_null()[: cells.JUDGED_VALUES].to_pylist():
+        if values := numbers.plain(_column_at(batch, path)).drop_null()[: cells.SAMPLE_VALUES].to_pylist():
             return list(values)
     return []
 
 
-def _geometry(path: Path, arrow_type: pa.DataType, metadata: geoarrow.Declared, sample: Sampler) -> Column:
+def _describe_geometry(
+    path: Path, arrow_type: pa.DataType, metadata: geoarrow.GeometryMetadata, sample: Sampler
+) -> Column:
     """Describes a declared geometry column. If neither metadata nor type gives its width, its first values do."""
     width, crs = metadata.width or geoarrow.native_width(arrow_type), metadata.crs
     if not width:
         inferred = cells.compound(path[0], _first_values(path, arrow_type, sample))
         width, crs = (inferred.width, crs or inferred.crs) if inferred and inferred.kind is Kind.GEOMETRY else (2, crs)
-    return Column(path[0], Kind.GEOMETRY, width, problem=geoarrow.problem(arrow_type, metadata), path=path, crs=crs)
+    problem = geoarrow.find_problem(arrow_type, metadata)
+    return Column(path[0], Kind.GEOMETRY, width, problem=problem, path=path, crs=crs)
 
 
-def _column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | None) -> Column:
+def _describe_column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | None) -> Column:
     """Describes a column that is not declared as geometry. Text may still hold numbers, with either decimal mark."""
     name = ".".join(path)
     if numbers.is_number(arrow_type):
@@ -148,8 +151,8 @@ def _column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | N
     if is_numeric_list or (numbers.is_list(arrow_type) and numbers.is_text(arrow_type.value_type)):
         width = getattr(arrow_type, "list_size", width)
         for batch in () if width else sample(path, arrow_type):
-            if lengths := [length for length in vectors.widths(_descend(batch, path)).to_pylist() if length]:
-                width = commonest(lengths)
+            if lengths := [length for length in vectors.widths(_column_at(batch, path)).to_pylist() if length]:
+                width = most_common(lengths)
                 break
         if width and width > 0:
             return Column(name, Kind.VECTOR, width, path=path, unasked=is_numeric_list)

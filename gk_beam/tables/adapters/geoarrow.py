@@ -10,10 +10,10 @@ from gk_beam.tables.values import numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 _EXTENSION = b"ARROW:extension:"
-_POINTS = ("wkb", "wkt", "point", "multipoint")  # the encodings that can hold points
+_POINT_ENCODINGS = ("wkb", "wkt", "point", "multipoint")  # the encodings that can hold points
 
 
-class Declared(NamedTuple):
+class GeometryMetadata(NamedTuple):
     """What a table declares about one geometry column. `width` is 2 or 3, if it is stated."""
 
     encoding: str
@@ -21,7 +21,7 @@ class Declared(NamedTuple):
     width: int | None = None
 
 
-def declared(schema: pa.Schema) -> dict[str, Declared]:
+def read_metadata(schema: pa.Schema) -> dict[str, GeometryMetadata]:
     """Returns the metadata of each geometry column by name, with the primary column first."""
     columns = {}
     try:
@@ -32,12 +32,12 @@ def declared(schema: pa.Schema) -> dict[str, Declared]:
                 has_z = {geometry_type.endswith((" Z", " ZM")) for geometry_type in column.get("geometry_types") or ()}
                 crs = Crs.of(column["crs"]) if "crs" in column else WGS_84  # absent means WGS 84; null means unknown
                 width = 2 + has_z.pop() if len(has_z) == 1 else None
-                columns[name] = Declared(column.get("encoding", "wkb").lower(), crs, width)
+                columns[name] = GeometryMetadata(column.get("encoding", "wkb").lower(), crs, width)
         for field in schema:
             extension, extension_json = _extension(field)
             if extension.startswith(("geoarrow.", "ogc.")) and field.name not in columns:
                 crs = Crs.of(json.loads(extension_json or "{}").get("crs"))
-                columns[field.name] = Declared(extension.partition(".")[2], crs)
+                columns[field.name] = GeometryMetadata(extension.partition(".")[2], crs)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"its geometry's metadata is damaged: {error!r}") from None
     return {name: metadata for name, metadata in columns.items() if name in schema.names}
@@ -67,9 +67,9 @@ def native_width(arrow_type: pa.DataType) -> int | None:
     return None
 
 
-def problem(arrow_type: pa.DataType, metadata: Declared) -> str | None:
+def find_problem(arrow_type: pa.DataType, metadata: GeometryMetadata) -> str | None:
     """Returns why a declared geometry column cannot be read as points, or None if it can."""
-    if metadata.encoding not in _POINTS:
+    if metadata.encoding not in _POINT_ENCODINGS:
         return f"holds {metadata.encoding} geometry, and lines and polygons are not points; --columns chooses others"
     point = _point_type(arrow_type)
     if pa.types.is_struct(point):

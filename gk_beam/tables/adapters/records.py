@@ -18,17 +18,17 @@ from gk_beam.tables.values import cells, geometry, numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 from gk_beam.tables.values.keys import key_text
 
-BARE = "value"  # the column name for a row that is not an object
+VALUE_COLUMN = "value"  # the column name for a row that is not an object
 _GEOMETRY = "geometry"
-_GEO = {(_GEOMETRY, "latitude"): 1, (_GEOMETRY, "longitude"): 0}  # the path and the axis of each
+_AXES = {(_GEOMETRY, "latitude"): 1, (_GEOMETRY, "longitude"): 0}  # the path and the axis of each
 _FEATURE_FIELDS = ("type", "properties", "geometry", "bbox", "crs")
-_PLAIN = {float, int, type(None)}
+_NUMERIC = {float, int, type(None)}
 
 Path = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Malformed:
+class MalformedLine:
     """A line that is not valid JSON. It keeps its place among the rows, so that it is rejected and counted."""
 
     text: str
@@ -44,26 +44,26 @@ def block(
     """Wraps Python values as a block, and converts the columns in `kinds` to Arrow with `convert` or `to_array`."""
     are_dicts = set(map(type, values)) == {dict}
     are_flat_dicts = are_dicts and not any(map(dict.__contains__, values, itertools.repeat("type")))  # so not GeoJSON
-    records = values if are_flat_dicts else [_record(value) for value in values]
+    records = values if are_flat_dicts else [_to_record(value) for value in values]
     errors = {} if are_flat_dicts else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
 
     @functools.cache  # a feature's latitude and longitude are one array
     def read(path: Path, kind: Kind, crs: Crs | None) -> pa.Array:
-        return (convert or to_array)(_cells(records, path), kind, crs)
+        return (convert or to_array)(_column_values(records, path), kind, crs)
 
     paths = {i: columns[i].path if columns[i].axis is None else columns[i].path[:-1] for i in kinds}
     arrays = {i: read(paths[i], kind, columns[i].crs) for i, kind in kinds.items()}
 
     def rows(indices: Any) -> list[Any]:
-        return [value.text if isinstance(value := values[i], Malformed) else value for i in indices]
+        return [value.text if isinstance(value := values[i], MalformedLine) else value for i in indices]
 
-    return Block(len(values), arrays.__getitem__, rows, stored_bytes, faults=errors, table=lambda: table(values))
+    return Block(len(values), arrays.__getitem__, rows, stored_bytes, lambda: to_table(values), parse_errors=errors)
 
 
-def table(values: Sequence[Any]) -> pa.Table:
+def to_table(values: Sequence[Any]) -> pa.Table:
     """Returns the values as a table of JSON text, for copying. GeoJSON features are not flattened."""
-    objects = [{} if isinstance(v, Malformed) else v if isinstance(v, dict) else {BARE: v} for v in values]
-    return copies.of_objects(objects)
+    objects = [{} if isinstance(v, MalformedLine) else v if isinstance(v, dict) else {VALUE_COLUMN: v} for v in values]
+    return copies.from_json_objects(objects)
 
 
 def is_feature(value: Any) -> bool:
@@ -73,10 +73,10 @@ def is_feature(value: Any) -> bool:
     return "properties" in value or geometry.geojson_type(value) == "feature"
 
 
-def _record(value: Any) -> dict[str, Any] | None:
+def _to_record(value: Any) -> dict[str, Any] | None:
     """Returns a row as a dict of columns, or None if it is malformed. A feature's properties become its columns."""
     if not isinstance(value, dict):
-        return None if isinstance(value, Malformed) else {BARE: value}
+        return None if isinstance(value, MalformedLine) else {VALUE_COLUMN: value}
     if "type" not in value:
         return value
     if is_feature(value):
@@ -86,15 +86,15 @@ def _record(value: Any) -> dict[str, Any] | None:
     return {**value, _GEOMETRY: value} if geometry.is_geojson(value) else value
 
 
-def _cells(records: Sequence[Any], path: Path) -> list[Any]:
+def _column_values(records: Sequence[Any], path: Path) -> list[Any]:
     """Returns each record's value at a path, or None where it has none."""
     with contextlib.suppress(LookupError, TypeError):
         if len(path) == 1:
             return list(map(operator.itemgetter(path[0]), records))
-    return [_get(record, path) for record in records]
+    return [_value_at(record, path) for record in records]
 
 
-def _get(value: Any, path: Path) -> Any:
+def _value_at(value: Any, path: Path) -> Any:
     """Follows a path through nested dicts. A step with no exact match is matched by its folded name."""
     for step in path:
         if not isinstance(value, dict):
@@ -113,9 +113,9 @@ def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
             return geometry.from_geojson(values, crs)
         values = [_spark_text(value) if isinstance(value, dict) else value for value in values]
     try:
-        if kind is Kind.NUMBER and set(map(type, values)) <= _PLAIN:
+        if kind is Kind.NUMBER and set(map(type, values)) <= _NUMERIC:
             return pa.array(values, pa.float64())
-        if kind is Kind.VECTOR and all(v is None or (type(v) is list and set(map(type, v)) <= _PLAIN) for v in values):
+        if kind is Kind.VECTOR and all(v is None or (type(v) is list and {*map(type, v)} <= _NUMERIC) for v in values):
             return pa.array(values, pa.list_(pa.float64()))
     except (pa.ArrowInvalid, OverflowError):
         pass  # an integer that a float cannot hold exactly is rounded by way of its text
@@ -136,12 +136,12 @@ def _spark_text(vector: dict[str, Any]) -> str:
     return f"({vector['size']},{vector.get('indices')},{values})" if vector.get("size") is not None else str(values)
 
 
-def _fields(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
+def _walk_fields(record: dict[str, Any], prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
     """Yields the path and value of each member of a record, at any depth."""
     for name, value in record.items():
         yield (*prefix, name), value
         if isinstance(value, dict):
-            yield from _fields(value, (*prefix, name))
+            yield from _walk_fields(value, (*prefix, name))
 
 
 def describe(
@@ -161,17 +161,18 @@ def describe(
     geojson = [value for value in sample if is_feature(value) or geometry.is_geojson(value)]
     leaves: dict[Path, list[Any]] = {}
     object_values: dict[Path, list[Any]] = {}
-    for record in filter(None, map(_record, sample)):
-        for path, value in _fields(record):
+    for record in filter(None, map(_to_record, sample)):
+        for path, value in _walk_fields(record):
             if not (geojson and path[0] == _GEOMETRY):
                 (object_values if isinstance(value, dict) else leaves).setdefault(path, []).append(value)
         check_width(name, len(leaves))
     if sample and not leaves and not geojson:
-        leaves = {(BARE,): []}
-    min_count = max(map(len, leaves.values()), default=0) / 2
-    columns = [_column(path, values, len(values) >= min_count, path[0] not in index) for path, values in leaves.items()]
+        leaves = {(VALUE_COLUMN,): []}
+    max_count = max(map(len, leaves.values()), default=0)
+    common = {path for path, values in leaves.items() if len(values) >= max_count / 2}
+    columns = [_describe_column(path, values, path in common, path[0] not in index) for path, values in leaves.items()]
     for path, values in object_values.items():
-        object_column = _column(path, values, False, True)
+        object_column = _describe_column(path, values, False, True)
         if path in leaves and not any(leaves[path]):  # as where some rows have null in its place
             columns = [object_column if column.path == path else column for column in columns]
         if object_column.kind is Kind.VECTOR:
@@ -179,30 +180,30 @@ def describe(
         if path not in leaves:
             columns.append(object_column)
     if geojson:
-        return _with_geometry(columns, geojson, crs)
-    if not all(path in leaves for path in _GEO):
+        return _describe_geojson(columns, geojson, crs)
+    if not all(path in leaves for path in _AXES):
         return {"columns": tuple(columns)}
-    lat_lon = [replace(column, crs=WGS_84) for path in _GEO for column in columns if column.path == path]
-    others = [column for column in columns if column.path not in _GEO]
+    lat_lon = [replace(column, crs=WGS_84) for path in _AXES for column in columns if column.path == path]
+    others = [column for column in columns if column.path not in _AXES]
     return {"columns": (*lat_lon, *others), "default_columns": (0, 1)}
 
 
-def _with_geometry(columns: list[Column], geojson: list[Any], crs: Crs | None) -> dict[str, Any]:
+def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None) -> dict[str, Any]:
     """Adds the columns of GeoJSON: latitude and longitude first, and the whole geometry last."""
     shapes = [value.get(_GEOMETRY, value) for value in geojson]
     crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *geojson])), crs or WGS_84)
     inferred = cells.compound(_GEOMETRY, [shape for shape in shapes if shape])
     geometry_column = Column(_GEOMETRY, Kind.GEOMETRY, inferred.width if inferred else 2, path=(_GEOMETRY,), crs=crs)
-    axes = [Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _GEO.items()]
+    axes = [Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _AXES.items()]
     default: tuple[int, ...] = (len(columns) + 2,)
     with contextlib.suppress(InputError):  # it matters only if no columns are named, and is raised again then
         default = (0, 1) if crs.in_degrees() else default
     return {"columns": (*axes, *columns, geometry_column), "default_columns": default}
 
 
-def _column(path: Path, values: list[Any], is_common: bool, unasked: bool) -> Column:
+def _describe_column(path: Path, values: list[Any], is_common: bool, unasked: bool) -> Column:
     """Describes a column from some of its values. It holds numbers if it is common and half its values or more do."""
-    name, values = ".".join(path), [value for value in values if value is not None][: cells.JUDGED_VALUES]
+    name, values = ".".join(path), [value for value in values if value is not None][: cells.SAMPLE_VALUES]
     number_count = sum(type(value) in (int, float) for value in values)
     if number_count < len(values) and (column := cells.compound(name, values, path)):
         return replace(column, unasked=unasked)

@@ -11,7 +11,7 @@ _CODE = re.compile(r"(?:.*EPSG\D(?:.*\D)?)?(\d{1,6})", re.IGNORECASE)
 _GEOGRAPHIC = (4326, 4979, 4258, 4269, 4283, 4490, 4674, 6318, 6668, 7844)  # WGS 84, and the continents' own datums
 # EPSG has only projected systems in these: national grids, Web Mercator and UTM. Other codes need PROJ's database.
 _PROJECTED = (range(2000, 3819), range(3857, 3858), range(20100, 32767))
-_SHOWN = 60  # characters of a name
+_MAX_NAME = 60  # characters of a name
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Crs:
 
     def __str__(self) -> str:
         named = re.search(r'(?:"name": *|\[)"([^"]*)"', self.definition)
-        code = _CODE.fullmatch(self.definition[:_SHOWN])
-        return (named[1] if named else f"EPSG:{code[1]}" if code else self.definition)[:_SHOWN]
+        code = _CODE.fullmatch(self.definition[:_MAX_NAME])
+        return (named[1] if named else f"EPSG:{code[1]}" if code else self.definition)[:_MAX_NAME]
 
     def in_degrees(self) -> bool:
         """Returns whether coordinates are in degrees, or raises InputError if the system is unknown.
@@ -36,7 +36,7 @@ class Crs:
         Text is tested for a projected system first, since that holds the geographic one that it is based on.
         """
         text = self.definition.strip()
-        if len(text) <= _SHOWN and (code := _CODE.fullmatch(text)):
+        if len(text) <= _MAX_NAME and (code := _CODE.fullmatch(text)):
             if int(code[1]) in _GEOGRAPHIC or any(int(code[1]) in codes for codes in _PROJECTED):
                 return int(code[1]) in _GEOGRAPHIC
             text = f"EPSG:{code[1]}"

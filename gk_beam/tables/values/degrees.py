@@ -23,7 +23,7 @@ _ANGLE = (
     rf"| ?{_DEGREE})? ?(?P<after>{_LETTER})?$"
 )
 _ANGLE_PATTERN = re.compile(_ANGLE)
-_MARKED = re.compile(rf"{_DEGREE}|\.[0-9]+ ?[NSEW]$|^[NSEW] ?[0-9]+\.")  # unlike 10 W or 5s, surely an angle
+_SURELY_ANGLE = re.compile(rf"{_DEGREE}|\.[0-9]+ ?[NSEW]$|^[NSEW] ?[0-9]+\.")  # unlike 10 W or 5s, surely an angle
 # The ways in which two angles are separated, least ambiguous first.
 _PAIRS = (
     r"^(?P<a>[^;/|]+)[;/|](?P<b>[^;/|]+)$",
@@ -34,12 +34,12 @@ _PAIRS = (
     r"^(?P<a>\S+) (?P<b>\S+)$",
 )
 _SCALED = re.compile(r".*(?:lat|lon|lng).*e([5-7])", re.IGNORECASE)  # as in Google's latitudeE7
-_LONGEST = 80  # characters in a pair of angles
+_MAX_CHARACTERS = 80  # characters in a pair of angles
 
 
-def looks_like(text: str) -> bool:
+def is_angle(text: str) -> bool:
     """Returns whether text is surely an angle, or a pair of angles."""
-    if len(text) > _LONGEST or not _MARKED.search(text):
+    if len(text) > _MAX_CHARACTERS or not _SURELY_ANGLE.search(text):
         return False
     pairs = (match.groups() for pattern in _PAIRS if (match := re.match(pattern, text)))
     return any(all(_ANGLE_PATTERN.match(part.strip()) for part in parts) for parts in [(text,), *pairs])
@@ -57,7 +57,7 @@ def to_degrees(array: pa.Array, axis: str, decimal: str | None = ".") -> NDArray
     values = numbers.to_numbers(array, decimal)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(values))):
         return values
-    angles, letters = _angles(array.take(rows))
+    angles, letters = _parse_angles(array.take(rows))
     values = values.copy()
     values[rows] = np.where(np.isin(letters, ["", *axis]), angles, np.nan)
     return values
@@ -69,10 +69,10 @@ def to_pairs(array: pa.Array) -> NDArray[Any]:
     pairs = vectors.to_vectors(array, 2)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(pairs).any(axis=1))):
         return pairs
-    text = pc.utf8_trim(_single_spaced(array.take(rows)), "()[]{} ")
+    text = pc.utf8_trim(_collapse_spaces(array.take(rows)), "()[]{} ")
     parts = pc.coalesce(*(pc.extract_regex(text, pattern) for pattern in _PAIRS))
-    first, first_letters = _angles(pc.struct_field(parts, "a"), allow_bare=True)
-    second, second_letters = _angles(pc.struct_field(parts, "b"), allow_bare=True)
+    first, first_letters = _parse_angles(pc.struct_field(parts, "a"), allow_bare=True)
+    second, second_letters = _parse_angles(pc.struct_field(parts, "b"), allow_bare=True)
     lat_first = np.isin(first_letters, ["", *LATITUDE]) & np.isin(second_letters, ["", *LONGITUDE])
     lon_first = np.isin(first_letters, list(LONGITUDE)) & np.isin(second_letters, list(LATITUDE))
     pairs = pairs.astype(np.float64)
@@ -81,16 +81,16 @@ def to_pairs(array: pa.Array) -> NDArray[Any]:
     return pairs
 
 
-def _single_spaced(text: pa.Array) -> pa.Array:
+def _collapse_spaces(text: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\s\p{Zs}]+", " "))
 
 
-def _angles(text: pa.Array, *, allow_bare: bool = False) -> tuple[NDArray[np.float64], NDArray[Any]]:
+def _parse_angles(text: pa.Array, *, allow_bare: bool = False) -> tuple[NDArray[np.float64], NDArray[Any]]:
     """Returns each signed angle and its hemisphere's letter. A bare number is an angle only if `allow_bare` is set.
 
     Only the last of degrees, minutes and seconds may have a fraction, and rounding may have made that part 60.
     """
-    text = _single_spaced(text)
+    text = _collapse_spaces(text)
     # In 40d44m5s the last letter is for seconds, not for south.
     text = pc.replace_substring_regex(text, r"([0-9])d ?([0-9]+)m ?([0-9.,]+)s", "\\1°\\2'\\3\"")
     text = pc.replace_substring_regex(text, r"([0-9])d ?([0-9])", r"\1°\2")

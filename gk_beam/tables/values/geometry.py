@@ -29,40 +29,40 @@ _WKT = (
     rf"(?P<body>(?P<shape>(?:MULTI)?POINT|{_OTHER_SHAPES}) ?(?P<axes>Z?M?) ?(?:\(|EMPTY).*)"
 )
 _HEX = r"^\s*(?:\\x|0[xX])?(?P<digits>(?:[0-9a-fA-F]{2}){9,})\s*$"
-_GEOJSON = pa.struct([("fault", pa.uint8()), ("points", pa.list_(pa.list_(pa.float64(), 3)))])
+_GEOJSON = pa.struct([("error", pa.uint8()), ("points", pa.list_(pa.list_(pa.float64(), 3)))])
 _GEOJSON_SHAPES = ("point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon")
 _HEADER_DIGITS = 32  # of hex; more than any WKB header has
 
 
-class Shapes(NamedTuple):
+class GeometryPoints(NamedTuple):
     """The points of a geometry column."""
 
     coords: NDArray[np.float64]  # x, y and perhaps z, in the order of the rows. A row with no point has one of NaN.
-    owners: NDArray[np.intp] | None  # the row of each point; None if each row has exactly one
-    faults: NDArray[np.uint8] | None  # each row's index in REASONS; None if all are usable
+    parent_rows: NDArray[np.intp] | None  # the row of each point; None if each row has exactly one
+    error_codes: NDArray[np.uint8] | None  # each row's index in REASONS; None if all are usable
 
 
-class Probe(NamedTuple):
+class GeometryInfo(NamedTuple):
     """What one geometry value says about itself."""
 
     has_z: bool
     crs: Crs | None
 
 
-def probe(value: Any) -> Probe | None:
+def sniff(value: Any) -> GeometryInfo | None:
     """Returns a value's axes and coordinate system if it is geometry in any encoding, and otherwise None."""
     if isinstance(value, str):
         if match := re.match(_WKT, value):
             first_point = re.match(r"[^(]*[( ]*([^,)]*)", match["body"])
             axes = match["axes"].upper()
             has_z = "Z" in axes or (not axes and first_point is not None and len(first_point[1].split()) > 2)
-            return Probe(has_z, Crs.of((match["srid"] or "").lstrip("0")))
+            return GeometryInfo(has_z, Crs.of((match["srid"] or "").lstrip("0")))
         match = re.match(_HEX, value)
-        value = bytes.fromhex(match["digits"][:_HEADER_DIGITS]) if match else _literal(value) or _loaded(value)
-    if isinstance(value, bytes) and (header := wkb.header(value)):
-        return Probe(header.has_z, Crs.of(header.srid))
+        value = bytes.fromhex(match["digits"][:_HEADER_DIGITS]) if match else _parse_repr(value) or _parse_json(value)
+    if isinstance(value, bytes) and (header := wkb.parse_header(value)):
+        return GeometryInfo(header.has_z, Crs.of(header.srid))
     if is_geojson(value):
-        return Probe(any(len(position) > 2 for position in _positions(value)), geojson_crs(value) or WGS_84)
+        return GeometryInfo(any(len(position) > 2 for position in _positions(value)), geojson_crs(value) or WGS_84)
     return None
 
 
@@ -89,16 +89,16 @@ def from_geojson(values: Sequence[Any], crs: Crs | None = None) -> pa.Array:
     """Converts GeoJSON geometries to a column for `to_points`. One in a system other than `crs` gets an error code."""
     rows = []
     for value in values:
-        points = [[*map(_number, [*position, None][:3])] for position in _positions(value)]
+        points = [[*map(_to_float, [*position, None][:3])] for position in _positions(value)]
         is_other_shape = geojson_type(value) in (*_GEOJSON_SHAPES[2:], "geometrycollection")
         error = NOT_POINTS if is_other_shape else OTHER_SYSTEM if geojson_crs(value) not in (None, crs) else 0
-        rows.append({"fault": error, "points": points})
+        rows.append({"error": error, "points": points})
     return pa.array(rows, _GEOJSON)
 
 
-def plain(value: Any) -> Any:
+def unwrap_geojson(value: Any) -> Any:
     """Returns a value of any column without the struct that `from_geojson` wraps it in, to show in a message."""
-    return value["points"] if isinstance(value, dict) and list(value) == ["fault", "points"] else value
+    return value["points"] if isinstance(value, dict) and list(value) == ["error", "points"] else value
 
 
 def _positions(value: Any) -> list[list[Any]]:
@@ -113,14 +113,14 @@ def _positions(value: Any) -> list[list[Any]]:
     return positions if all(isinstance(position, list) and len(position) > 1 for position in positions) else []
 
 
-def _number(value: Any) -> float | None:
+def _to_float(value: Any) -> float | None:
     try:
         return None if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
         return None
 
 
-def _literal(text: str | None) -> bytes | None:
+def _parse_repr(text: str | None) -> bytes | None:
     """Parses WKB from a Python bytes literal, which is how pandas writes it to CSV."""
     try:
         return codecs.escape_decode(text[2:-1])[0] if text and text.startswith(("b'\\x0", 'b"\\x0')) else None
@@ -128,7 +128,7 @@ def _literal(text: str | None) -> bytes | None:
         return None
 
 
-def _loaded(text: str | None) -> Any:
+def _parse_json(text: str | None) -> Any:
     """Parses text that may be a GeoJSON object, and otherwise returns None."""
     try:
         return json.loads(text) if text and text.lstrip().startswith("{") and '"type"' in text else None
@@ -136,21 +136,21 @@ def _loaded(text: str | None) -> Any:
         return None
 
 
-class _Gathered:
+class _PointsBuilder:
     """Collects the points of a block's rows, which the parsers of different encodings add in any order."""
 
     def __init__(self, size: int, width: int, crs: Crs | None) -> None:
-        self.faults = np.zeros(size, np.uint8)
+        self.error_codes = np.zeros(size, np.uint8)
         self.crs = crs
         self._width = width
-        self._owners: list[NDArray[np.intp]] = []
+        self._parent_rows: list[NDArray[np.intp]] = []
         self._coords: list[NDArray[np.float64]] = []
 
-    def add(self, owners: NDArray[np.intp], coords: NDArray[Any]) -> None:
+    def add(self, parent_rows: NDArray[np.intp], coords: NDArray[Any]) -> None:
         """Adds points, with the row of each. A missing z becomes NaN, and an unwanted one is dropped."""
         if coords.shape[1] < self._width:
             coords = np.c_[coords, np.full(len(coords), np.nan)]
-        self._owners.append(owners)
+        self._parent_rows.append(parent_rows)
         self._coords.append(np.ascontiguousarray(coords[:, : self._width], np.float64))
 
     def check_system(self, rows: Any, srid: int) -> None:
@@ -159,28 +159,29 @@ class _Gathered:
         A column whose system is declared in words is not checked, since a code may stand for the same system.
         """
         if srid and (self.crs is None or self.crs.definition.isdigit()) and Crs.of(srid) != self.crs:
-            self.faults[rows] = OTHER_SYSTEM
+            self.error_codes[rows] = OTHER_SYSTEM
 
-    def finish(self) -> Shapes:
+    def finish(self) -> GeometryPoints:
         """Returns the points in the order of their rows. A row that gave none gets a point of NaN and an error code."""
-        size = len(self.faults)
+        size = len(self.error_codes)
         is_empty = np.ones(size, bool)
-        for owners in self._owners:
-            is_empty[owners] = False
+        for parent_rows in self._parent_rows:
+            is_empty[parent_rows] = False
         if is_empty.any() or not size:
-            self.faults[is_empty & (self.faults == 0)] = UNREADABLE
+            self.error_codes[is_empty & (self.error_codes == 0)] = UNREADABLE
             self.add(np.flatnonzero(is_empty), np.full((np.count_nonzero(is_empty), self._width), np.nan))
-        owners, coords = self._owners[0], self._coords[0]
-        if len(self._owners) > 1:
-            order = np.argsort(owners := np.concatenate(self._owners), kind="stable")
-            owners, coords = owners[order], np.concatenate(self._coords)[order]
-        return Shapes(coords, None if len(owners) == size else owners, self.faults if self.faults.any() else None)
+        parent_rows, coords = self._parent_rows[0], self._coords[0]
+        if len(self._parent_rows) > 1:
+            order = np.argsort(parent_rows := np.concatenate(self._parent_rows), kind="stable")
+            parent_rows, coords = parent_rows[order], np.concatenate(self._coords)[order]
+        error_codes = self.error_codes if self.error_codes.any() else None
+        return GeometryPoints(coords, None if len(parent_rows) == size else parent_rows, error_codes)
 
 
-def to_shapes(array: pa.Array, width: int, crs: Crs | None) -> Shapes:
+def to_points(array: pa.Array, width: int, crs: Crs | None) -> GeometryPoints:
     """Extracts points of `width` axes from a geometry column whose coordinate system is `crs`."""
     array, rows = numbers.plain(array), np.arange(len(array))
-    builder = _Gathered(len(array), width, crs)
+    builder = _PointsBuilder(len(array), width, crs)
     if numbers.is_binary(array.type):
         _add_wkb(builder, array, rows)
     elif numbers.is_text(array.type):
@@ -190,10 +191,10 @@ def to_shapes(array: pa.Array, width: int, crs: Crs | None) -> Shapes:
     return builder.finish()
 
 
-def _add_native(builder: _Gathered, array: pa.Array, rows: NDArray[np.intp]) -> None:
+def _add_native(builder: _PointsBuilder, array: pa.Array, rows: NDArray[np.intp]) -> None:
     """Adds points held as Arrow structs or lists: GeoArrow's native encodings, and what `from_geojson` gives."""
     if array.type == _GEOJSON:
-        builder.faults[rows] = array.field("fault").to_numpy()
+        builder.error_codes[rows] = array.field("error").to_numpy()
         array = array.field("points")
     if numbers.is_list(array.type) and not numbers.is_number_list(array.type):
         rows, array = np.repeat(rows, array.value_lengths().fill_null(0).to_numpy()), array.flatten()
@@ -204,31 +205,31 @@ def _add_native(builder: _Gathered, array: pa.Array, rows: NDArray[np.intp]) -> 
         builder.add(rows, vectors.to_vectors(array, getattr(array.type, "list_size", 2)))
 
 
-def _add_wkb(builder: _Gathered, array: pa.Array, rows: NDArray[np.intp]) -> None:
+def _add_wkb(builder: _PointsBuilder, array: pa.Array, rows: NDArray[np.intp]) -> None:
     """Adds WKB. Nearly always the rows are points with one header, and those are read at once; the rest one by one."""
-    headers = (wkb.header(value or b"") for value in array[: wkb.PROBED].to_pylist())
+    headers = (wkb.parse_header(value or b"") for value in array[: wkb.SAMPLE_ROWS].to_pylist())
     if header := next((header for header in headers if header and header.shape == wkb.POINT), None):
         fits = np.array(pc.equal(pc.binary_length(array), header.point_bytes).fill_null(False))
         packed = (array if fits.all() else pc.filter(array, fits)).cast(pa.binary(header.point_bytes))
-        if len(packed) and wkb.header(packed[0].as_py()) == header:
+        if len(packed) and wkb.parse_header(packed[0].as_py()) == header:
             step = header.point_bytes
             values = np.frombuffer(packed.buffers()[1], np.uint8, len(packed) * step, packed.offset * step)
-            same, coords = wkb.alike(values.reshape(len(packed), -1), header)
+            same, coords = wkb.read_packed_points(values.reshape(len(packed), -1), header)
             fits[fits] = same
             builder.add(rows[fits], coords if same.all() else coords[same])
             builder.check_system(rows[fits], header.srid)
             array, rows = pc.filter(array, ~fits), rows[~fits]
     for row, value in zip(rows.tolist(), array.to_pylist(), strict=True):
-        if (header := wkb.header(value or b"")) is None:
+        if (header := wkb.parse_header(value or b"")) is None:
             continue
         builder.check_system(row, header.srid)
         if header.shape not in (wkb.POINT, wkb.MULTIPOINT):
-            builder.faults[row] = NOT_POINTS
-        elif (points := wkb.points(value, header)) is not None:
+            builder.error_codes[row] = NOT_POINTS
+        elif (points := wkb.parse_points(value, header)) is not None:
             builder.add(np.full(len(points), row), points)
 
 
-def _add_text(builder: _Gathered, text: pa.Array) -> None:
+def _add_text(builder: _PointsBuilder, text: pa.Array) -> None:
     """Adds text, in which each row may be WKT, WKB as hex or as a bytes literal, or GeoJSON."""
     parts = pc.extract_regex(text, _WKT)
     is_wkt = np.asarray(parts.is_valid())
@@ -236,21 +237,21 @@ def _add_text(builder: _Gathered, text: pa.Array) -> None:
         _add_wkt(builder, pc.filter(parts, is_wkt), np.flatnonzero(is_wkt))
     text, rows = pc.filter(text, ~is_wkt), np.flatnonzero(~is_wkt)
     texts, digits = text.to_pylist(), pc.struct_field(pc.extract_regex(text, _HEX), 0).to_pylist()
-    binary = [bytes.fromhex(hexed) if hexed else _literal(value) for hexed, value in zip(digits, texts, strict=True)]
+    binary = [bytes.fromhex(hexed) if hexed else _parse_repr(value) for hexed, value in zip(digits, texts, strict=True)]
     packed = pa.array(binary, pa.large_binary())
     is_binary = np.asarray(packed.is_valid())
     _add_wkb(builder, packed.drop_null(), rows[is_binary])
-    geojson = [*map(_loaded, pc.filter(text, ~is_binary).to_pylist())]
+    geojson = [*map(_parse_json, pc.filter(text, ~is_binary).to_pylist())]
     _add_native(builder, from_geojson(geojson, builder.crs), rows[~is_binary])
 
 
-def _add_wkt(builder: _Gathered, parts: pa.Array, rows: NDArray[np.intp]) -> None:
+def _add_wkt(builder: _PointsBuilder, parts: pa.Array, rows: NDArray[np.intp]) -> None:
     """Adds WKT, given as the groups of `_WKT`. Shapely parses only the points."""
     srids = pc.utf8_lpad(parts.field("srid"), 1, "0").cast(pa.int64()).to_numpy()
     for srid in np.unique(srids).tolist():
         builder.check_system(rows[srids == srid], srid)
     is_points = np.asarray(pc.ends_with(parts.field("shape"), "point", ignore_case=True))
-    builder.faults[rows[~is_points]] = NOT_POINTS
+    builder.error_codes[rows[~is_points]] = NOT_POINTS
     if is_points.any():
         shapely = require("shapely", "geo", "well-known text")
         with np.errstate(all="ignore"):

@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
 from gk_beam.tables import names
-from gk_beam.tables.table import Remark, Schema
+from gk_beam.tables.table import RowWarning, Schema
 from gk_beam.tables.values import numbers
 
 JOINED = "joined keys"  # the topic of a `RowWarning`
 _INVISIBLE = re.compile("[\u00ad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _WIDTH_FORMS = re.compile("[\uff01-\uffee]+")  # the only compatibility forms that are joined: x² is not x2
-_EDGES = "\0 \t\n\r\v\f\x1c\x1d\x1e\x1f\x85\u2028\u2029\u200c\u200d"
+_TRIMMED = "\0 \t\n\r\v\f\x1c\x1d\x1e\x1f\x85\u2028\u2029\u200c\u200d"
 
 
 def key_text(value: object) -> str | None:
@@ -31,10 +31,10 @@ def key_text(value: object) -> str | None:
     return json.dumps(value, ensure_ascii=False, sort_keys=True)
 
 
-def clean(key: str) -> str:
+def normalize_key(key: str) -> str:
     """Normalises a key and drops its invisible characters. Inner joiners stay: they change Persian and emoji."""
     key = _WIDTH_FORMS.sub(lambda match: unicodedata.normalize("NFKC", match[0]), key)
-    return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", key)).strip(_EDGES))
+    return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", key)).strip(_TRIMMED))
 
 
 def joined_note(rows: int, example: str) -> str:
@@ -43,14 +43,14 @@ def joined_note(rows: int, example: str) -> str:
     return f"joined keys that differ only by spaces or Unicode form, in {count}: {example}"
 
 
-def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
+def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, RowWarning | None]:
     """Returns a column as text keys, and a warning if normalising changed any."""
     array = numbers.plain(array)
     if pa.types.is_integer(array.type):  # formats each distinct number once, which is quicker
         encoded = array.dictionary_encode()
         return encoded.dictionary.cast(pa.string()).take(encoded.indices), None
     if pa.types.is_floating(array.type):
-        array = _whole_as_integers(array.cast(pa.float64()) if pa.types.is_float16(array.type) else array)
+        array = _format_floats(array.cast(pa.float64()) if pa.types.is_float16(array.type) else array)
     try:
         text = array.cast(pa.string())
     except pa.ArrowException:
@@ -61,22 +61,22 @@ def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, Remark | None]:
     return pc.if_else(pc.equal(text, ""), pa.scalar(None, pa.string()), text) if source.blank_is_null else text, warning
 
 
-def cleaned(text: pa.Array) -> tuple[pa.Array, Remark | None]:
+def cleaned(text: pa.Array) -> tuple[pa.Array, RowWarning | None]:
     """Normalises a column of text keys, and returns it with a warning if any changed."""
-    if pc.all(pc.string_is_ascii(text), min_count=0).as_py() and pc.utf8_trim(text, _EDGES).equals(text):
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py() and pc.utf8_trim(text, _TRIMMED).equals(text):
         return text, None
     encoded = text.dictionary_encode()
     originals = encoded.dictionary.to_pylist()
-    keys = [clean(key) for key in originals]
+    keys = [normalize_key(key) for key in originals]
     changed = [i for i, key in enumerate(keys) if key != originals[i] and key]
     warning = None
     if changed:
         count = pc.is_in(encoded.indices, pa.array(changed, encoded.indices.type)).true_count
-        warning = Remark(JOINED, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
+        warning = RowWarning(JOINED, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
     return pa.array(keys, pa.string()).take(encoded.indices), warning
 
 
-def _whole_as_integers(array: pa.Array) -> pa.Array:
+def _format_floats(array: pa.Array) -> pa.Array:
     """Formats floats as keys, with 7.0 as "7" and NaN as null.
 
     pandas turns integer keys into floats as soon as one is missing, and writes NaN for that one.

@@ -9,21 +9,21 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 # In lower case: how spreadsheets, R, pandas and databases write a missing value.
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "?", "."])
+NULL_VALUES = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "?", "."])
 
 _SPACES = " \u00a0\u202f'"  # thousands separators other than the comma and the point
 _MINUS = "\u2212"
 
 
-def _spelling(mark: str, thousands_mark: str) -> str:
+def _number_regex(mark: str, thousands_mark: str) -> str:
     """Returns a regular expression for a number with this decimal mark."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands_mark}{_SPACES}][0-9]{{3}})+"
     magnitude = rf"(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
     return rf"(?:[-+{_MINUS}]?{magnitude}|\({magnitude}\)|{magnitude}-)"  # accountants write -5 as (5) or 5-
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_PATTERNS = {mark: re.compile(regex) for mark, regex in _SPELLINGS.items()}
+_REGEXES = {".": _number_regex(".", ","), ",": _number_regex(",", ".")}
+_PATTERNS = {mark: re.compile(regex) for mark, regex in _REGEXES.items()}
 
 
 def marks(text: str) -> str:
@@ -99,11 +99,11 @@ def _parse(text: pa.Array, decimal: str | None) -> pa.Array:
         except pa.ArrowInvalid:
             pass
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), _MINUS, "-")
-    valid = {mark: pc.match_substring_regex(text, f"^{regex}$") for mark, regex in _SPELLINGS.items()}
+    valid = {mark: pc.match_substring_regex(text, f"^{regex}$") for mark, regex in _REGEXES.items()}
     if decimal is not None:
         return _parse_valid(text, valid[decimal], decimal)
     ambiguous = pc.and_(pc.and_(valid["."], valid[","]), pc.match_substring(text, ","))
-    return pc.coalesce(*(_parse_valid(text, pc.and_not(valid[mark], ambiguous), mark) for mark in _SPELLINGS))
+    return pc.coalesce(*(_parse_valid(text, pc.and_not(valid[mark], ambiguous), mark) for mark in _REGEXES))
 
 
 def _parse_valid(text: pa.Array, valid: pa.Array, mark: str) -> pa.Array:

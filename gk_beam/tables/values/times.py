@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.tables.table import Remark
+from gk_beam.tables.table import RowWarning
 from gk_beam.tables.values import numbers
 
 NO_TIME = np.iinfo(np.int64).min
@@ -73,7 +73,7 @@ def micros_of(moment: datetime) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
 
 
-def doubts(array: pa.Array) -> list[Remark]:
+def unit_warnings(array: pa.Array) -> list[RowWarning]:
     """Counts the times that are bare numbers, and those of them that look like something other than seconds."""
     array = numbers.plain(array)
     if numbers.is_text(array.type):
@@ -82,7 +82,7 @@ def doubts(array: pa.Array) -> list[Remark]:
         return []
     values = numbers.to_numbers(array, None).astype(np.float64)
     values = values[np.isfinite(values)]
-    warnings = [Remark(SECONDS, len(values))]
+    warnings = [RowWarning(SECONDS, len(values))]
     # Spares the work for nearly all real seconds, which lie between the dates of eight digits and of ten.
     values = values[(values < 1e8) | (values >= _DIGIT_YEARS[0] * 1e6)]
     whole = values == np.floor(values)
@@ -102,7 +102,7 @@ def doubts(array: pa.Array) -> list[Remark]:
     )
     for topic, mask in zip(LIKELIER, masks, strict=True):
         if mask.any():
-            warnings.append(Remark(topic, int(mask.sum()), f"{values[mask.argmax()]:.15g}"))
+            warnings.append(RowWarning(topic, int(mask.sum()), f"{values[mask.argmax()]:.15g}"))
     return warnings
 
 
@@ -110,11 +110,11 @@ def _from_digits(digits: NDArray[np.float64]) -> NDArray[np.int64]:
     """Converts dates written as numbers such as 20260314."""
     has_eight_digits = (digits >= 1e7) & (digits < 1e8) & (digits == np.floor(digits))
     whole = np.where(has_eight_digits, digits, 0).astype(np.int64)
-    days, valid = _days(whole // 10_000, whole // 100 % 100, whole % 100)
+    days, valid = _to_days(whole // 10_000, whole // 100 % 100, whole % 100)
     return np.where(valid, days * int(MICROS["days"]), NO_TIME)
 
 
-def _days(year: NDArray[np.int64], month: Any, day: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def _to_days(year: NDArray[np.int64], month: Any, day: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Returns days since the epoch, and a mask of the dates that exist."""
     months = ((year - _EPOCH.year) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
@@ -131,7 +131,7 @@ def _from_calendar(values: NDArray[np.float64], unit: str) -> NDArray[np.int64]:
         return _from_digits(values)
     if unit == "year":  # 2024.5 is the middle of 2024
         years = np.where(np.abs(values) < 1e4, values, 0).astype(np.int64)
-        start, end = (_days(year, 1, 1)[0] for year in (years, years + 1))
+        start, end = (_to_days(year, 1, 1)[0] for year in (years, years + 1))
         days: NDArray[Any] = start + (values - years) * (end - start)
     else:
         days = values - _SPREADSHEET_EPOCH
@@ -174,7 +174,7 @@ def _from_iso(text: pa.Array) -> NDArray[np.int64]:
         digits = pc.utf8_rpad(digits, _FRACTION_DIGITS if name == "fraction" else 1, "0")
         return np.asarray(digits.cast(pa.int64()))
 
-    days, valid = _days(part("year"), part("month"), part("day"))
+    days, valid = _to_days(part("year"), part("month"), part("day"))
     west = np.asarray(pc.equal(pc.struct_field(parts, "sign"), "-").fill_null(False))
     zone = (part("zone_hour") * 60 + part("zone_minute")) * np.where(west, -1, 1)
     minutes = (days * 24 + part("hour")) * 60 + part("minute") - zone

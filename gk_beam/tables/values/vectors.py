@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gk_beam.tables.values import numbers
 
 SPARK_FIELDS = ("size", "indices", "values")
-SHORTENED = "..."  # what NumPy and pandas print in place of the middle of a long array
+ELLIPSIS = "..."  # what NumPy and pandas print in place of the middle of a long array
 
 _ITEMS = r"[^\[\](){}]*"
 _GAP = r"\s*,\s*|\s+"
@@ -53,14 +53,14 @@ def is_spark(arrow_type: pa.DataType) -> bool:
 
 def widths(array: pa.Array) -> pa.Array:
     """Returns the length of each row's vector, or null where there is none."""
-    size, _, values = _parts(array)
+    size, _, values = _split_sparse(array)
     lengths = pc.list_value_length(values).cast(pa.int64())
     return lengths if size is None else pc.coalesce(size, lengths)
 
 
 def to_vectors(array: pa.Array, width: int) -> NDArray[Any]:
     """Returns a matrix with one vector a row. A vector whose length is not `width` becomes a row of NaN."""
-    size, indices, values = _parts(array)
+    size, indices, values = _split_sparse(array)
     fits = pc.equal(pc.list_value_length(values), width).fill_null(False)
     if size is not None:
         fits = pc.and_(fits, size.is_null())
@@ -85,49 +85,49 @@ def _scatter(vectors: NDArray[Any], rows: NDArray[np.intp], indices: pa.Array, v
     vectors[parent_rows[~valid]] = np.nan
 
 
-def _parts(array: pa.Array) -> tuple[Any, Any, pa.Array]:
+def _split_sparse(array: pa.Array) -> tuple[Any, Any, pa.Array]:
     """Returns the sparse rows' sizes and indices (None if no row is sparse), and every row's list of values."""
     array = numbers.plain(array)
     if is_spark(array.type):
         size, indices, values = (pc.struct_field(array, name) for name in SPARK_FIELDS)
-        return size.cast(pa.int64()), _listed(indices), _listed(values)
+        return size.cast(pa.int64()), _ensure_list_type(indices), _ensure_list_type(values)
     if not numbers.is_text(array.type):
-        return None, None, _listed(array)
+        return None, None, _ensure_list_type(array)
     if pc.any(pc.match_substring(array, "np.")).as_py():
         array = pc.replace_substring_regex(array, _SCALAR, r"\1")
-    items = _group(array, _DENSE, "items")
+    items = _extract(array, _DENSE, "items")
     if items.null_count == array.null_count:
-        return None, None, _split(items)
-    items = pc.coalesce(items, _group(array, _BARE, "items"))
+        return None, None, _split_items(items)
+    items = pc.coalesce(items, _extract(array, _BARE, "items"))
     size, indices = pa.nulls(len(array), pa.int64()), pa.nulls(len(array), array.type)
     index_base = np.zeros(len(array))
     for pattern, base in _SPARSE.items():
-        digits = _group(array, pattern, "size")
+        digits = _extract(array, pattern, "size")
         if "<pairs>" in pattern:
-            pairs = _group(array, pattern, "pairs")
+            pairs = _extract(array, pattern, "pairs")
             indices_text = pc.replace_substring_regex(pairs, r":[^,]*", "")
             values_text = pc.replace_substring_regex(pairs, r"[^,:]*:", "")
         else:
-            indices_text, values_text = _group(array, pattern, "indices"), _group(array, pattern, "values")
+            indices_text, values_text = _extract(array, pattern, "indices"), _extract(array, pattern, "values")
         size, indices = pc.coalesce(size, digits.cast(pa.int64())), pc.coalesce(indices, indices_text)
         items = pc.if_else(digits.is_valid(), values_text, items)
         index_base[np.asarray(digits.is_valid())] = base
-    lists = _split(indices.fill_null(""))
+    lists = _split_items(indices.fill_null(""))
     zero_based = numbers.to_numbers(lists.flatten()) - index_base[lists.value_parent_indices().to_numpy()]
-    return size, type(lists).from_arrays(lists.offsets, pa.array(zero_based)), _split(items)
+    return size, type(lists).from_arrays(lists.offsets, pa.array(zero_based)), _split_items(items)
 
 
-def _listed(array: pa.Array) -> pa.Array:
+def _ensure_list_type(array: pa.Array) -> pa.Array:
     """Gives a column of nothing but nulls a list type."""
     return array.cast(pa.list_(pa.float64())) if pa.types.is_null(array.type) else array
 
 
-def _group(text: pa.Array, pattern: str, name: str) -> pa.Array:
+def _extract(text: pa.Array, pattern: str, name: str) -> pa.Array:
     """Returns a named group of a regular expression for each value, or null where it does not match."""
     return pc.struct_field(pc.extract_regex(text, pattern), name)
 
 
-def _split(items: pa.Array) -> pa.Array:
+def _split_items(items: pa.Array) -> pa.Array:
     """Splits each value at commas or spaces. Empty text gives an empty list."""
     items = pc.utf8_trim_whitespace(items)
     lists = pc.split_pattern_regex(items, _GAP)

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 POINT, MULTIPOINT = 1, 4
-PROBED = 16  # rows in which to look for the usual header
+SAMPLE_ROWS = 16  # rows in which to look for the usual header
 _LAST_SHAPE = 17  # ISO's triangle
 _HAS_Z, _HAS_M, _HAS_SRID = 1 << 31, 1 << 30, 1 << 29  # PostGIS's flags; ISO adds 1000 for z and 2000 for m
 
 
-class Header(NamedTuple):
+class WkbHeader(NamedTuple):
     """The start of a WKB value."""
 
     shape: int
@@ -31,7 +31,7 @@ class Header(NamedTuple):
         return self.length + 8 * self.axes
 
 
-def header(data: bytes) -> Header | None:
+def parse_header(data: bytes) -> WkbHeader | None:
     """Parses the header of a value, or returns None if it is not WKB."""
     if len(data) < 9 or data[0] > 1:
         return None
@@ -43,10 +43,10 @@ def header(data: bytes) -> Header | None:
     has_z = bool(code & _HAS_Z or iso_flags & 1)
     has_m = bool(code & _HAS_M or iso_flags & 2)
     has_srid = bool(code & _HAS_SRID)
-    return Header(shape, has_z, 2 + has_z + has_m, srid if has_srid else 0, order, 9 if has_srid else 5)
+    return WkbHeader(shape, has_z, 2 + has_z + has_m, srid if has_srid else 0, order, 9 if has_srid else 5)
 
 
-def alike(values: NDArray[np.uint8], head: Header) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+def read_packed_points(values: NDArray[np.uint8], head: WkbHeader) -> tuple[NDArray[np.bool_], NDArray[Any]]:
     """Reads points of one size, a row of bytes each.
 
     Returns a mask of those whose header is the same as the first one's, and the coordinates of all.
@@ -57,7 +57,7 @@ def alike(values: NDArray[np.uint8], head: Header) -> tuple[NDArray[np.bool_], N
     return same, fields["xyz"][:, : 2 + head.has_z]
 
 
-def points(data: bytes, head: Header) -> NDArray[Any] | None:
+def parse_points(data: bytes, head: WkbHeader) -> NDArray[Any] | None:
     """Returns the coordinates of a Point or a MultiPoint, or None if it is damaged."""
     count = 1
     if head.shape == MULTIPOINT:
@@ -65,10 +65,10 @@ def points(data: bytes, head: Header) -> NDArray[Any] | None:
         data = data[head.length + 4 :]
         if not count and not data:
             return np.empty((0, 2))
-        if (inner := header(data)) is None or inner.shape != POINT:
+        if (inner := parse_header(data)) is None or inner.shape != POINT:
             return None
         head = inner
     if len(data) != count * head.point_bytes:
         return None
-    same, coords = alike(np.frombuffer(data, np.uint8).reshape(count, -1), head)
+    same, coords = read_packed_points(np.frombuffer(data, np.uint8).reshape(count, -1), head)
     return coords if same.all() else None

@@ -21,7 +21,7 @@ TEXTS = [
     "POINT (9 10)",
 ]
 SHAPES = shapely.from_wkt(TEXTS)
-SPELLED = {
+ENCODED = {
     "WKT": TEXTS,
     "lower case": [text.lower().replace(" (", "(") for text in TEXTS],
     "WKB": shapely.to_wkb(SHAPES, flavor="iso"),
@@ -33,29 +33,29 @@ SPELLED = {
 }
 
 
-@pytest.mark.parametrize("how", SPELLED)
-def test_every_spelling_gives_the_same_points(how):
-    values = [*SPELLED[how], None, SPELLED[how][0][:-2]]
-    assert geometry.probe(values[0]).has_z is False and geometry.probe(values[3]).has_z
-    found = geometry.to_shapes(pa.array([values[2], *values])[1:], 2, None)
-    usable = found.faults[found.owners] == 0
-    assert found.coords[usable].tolist() == [[1, 2], [3, 4], [5, 6], [7, 8], [9, 10]]
-    assert found.owners[usable].tolist() == [0, 2, 2, 3, 6]
-    assert np.flatnonzero(found.faults == geometry.NOT_POINTS).tolist() == [1, 4]
-    assert np.flatnonzero(found.faults == geometry.UNREADABLE).tolist() == [5, 7, 8]
+@pytest.mark.parametrize("encoding", ENCODED)
+def test_every_encoding_gives_the_same_points(encoding):
+    values = [*ENCODED[encoding], None, ENCODED[encoding][0][:-2]]
+    assert geometry.sniff(values[0]).has_z is False and geometry.sniff(values[3]).has_z
+    parsed = geometry.to_points(pa.array([values[2], *values])[1:], 2, None)
+    usable = parsed.error_codes[parsed.parent_rows] == 0
+    assert parsed.coords[usable].tolist() == [[1, 2], [3, 4], [5, 6], [7, 8], [9, 10]]
+    assert parsed.parent_rows[usable].tolist() == [0, 2, 2, 3, 6]
+    assert np.flatnonzero(parsed.error_codes == geometry.NOT_POINTS).tolist() == [1, 4]
+    assert np.flatnonzero(parsed.error_codes == geometry.UNREADABLE).tolist() == [5, 7, 8]
 
 
 def test_a_measure_is_not_a_height():
     measured = struct.pack("<BIddd", 1, 2001, 1, 2, 3)
-    assert not geometry.probe(measured).has_z and not geometry.probe("POINT M (1 2 3)").has_z
-    found = geometry.to_shapes(pa.array([wkb_point(1, 2, 3), measured]), 3, None)
-    np.testing.assert_array_equal(found.coords, [[1, 2, 3], [1, 2, np.nan]])
+    assert not geometry.sniff(measured).has_z and not geometry.sniff("POINT M (1 2 3)").has_z
+    parsed = geometry.to_points(pa.array([wkb_point(1, 2, 3), measured]), 3, None)
+    np.testing.assert_array_equal(parsed.coords, [[1, 2, 3], [1, 2, np.nan]])
 
 
 def test_deep_nesting_is_a_bad_row():
     nested = struct.pack("<BII", 1, 4, 1) * 300_000
-    assert geometry.to_shapes(pa.array([nested]), 2, None).faults.tolist() == [geometry.UNREADABLE]
-    assert geometry.to_shapes(pa.array(["MULTIPOINT " + "(" * 300_000]), 2, None).faults.tolist() == [
+    assert geometry.to_points(pa.array([nested]), 2, None).error_codes.tolist() == [geometry.UNREADABLE]
+    assert geometry.to_points(pa.array(["MULTIPOINT " + "(" * 300_000]), 2, None).error_codes.tolist() == [
         geometry.UNREADABLE
     ]
 
@@ -69,9 +69,9 @@ def extended(srid, as_hex):
 @pytest.mark.parametrize(("srid", "point"), [(4326, [60, 10]), (3857, [10, 60])])
 def test_an_srid_is_believed_and_another_is_a_bad_row(tmp_path, as_hex, srid, point):
     text = "floors,at\n" + "".join(f"3,{extended(each, as_hex)}\n" for each in (srid, 27700, srid))
-    got = read(write(tmp_path, "a.csv", text))
-    assert (got.plan.geo, got.points, got.rejected) == (srid == 4326, [point] * 2, [1])
-    assert "another coordinate system" in got.reasons[0]
+    result = read(write(tmp_path, "a.csv", text))
+    assert (result.plan.geo, result.points, result.rejected) == (srid == 4326, [point] * 2, [1])
+    assert "another coordinate system" in result.reasons[0]
 
 
 @pytest.mark.parametrize("line", ["{}", "3,{}", "3\t{}", '3;"{}"'])
@@ -83,8 +83,8 @@ def test_wkt_is_the_coordinates_and_is_degrees_if_the_user_says_so(tmp_path, lin
 
 
 def test_lines_are_bad_rows_with_that_reason(tmp_path):
-    got = read(write(tmp_path, "a.csv", 'length,at\n3,"LINESTRING (0 0, 1 1)"\n'))
-    assert got.reasons == ["at is a line, a polygon or a collection, not a point"]
+    result = read(write(tmp_path, "a.csv", 'length,at\n3,"LINESTRING (0 0, 1 1)"\n'))
+    assert result.reasons == ["at is a line, a polygon or a collection, not a point"]
 
 
 def test_the_codes_known_without_proj_agree_with_it():

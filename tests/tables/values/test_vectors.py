@@ -39,7 +39,7 @@ UNREADABLE = [
 ]
 
 
-def test_text_means_the_same_alone_or_among_other_spellings():
+def test_text_means_the_same_alone_or_among_other_formats():
     for text in SPELLINGS:
         assert (text_width(text), to_vectors(pa.array([text]), 3).tolist()) == (3, [VECTOR]), text
     found = to_vectors(pa.array(["sliced off", *UNREADABLE, *SPELLINGS, "(3,[],[])"])[1:], 3)
@@ -58,8 +58,12 @@ def test_a_vector_that_numpy_shortened_is_refused(tmp_path):
 
 
 def test_sparse_text_is_made_dense_a_part_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "_MOST_VALUES", 200)
+    monkeypatch.setattr(reader, "_MAX_VALUES", 200)
     rows = [f"(50,[{i}],[1.0])" if i != 9 else "1;2" for i in range(50)]
-    got = read(write(tmp_path, "a.csv", "n;v\n" + "".join(f"a;{row}\n" for row in rows)))
-    assert (got.points, got.rejected, got.rejected_rows) == (np.delete(np.eye(50), 9, axis=0).tolist(), [9], ["a;1;2"])
-    assert max(block.size for block in got.blocks) == 4
+    result = read(write(tmp_path, "a.csv", "n;v\n" + "".join(f"a;{row}\n" for row in rows)))
+    assert (result.points, result.rejected, result.rejected_rows) == (
+        np.delete(np.eye(50), 9, axis=0).tolist(),
+        [9],
+        ["a;1;2"],
+    )
+    assert max(block.size for block in result.blocks) == 4

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from gk_beam.files import storage
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import Request, Source, Span, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
 from gk_beam.tables.values import numbers
@@ -21,38 +21,38 @@ _MAPPED_BYTES = 64 << 20  # larger batches are mapped, not copied; mapping every
 
 
 @dataclass(frozen=True, kw_only=True)
-class ArrowIpc(Source):
+class ArrowIpc(FileSource):
     """An Arrow IPC file, split by record batch. A stream cannot be split."""
 
     schema: pa.Schema
     batches: int | None  # the number of record batches; unknown in a stream
 
-    def spans(self, target_bytes: int) -> list[Span]:
-        return self.even_spans(self.batches, target_bytes) if self.batches else [Span()]
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        return self.equal_ranges(self.batches, target_bytes) if self.batches else [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrow.stored_type(self.schema, self.columns[position].path)
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         positions = range(len(self.columns)) if scan.whole_rows else scan.kinds
         fields = sorted({self.schema.get_field_index(self.columns[i].path[0]) for i in positions})
         mapped = self.size > _MAPPED_BYTES * (self.batches or 1)
         with _open(self.path, fields, mapped=mapped) as reader:
-            batches = _batches(reader, offsets)
+            batches = _read_batches(reader, offsets)
             batch_bytes = self.size // self.batches if self.batches else 0
-            for table, count in _gathered(batches, step := self.block_rows(positions)):
+            for table, count in _coalesce(batches, step := self.block_rows(positions)):
                 table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
                 for batch in table.combine_chunks().to_batches(step):
                     yield arrow.block(batch, self.columns, batch_bytes * count * len(batch) // max(len(table), 1))
 
 
-def _batches(reader: Any, offsets: Span) -> Iterator[pa.RecordBatch]:
+def _read_batches(reader: Any, offsets: OffsetRange) -> Iterator[pa.RecordBatch]:
     if isinstance(reader, pa.ipc.RecordBatchStreamReader):
         return (batch for batch in reader)
     return map(reader.get_batch, range(reader.num_record_batches)[offsets.start : offsets.stop])
 
 
-def _gathered(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[tuple[pa.Table, int]]:
+def _coalesce(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[tuple[pa.Table, int]]:
     """Joins small batches into tables of at least half of `rows`, and yields each with its number of batches.
 
     Writers often cut a thousand rows to a batch, and at that size Beam's cost for an element would show.
@@ -73,8 +73,8 @@ def _open(path: str, fields: list[int] | None = None, *, mapped: bool = False) -
 
     A compressed file is opened a second time to read its magic, as its stream may not be able to seek back.
     """
-    with unpacking.open_plain(path) as (stream, stored), contextlib.ExitStack() as stack:
-        peek = stream if stream is stored else stack.enter_context(unpacking.open_plain(path))[0]
+    with unpacking.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
+        peek = stream if stream is stored else stack.enter_context(unpacking.open_decompressed(path))[0]
         is_file = peek.read(len(FILE_MAGIC)) == FILE_MAGIC
         file: Any = stream
         if stream is stored:
@@ -85,7 +85,7 @@ def _open(path: str, fields: list[int] | None = None, *, mapped: bool = False) -
         yield (pa.ipc.open_file if is_file else pa.ipc.open_stream)(file, options=options)
 
 
-def inspect(path: str, name: str, size: int, hints: Wanted) -> ArrowIpc:
+def inspect(path: str, name: str, size: int, hints: ColumnHints) -> ArrowIpc:
     """Reads the schema, and samples the columns whose type does not tell what they hold."""
     with _open(path) as reader:
         schema, batches = reader.schema, getattr(reader, "num_record_batches", None)
@@ -96,7 +96,7 @@ def inspect(path: str, name: str, size: int, hints: Wanted) -> ArrowIpc:
         is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
         if not is_text_or_bytes or hints.may_be_coordinates(".".join(column)):
             with _open(path, [schema.get_field_index(column[0])], mapped=True) as reader:
-                for batch in itertools.islice(_batches(reader, Span()), 1 if is_text_or_bytes else None):
+                for batch in itertools.islice(_read_batches(reader, OffsetRange()), 1 if is_text_or_bytes else None):
                     batch.validate()
                     batch[:SAMPLE_ROWS].validate(full=True)
                     yield batch[:SAMPLE_ROWS]

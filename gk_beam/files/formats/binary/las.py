@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gk_beam.errors import InputError, require
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import Request, Source, Span, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.table import Block, Column, Kind
 from gk_beam.tables.values.crs import WGS_84, Crs
@@ -22,28 +22,28 @@ _AXES = ("x", "y", "z")  # laspy's names for the stored whole numbers, once scal
 _MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL = 1024, 2  # of GeoTIFF, whose keys older files carry
 _COUNTS = struct.Struct("<96xII")  # where the points start, and how many records stand before them
 _RECORD_HEADER_BYTES = 54
-_MOST_BYTES = 32 << 20  # of the header, or of a block's points: laspy allocates before it reads
+_MAX_BYTES = 32 << 20  # of the header, or of a block's points: laspy allocates before it reads
 
 
 @dataclass(frozen=True, kw_only=True)
-class Las(Source):
+class Las(FileSource):
     """A LAS or LAZ file, split by point."""
 
     count: int  # the number of points
     splittable: bool  # False inside gzip or the like, where seeking is slow
 
-    def spans(self, target_bytes: int) -> list[Span]:
-        return self.even_spans(self.count, target_bytes) if self.splittable else [Span()]
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        return self.equal_ranges(self.count, target_bytes) if self.splittable else [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
         with _open(self.path) as reader:
             return pa.array(np.asarray(reader.read_points(1)[self.columns[position].name])).type
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         names = [self.columns[i].name for i in (range(len(self.columns)) if scan.whole_rows else scan.kinds)]
         stop = self.count if offsets.stop is None else offsets.stop
         with _open(self.path) as reader:
-            step = min(self.block_rows(range(len(_AXES))), _MOST_BYTES // reader.header.point_format.size)
+            step = min(self.block_rows(range(len(_AXES))), _MAX_BYTES // reader.header.point_format.size)
             if offsets.start:
                 reader.seek(offsets.start)
             for start in range(offsets.start, stop, step):
@@ -59,7 +59,7 @@ def _open(path: str) -> Iterator[Any]:
     """Opens a laspy reader with the serial LAZ decoder. The parallel one sizes its buffers by an unchecked table."""
     laspy = require("laspy", "lidar", "LAS")
     logging.getLogger("laspy").setLevel(logging.CRITICAL)  # it logs a cut file, which is an error here
-    with unpacking.open_plain(path) as (file, _):
+    with unpacking.open_decompressed(path) as (file, _):
         _check_counts(file)
         options = {"closefd": False, "read_evlrs": False, "laz_backend": laspy.LazBackend.Lazrs}
         with unpacking.catch_panics("LAS"), laspy.open(file, **options) as las:
@@ -74,7 +74,7 @@ def _check_counts(file: BinaryIO) -> None:
     file.seek(0)
     if len(start) == _COUNTS.size:
         offset, records = _COUNTS.unpack(start)
-        if not records * _RECORD_HEADER_BYTES <= offset <= _MOST_BYTES:
+        if not records * _RECORD_HEADER_BYTES <= offset <= _MAX_BYTES:
             raise InputError(f"its header is damaged: it promises {records:,} records in {offset:,} bytes")
 
 
@@ -87,14 +87,14 @@ def _in_degrees(header: Any) -> bool:
     return any((key.id, key.value_offset) == (_MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL) for key in keys)
 
 
-def inspect(path: str, name: str, size: int, hints: Wanted) -> Las:
+def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Las:
     """Reads the header. The default coordinates are x, y and z; or in degrees, y and x without the height in metres."""
     with _open(path) as reader:
         header = reader.header
         scalars = [dimension.name for dimension in header.point_format.dimensions if dimension.num_elements == 1]
         others = [column_name for column_name in scalars if column_name.lower() not in _AXES]
         in_degrees = not hints.coordinates and _in_degrees(header)
-    with unpacking.open_plain(path) as (stream, stored):
+    with unpacking.open_decompressed(path) as (stream, stored):
         splittable = stream is stored
     columns = [Column(column_name, Kind.NUMBER, path=(column_name,)) for column_name in (*_AXES, *others)]
     if in_degrees:

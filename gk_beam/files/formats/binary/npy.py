@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, Request, Source, Span, Wanted
+from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrays
 from gk_beam.tables.table import Block, check_width
 
@@ -21,7 +21,7 @@ _MAX_HEADER_BYTES = 1 << 16  # NumPy itself refuses far less
 
 
 @dataclass(frozen=True, kw_only=True)
-class Npy(Source):
+class Npy(FileSource):
     """A .npy file, split by row unless it is compressed."""
 
     dtype: np.dtype[Any]
@@ -30,18 +30,18 @@ class Npy(Source):
     fortran_order: bool
     compressed: bool
 
-    def spans(self, target_bytes: int) -> list[Span]:
-        return [Span()] if self.compressed else self.even_spans(self.count, target_bytes)
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        return [OffsetRange()] if self.compressed else self.equal_ranges(self.count, target_bytes)
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         width = 1 if self.dtype.names else len(self.columns)
         item_bytes = self.dtype.itemsize
         step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item_bytes), 1))
         stop = self.count if offsets.stop is None else offsets.stop
-        with unpacking.open_plain(self.path) as (file, _):
+        with unpacking.open_decompressed(self.path) as (file, _):
             if self.compressed:
                 file.read(self.offset)
             else:
@@ -52,13 +52,13 @@ class Npy(Source):
                     values = np.empty((rows, width), self.dtype)
                     for position in range(width):
                         file.seek(self.offset + (position * self.count + start) * item_bytes)
-                        values[:, position] = take(file, rows, self.dtype, self.name)
+                        values[:, position] = read_values(file, rows, self.dtype, self.name)
                 else:
-                    values = take(file, rows * width, self.dtype, self.name).reshape(rows, width)
+                    values = read_values(file, rows * width, self.dtype, self.name).reshape(rows, width)
                 yield arrays.block(values, self.size * rows // self.count)
 
 
-def take(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
+def read_values(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
     """Reads exactly `count` values into a new array, or raises InputError if the file ends first."""
     values = np.empty(count, dtype)
     unfilled = values.view(np.uint8).data
@@ -94,9 +94,9 @@ def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[
     return shape, fortran_order, dtype
 
 
-def inspect(path: str, name: str, size: int, hints: Wanted) -> Npy:
+def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     """Reads the header, and checks that the file is as long as it promises."""
-    with unpacking.open_plain(path) as (file, stored):
+    with unpacking.open_decompressed(path) as (file, stored):
         shape, fortran_order, dtype = read_header(file, name)
         offset, compressed = file.tell(), file is not stored
     count, width, *_ = *shape, 1, 1

@@ -12,7 +12,7 @@ import pyarrow as pa
 from gk_beam.errors import InputError
 from gk_beam.files.formats import unpacking
 from gk_beam.files.formats.binary import npy
-from gk_beam.files.formats.source import Request, Source, Span, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables import names
 from gk_beam.tables.adapters import arrays
 from gk_beam.tables.table import Block, check_width
@@ -21,7 +21,7 @@ _MAX_FORTRAN_BYTES = 1 << 30  # such an array has to be held whole
 _SCIPY_SPARSE = {"format", "shape", "data"}
 
 
-class _Array(NamedTuple):
+class _ArrayHeader(NamedTuple):
     """The header of one array in the archive."""
 
     member: str
@@ -31,21 +31,21 @@ class _Array(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Npz(Source):
+class Npz(FileSource):
     """An .npz archive. It cannot be split, since its members are read as streams."""
 
-    members: tuple[_Array, ...]
+    members: tuple[_ArrayHeader, ...]
     dtype: np.dtype[Any]  # of a row, with a field for each array
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.block(np.zeros((1, 1), self.dtype)).column(position).type
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         positions = range(len(self.columns)) if scan.whole_rows else sorted(scan.kinds)
         dtype = np.dtype([(self.columns[i].name, self.dtype[i]) for i in positions])
         count, step = self.members[0].shape[0], self.block_rows(positions)
         with unpacking.open_archive(self.path) as archive, ExitStack() as stack:
-            readers = [stack.enter_context(closing(_parts(archive, self.members[i], step))) for i in positions]
+            readers = [stack.enter_context(closing(_read_slices(archive, self.members[i], step))) for i in positions]
             for slices in zip(*readers, strict=True):
                 rows = np.empty((len(slices[0]), 1), dtype)
                 for position, values in zip(positions, slices, strict=True):
@@ -56,29 +56,30 @@ class Npz(Source):
                 yield block
 
 
-def _parts(archive: zipfile.ZipFile, array: _Array, step: int) -> Any:
+def _read_slices(archive: zipfile.ZipFile, array: _ArrayHeader, step: int) -> Any:
     """Yields an array's rows, `step` at a time."""
     with cast(BinaryIO, archive.open(array.member)) as file:
         npy.read_header(file, array.member, any_array=True)
         count, width = array.shape[0], int(np.prod(array.shape[1:]))
         if array.fortran_order:
-            whole = npy.take(file, count * width, array.dtype, array.member).reshape(array.shape, order="F")
+            whole = npy.read_values(file, count * width, array.dtype, array.member).reshape(array.shape, order="F")
         for start in range(0, count, step):
             if array.fortran_order:
                 yield whole[start : start + step]
             else:
-                values = npy.take(file, min(step, count - start) * width, array.dtype, array.member)
+                values = npy.read_values(file, min(step, count - start) * width, array.dtype, array.member)
                 yield values.reshape(-1, *array.shape[1:])
         file.read(1)  # the checksum is compared at the end
 
 
-def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, hints: Wanted) -> Npz:
+def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, hints: ColumnHints) -> Npz:
     """Reads every array's header, and takes as columns those with the same length as the likely coordinates."""
     check_width(name, len(archive.namelist()))
     all_arrays = {}
     for member in archive.infolist():
         with cast(BinaryIO, archive.open(member)) as file:
-            array = _Array(member.filename, *npy.read_header(file, f"{member.filename} in {name}", any_array=True))
+            header = npy.read_header(file, f"{member.filename} in {name}", any_array=True)
+        array = _ArrayHeader(member.filename, *header)
         if not array.dtype.hasobject and np.prod(array.shape, dtype=float) * array.dtype.itemsize > member.file_size:
             raise InputError(f"{member.filename} in {name} is truncated: its header promises the shape {array.shape}")
         all_arrays[member.filename.removesuffix(".npy")] = array
@@ -104,7 +105,7 @@ def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, hints: Wa
     return Npz(path=path, name=name, size=size, columns=columns, notes=notes, members=members, dtype=dtype)
 
 
-def _is_column(array: _Array) -> bool:
+def _is_column(array: _ArrayHeader) -> bool:
     """Returns whether an array can be a column. Arrays of objects cannot: they are pickles, which are never opened."""
     is_simple = array.dtype.itemsize and not (array.dtype.hasobject or array.dtype.kind == "V")
     return bool(is_simple and len(array.shape) in (1, 2) and all(array.shape[1:]))

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from gk_beam.errors import InputError, require
 from gk_beam.files import storage
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import FormatOptions, Source, Wanted
+from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited
 from gk_beam.tables import names
 from gk_beam.tables.table import Kind
@@ -24,7 +24,7 @@ _CELL = re.compile(rb"""<(?:\w+:)?(?:c|row) [^>]*?\br=["']([A-Za-z]*)([0-9]+)"""
 
 
 @dataclass(frozen=True)
-class _Sheet(decoding.Text):
+class _Sheet(decoding.TextFile):
     """One sheet, presented as a CSV file."""
 
     sheet: str
@@ -49,10 +49,9 @@ def _open(path: str) -> Iterator[Any]:
 def _as_csv(book: Any, sheet: str) -> bytes:
     """Formats a sheet as CSV. Excel holds every number as a float, but a key of 7 must not become "7.0"."""
     text = io.StringIO()
-    rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    csv.writer(text).writerows(
-        [int(x) if type(x) is float and x.is_integer() and abs(x) < 2**63 else x for x in row] for row in rows
-    )
+    cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    rows = ([int(x) if type(x) is float and x.is_integer() and abs(x) < 2**63 else x for x in row] for row in cells)
+    csv.writer(text).writerows(rows)
     return text.getvalue().encode(errors="backslashreplace")
 
 
@@ -80,7 +79,9 @@ def _column_number(letters: bytes) -> int:
     return functools.reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters.upper()[:8], 0)
 
 
-def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, options: FormatOptions, hints: Wanted) -> Source:
+def inspect(
+    archive: zipfile.ZipFile, path: str, name: str, size: int, options: FormatOptions, hints: ColumnHints
+) -> FileSource:
     """Returns the source for the sheet that the user named, or else for the only visible sheet with a table."""
     _check_size(archive)
     sources = {}
@@ -111,7 +112,7 @@ def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, options: 
     return replace(source, notes=source.notes + notes)
 
 
-def _is_table(source: Source, hints: Wanted) -> bool:
+def _is_table(source: FileSource, hints: ColumnHints) -> bool:
     """Returns whether a sheet has the named coordinates or, if none are named, any data. Notes have neither."""
     if named := [name for name in hints.coordinates if not name.isdecimal()]:
         return set(map(names.fold, named)) <= set(map(names.fold, source.names))

@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import unpacking
-from gk_beam.files.formats.source import Span
+from gk_beam.files.formats.source import OffsetRange
 
 CHUNK_BYTES = 8 << 20  # some hundred thousand rows of a narrow table
 HEAD_BYTES = 1 << 18  # what a file's layout is judged by, unless its lines are too long for that
@@ -18,7 +18,7 @@ MAX_LINE_BYTES = 4 << 20  # forty times a line of 4,096 numbers; a file with no 
 LEGACY_NOTE = "is not UTF-8, so its other bytes were read as Windows-1252; give --encoding if text looks wrong"
 
 # Byte order marks. UTF-32's little-endian one starts with UTF-16's, so it comes first.
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -38,8 +38,8 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
 
-LENIENT = "gk_beam.windows-1252"
-codecs.register_error(LENIENT, _as_windows_1252)
+LEGACY_ERRORS = "gk_beam.windows-1252"
+codecs.register_error(LEGACY_ERRORS, _as_windows_1252)
 
 
 def find_encoding(start: bytes, stated: str | None) -> str:
@@ -47,7 +47,7 @@ def find_encoding(start: bytes, stated: str | None) -> str:
 
     The guess is UTF-8, unless every other byte is zero, as in the digits and separators of UTF-16.
     """
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BOMS.items():
         if start.startswith(mark):
             return encoding
     if stated:
@@ -63,7 +63,7 @@ def find_encoding(start: bytes, stated: str | None) -> str:
 
 
 @dataclass(frozen=True)
-class Text:
+class TextFile:
     """A text file, read as UTF-8. Offsets count bytes of that UTF-8."""
 
     path: str
@@ -78,7 +78,11 @@ class Text:
 
     def open(self) -> AbstractContextManager[tuple[BinaryIO, BinaryIO]]:
         """Opens the decompressed stream and the stored one, neither of them decoded."""
-        return unpacking.open_plain(self.path)
+        return unpacking.open_decompressed(self.path)
+
+    def source_fields(self, size: int) -> dict[str, Any]:
+        """Returns the keyword arguments that every `FileSource` of a text format takes."""
+        return {"path": self.path, "name": self.name, "size": size, "text": self}
 
     def head(self, lines: int, min_lines: int) -> bytes:
         """Returns whole lines from the start of the file: `lines` of them, or at least `min_lines` if they are long."""
@@ -89,12 +93,14 @@ class Text:
         self.check_lines(head)
         return cut_lines(head, len(head) < size)[0]
 
-    def spans(self, size: int, target_bytes: int) -> list[Span]:
+    def split_ranges(self, size: int, target_bytes: int) -> list[OffsetRange]:
         """Returns byte ranges that ignore where records end, so that planning reads nothing. Workers `align` them."""
         edges = [0, *(range(target_bytes, size - target_bytes // 2, target_bytes) if self.seekable else ())]
-        return [Span(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
+        return [OffsetRange(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
 
-    def settled(self, offsets: Span, start: int, look_ahead: int, boundary: Callable[[bytes], int | None]) -> Span:
+    def align(
+        self, offsets: OffsetRange, start: int, look_ahead: int, boundary: Callable[[bytes], int | None]
+    ) -> OffsetRange:
         """Moves both ends of a range forward to the start of a record. Adjacent ranges agree on where they meet.
 
         Args:
@@ -111,9 +117,9 @@ class Text:
                 offset += min(HEAD_BYTES, len(window))
             return max(offset, start)
 
-        return Span(next_boundary(offsets.start), None if offsets.stop is None else next_boundary(offsets.stop))
+        return OffsetRange(next_boundary(offsets.start), None if offsets.stop is None else next_boundary(offsets.stop))
 
-    def chunks(self, offsets: Span, size: int | None = None) -> Iterator[tuple[bytes, int]]:
+    def chunks(self, offsets: OffsetRange, size: int | None = None) -> Iterator[tuple[bytes, int]]:
         """Yields the range in chunks of UTF-8, cut anywhere, each with the number of stored bytes that it took."""
         size = size or CHUNK_BYTES
         decoder = None if self.encoding == "utf-8" else codecs.getincrementaldecoder(self.encoding)()
@@ -131,13 +137,15 @@ class Text:
     def window(self, start: int, size: int) -> bytes:
         """Returns `size` bytes from an offset; fewer only at the end of the file."""
         data = b""
-        for chunk, _ in self.chunks(Span(start), size):
+        for chunk, _ in self.chunks(OffsetRange(start), size):
             data += chunk
             if len(data) >= size:
                 break
         return data[:size]
 
-    def blocks(self, offsets: Span, cut: Callable[[bytes, bool], tuple[bytes, bytes]]) -> Iterator[tuple[bytes, int]]:
+    def blocks(
+        self, offsets: OffsetRange, cut: Callable[[bytes, bool], tuple[bytes, bytes]]
+    ) -> Iterator[tuple[bytes, int]]:
         """Yields the range in blocks of whole records, each with the number of stored bytes that it took.
 
         `cut(data, is_last)` divides data into whole records and the rest.
@@ -181,11 +189,11 @@ def cut_lines(data: bytes, is_last: bool) -> tuple[bytes, bytes]:
     return data[:end], data[end:]
 
 
-def valid_utf8(data: bytes) -> tuple[bytes, bool]:
+def to_valid_utf8(data: bytes) -> tuple[bytes, bool]:
     """Returns the data as valid UTF-8, and whether any of it had to be decoded as Windows-1252."""
     if not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError:
-            return data.decode(errors=LENIENT).encode(), True
+            return data.decode(errors=LEGACY_ERRORS).encode(), True
     return data, False

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, map_ahead
-from gk_beam.files.formats.text import decoding, dialect, mending, quoting, scanners
+from gk_beam.files.formats.source import FileSource, FormatOptions, OffsetRange, ScanOptions, map_ahead
+from gk_beam.files.formats.text import decoding, dialect, point_clouds, quoting, row_repair
 from gk_beam.tables import copies
 from gk_beam.tables.table import Block, Kind
 from gk_beam.tables.values import numbers
@@ -25,48 +25,48 @@ _TOTALS_TOLERANCE = 1e-3  # a spreadsheet adds the numbers before it rounds them
 
 
 @dataclass(frozen=True, kw_only=True)
-class Delimited(Source):
+class Delimited(FileSource):
     """A file of delimited text, split by byte range. `Dialect` describes the fields that come from it."""
 
-    text: decoding.Text
+    text: decoding.TextFile
     separator: str
     start: int
-    least: int
-    spare: tuple[int, ...]
+    min_fields: int
+    unnamed: tuple[int, ...]
     trusts_quotes: bool = False  # True for CSV made from a workbook, which has no stray quotes
 
-    def spans(self, target_bytes: int) -> list[Span]:
-        return self.text.spans(self.size, target_bytes)
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        return self.text.split_ranges(self.size, target_bytes)
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         separators = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
         boundary = functools.partial(quoting.safe_boundary, separator=separators)
-        blocks = self.text.blocks(self.text.settled(offsets, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
+        blocks = self.text.blocks(self.text.align(offsets, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
         return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
     def _cut(self, data: bytes, is_last: bool) -> tuple[bytes, bytes]:
         """Divides data into whole records, with their spacing and quoting made regular, and the rest."""
         if self.separator == dialect.WHITESPACE:
-            data = _squeeze(data, is_last)
+            data = _collapse_spaces(data, is_last)
         return quoting.cut_records(data, is_last, self.separator.encode())
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
         """Parses whole records. A row of the wrong width, or of totals, keeps its place and gets a parse error."""
-        data, legacy = decoding.valid_utf8(data)
+        data, legacy = decoding.to_valid_utf8(data)
         notes = [decoding.LEGACY_NOTE] if legacy else []
         if b'"' in data and not self.trusts_quotes:
-            data, repair_notes = mending.free_rows(data, self.separator, self.columns)
+            data, repair_notes = row_repair.repair_stray_quotes(data, self.separator, self.columns)
             notes += repair_notes
-        kinds = dict.fromkeys(self.spare, Kind.OTHER) | dict(kinds)
+        kinds = dict.fromkeys(self.unnamed, Kind.OTHER) | dict(kinds)
         table = self._parse_clean(data, kinds)
         malformed: dict[int, str] = {}
         if table is None:
             data = self._without_blank_rows(data)
             table, malformed = self._parse_text(data, list(kinds))
         arrays = {position: table[str(position)].combine_chunks() for position in kinds}
-        overlong = (pc.not_equal(pc.utf8_trim_whitespace(arrays[i]), "").fill_null(False) for i in self.spare)
+        overlong = (pc.not_equal(pc.utf8_trim_whitespace(arrays[i]), "").fill_null(False) for i in self.unnamed)
         bad_rows = [*malformed, *(row for rows in overlong for row in np.flatnonzero(rows).tolist())]
-        errors = dict.fromkeys(bad_rows, f"does not have {len(self.columns) - len(self.spare)} fields")
+        errors = dict.fromkeys(bad_rows, f"does not have {len(self.columns) - len(self.unnamed)} fields")
         last_line = data[decoding.line_start(data, len(data) - 2) :]
         if table.num_rows > 1 and _TOTALS.match(last_line) and self._ends_in_sums(arrays, kinds):
             errors[table.num_rows - 1] = "is a row of totals"
@@ -76,16 +76,16 @@ class Delimited(Source):
             return self._parse_text(data, list(range(len(self.columns))))[0].rename_columns(names)
 
         def as_table() -> pa.Table:
-            positions = [i for i in range(len(self.columns)) if i not in self.spare]
+            positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
             columns = [self.columns[i] for i in positions]
             decimal_marks = [(column.decimal if column.kind is Kind.NUMBER else None) or "." for column in columns]
-            return copies.of_text(parse_all_columns().select(positions), decimal_marks)
+            return copies.from_csv_text(parse_all_columns().select(positions), decimal_marks)
 
         def rows(indices: NDArray[np.intp]) -> list[Any]:
             parsed = parse_all_columns().take(indices).to_pylist()
             return [malformed.get(index, row) for index, row in zip(indices.tolist(), parsed, strict=True)]
 
-        return Block(table.num_rows, arrays.__getitem__, rows, stored_bytes, faults=errors, notes=notes, table=as_table)
+        return Block(len(table), arrays.__getitem__, rows, stored_bytes, as_table, parse_errors=errors, notes=notes)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, Kind]) -> pa.Table | None:
         """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""
@@ -110,8 +110,8 @@ class Delimited(Source):
         repaired: dict[int, str] = {}
 
         def set_aside(row: Any) -> str:
-            min_fields = len(self.columns) if data.endswith(row.text.encode()) else self.least
-            fitted = mending.refit(row.text, row.actual_columns, self.separator, len(self.columns), min_fields)
+            min_fields = len(self.columns) if data.endswith(row.text.encode()) else self.min_fields
+            fitted = row_repair.fit_width(row.text, row.actual_columns, self.separator, len(self.columns), min_fields)
             if fitted is None:
                 malformed[row.number - 1] = row.text
             else:
@@ -162,7 +162,7 @@ class Delimited(Source):
         return False
 
 
-def _squeeze(data: bytes, is_last: bool) -> bytes:
+def _collapse_spaces(data: bytes, is_last: bool) -> bytes:
     """Leaves one space between fields and none around them, which is all that Arrow can split on."""
     data = data.replace(b"\t", b" ")
     while b"  " in data:
@@ -173,23 +173,22 @@ def _squeeze(data: bytes, is_last: bool) -> bytes:
     return data.removesuffix(b" ") if is_last else data
 
 
-def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Collection[str], *, xyz: bool) -> Delimited:
+def inspect(
+    text: decoding.TextFile, size: int, options: FormatOptions, hints: Collection[str], *, xyz: bool
+) -> Delimited:
     """Sniffs the dialect from the first lines. `xyz` says that the name or --format marks a point cloud."""
-    head = text.head(_HEAD_LINES + options.skip_lines, dialect.LEAST_ROWS + options.skip_lines)
+    head = text.head(_HEAD_LINES + options.skip_lines, dialect.MIN_ROWS + options.skip_lines)
     sniffed = dialect.sniff(head, text.name, options, hints)
-    columns, default = scanners.axes(sniffed, head, certain=xyz)
+    columns, default = point_clouds.find_axes(sniffed, head, certain=xyz)
     return Delimited(
-        path=text.path,
-        name=text.name,
-        size=size,
+        **text.source_fields(size),
         columns=columns,
         named=sniffed.named,
         blank_is_null=True,
         default_columns=default,
         notes=sniffed.notes,
-        text=text,
         separator=sniffed.separator,
         start=sniffed.start,
-        least=sniffed.least,
-        spare=sniffed.spare,
+        min_fields=sniffed.min_fields,
+        unnamed=sniffed.unnamed,
     )

@@ -9,16 +9,16 @@ from itertools import islice
 from gk_beam.files.formats.source import FormatOptions
 from gk_beam.files.formats.text import decoding
 from gk_beam.tables.names import fold
-from gk_beam.tables.table import MAX_COLUMNS, Column, Kind, check_width, commonest, numbered
+from gk_beam.tables.table import MAX_COLUMNS, Column, Kind, check_width, most_common, numbered_names
 from gk_beam.tables.values import cells, numbers
 
 WHITESPACE = " "  # stands for any run of spaces and tabs
 SINGLE_COLUMN = "\x1f"  # a separator that text does not hold
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # in a tie, the first is the least likely to be there by chance
-_JUDGED_ROWS = 200  # enough to outweigh any title, and quick for thousands of files
-_JUDGED_FIELDS = 20_000  # the same for a file of wide vectors
-LEAST_ROWS = 12  # are sampled, however wide they are
-_MOSTLY = 0.9  # of the lines between two quotes; some may have quoted separators of their own
+_SAMPLE_ROWS = 200  # enough to outweigh any title, and quick for thousands of files
+_SAMPLE_FIELDS = 20_000  # the same for a file of wide vectors
+MIN_ROWS = 12  # are sampled, however wide they are
+_MIN_ROW_SHARE = 0.9  # of the lines between two quotes; some may have quoted separators of their own
 _COMMENT = re.compile(r"\s*(?:#|//|%|```)+\s*")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's hint
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|\Z)")
@@ -33,13 +33,13 @@ class Dialect:
     named: bool  # whether it has a header
     start: int  # the offset of the first line below the header
     notes: tuple[str, ...]
-    least: int = 0  # a row may leave out the empty fields after this many
-    spare: tuple[int, ...] = ()  # the columns that the header lacks, which must be empty
+    min_fields: int = 0  # a row may leave out the empty fields after this many
+    unnamed: tuple[int, ...] = ()  # the columns that the header lacks, which must be empty
     sample: tuple[tuple[str, ...], ...] = ()  # the sampled rows that have every field
 
 
 @dataclass(frozen=True)
-class _Row:
+class _Record:
     """One parsed record of the sample, with its character offsets."""
 
     start: int
@@ -50,12 +50,12 @@ class _Row:
     @cached_property
     def numeric(self) -> set[int]:
         """The positions of the fields that look like data: numbers, vectors, geometry or angles."""
-        return {i for i, text in enumerate(self.fields) if cells.is_datum(text)}
+        return {i for i, text in enumerate(self.fields) if cells.looks_like_data(text)}
 
     @cached_property
     def filled(self) -> set[int]:
         """The positions of the fields that are not missing."""
-        return {i for i, text in enumerate(self.fields) if text.lower() not in numbers.MISSING}
+        return {i for i, text in enumerate(self.fields) if text.lower() not in numbers.NULL_VALUES}
 
     @property
     def comment(self) -> bool:
@@ -72,28 +72,25 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     """
     text = head.decode(errors="surrogateescape")
     start = int(text.startswith("\ufeff"))
-    for _ in range(options.skip_lines):
-        if start == len(text):
-            break
-        start += len(_line(text, start))
+    start += sum(len(line[0]) for line in islice(_LINE.finditer(text, start), min(options.skip_lines, len(text))))
     _check_width(text, start, name)
     folded = {fold(hint) for hint in hints}
     separator = options.separator
-    if declared := _SEPARATOR_LINE.fullmatch(_line(text, start).rstrip("\r\n")):
-        separator, start = separator or declared[1], start + len(_line(text, start))
+    if declared := _SEPARATOR_LINE.fullmatch(_line_at(text, start).rstrip("\r\n")):
+        separator, start = separator or declared[1], start + len(_line_at(text, start))
     separator = separator or _choose_separator(text, start, folded)
     rows = _parse(text, start, separator)
     if not rows:
         return Dialect(separator, (), False, len(head), ())
 
-    rows = _evened(rows, separator)
+    rows = _equalize_widths(rows, separator)
     header, first = _find_header(rows, options.header, folded)
     data = rows[first:]
-    width = _width(data) if data else len(rows[-1].fields)
+    width = _common_width(data) if data else len(rows[-1].fields)
     notes = []
     if header is None and options.header is None and first:
         header = _commented_header(text, rows[first - 1], separator, width)
-    names = _names(header, [row for row in data if len(row.fields) == width], width) if header else numbered(width)
+    names = _column_names(header, data, width) if header else numbered_names(width)
     top = header or rows[first]
     if separator == SINGLE_COLUMN and any(row.numeric and set(row.fields[0]) & {",", " "} for row in data):
         notes.append("was read as one column of numbers; give --separator if it has more")
@@ -103,14 +100,14 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     if not data:
         return Dialect(separator, (), True, offset, ())
     full_rows = [row for row in data if len(row.fields) == len(names)]
-    columns = _describe(names, full_rows, separator, options.decimal)
-    spare = tuple(range(len(names) - header.added, len(names))) if header else ()
+    columns = _describe_columns(names, full_rows, separator, options.decimal)
+    unnamed = tuple(range(len(names) - header.added, len(names))) if header else ()
     # A row that stops short of a number which the others always have is damaged.
     numeric = [i for i, column in enumerate(columns) if column.kind is not Kind.OTHER]
     always_filled = [i for i in numeric if all(row.fields[i] for row in full_rows)]
     min_fields = len(columns) if separator == WHITESPACE or not always_filled else always_filled[-1] + 1
     sample = tuple(row.fields for row in full_rows)
-    return Dialect(separator, columns, header is not None, offset, tuple(notes), min_fields, spare, sample)
+    return Dialect(separator, columns, header is not None, offset, tuple(notes), min_fields, unnamed, sample)
 
 
 def _check_width(text: str, start: int, name: str) -> None:
@@ -118,32 +115,32 @@ def _check_width(text: str, start: int, name: str) -> None:
 
     A long field of text has many spaces and commas too, but neither the same number in each row, nor only numbers.
     """
-    lines = [match[0] for match in islice(_LINE.finditer(text, start), LEAST_ROWS)]
+    lines = [match[0] for match in islice(_LINE.finditer(text, start), MIN_ROWS)]
     for mark in _SEPARATORS if any(len(line) > MAX_COLUMNS for line in lines) else ():
         rows = [line.strip().split(None if mark == WHITESPACE else mark) for line in lines]
         counts = [len(row) for row in rows]
         for row in rows:
-            is_numbers = all(numbers.marks(text.strip('" ')) for text in row[1:LEAST_ROWS])
+            is_numbers = all(numbers.marks(text.strip('" ')) for text in row[1:MIN_ROWS])
             if is_numbers or (counts.count(len(row)) > 1 and len(row) == counts[0]):
                 check_width(name, len(row))
 
 
-def _evened(rows: list[_Row], separator: str) -> list[_Row]:
+def _equalize_widths(rows: list[_Record], separator: str) -> list[_Record]:
     """Pads or trims rows to one width, where they differ only by empty fields at their ends.
 
     Some writers leave those out, and then only the header and a few rows have the full width.
     """
-    data = [row for row in _body(rows) if row.numeric]
+    data = [row for row in _data_rows(rows) if row.numeric]
     if not data or separator in (WHITESPACE, SINGLE_COLUMN):
         return rows
 
-    def used_fields(row: _Row) -> int:
+    def used_fields(row: _Record) -> int:
         return max(i for i, text in enumerate(row.fields) if text) + 1
 
-    min_fields = commonest(sorted(used_fields(row) for row in rows if row.numeric))
+    min_fields = most_common(sorted(used_fields(row) for row in rows if row.numeric))
     lengths = {len(row.fields) for row in rows if row.numeric}
     header_widths = [len(row.fields) for row in rows if not (row.numeric or row.comment) and len(row.fields) in lengths]
-    width = max([commonest([len(row.fields) for row in data]), *header_widths[:1]])
+    width = max([most_common([len(row.fields) for row in data]), *header_widths[:1]])
     return [
         replace(row, fields=(*row.fields, *[""] * width)[:width], added=max(width - len(row.fields), 0))
         if min_fields <= len(row.fields) != width and used_fields(row) <= width and not row.comment
@@ -152,14 +149,12 @@ def _evened(rows: list[_Row], separator: str) -> list[_Row]:
     ]
 
 
-def _line(text: str, start: int) -> str:
+def _line_at(text: str, start: int) -> str:
     """Returns the line that starts at an offset, with its line end."""
-    match = _LINE.match(text, start)
-    assert match is not None
-    return match[0]
+    return next(_LINE.finditer(text, start))[0]
 
 
-def _parse(text: str, start: int, separator: str, stop: int | None = None) -> list[_Row]:
+def _parse(text: str, start: int, separator: str, stop: int | None = None) -> list[_Record]:
     """Parses the first rows that are not blank, with the quoting rules of quoting.py. The csv module gives no offsets.
 
     It stops after about _SAMPLE_ROWS rows, or _SAMPLE_FIELDS fields if rows are wide.
@@ -169,45 +164,46 @@ def _parse(text: str, start: int, separator: str, stop: int | None = None) -> li
     else:
         mark = re.escape(separator)
         field = re.compile(rf'(?: *"([^"]*(?:""[^"]*)*)" *|([^{mark}\r\n]*))(?:(\r\n|\r|\n|\Z)|{mark})')
-    rows: list[_Row] = []
+    rows: list[_Record] = []
     fields: list[str] = []
     cost = 0
     for match in field.finditer(text, start, len(text) if stop is None else stop):
         fields.append((match[2] if match[1] is None else match[1].replace('""', '"')).strip())
         if match[3] is None:
             continue
-        if rows and stop is None and (lines := _swallowed(text, start, match.end(), separator, len(rows[-1].fields))):
+        width = len(rows[-1].fields) if rows and stop is None else 0
+        if width and (lines := _split_stray_quoted(text, start, match.end(), separator, width)):
             rows += [row for line in lines for row in _parse(text, line.start(), separator, line.end())]
-            cost += len(lines) * _JUDGED_FIELDS // _JUDGED_ROWS
+            cost += len(lines) * _SAMPLE_FIELDS // _SAMPLE_ROWS
         elif any(fields):
-            rows.append(_Row(start, match.end(), tuple(fields)))
+            rows.append(_Record(start, match.end(), tuple(fields)))
             if not rows[-1].comment:
-                cost += max(len(fields), _JUDGED_FIELDS // _JUDGED_ROWS)
+                cost += max(len(fields), _SAMPLE_FIELDS // _SAMPLE_ROWS)
         fields, start = [], match.end()
-        if cost >= _JUDGED_FIELDS and len(rows) >= LEAST_ROWS:
+        if cost >= _SAMPLE_FIELDS and len(rows) >= MIN_ROWS:
             break
     return rows
 
 
-def _swallowed(text: str, start: int, end: int, separator: str, width: int) -> list[re.Match[str]]:
+def _split_stray_quoted(text: str, start: int, end: int, separator: str, width: int) -> list[re.Match[str]]:
     """Returns the lines of a record that is more likely several rows between stray quotes, and otherwise none.
 
     This only shapes the sample. When the file is read, row_repair.py decides.
     """
-    lines = [line for line in islice(_LINE.finditer(text, start, end), _JUDGED_ROWS) if line[0].strip()]
+    lines = [line for line in islice(_LINE.finditer(text, start, end), _SAMPLE_ROWS) if line[0].strip()]
     full_width = sum(line[0].count(separator) == width - 1 > 0 for line in lines)
-    return lines if len(lines) > 1 and full_width > _MOSTLY * len(lines) else []
+    return lines if len(lines) > 1 and full_width > _MIN_ROW_SHARE * len(lines) else []
 
 
-def _body(rows: Sequence[_Row]) -> Sequence[_Row]:
+def _data_rows(rows: Sequence[_Record]) -> Sequence[_Record]:
     """Returns the rows that are most surely data: the later half, without comments."""
     rows = [row for row in rows if not row.comment] or rows
     return rows[len(rows) // 2 :]
 
 
-def _width(rows: Sequence[_Row]) -> int:
+def _common_width(rows: Sequence[_Record]) -> int:
     """Returns the commonest width of the data rows. In a tie the top rows win, as they hold the header."""
-    return commonest([len(row.fields) for row in rows if not row.comment and row.numeric] or [len(rows[0].fields)])
+    return most_common([len(row.fields) for row in rows if not row.comment and row.numeric] or [len(rows[0].fields)])
 
 
 def _choose_separator(text: str, start: int, hints: set[str]) -> str:
@@ -220,7 +216,7 @@ def _choose_separator(text: str, start: int, hints: set[str]) -> str:
         rows = _parse(text, start, separator)
         if not rows:
             return 0
-        body, width = _body(rows), _width(rows)
+        body, width = _data_rows(rows), _common_width(rows)
         full_rows = [row for row in body if len(row.fields) == width]
         if not full_rows or (width == 1) != (separator == SINGLE_COLUMN):
             return 0
@@ -228,7 +224,7 @@ def _choose_separator(text: str, start: int, hints: set[str]) -> str:
             return 0
         numeric_share = sum(len(row.numeric) for row in full_rows) / max(sum(len(row.filled) for row in full_rows), 1)
         has_header = any(len(row.fields) == width and not row.numeric and not row.comment for row in rows[: -len(body)])
-        top_rows = [row for row in rows[:LEAST_ROWS] if len(row.fields) == width and not row.numeric] if hints else []
+        top_rows = [row for row in rows[:MIN_ROWS] if len(row.fields) == width and not row.numeric] if hints else []
         matches_hints = any(hints <= set(map(fold, row.fields)) for row in top_rows)
         evidence = 1 + numeric_share + has_header if numeric_share else 0.5
         return len(full_rows) / len(body) * (evidence + 2 * matches_hints)
@@ -237,7 +233,7 @@ def _choose_separator(text: str, start: int, hints: set[str]) -> str:
     return max([*present, SINGLE_COLUMN], key=score)
 
 
-def _has_fields(row: _Row, text: str) -> bool:
+def _has_fields(row: _Record, text: str) -> bool:
     """Returns whether a line that was read as one field has commas which no quote, bracket or number explains."""
     field = row.fields[0]
     if "," not in field or row.comment:
@@ -245,7 +241,7 @@ def _has_fields(row: _Row, text: str) -> bool:
     return not row.numeric or not (numbers.marks(field) or field[-1] in ")]}" or text[row.start] == '"')
 
 
-def _find_header(rows: Sequence[_Row], has_header: bool | None, hints: set[str]) -> tuple[_Row | None, int]:
+def _find_header(rows: Sequence[_Record], has_header: bool | None, hints: set[str]) -> tuple[_Record | None, int]:
     """Returns the header row, if any, and the index of the first row of data. The user may state `has_header`.
 
     Of several candidates, the one that matches the most hints wins, and then the fullest. Among equals the upper wins,
@@ -254,22 +250,22 @@ def _find_header(rows: Sequence[_Row], has_header: bool | None, hints: set[str])
     if has_header is not None:
         top = next((i for i, row in enumerate(rows) if not row.comment), 0)
         return (rows[top], top + 1) if has_header else (None, top)
-    width = _width(rows)
-    body = [row for row in _body(rows) if len(row.fields) == width]
+    width = _common_width(rows)
+    body = [row for row in _data_rows(rows) if len(row.fields) == width]
     filled = [sum(i in row.filled for row in body) for i in range(width)]
     numeric = {i for i in range(width) if 2 * sum(i in row.numeric for row in body) >= max(filled[i], 1)}
     if not numeric:
         top = next((i for i, row in enumerate(rows) if not row.comment and len(row.fields) == width), 0)
         return rows[top], top + 1
 
-    def is_names(row: _Row) -> bool:
+    def is_names(row: _Record) -> bool:
         if row.comment or abs(len(row.fields) - width) > 1:
             return False
         if len(row.fields) != width:
             return not row.numeric and len(row.filled) > 1
         return len((row.filled - row.numeric) & numeric) > len(row.numeric & numeric)
 
-    def hint_count(row: _Row) -> int:
+    def hint_count(row: _Record) -> int:
         return 0 if row.comment else len(hints & {fold(row.fields[i]) for i in row.filled - row.numeric})
 
     candidates: list[int] = []
@@ -289,35 +285,36 @@ def _find_header(rows: Sequence[_Row], has_header: bool | None, hints: set[str])
         return rows[best], best + 1
     if first == len(rows):
         return None, 0
-    if _counts_columns(rows[first], body):
+    if _is_range_header(rows[first], body):
         return rows[first], first + 1
     while first and len(rows[first - 1].fields) == width and not (rows[first - 1].filled or rows[first - 1].comment):
         first -= 1  # a row of missing values is data
     return None, first
 
 
-def _counts_columns(row: _Row, body: Sequence[_Row]) -> bool:
+def _is_range_header(row: _Record, body: Sequence[_Record]) -> bool:
     """Returns whether this is the header 0,1,2 that pandas gives a bare array, above numbers that are not whole."""
     fields = row.fields[1:] if not row.fields[0] else row.fields
     counts = len(fields) > 1 and all(text == str(i) for i, text in enumerate(fields))
     return counts and all(not other.fields[-1].lstrip("-").isdigit() for other in body)
 
 
-def _commented_header(text: str, row: _Row, separator: str, width: int) -> _Row | None:
+def _commented_header(text: str, row: _Record, separator: str, width: int) -> _Record | None:
     """Returns the names behind a comment mark, as NumPy and CloudCompare write them, or None."""
     mark = _COMMENT.match(text, row.start, row.end)
     parsed = _parse(text, mark.end(), separator, row.end) if mark else []
     if parsed and len(parsed[0].fields) == width and not parsed[0].numeric and not parsed[0].fields[0].endswith(":"):
-        return _Row(row.start, row.end, parsed[0].fields)
+        return _Record(row.start, row.end, parsed[0].fields)
     return None
 
 
-def _names(header: _Row, data: Sequence[_Row], width: int) -> list[str]:
+def _column_names(header: _Record, data: Sequence[_Record], width: int) -> list[str]:
     """Returns the column names, for a header that may have one field more or fewer than the data.
 
     It has one fewer if every row ends in a separator, or starts with one of R's row names.
     """
-    names = [name.encode(errors="surrogateescape").decode(errors=decoding.LENIENT) for name in header.fields]
+    data = [row for row in data if len(row.fields) == width]
+    names = [name.encode(errors="surrogateescape").decode(errors=decoding.LEGACY_ERRORS) for name in header.fields]
     if len(names) == width + 1 and not names[-1]:
         return names[:-1]
     if len(names) == width - 1 and data:
@@ -332,7 +329,9 @@ def _is_row_name(text: str) -> bool:
     return text.isdigit() or not numbers.marks(text)
 
 
-def _describe(names: Sequence[str], data: Sequence[_Row], separator: str, decimal: str | None) -> tuple[Column, ...]:
+def _describe_columns(
+    names: Sequence[str], data: Sequence[_Record], separator: str, decimal: str | None
+) -> tuple[Column, ...]:
     """Infers each column's kind and decimal mark.
 
     The mark is the user's, or else the one that the column's values show, or else the one that the other columns agree
@@ -341,7 +340,7 @@ def _describe(names: Sequence[str], data: Sequence[_Row], separator: str, decima
     values = [[row.fields[i] for row in data if i in row.filled] for i in range(len(names))]
     point_columns = [cells.compound(name, texts, decimal=decimal) for name, texts in zip(names, values, strict=True)]
     possible_marks = [[] if point_columns[i] else [*map(numbers.marks, texts)] for i, texts in enumerate(values)]
-    column_marks = [_shown_mark(column) for column in possible_marks]
+    column_marks = [_infer_decimal_mark(column) for column in possible_marks]
     file_marks = set(column_marks) - {None}
     columns = []
     for i, (name, texts, value_marks) in enumerate(zip(names, values, possible_marks, strict=True)):
@@ -364,7 +363,7 @@ def _describe(names: Sequence[str], data: Sequence[_Row], separator: str, decima
     return tuple(columns)
 
 
-def _shown_mark(value_marks: Sequence[str]) -> str | None:
+def _infer_decimal_mark(value_marks: Sequence[str]) -> str | None:
     """Returns the decimal mark that a column's values show, or None. Each item is one value's `decimal_marks`."""
     unambiguous = [marks for marks in value_marks if len(marks) == 1]
-    return commonest(unambiguous) if unambiguous and 2 * sum(map(bool, value_marks)) >= len(value_marks) else None
+    return most_common(unambiguous) if unambiguous and 2 * sum(map(bool, value_marks)) >= len(value_marks) else None

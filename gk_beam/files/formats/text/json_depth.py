@@ -18,7 +18,7 @@ def bracket_depth(data: bytes) -> int:
     return int((depth - np.minimum.accumulate(np.minimum(depth, 0))).max(initial=0))
 
 
-def too_deep(name: str) -> InputError:
+def depth_error(name: str) -> InputError:
     """Returns the error for a file whose JSON nests too deep."""
     return InputError(f"{name} has JSON nested deeper than the limit of {MAX_DEPTH} levels")
 
@@ -26,4 +26,4 @@ def too_deep(name: str) -> InputError:
 def check_depth(data: bytes, name: str) -> None:
     """Raises InputError if the data nests too deep. Brackets in strings do not count."""
     if data.count(b"[") + data.count(b"{") > MAX_DEPTH and bracket_depth(_STRINGS.sub(b"", data)) > MAX_DEPTH:
-        raise too_deep(name)
+        raise depth_error(name)

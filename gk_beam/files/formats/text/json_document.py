@@ -13,8 +13,8 @@ from typing import Any
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.source import FormatOptions, Request, Source, Span, Wanted
-from gk_beam.files.formats.text import decoding, frames, json_depth
+from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange, ScanOptions
+from gk_beam.files.formats.text import decoding, json_depth, pandas_json
 from gk_beam.tables.adapters import records
 from gk_beam.tables.table import SAMPLE_ROWS, Block
 from gk_beam.tables.values import geometry
@@ -23,7 +23,7 @@ from gk_beam.tables.values.crs import Crs
 _BLOCK_CHARACTERS = 4 << 20  # as Python objects these take about ten times as much
 _BLOCK_ROWS = 1 << 17
 _SAMPLE_CHARACTERS = 1 << 20  # bounds what planning reads where rows are long
-MAX_FRAME_BYTES = 256 << 20  # of an object that is a whole table, which has to be held whole
+MAX_OBJECT_BYTES = 256 << 20  # of an object that is a whole table, which has to be held whole
 _TAIL_BYTES = 1 << 12  # in which a crs that follows the features is looked for
 _LATE_CRS = re.compile(r'\][^\[\]]*?"crs"\s*:\s*')
 _GAP = re.compile(r"(?:[\s\ufeff]|(?://|```)[^\r\n]*)*")
@@ -38,13 +38,13 @@ class _Scanner:
     `orient` is called with an object that holds no array of rows, and tells whether and how it is a table.
     """
 
-    def __init__(self, text: decoding.Text, orient: Callable[[dict[str, Any]], str | None]) -> None:
+    def __init__(self, text: decoding.TextFile, orient: Callable[[dict[str, Any]], str | None]) -> None:
         self.header: dict[str, Any] = {}  # the fields beside an array of rows, so far
         self.orient: str | None = None  # the orient of an object that is a whole table
         self._find_orient = orient
         self._limit = decoding.MAX_LINE_BYTES
         self._name = text.name
-        self._chunks = text.chunks(Span(), decoding.HEAD_BYTES)
+        self._chunks = text.chunks(OffsetRange(), decoding.HEAD_BYTES)
         self._decoder = codecs.getincrementaldecoder("utf-8")()
         self._buffer = ""
         self._position = 0
@@ -93,7 +93,7 @@ class _Scanner:
                     named = isinstance(columns, list) and isinstance(row, list) and len(row) == len(columns)
                     yield dict(zip(map(str, columns), row, strict=True)) if named else row  # type: ignore[arg-type]
             else:
-                self._limit = MAX_FRAME_BYTES - (self.characters - before if rows_field is None else 0)
+                self._limit = MAX_OBJECT_BYTES - (self.characters - before if rows_field is None else 0)
                 fields[name] = self._value()
                 self._limit = decoding.MAX_LINE_BYTES
             if self._peek() != "}":
@@ -101,7 +101,7 @@ class _Scanner:
         self._expect("}")
         if rows_field is None:
             self.orient = self._find_orient(fields) if is_first and not self._peek() else None
-            yield from frames.rows(fields, self.orient) if self.orient else [fields]
+            yield from pandas_json.iter_rows(fields, self.orient) if self.orient else [fields]
 
     def _fill_buffer(self) -> bool:
         """Reads more text, and returns False at the end. It doubles the buffer, so a long value is parsed few times."""
@@ -118,7 +118,7 @@ class _Scanner:
         try:
             return self._decoder.decode(data)
         except UnicodeDecodeError:
-            self._decoder.errors, self.notes = decoding.LENIENT, [decoding.LEGACY_NOTE]
+            self._decoder.errors, self.notes = decoding.LEGACY_ERRORS, [decoding.LEGACY_NOTE]
             return self._decoder.decode(data)
 
     def _peek(self) -> str:
@@ -143,7 +143,7 @@ class _Scanner:
             try:
                 value, end = _DECODER.raw_decode(self._buffer, self._position)
             except RecursionError:
-                raise json_depth.too_deep(self._name) from None
+                raise json_depth.depth_error(self._name) from None
             except json.JSONDecodeError as error:
                 cut_short = error.msg.startswith("Unterminated") or len(self._buffer) - error.pos < _LOOK_AHEAD
                 self._check_length(len(self._buffer) - self._position if cut_short else 0)
@@ -162,7 +162,7 @@ class _Scanner:
         if length > self._limit + decoding.HEAD_BYTES:
             if self._limit == decoding.MAX_LINE_BYTES:
                 raise InputError(f"{self._name} has a row longer than the limit of {self._limit >> 20} MiB")
-            limit = MAX_FRAME_BYTES >> 20
+            limit = MAX_OBJECT_BYTES >> 20
             raise InputError(f"{self._name} is one object past the limit of {limit} MiB; save it as JSON Lines")
 
     def _invalid(self, cause: str, position: int) -> InputError:
@@ -171,14 +171,14 @@ class _Scanner:
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonDocument(Source):
+class JsonDocument(FileSource):
     """A JSON document. It cannot be split."""
 
-    text: decoding.Text
+    text: decoding.TextFile
     orient: str | None
     crs: Crs | None
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         scanner = _Scanner(self.text, lambda _: self.orient)
         values: list[Any] = []
 
@@ -202,10 +202,10 @@ class JsonDocument(Source):
         if self.crs:
             crs = {"crs": {"type": "name", "properties": {"name": self.crs.definition}}}
             values = [crs | value if records.is_feature(value) else value for value in values]
-        return records.table(values)
+        return records.to_table(values)
 
 
-def _late_crs(text: decoding.Text, size: int) -> Crs | None:
+def _trailing_crs(text: decoding.TextFile, size: int) -> Crs | None:
     """Looks in the file's tail for a "crs" member that follows the features."""
     tail = text.window(max(size - _TAIL_BYTES, 0), _TAIL_BYTES).decode(errors="replace") if text.seekable else ""
     with contextlib.suppress(ValueError, RecursionError):
@@ -214,9 +214,9 @@ def _late_crs(text: decoding.Text, size: int) -> Crs | None:
     return None
 
 
-def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Wanted) -> JsonDocument:
+def inspect(text: decoding.TextFile, size: int, options: FormatOptions, hints: ColumnHints) -> JsonDocument:
     """Infers the columns and the coordinate system from the first rows."""
-    scanner = _Scanner(text, lambda frame: frames.orient(frame, text.name, hints, options.orient))
+    scanner = _Scanner(text, lambda frame: pandas_json.detect_orient(frame, text.name, hints, options.orient))
     sample = []
     for row in islice(scanner.rows(), SAMPLE_ROWS):
         sample.append(row)
@@ -224,12 +224,10 @@ def inspect(text: decoding.Text, size: int, options: FormatOptions, hints: Wante
             break
     crs = geometry.geojson_crs(scanner.header)
     if crs is None and any(map(records.is_feature, sample)):
-        crs = _late_crs(text, size)
-    description = records.describe(sample, text.name, crs, frames.index_fields(scanner.header, scanner.orient))
+        crs = _trailing_crs(text, size)
+    description = records.describe(sample, text.name, crs, pandas_json.index_fields(scanner.header, scanner.orient))
     notes: tuple[str, ...] = ()
     if scanner.orient in ("columns", "index", "lists") and not options.orient:
         outer = "rows" if scanner.orient == "index" else "columns"
         notes = (f"is one object whose fields were taken for {outer}; --orient overrides that",)
-    return JsonDocument(
-        path=text.path, name=text.name, size=size, text=text, orient=scanner.orient, crs=crs, notes=notes, **description
-    )
+    return JsonDocument(**text.source_fields(size), orient=scanner.orient, crs=crs, notes=notes, **description)

@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from gk_beam.files.formats.source import Request, Source, Span, map_ahead
+from gk_beam.files.formats.source import FileSource, OffsetRange, ScanOptions, map_ahead
 from gk_beam.files.formats.text import decoding, json_depth
 from gk_beam.tables.adapters import records
-from gk_beam.tables.adapters.records import Malformed
+from gk_beam.tables.adapters.records import MalformedLine
 from gk_beam.tables.table import SAMPLE_ROWS, Block, Kind
 
 _TYPES = {Kind.NUMBER: pa.float64(), Kind.VECTOR: pa.list_(pa.float64()), Kind.OTHER: pa.string()}
@@ -22,32 +22,32 @@ _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonLines(Source):
+class JsonLines(FileSource):
     """A JSON Lines file, split by byte range."""
 
-    text: decoding.Text
+    text: decoding.TextFile
 
-    def spans(self, target_bytes: int) -> list[Span]:
-        return self.text.spans(self.size, target_bytes)
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        return self.text.split_ranges(self.size, target_bytes)
 
-    def read(self, offsets: Span, scan: Request) -> Iterator[Block]:
-        offsets = self.text.settled(offsets, 0, 0, lambda window: decoding.next_line(window, 0))
+    def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
+        offsets = self.text.align(offsets, 0, 0, lambda window: decoding.next_line(window, 0))
         blocks = self.text.blocks(offsets, decoding.cut_lines)
         return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
-        data, legacy = decoding.valid_utf8(data.removeprefix(codecs.BOM_UTF8))
+        data, legacy = decoding.to_valid_utf8(data.removeprefix(codecs.BOM_UTF8))
         arrays = self._parse_regular(data, kinds)
         if arrays is None:
-            block = records.block(list(values(data, self.name)), self.columns, kinds, stored_bytes)
+            block = records.block(list(parse_lines(data, self.name)), self.columns, kinds, stored_bytes)
         else:
 
             def rows(indices: Any) -> list[Any]:
                 lines = data.strip().splitlines()
-                return [_parse(lines[i], self.name) for i in indices]
+                return [_parse_line(lines[i], self.name) for i in indices]
 
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
-            block.table = lambda: records.table(list(values(data, self.name)))
+            block.table = lambda: records.to_table(list(parse_lines(data, self.name)))
         block.notes = [decoding.LEGACY_NOTE] if legacy else []
         return block
 
@@ -85,24 +85,24 @@ class JsonLines(Source):
         return None
 
 
-def _parse(line: bytes, name: str) -> Any:
+def _parse_line(line: bytes, name: str) -> Any:
     """Parses one line, or wraps it as `Malformed`."""
     json_depth.check_depth(line, name)
-    text = line.decode(errors=decoding.LENIENT)
+    text = line.decode(errors=decoding.LEGACY_ERRORS)
     try:
         return json.loads(text.removesuffix(","))
     except (ValueError, RecursionError):
-        return Malformed(text)
+        return MalformedLine(text)
 
 
-def values(data: bytes, name: str) -> Iterator[Any]:
+def parse_lines(data: bytes, name: str) -> Iterator[Any]:
     """Yields the value of each line that is not blank or a comment."""
     for line in data.removeprefix(codecs.BOM_UTF8).splitlines():
         if (line := line.strip().lstrip(_RECORD_SEPARATOR)) and not line.startswith(_NOT_ROWS):
-            yield _parse(line, name)
+            yield _parse_line(line, name)
 
 
-def inspect(text: decoding.Text, size: int) -> JsonLines:
+def inspect(text: decoding.TextFile, size: int) -> JsonLines:
     """Infers the columns from the first lines."""
-    sample = list(islice(values(text.head(SAMPLE_ROWS, 2), text.name), SAMPLE_ROWS))
-    return JsonLines(path=text.path, name=text.name, size=size, text=text, **records.describe(sample, text.name))
+    sample = list(islice(parse_lines(text.head(SAMPLE_ROWS, 2), text.name), SAMPLE_ROWS))
+    return JsonLines(**text.source_fields(size), **records.describe(sample, text.name))

@@ -25,7 +25,7 @@ def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, by
     return _repair(data, is_last, separator)
 
 
-def one_line(line: bytes, separator: bytes) -> bytes:
+def repair_line(line: bytes, separator: bytes) -> bytes:
     """Makes the quoting regular in a line that is a record by itself."""
     return _repair(line, True, separator)[0] if b'"' in line else line
 

@@ -32,17 +32,17 @@ SAVED = {
 def test_every_row_comes_once_in_blocks_of_bounded_size(tmp_path, monkeypatch, how, mapped_bytes):
     monkeypatch.setattr(source, "BLOCK_ROWS", 100)
     monkeypatch.setattr(arrow_ipc, "_MAPPED_BYTES", mapped_bytes)
-    got = read(write(tmp_path, "data", SAVED[how]), key="k", split_bytes=9000)
-    assert (got.points, got.keys) == (TABLE["v"].to_pylist(), TABLE["k"].to_pylist())
-    assert 10 <= len(got.blocks) <= 30
-    assert max(block.size for block in got.blocks) <= 100
+    result = read(write(tmp_path, "data", SAVED[how]), key="k", split_bytes=9000)
+    assert (result.points, result.keys) == (TABLE["v"].to_pylist(), TABLE["k"].to_pylist())
+    assert 10 <= len(result.blocks) <= 30
+    assert max(block.size for block in result.blocks) <= 100
 
 
 def test_geoarrows_fields_are_believed(tmp_path):
     metadata = {"ARROW:extension:name": "geoarrow.point", "ARROW:extension:metadata": '{"crs": "OGC:CRS84"}'}
     schema = pa.schema([("floors", pa.int64()), pa.field("at", pa.list_(pa.float64(), 3), metadata=metadata)])
-    got = read(write(tmp_path, "a.arrow", encoded(pa.table([[1], [[10, 60, 5]]], schema=schema))))
-    assert (got.plan.geo, got.points) == (True, [[60, 10]])
+    result = read(write(tmp_path, "a.arrow", encoded(pa.table([[1], [[10, 60, 5]]], schema=schema))))
+    assert (result.plan.geo, result.points) == (True, [[60, 10]])
 
 
 @pytest.mark.parametrize("how", ["one batch", "stream"])

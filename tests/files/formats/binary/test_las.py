@@ -26,17 +26,17 @@ def saved(path, offsets=(500_000, 6_000_000, 0), wkt=None):
 @pytest.mark.parametrize("name", ["a.las", "a.laz"])
 def test_points_are_scaled_and_offset_and_come_in_parts(tmp_path, monkeypatch, name):
     monkeypatch.setattr(source, "BLOCK_ROWS", 150)
-    got = read(saved(tmp_path / name), key="classification", split_bytes=3000)
-    np.testing.assert_allclose(got.points, STORED * [0.001, 0.001, 0.01] + [500_000, 6_000_000, 0], rtol=1e-15)
-    assert got.keys == [str(i % 3) for i in range(1000)]
-    assert len(got.splits) > 1
-    assert max(block.size for block in got.blocks) <= 150
+    result = read(saved(tmp_path / name), key="classification", split_bytes=3000)
+    np.testing.assert_allclose(result.points, STORED * [0.001, 0.001, 0.01] + [500_000, 6_000_000, 0], rtol=1e-15)
+    assert result.keys == [str(i % 3) for i in range(1000)]
+    assert len(result.splits) > 1
+    assert max(block.size for block in result.blocks) <= 150
 
 
 def test_a_cloud_in_degrees_is_geographic(tmp_path):
-    got = read(saved(tmp_path / "a.las", (10, 60, 0), 'GEOGCS["WGS 84",DATUM["WGS_1984"]]'))
-    assert got.plan.geo
-    np.testing.assert_allclose(got.points, STORED[:, 1::-1] * 0.001 + [60, 10])
+    result = read(saved(tmp_path / "a.las", (10, 60, 0), 'GEOGCS["WGS 84",DATUM["WGS_1984"]]'))
+    assert result.plan.geo
+    np.testing.assert_allclose(result.points, STORED[:, 1::-1] * 0.001 + [60, 10])
 
 
 @pytest.mark.parametrize(("name", "cut"), [("a.las", 300), ("a.las", 7), ("a.laz", 3000)])

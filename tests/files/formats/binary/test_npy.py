@@ -23,21 +23,21 @@ def saved(folder, array):
 @pytest.mark.parametrize(("stored", "given"), [("f2", "f2"), ("f4", "f4"), (">f8", "f8"), ("u2", "f8"), (">i4", "f8")])
 def test_types_and_layouts(tmp_path, monkeypatch, order, stored, given):
     monkeypatch.setattr(npy, "BLOCK_BYTES", 100)
-    got = read(saved(tmp_path, VALUES.astype(stored, order=order)), split_bytes=300)
-    assert len(got.blocks) > len(got.splits) > 1
-    assert (got.points, got.dtype) == (VALUES.tolist(), given)
+    result = read(saved(tmp_path, VALUES.astype(stored, order=order)), split_bytes=300)
+    assert len(result.blocks) > len(result.splits) > 1
+    assert (result.points, result.dtype) == (VALUES.tolist(), given)
 
 
 def test_columns_go_by_number(tmp_path):
-    got = read(saved(tmp_path, VALUES[:2]), weight="1", key="3")
-    assert (got.points, got.weights, got.keys) == ([[1], [4]], [0, 3], ["2", "5"])
+    result = read(saved(tmp_path, VALUES[:2]), weight="1", key="3")
+    assert (result.points, result.weights, result.keys) == ([[1], [4]], [0, 3], ["2", "5"])
 
 
 def test_flat_structured_and_compressed_arrays(tmp_path):
     assert read(saved(tmp_path, np.array([1.0, np.nan, 2]))).points == [[1], [2]]
     records = np.array([("a", (1, 2)), ("b", (3, 4))], [("k", "U1"), ("v", "f4", 2)])
-    got = read(saved(tmp_path, records), key="k")
-    assert (got.points, got.keys) == ([[1, 2], [3, 4]], ["a", "b"])
+    result = read(saved(tmp_path, records), key="k")
+    assert (result.points, result.keys) == ([[1, 2], [3, 4]], ["a", "b"])
     assert (
         read(write(tmp_path, "a.npy.gz", gzip.compress(saved(tmp_path, VALUES).read_bytes(), mtime=0))).points
         == VALUES.tolist()
@@ -46,13 +46,13 @@ def test_flat_structured_and_compressed_arrays(tmp_path):
 
 def test_memory_does_not_follow_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(npy, "BLOCK_BYTES", 1 << 16)
-    plan = open_dataset([str(saved(tmp_path, np.ones((4000, 512), np.float32)))], Selection())
+    dataset = open_dataset([str(saved(tmp_path, np.ones((4000, 512), np.float32)))], Selection())
     tracemalloc.start()
-    rows = sum(len(block.coords) for block in reader.read_dataset(plan))
+    rows = sum(len(block.coords) for block in reader.read_dataset(dataset))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert rows == 4000
-    assert peak < plan.size / 10
+    assert peak < dataset.size / 10
 
 
 @pytest.mark.parametrize(

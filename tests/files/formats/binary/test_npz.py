@@ -15,16 +15,16 @@ def test_the_matrix_is_the_points_and_the_other_arrays_are_columns(tmp_path, mon
     monkeypatch.setattr(source, "BLOCK_ROWS", 30)
     others = {"ids": np.arange(100), "k": np.array(["a", "b"] * 50), "notes": np.array([{}] * 100), "version": 3}
     save(tmp_path / "a.npz", **others, embeddings=VALUES.astype(">f4", order=order))
-    got = read(tmp_path / "a.npz", key="k", weight="ids")
-    assert (got.points, got.keys, got.weights) == (VALUES.tolist(), ["a", "b"] * 50, list(range(100)))
-    assert len(got.blocks) == 4
-    assert "notes, version" in got.plan.bindings[0].source.notes[0]
+    result = read(tmp_path / "a.npz", key="k", weight="ids")
+    assert (result.points, result.keys, result.weights) == (VALUES.tolist(), ["a", "b"] * 50, list(range(100)))
+    assert len(result.blocks) == 4
+    assert "notes, version" in result.plan.bindings[0].source.notes[0]
 
 
 def test_flat_arrays_are_coordinates(tmp_path):
     np.savez(tmp_path / "a.npz", x=[1, 2], y=[3.5, np.nan])
-    got = read(tmp_path / "a.npz")
-    assert (got.points, got.rejected, got.rejected_rows[0]["x"]) == ([[1, 3.5]], [1], 2)
+    result = read(tmp_path / "a.npz")
+    assert (result.points, result.rejected, result.rejected_rows[0]["x"]) == ([[1, 3.5]], [1], 2)
 
 
 @pytest.mark.parametrize("rows", [100, 10])

@@ -19,14 +19,14 @@ def saved(folder, group_rows=None, **columns):
 def test_row_groups_split_and_blocks_follow_bytes(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 800)
     vectors = np.arange(4000.0).reshape(1000, 4).tolist()
-    got = read(saved(tmp_path, 90, v=vectors), split_bytes=5000)
-    assert len(got.splits) > 3
-    assert max(len(block.coords) for block in got.blocks) == 25
-    assert got.points == vectors
+    result = read(saved(tmp_path, 90, v=vectors), split_bytes=5000)
+    assert len(result.splits) > 3
+    assert max(len(block.coords) for block in result.blocks) == 25
+    assert result.points == vectors
 
 
 def test_kinds_of_number(tmp_path):
-    got = read(
+    result = read(
         saved(
             tmp_path,
             small=pa.array([255, None], pa.uint8()),
@@ -37,20 +37,24 @@ def test_kinds_of_number(tmp_path):
             __index_level_0__=[0, 1],
         )
     )
-    assert (got.plan.coordinates, got.rejected) == (("small", "large", "exact", "at.x"), [1])
-    assert got.points == [[255, 2.0**53, 0.3, 1.5]]
+    assert (result.plan.coordinates, result.rejected) == (("small", "large", "exact", "at.x"), [1])
+    assert result.points == [[255, 2.0**53, 0.3, 1.5]]
 
 
 @pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.large_list(pa.float16()), pa.list_(pa.float64(), 2)])
 def test_vectors_keep_their_width(tmp_path, kind):
     vectors = pa.array([[1, 2], [1, None], [3, 4]], pa.list_(pa.float32())).cast(kind)
-    got = read(saved(tmp_path, id=[1, 2, 3], v=vectors))
-    assert (got.points, got.rejected, got.dtype.itemsize * 8) == ([[1, 2], [3, 4]], [1], kind.value_type.bit_width)
+    result = read(saved(tmp_path, id=[1, 2, 3], v=vectors))
+    assert (result.points, result.rejected, result.dtype.itemsize * 8) == (
+        [[1, 2], [3, 4]],
+        [1],
+        kind.value_type.bit_width,
+    )
 
 
 def test_ragged_vectors_are_rejected(tmp_path):
-    got = read(saved(tmp_path, v=[None, [], [1, 2], [1, 2, 3], [3, 4]]))
-    assert (got.points, got.rejected) == ([[1, 2], [3, 4]], [0, 1, 3])
+    result = read(saved(tmp_path, v=[None, [], [1, 2], [1, 2, 3], [3, 4]]))
+    assert (result.points, result.rejected) == ([[1, 2], [3, 4]], [0, 1, 3])
 
 
 @pytest.mark.parametrize(
@@ -99,9 +103,9 @@ GEOMETRY = {
     ],
 )
 def test_geoparquet_says_where_its_points_are_and_in_what(tmp_path, encoding, details, geo):
-    got = read(geoparquet(tmp_path, GEOMETRY[encoding], encoding, **details))
-    assert (got.plan.geo, got.rejected) == (geo, [1])
-    assert got.points == ([[60, 10], [-30, -70]] if geo else [[10, 60], [-70, -30]])
+    result = read(geoparquet(tmp_path, GEOMETRY[encoding], encoding, **details))
+    assert (result.plan.geo, result.rejected) == (geo, [1])
+    assert result.points == ([[60, 10], [-30, -70]] if geo else [[10, 60], [-70, -30]])
 
 
 def test_no_other_column_stands_in_for_geometry_that_cannot_be_read(tmp_path):
@@ -133,13 +137,15 @@ def test_a_pandas_index_of_any_name_is_no_coordinate(tmp_path):
 
 def test_sparks_vectors(tmp_path):
     sparse, dense = {"type": 0, "size": 3, "indices": [2], "values": [5.0]}, {"type": 1, "values": [1.0, 2.0, 3.0]}
-    got = read(saved(tmp_path, label=[0] * 5, v=[sparse, dense, sparse | {"indices": [3]}, sparse | {"size": 4}, None]))
-    assert (got.points, got.rejected) == ([[0, 0, 5], [1, 2, 3]], [2, 3, 4])
+    result = read(
+        saved(tmp_path, label=[0] * 5, v=[sparse, dense, sparse | {"indices": [3]}, sparse | {"size": 4}, None])
+    )
+    assert (result.points, result.rejected) == ([[0, 0, 5], [1, 2, 3]], [2, 3, 4])
 
 
 def test_a_rejected_row_may_hold_a_time_that_python_cannot(tmp_path):
-    got = read(saved(tmp_path, x=[None, 1.0], t=pa.array([1, 1], pa.timestamp("ns"))))
-    assert str(got.rejected_rows[0]["t"]) == "1970-01-01 00:00:00.000000001"
+    result = read(saved(tmp_path, x=[None, 1.0], t=pa.array([1, 1], pa.timestamp("ns"))))
+    assert str(result.rejected_rows[0]["t"]) == "1970-01-01 00:00:00.000000001"
 
 
 def test_unusable_files_say_why(tmp_path):

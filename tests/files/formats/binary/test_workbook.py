@@ -12,9 +12,9 @@ NOTES = {"A1": "Collected by bicycle"}
 
 
 def test_a_sheet_with_a_title_dates_and_totals(tmp_path):
-    got = read(write(tmp_path, "a.xlsx", workbook(Notes=NOTES, Data=TABLE, Empty={})), key="k", time="at")
-    assert (got.points, got.keys, got.times) == ([[1.5, 2], [0.1, 4]], ["7", "b"], [129_600e6, 172_800e6])
-    assert got.reasons == ["the row is a row of totals"]
+    result = read(write(tmp_path, "a.xlsx", workbook(Notes=NOTES, Data=TABLE, Empty={})), key="k", time="at")
+    assert (result.points, result.keys, result.times) == ([[1.5, 2], [0.1, 4]], ["7", "b"], [129_600e6, 172_800e6])
+    assert result.reasons == ["the row is a row of totals"]
 
 
 def test_one_of_several_tables_has_to_be_chosen(tmp_path):

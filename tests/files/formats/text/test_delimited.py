@@ -76,8 +76,8 @@ SAVED = {
 @pytest.mark.parametrize("how", SAVED)
 @pytest.mark.parametrize("columns", [("x", "y"), None])
 def test_every_way_of_saving_gives_the_same_rows(tmp_path, how, columns):
-    got = read(write(tmp_path, "data.txt", SAVED[how]), columns=columns, key="name")
-    assert (got.points, got.keys, got.rejected) == (POINTS, KEYS, [])
+    result = read(write(tmp_path, "data.txt", SAVED[how]), columns=columns, key="name")
+    assert (result.points, result.keys, result.rejected) == (POINTS, KEYS, [])
 
 
 @pytest.mark.parametrize(
@@ -107,8 +107,8 @@ def test_every_way_of_saving_gives_the_same_rows(tmp_path, how, columns):
     ],
 )
 def test_layouts(tmp_path, text, points):
-    got = read(write(tmp_path, "data.txt", text))
-    assert (got.points, got.rejected) == (points, [])
+    result = read(write(tmp_path, "data.txt", text))
+    assert (result.points, result.rejected) == (points, [])
 
 
 @pytest.mark.parametrize(
@@ -125,8 +125,8 @@ def test_layouts(tmp_path, text, points):
     ],
 )
 def test_bad_rows_are_counted_where_they_stand(tmp_path, text, rejected):
-    got = read(write(tmp_path, "data.csv", text))
-    assert (got.points, got.rejected) == ([[1, 2], [3, 4]], rejected)
+    result = read(write(tmp_path, "data.csv", text))
+    assert (result.points, result.rejected) == ([[1, 2], [3, 4]], rejected)
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
@@ -137,15 +137,15 @@ def test_two_stray_quotes_swallow_no_row(tmp_path, end, first, last, opened, clo
     rows[first][opened], rows[last][closed] = '"about here', 'gap of 12"'
     path = write(tmp_path, "a.csv", end.join(map(",".join, [["n", "x", "note"], *rows])) + end)
     for split_bytes in (1 << 40, 500):
-        got = read(path, columns=("x",), split_bytes=split_bytes)
-        assert (got.points, got.rejected) == ([[i + 0.5] for i in range(300)], [])
-        assert any("stray quotes" in note for rows in got.blocks for note in rows.block.notes)
+        result = read(path, columns=("x",), split_bytes=split_bytes)
+        assert (result.points, result.rejected) == ([[i + 0.5] for i in range(300)], [])
+        assert any("stray quotes" in note for rows in result.blocks for note in rows.block.notes)
 
 
 def test_a_field_that_really_spans_lines_stays_whole_but_is_pointed_out(tmp_path):
-    got = read(write(tmp_path, "a.csv", 'x,y,note\n1,2,"see:\n7,7,a\nthe end"\n3,4,b\n'), key="note")
-    assert (got.points, got.keys) == ([[1, 2], [3, 4]], ["see:\n7,7,a\nthe end", "b"])
-    assert "look like rows" in got.blocks[0].block.notes[0]
+    result = read(write(tmp_path, "a.csv", 'x,y,note\n1,2,"see:\n7,7,a\nthe end"\n3,4,b\n'), key="note")
+    assert (result.points, result.keys) == ([[1, 2], [3, 4]], ["see:\n7,7,a\nthe end", "b"])
+    assert "look like rows" in result.blocks[0].block.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -157,8 +157,8 @@ def test_a_field_that_really_spans_lines_stays_whole_but_is_pointed_out(tmp_path
     ],
 )
 def test_uneven_rows_that_may_be_damaged_are_still_rejected(tmp_path, text, rejected):
-    got = read(write(tmp_path, "a.csv", text), columns=("x", "y"))
-    assert (got.points, got.rejected) == ([[1, 2], [3, 4]], rejected)
+    result = read(write(tmp_path, "a.csv", text), columns=("x", "y"))
+    assert (result.points, result.rejected) == ([[1, 2], [3, 4]], rejected)
 
 
 @pytest.mark.parametrize(
@@ -197,9 +197,9 @@ def test_a_table_of_very_many_columns_is_refused(tmp_path, header):
 
 
 def test_a_rejected_row_is_kept_whole(tmp_path):
-    got = read(write(tmp_path, "data.csv", "n,x,y\na,1,2\nb,3\nc,4,five\nd,1,1\n"), columns=("x", "y"))
-    assert got.rejected_rows == ["b,3", {"n": "c", "x": "4", "y": "five"}]
-    assert got.reasons == ["the row does not have 3 fields", "y is missing or not a finite number"]
+    result = read(write(tmp_path, "data.csv", "n,x,y\na,1,2\nb,3\nc,4,five\nd,1,1\n"), columns=("x", "y"))
+    assert result.rejected_rows == ["b,3", {"n": "c", "x": "4", "y": "five"}]
+    assert result.reasons == ["the row does not have 3 fields", "y is missing or not a finite number"]
 
 
 def test_a_doubtful_comma_is_refused_until_explained(tmp_path):
@@ -211,14 +211,14 @@ def test_a_doubtful_comma_is_refused_until_explained(tmp_path):
 
 
 def test_a_comma_first_met_far_down_is_not_guessed(tmp_path):
-    got = read(write(tmp_path, "data.tsv", "x\ty\n" + "1\t2\n" * 500 + "1,5\t2\n1,234\t2\n"))
-    assert (got.points[-1], got.rejected) == ([1.5, 2], [501])
+    result = read(write(tmp_path, "data.tsv", "x\ty\n" + "1\t2\n" * 500 + "1,5\t2\n1,234\t2\n"))
+    assert (result.points[-1], result.rejected) == ([1.5, 2], [501])
 
 
 def test_options_override_detection(tmp_path):
     path = write(tmp_path, "data.txt", "1:1\n2020:2021\n1:2\n")
-    got = read(path, options={"separator": ":", "skip_lines": 1, "header": True})
-    assert (got.plan.coordinates, got.points) == (("2020", "2021"), [[1, 2]])
+    result = read(path, options={"separator": ":", "skip_lines": 1, "header": True})
+    assert (result.plan.coordinates, result.points) == (("2020", "2021"), [[1, 2]])
     path = write(tmp_path, "data.csv", "город,x\nОмск,1\n".encode("cp1251"))  # noqa: RUF001
     assert read(path, key="город", options={"encoding": "cp1251"}).keys == ["Омск"]
 
@@ -245,9 +245,9 @@ def test_blocks_and_splits_never_cut_a_record(tmp_path, monkeypatch, seed):
         content, keys = content.replace(",kak\r", ',k"k\r'), ['k"k' if k == "kak" and seed % 3 else k for k in keys]
     monkeypatch.setattr(decoding, "CHUNK_BYTES", int(rng.integers(40, 400)))
     monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 120)
-    got = read(write(tmp_path, "data.csv", content), key="k", split_bytes=700, threads=1 + seed % 2)
-    assert len(got.splits) > 3
-    assert (got.points, got.keys, got.rejected) == ([[i, -i] for i in range(400)], keys, [])
+    result = read(write(tmp_path, "data.csv", content), key="k", split_bytes=700, threads=1 + seed % 2)
+    assert len(result.splits) > 3
+    assert (result.points, result.keys, result.rejected) == ([[i, -i] for i in range(400)], keys, [])
 
 
 def test_a_quote_that_never_closes_swallows_nothing(tmp_path, monkeypatch):

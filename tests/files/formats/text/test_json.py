@@ -33,8 +33,8 @@ SAVED = {
 @pytest.mark.parametrize("how", SAVED)
 @pytest.mark.parametrize("name", ["data.json", "data.jsonl", "data"])
 def test_every_way_of_saving_gives_the_same_rows(tmp_path, how, name):
-    got = read(write(tmp_path, name, SAVED[how]), key="k")
-    assert (got.points, got.keys, got.rejected) == ([[1.5, 2], [-3, 4.25], [5, 6]], ["Zoë", None, "NA"], [])
+    result = read(write(tmp_path, name, SAVED[how]), key="k")
+    assert (result.points, result.keys, result.rejected) == ([[1.5, 2], [-3, 4.25], [5, 6]], ["Zoë", None, "NA"], [])
 
 
 @pytest.mark.parametrize(
@@ -55,16 +55,16 @@ def test_shapes(tmp_path, name, text, points):
 
 def test_bad_lines_are_rejected_one_by_one(tmp_path):
     bad = ['{"x": 1, "y"', "null", '{"x": true, "y": 1}', '{"x": NaN, "y": 1}', '{"x": 1' + "0" * 400 + ', "y": 1}']
-    got = read(write(tmp_path, "a.jsonl", "\n".join([*bad, *['{"x": 1, "y": 2}'] * 6])), columns=("x", "y"))
-    assert (got.points, got.rejected) == ([[1, 2]] * 6, [0, 1, 2, 3, 4])
-    assert (got.reasons[0], got.rejected_rows[0]) == ("the row is not valid JSON", bad[0])
+    result = read(write(tmp_path, "a.jsonl", "\n".join([*bad, *['{"x": 1, "y": 2}'] * 6])), columns=("x", "y"))
+    assert (result.points, result.rejected) == ([[1, 2]] * 6, [0, 1, 2, 3, 4])
+    assert (result.reasons[0], result.rejected_rows[0]) == ("the row is not valid JSON", bad[0])
 
 
 def test_vectors_of_another_length_are_rejected(tmp_path):
     vectors = [[9], [1, 2], [1, None], None, [3, 4], [5, 6]]
-    got = read(write(tmp_path, "a.jsonl", "\n".join(json.dumps({"v": v}) for v in vectors)))
-    assert (got.points, got.rejected) == ([[1, 2], [3, 4], [5, 6]], [0, 2, 3])
-    assert got.rejected_rows[0] == {"v": [9]}
+    result = read(write(tmp_path, "a.jsonl", "\n".join(json.dumps({"v": v}) for v in vectors)))
+    assert (result.points, result.rejected) == ([[1, 2], [3, 4], [5, 6]], [0, 2, 3])
+    assert result.rejected_rows[0] == {"v": [9]}
 
 
 def test_keys_are_text(tmp_path):
@@ -87,8 +87,8 @@ def test_geojson_is_geographic_with_longitude_first(tmp_path, as_lines):
     ]
     collection = {"bbox": [0, 0, 1, 1], "features": features, "type": "FeatureCollection"}
     text = "\n".join(map(json.dumps, features)) if as_lines else json.dumps(collection)
-    got = read(write(tmp_path, "a.geojson", text), key="line")
-    assert (got.plan.geo, got.points, got.keys, got.rejected) == (
+    result = read(write(tmp_path, "a.geojson", text), key="line")
+    assert (result.plan.geo, result.points, result.keys, result.rejected) == (
         True,
         [[40.5, -74], [-10, 170]],
         ["A", "B"],
@@ -102,9 +102,9 @@ def test_a_multipoint_gives_each_of_its_points_the_rows_key(tmp_path):
         feature("MultiPoint", [[5, 6], [7, 99]]),
         feature("Point", [9, 8], "B"),
     ]
-    got = read(write(tmp_path, "a.geojson", json.dumps({"features": features})), key="line")
-    assert (got.points, got.keys, got.rejected) == ([[2, 1], [4, 3], [8, 9]], ["A", "A", "B"], [1])
-    assert got.blocks[0].positions().tolist() == [0, 0, 2]
+    result = read(write(tmp_path, "a.geojson", json.dumps({"features": features})), key="line")
+    assert (result.points, result.keys, result.rejected) == ([[2, 1], [4, 3], [8, 9]], ["A", "A", "B"], [1])
+    assert result.blocks[0].positions().tolist() == [0, 0, 2]
 
 
 def named_crs(name):
@@ -119,8 +119,8 @@ def named_crs(name):
 )
 def test_a_crs_is_believed_before_or_after_the_features(tmp_path, count, step, name, point):
     fields = [*named_crs(name).items(), ("features", [feature("Point", [1, 2])] * count)][::step]
-    got = read(write(tmp_path, "a.geojson", json.dumps(dict(fields), indent=1)))
-    assert (got.plan.geo, got.points) == (point == [2, 1], [point] * count)
+    result = read(write(tmp_path, "a.geojson", json.dumps(dict(fields), indent=1)))
+    assert (result.plan.geo, result.points) == (point == [2, 1], [point] * count)
 
 
 def test_projected_points_are_never_taken_for_degrees(tmp_path):
@@ -167,17 +167,17 @@ def frames(labels, xs, ys):
 @pytest.mark.parametrize("labels", [[0, 1], list(range(5, 1500)), [f"row {i}" for i in range(40)]], ids=len)
 def test_every_orient_of_pandas(tmp_path, orient, columns, labels):
     xs, ys = [i + 0.5 for i in range(len(labels))], [-i for i in range(len(labels))]
-    got = read(write(tmp_path, "a.json", json.dumps(frames(labels, xs, ys)[orient])), columns=columns)
-    assert (got.points, got.rejected) == ([[x, y] for x, y in zip(xs, ys, strict=True)], [])
+    result = read(write(tmp_path, "a.json", json.dumps(frames(labels, xs, ys)[orient])), columns=columns)
+    assert (result.points, result.rejected) == ([[x, y] for x, y in zip(xs, ys, strict=True)], [])
 
 
-def test_a_frame_may_be_longer_than_a_row_may(tmp_path, monkeypatch):
+def test_a_pandas_object_may_be_longer_than_a_row_may(tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 1000)
     monkeypatch.setattr(decoding, "HEAD_BYTES", 5000)
     xs = list(range(5000))
     path = write(tmp_path, "a.json", json.dumps(frames(xs, xs, xs)["columns"]))
     assert read(path).points == [[x, x] for x in xs]
-    monkeypatch.setattr(json_document, "MAX_FRAME_BYTES", 90_000)
+    monkeypatch.setattr(json_document, "MAX_OBJECT_BYTES", 90_000)
     with pytest.raises(InputError, match="save it as JSON Lines"):
         read(path)
 
@@ -241,13 +241,13 @@ def test_unusable_documents_say_why(tmp_path, text, message):
 
 
 def test_a_document_in_a_code_page_is_warned_of(tmp_path):
-    got = read(write(tmp_path, "a.json", json.dumps(ROWS, ensure_ascii=False).encode("cp1252")), key="k")
-    assert (got.keys[0], got.blocks[0].block.notes) == ("Zoë", [decoding.LEGACY_NOTE])
+    result = read(write(tmp_path, "a.json", json.dumps(ROWS, ensure_ascii=False).encode("cp1252")), key="k")
+    assert (result.keys[0], result.blocks[0].block.notes) == ("Zoë", [decoding.LEGACY_NOTE])
     assert not read(write(tmp_path, "b.json", json.dumps(ROWS, ensure_ascii=False))).blocks[0].block.notes
 
 
 def test_a_misspelled_type_never_makes_a_property_the_coordinate(tmp_path):
     spellings = [("feature", "point"), ("Feature.", " POINT"), ("Feature", "Pont")]
     rows = [{"type": a, "properties": {"n": 7}, "geometry": {"type": b, "coordinates": [1, 2]}} for a, b in spellings]
-    got = read(write(tmp_path, "a.geojson", json.dumps({"features": rows})))
-    assert (got.plan.geo, got.points, got.rejected) == (True, [[2, 1], [2, 1]], [2])
+    result = read(write(tmp_path, "a.geojson", json.dumps({"features": rows})))
+    assert (result.plan.geo, result.points, result.rejected) == (True, [[2, 1], [2, 1]], [2])

@@ -9,13 +9,13 @@ from gk_beam.files.formats.text import decoding, quoting
 from gk_beam.tables.table import Column, Kind
 from gk_beam.tables.values import cells, numbers
 
-FREED_NOTE = "has stray quotes around whole rows, which were read as rows"
-KEPT_NOTE = (
+_REPAIRED_NOTE = "has stray quotes around whole rows, which were read as rows"
+_DOUBTFUL_NOTE = (
     "has a quoted field with lines in it that look like rows; if its quotes are stray, those rows are not counted"
 )
 
 
-def free_rows(data: bytes, separator: str, columns: Sequence[Column]) -> tuple[bytes, list[str]]:
+def repair_stray_quotes(data: bytes, separator: str, columns: Sequence[Column]) -> tuple[bytes, list[str]]:
     """Treats two quotes as ordinary characters if the lines from one to the other look like the table's rows.
 
     The data's quoting must be regular, as `quoting.cut_records` leaves it. A line end is then inside a quoted field if
@@ -38,14 +38,14 @@ def free_rows(data: bytes, separator: str, columns: Sequence[Column]) -> tuple[b
         stop = decoding.next_line(data, scanned_to) or len(data)
         if start < copied_to or data.count(mark, start, stop) < 2 * min_separators:
             continue
-        lines = [quoting.one_line(line, mark) for line in data[start:stop].splitlines() if line.strip()]
+        lines = [quoting.repair_line(line, mark) for line in data[start:stop].splitlines() if line.strip()]
         are_rows = [line.count(mark) >= min_separators and _is_row(line, separator, columns) for line in lines]
         if are_rows[0] and are_rows[-1] and 2 * sum(are_rows) > len(are_rows):
             parts += [data[copied_to:start], b"\n".join(lines), b"\n"]
             copied_to = scanned_to = stop
-            notes.add(FREED_NOTE)
+            notes.add(_REPAIRED_NOTE)
         elif any(are_rows[1:-1]):
-            notes.add(KEPT_NOTE)
+            notes.add(_DOUBTFUL_NOTE)
     return b"".join([*parts, data[copied_to:]]) if parts else data, sorted(notes)
 
 
@@ -58,13 +58,13 @@ def _is_row(line: bytes, separator: str, columns: Sequence[Column]) -> bool:
     if any(fields[len(columns) :]) or any(column.kind is not Kind.OTHER for column in columns[len(fields) :]):
         return False
     data = [field for field, column in zip(fields, columns, strict=False) if column.kind is not Kind.OTHER]
-    data = [field for field in data if field.lower() not in numbers.MISSING]
+    data = [field for field in data if field.lower() not in numbers.NULL_VALUES]
     if all(column.kind is Kind.OTHER for column in columns):
-        return len(fields) == len(columns) and any(map(cells.is_datum, fields))
-    return bool(data) and all(map(cells.is_datum, data))
+        return len(fields) == len(columns) and any(map(cells.looks_like_data, fields))
+    return bool(data) and all(map(cells.looks_like_data, data))
 
 
-def refit(row: str, count: int, separator: str, width: int, min_fields: int) -> str | None:
+def fit_width(row: str, count: int, separator: str, width: int, min_fields: int) -> str | None:
     """Pads or trims a row of `count` fields to `width`, or returns None if they differ by more than empty last fields.
 
     A row with fewer than `min_fields` is damaged, and is not padded.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats.source import Wanted
+from gk_beam.files.formats.source import ColumnHints
 from gk_beam.tables import names
 from gk_beam.tables.adapters import records
 from gk_beam.tables.values import geometry
@@ -15,10 +15,10 @@ _LABEL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d.*|\(.*\)")  # a number, a ti
 _LONGER = 4  # a side with this many times the other's labels is the rows, if nothing else tells
 _FEW_NAMES = 30  # more labels in words than this may well be rows
 _FEW_AXES = 3
-_JUDGED = 100  # labels or values to look at
+_SAMPLE_SIZE = 100  # labels or values to look at
 
 
-def orient(frame: dict[str, Any], name: str, hints: Wanted, stated: str | None) -> str | None:
+def detect_orient(frame: dict[str, Any], name: str, hints: ColumnHints, stated: str | None) -> str | None:
     """Returns how an object holds a table: "columns", "index", "lists" or "series"; or None if it is a single row.
 
     For an object of objects, the evidence is taken in this order: the user's `stated` orient; the side on which the
@@ -31,7 +31,7 @@ def orient(frame: dict[str, Any], name: str, hints: Wanted, stated: str | None) 
     lengths = [len(value) for value in values if isinstance(value, list)]
     if _is_split(frame):
         return "series"
-    if len(lengths) > 1 and len(set(lengths)) == 1 and (len(lengths) == len(values) or _has_scalars(frame)):
+    if len(lengths) > 1 and len(set(lengths)) == 1 and not any(isinstance(value, dict) for value in values):
         return "index" if stated == "index" or (not stated and _are_rows(frame)) else "lists"
     if not all(isinstance(value, dict) for value in values):
         return "index" if stated == "index" or (len(values) > 1 and _are_labels(list(frame))) else None
@@ -44,7 +44,7 @@ def orient(frame: dict[str, Any], name: str, hints: Wanted, stated: str | None) 
     by_name = [bool(hinted & set(map(names.fold, side))) for side in (outer, inner)]
     if by_name[0] != by_name[1]:
         return "columns" if by_name[0] else "index"
-    if not all(value.keys() == values[0].keys() for value in values[:_JUDGED]):
+    if not all(value.keys() == values[0].keys() for value in values[:_SAMPLE_SIZE]):
         return "index" if len(values) > len(inner) else None
     mixed = [_is_mixed(list(values[0].values())), bool(inner) and _is_mixed([row.get(inner[0]) for row in values])]
     if mixed[0] != mixed[1]:
@@ -64,17 +64,17 @@ def orient(frame: dict[str, Any], name: str, hints: Wanted, stated: str | None) 
     )
 
 
-def rows(frame: dict[str, Any], orientation: str) -> Iterator[dict[str, Any]]:
+def iter_rows(frame: dict[str, Any], orientation: str) -> Iterator[dict[str, Any]]:
     """Yields the rows of an object whose orient is known."""
     if orientation == "series":
-        return ({str(frame["name"] or records.BARE): value} for value in frame["data"])
+        return ({str(frame["name"] or records.VALUE_COLUMN): value} for value in frame["data"])
     if orientation == "index":
-        return (_labelled(row if isinstance(row, dict) else {records.BARE: row}, label) for label, row in frame.items())
+        return (_add_index(row, label) for label, row in frame.items())
     if orientation == "lists":
         columns = {name: values for name, values in frame.items() if isinstance(values, list)}
         return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     labels = dict.fromkeys(label for column in frame.values() for label in column)
-    return (_labelled({name: column.get(label) for name, column in frame.items()}, label) for label in labels)
+    return (_add_index({name: column.get(label) for name, column in frame.items()}, label) for label in labels)
 
 
 def index_fields(header: dict[str, Any], orientation: str | None) -> list[str]:
@@ -85,18 +85,15 @@ def index_fields(header: dict[str, Any], orientation: str | None) -> list[str]:
     return [INDEX] if orientation else []
 
 
-def _labelled(row: dict[str, Any], label: str) -> dict[str, Any]:
+def _add_index(value: Any, label: str) -> dict[str, Any]:
     """Adds a row's label as its INDEX field, unless it has one or is a GeoJSON feature."""
+    row = value if isinstance(value, dict) else {records.VALUE_COLUMN: value}
     return row if INDEX in row or records.is_feature(row) else {**row, INDEX: label}
 
 
 def _is_split(frame: dict[str, Any]) -> bool:
     """Returns whether this is a Series in pandas' "split" orient."""
     return frame.keys() - {"index"} == {"name", "data"} and isinstance(frame["data"], list) and "index" in frame
-
-
-def _has_scalars(frame: dict[str, Any]) -> bool:
-    return not any(isinstance(value, dict) for value in frame.values())
 
 
 def _are_rows(frame: dict[str, Any]) -> bool:
@@ -106,9 +103,10 @@ def _are_rows(frame: dict[str, Any]) -> bool:
 
 def _are_labels(keys: list[str]) -> bool:
     """Returns whether keys look like a row index, and not like column names."""
-    return all(map(_LABEL.fullmatch, keys[:_JUDGED]))
+    return all(map(_LABEL.fullmatch, keys[:_SAMPLE_SIZE]))
 
 
 def _is_mixed(values: list[Any]) -> bool:
     """Returns whether values have several types. Integers and floats count as one."""
-    return len({float if type(value) is int else type(value) for value in values[:_JUDGED] if value is not None}) > 1
+    types = {float if type(value) is int else type(value) for value in values[:_SAMPLE_SIZE] if value is not None}
+    return len(types) > 1

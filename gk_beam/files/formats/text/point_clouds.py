@@ -13,10 +13,10 @@ _ATTRIBUTE = re.compile(
 )
 _COUNT_LINE = re.compile(rb"\s*\d+[ \t]*[\r\n]+")  # Leica's .pts starts with the number of points
 _WIDTHS = (4, 6, 7)  # with intensity, with colour, and with both
-_MOST_COLOUR = 255
+_MAX_COLOUR = 255
 
 
-def axes(dialect: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Column, ...], tuple[int, ...] | None]:
+def find_axes(dialect: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Column, ...], tuple[int, ...] | None]:
     """Returns the columns, and the positions of x, y and z if this is a point cloud, or else None.
 
     `certain` says that the file's name or --format already marks it as one.
@@ -43,4 +43,4 @@ def _ends_in_colour(rows: tuple[tuple[str, ...], ...]) -> bool:
 
 
 def _is_colour_value(text: str) -> bool:
-    return text.isdecimal() and len(text) <= 3 and int(text) <= _MOST_COLOUR
+    return text.isdecimal() and len(text) <= 3 and int(text) <= _MAX_COLOUR
