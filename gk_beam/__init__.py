@@ -36,9 +36,9 @@ if TYPE_CHECKING:
     from gk_beam.transforms.multipass.compare import Compare as Compare
     from gk_beam.transforms.multipass.stats import MultiPassStats as MultiPassStats
     from gk_beam.transforms.read_points import ReadPoints as ReadPoints
+    from gk_beam.transforms.rows.row_batcher import RejectedRow as RejectedRow
     from gk_beam.transforms.rows.score import Score as Score
     from gk_beam.transforms.rows.thin import Thin as Thin
-    from gk_beam.transforms.rows.to_points import RejectedRow as RejectedRow
     from gk_beam.transforms.rows.to_points import ToPoints as ToPoints
 
 __version__ = "0.2.0"
@@ -66,7 +66,8 @@ _MODULES = {
     "transforms.combine.merge": "MergeSketches",
     "transforms.combine.stats": "DensitySketches DensityStats",
     "transforms.multipass.compare": "Compare",
-    "transforms.rows.to_points": "RejectedRow ToPoints",
+    "transforms.rows.row_batcher": "RejectedRow",
+    "transforms.rows.to_points": "ToPoints",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_HOMES)

@@ -5,6 +5,9 @@ import sys
 from pathlib import Path
 
 import apache_beam as beam
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
@@ -13,10 +16,15 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.yaml import yaml_provider, yaml_transform
 
 from gk_beam.files.output.record_files import flat
+from gk_beam.neighbours.race import draw_biases
+from gk_beam.neighbours.row_hashes import combine, hash_points
 from gk_beam.runners import shipping
+from gk_beam.tables.adapters.objects import key_of
 from gk_beam.testing import offline_pipeline
+from gk_beam.transforms.rows.search_batches import hash_values
 from pipelines import make_sample
 from tests.cli.running import run_json
+from tests.support import race
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE, PROVIDER = ROOT / "pipelines/density_by_kind.yaml", "gk_beam/yaml/provider.yaml"
@@ -46,8 +54,18 @@ def test_the_example_runs_from_an_install_and_matches_the_command(tmp_path):
     records, _ = run_json("stats", tmp_path / "a.csv", "--sigma", 25, "--key", "kind")
     assert sorted(lines("stats"), key=lambda row: row["key"]) == [pytest.approx(flat(record)) for record in records]
     assert lines("rejected") == [{"reason": "x is missing or not a finite number"}] * 2
-    kept = sum(pq.read_table(path).num_rows for path in tmp_path.glob("out/kept*"))
-    assert kept == pytest.approx(sum(record["diversity_index"]["value"] for record in records), rel=0.5)
+    kept = pa.concat_tables(map(pq.read_table, tmp_path.glob("out/kept*")))
+    assert sorted(zip(kept["x"].to_pylist(), kept["y"].to_pylist(), strict=True)) == winners(tmp_path / "a.csv", 25)
+
+
+def winners(path, sigma):
+    """Returns the points that win the race in their kind. The draws are the product's; the race is the definition's."""
+    frame = pd.read_csv(path).dropna()  # as Beam's ReadFromCsv parses it
+    points = frame[["x", "y"]].to_numpy()
+    ids = pa.array([key_of(row) for row in frame.to_numpy().tolist()])
+    hashes = combine(hash_points(points), hash_values(ids))
+    ranks = np.exp(-draw_biases(hashes, np.ones(len(points)), 0) / 2)
+    return sorted(map(tuple, points[race(points, ranks, sigma, keys=pd.factorize(frame["kind"])[0])].tolist()))
 
 
 def transform(text):
@@ -75,3 +93,15 @@ def test_scoring_among_other_rows():
 def test_without_error_handling_a_bad_row_fails_the_job():
     with pytest.raises(Exception, match="error_handling sets such rows aside"), offline_pipeline() as p:
         p | beam.Create([beam.Row(x=float("nan"))]) | transform("{type: DensityStats, config: {sigma: 1}}")
+
+
+@pytest.mark.parametrize("name", ["DensityStats", "Score", "Thin"])
+def test_every_option_is_described_and_a_mistyped_one_names_the_transform(name):
+    (provider,) = yaml_provider.load_providers(str(ROOT / PROVIDER))
+    assert all(field.description for field in provider.config_schema(name).fields)
+    with pytest.raises(ValueError, match=rf"(?s){name}.*colums"):
+        (
+            offline_pipeline()
+            | beam.Create([beam.Row(x=1.0)])
+            | transform(f"{{type: {name}, config: {{sigma: 1, colums: x}}}}")
+        )

@@ -1,4 +1,4 @@
-"""What every pipeline over files needs around it: splits, a scratch folder and the account of rows."""
+"""What every pipeline over files needs around it: splits, a scratch folder, and the report of rejected rows."""
 
 import contextlib
 import os
@@ -25,44 +25,73 @@ from gk_beam.tables.values import keys, times
 from gk_beam.transforms import read_points
 
 _LEAST_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
-_READER_THREADS = 4  # at most; more would outrun the sketch and only hold blocks in memory
+_MAX_READER_THREADS = 4  # more would outrun the sketch and only hold blocks in memory
 _REASONS_SHOWN = 4
 _MANY_AT_ORIGIN = 5  # points; fewer may be real
-_MOSTLY = 0.9  # of the times; seconds elapsed from zero pass through the range of years, but do not stay in it
+_DATE_LIKE_SHARE = 0.9  # of the times; seconds elapsed from zero pass through the range of years, but do not stay in it
 
 
 @dataclass(frozen=True)
 class JobOptions:
-    """How to run a job, and whom to tell how it goes."""
+    """How to run a job, and whom to tell how it goes.
+
+    Attributes:
+        beam_args: Beam's own pipeline options.
+        strict: Whether an unusable row fails the job.
+        rejected_path: Where to write the rejected rows, if anywhere.
+        note: Shows the user a message.
+        warn: Shows the user a warning.
+        running: Shows progress while a pipeline runs. It takes the size of the input, and a list to which it may add a
+            listener for the bytes that are read.
+        sampled: Takes the first points of the input, once they have been read.
+    """
 
     beam_args: Sequence[str]
     strict: bool
     rejected_path: str | None
     note: Callable[[str], None]
     warn: Callable[[str], None]
-    running: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]  # given bytes and listeners
-    sampled: Callable[[list[list[float]]], None] | None = None  # given the first points, once they have been read
+    running: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]
+    sampled: Callable[[list[list[float]]], None] | None = None
 
 
 @dataclass(frozen=True)
 class BatchJob:
+    """A job over some files, which may run several pipelines.
+
+    Attributes:
+        launch: The job's options.
+        folder: A scratch folder that both the workers and this process can reach.
+        splits: The pieces of the input, in order.
+        threads: How many threads a worker may read one split with.
+        audit: Records the rows that the workers read and reject.
+        size: The size of the input in bytes.
+        workers: How many workers the default runner has; None on any other.
+    """
+
     launch: JobOptions
     folder: str
     splits: list[Split]
     threads: int
     audit: Audit
     size: int
-    workers: int | None  # None on any runner but the default
+    workers: int | None
 
     def sampling_seed(self, seed: int) -> int | None:
-        """Fixed where the order of the work is. It differs between files, whose sketches may be merged."""
+        """Returns a seed that makes samples repeat, or None unless one worker makes the order of the work repeat too.
+
+        The seed differs between inputs, since their sketches may be merged.
+        """
         paths = (storage.identity(split.binding.source.path) for split in self.splits)
         return derive_seed(seed, self.size, *paths) if self.workers == 1 else None
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
-        """Yields the collection of splits to build on, then runs the pipeline."""
-        # A runner writes into its options, such as a job's name and staging folder, so each pipeline gets its own.
+        """Yields the collection of splits to build on, then runs the pipeline.
+
+        Each pipeline gets its own options, since a runner writes a job's name and staging folder into them. Ctrl-C
+        cancels the job, which would otherwise go on remotely, at a price, towards results that nobody will collect.
+        """
         pipeline = beam.Pipeline(options=pipeline_options(self.launch.beam_args))
         yield pipeline | "Splits" >> read_points.create(self.splits)
         with self.launch.running(self.size, read_points.listeners):
@@ -70,7 +99,6 @@ class BatchJob:
             try:
                 state = result.wait_until_finish()
             except KeyboardInterrupt:
-                # A remote job would go on, at a price, towards results that nobody will collect.
                 with contextlib.suppress(Exception):
                     result.cancel()
                 raise
@@ -78,11 +106,11 @@ class BatchJob:
             raise RuntimeError(f"the pipeline ended in state {state}")
 
     def account(self) -> AuditSummary:
-        """Warns of rejected rows and writes them out. It is an error if no row was usable."""
+        """Warns of rejected rows, writes them out, and returns the summary. Raises InputError if no row was usable."""
         summary, path = self.audit.summary(self.splits), self.launch.rejected_path
         _check_times(summary)
-        for note in (*summary.notes, *_remarks(summary)):
-            self.launch.warn(note)
+        for warning in (*summary.notes, *_warnings_about_values(summary)):
+            self.launch.warn(warning)
         if self.launch.sampled:
             self.launch.sampled(summary.sample)
         if path:
@@ -100,16 +128,20 @@ class BatchJob:
 
 
 def _check_times(summary: AuditSummary) -> None:
-    """Only the whole input shows what bare numbers are: any part of a day in seconds looks like something else."""
+    """Raises InputError if most numeric times look like dates, and not like seconds since 1970.
+
+    Only the whole input can show that: any small part of a day in seconds looks like something else.
+    """
     for topic, time_format in times.LIKELIER.items():
-        if summary.remarks[topic] > _MOSTLY * summary.remarks[times.SECONDS]:
+        if summary.remarks[topic] > _DATE_LIKE_SHARE * summary.remarks[times.SECONDS]:
             raise InputError(
                 f"the times, such as {summary.examples[topic]}, look more like {topic} than seconds since 1970; "
                 f"give --time-format {time_format}, or --time-format seconds"
             )
 
 
-def _remarks(summary: AuditSummary) -> Iterator[str]:
+def _warnings_about_values(summary: AuditSummary) -> Iterator[str]:
+    """Yields warnings about values that are usable, but suspicious."""
     if (count := summary.remarks[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
         yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
     if summary.remarks[keys.JOINED]:
@@ -117,25 +149,25 @@ def _remarks(summary: AuditSummary) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def prepare(plan: Dataset, launch: JobOptions) -> Iterator[BatchJob]:
-    options = pipeline_options(launch.beam_args)
-    runner, temp_location = Runner.from_options(options), options.view_as(GoogleCloudOptions).temp_location
+def prepare(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
+    """Splits the files to suit the runner, and yields a job whose scratch folder lasts until the block ends."""
+    beam_options = pipeline_options(options.beam_args)
+    runner, temp_location = Runner.from_options(beam_options), beam_options.view_as(GoogleCloudOptions).temp_location
     if temp_location is None and not runner.shares_local_files:
         raise InputError("this runner needs --temp_location, a folder that both its workers and this command can reach")
     workers = runner.local_workers
     if workers == 1:
-        target, threads = plan.size + 1, min(os.cpu_count() or 1, _READER_THREADS)
+        split_bytes, threads = dataset.size + 1, min(os.cpu_count() or 1, _MAX_READER_THREADS)
     else:
-        target, threads = max(plan.size // workers + 1, _LEAST_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
-    splits = plan.splits(target)
+        split_bytes, threads = max(dataset.size // workers + 1, _LEAST_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     with collect.scratch_folder(temp_location) as folder:
-        audit = Audit(folder, launch.strict, bool(launch.rejected_path), keep_sample=launch.sampled is not None)
-        yield BatchJob(launch, folder, splits, threads, audit, plan.size, workers)
+        audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=options.sampled is not None)
+        yield BatchJob(options, folder, dataset.splits(split_bytes), threads, audit, dataset.size, workers)
 
 
-def check_outputs(plan: Dataset, *paths: str | None) -> None:
+def check_outputs(dataset: Dataset, *paths: str | None) -> None:
     """Refuses, before the work, outputs that cannot be written or would replace an input or each other."""
-    taken = {storage.identity(binding.source.path) for binding in plan.bindings}
+    taken = {storage.identity(binding.source.path) for binding in dataset.bindings}
     for path in filter(None, paths):
         storage.check_writable(path)
         if storage.identity(path) in taken:

@@ -1,4 +1,8 @@
-"""Bringing a pipeline's results back to the process that launched it, through files, on any runner."""
+"""Brings a pipeline's results back to the process that launched it, through files, on any runner.
+
+Each bundle writes its elements, which are bytes, to a *part file*, each as a *frame*: its length and then itself. A
+*manifest* lists the part files of the bundles that succeeded.
+"""
 
 import contextlib
 import json
@@ -20,25 +24,24 @@ _LENGTH = struct.Struct("<Q")
 
 @contextlib.contextmanager
 def scratch_folder(temp_location: str | None) -> Iterator[str]:
-    """A new folder under `temp_location`, or else a local one, deleted afterwards."""
+    """Yields a new folder under `temp_location`, or else a local one, and deletes it afterwards."""
     if temp_location is None or storage.is_local(temp_location):
         if temp_location is not None:
             os.makedirs(temp_location := os.path.abspath(temp_location), exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="gk-beam-", dir=temp_location, ignore_cleanup_errors=True) as folder:
             yield folder
         return
-    folder = remote.filesystems().join(temp_location, f"gk-beam-{uuid.uuid4().hex}")
+    filesystems = remote.filesystems()
+    folder = filesystems.join(temp_location, f"gk-beam-{uuid.uuid4().hex}")
     try:
         yield folder
     finally:
         with contextlib.suppress(OSError):
-            remote.filesystems().delete(
-                [found.path for found in remote.filesystems().match([f"{folder}/*"])[0].metadata_list]
-            )
+            filesystems.delete([file.path for file in filesystems.match([f"{folder}/*"])[0].metadata_list])
 
 
-class _WritePart(beam.DoFn):
-    """Writes a bundle's elements to one file, and emits its path."""
+class _WritePartFn(beam.DoFn):
+    """Writes a bundle's elements to one part file, and emits its path."""
 
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
@@ -66,9 +69,10 @@ def _write_manifest(paths: list[str], prefix: str) -> None:
 
 
 class Collect(beam.PTransform):  # type: ignore[type-arg]
-    """Keeps a bounded collection of bytes, or a tuple of them, for `collected(prefix)`.
+    """Stores a bounded collection of bytes, or a tuple of such collections, for `collected(prefix)` to read.
 
-    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest.
+    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest. Only the paths
+    are flattened, since the local runner would hold all the bytes.
     """
 
     def __init__(self, prefix: str) -> None:
@@ -76,26 +80,28 @@ class Collect(beam.PTransform):  # type: ignore[type-arg]
         self._prefix = prefix
 
     def expand(self, elements: Any) -> Any:
-        # Only the paths are flattened: the local runner would hold all the bytes.
         written = [
-            each | f"Write{at}" >> beam.ParDo(_WritePart(self._prefix)).with_output_types(str)
-            for at, each in enumerate(elements if isinstance(elements, tuple) else [elements])
+            collection | f"Write{i}" >> beam.ParDo(_WritePartFn(self._prefix)).with_output_types(str)
+            for i, collection in enumerate(elements if isinstance(elements, tuple) else [elements])
         ]
-        paths = written | beam.Flatten() if written[1:] else written[0]
+        paths = written | beam.Flatten() if len(written) > 1 else written[0]
         return paths | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
 
 
 def parts(prefix: str) -> list[str]:
+    """Returns the paths of the part files that `Collect(prefix)` wrote."""
     with storage.open_file(prefix) as file:
         return list(json.load(file))
 
 
 def frames(part: str) -> Iterator[bytes]:
+    """Yields the elements in one part file."""
     with storage.open_file(part) as file:
         while length := file.read(_LENGTH.size):
             yield file.read(_LENGTH.unpack(length)[0])
 
 
 def collected(prefix: str) -> Iterator[bytes]:
+    """Yields every element that `Collect(prefix)` stored, in no particular order."""
     for part in parts(prefix):
         yield from frames(part)

@@ -1,29 +1,20 @@
-"""What the pipelines behind `score` and `thin` share."""
+"""What the pipelines behind `score` and `thin` share: bringing the exact check back from the workers."""
 
-import pickle
+import json
 from typing import Any
 
 import apache_beam as beam
 
 from gk_beam.jobs.collect import Collect, collected
-from gk_beam.tables.adapters import arrow
-from gk_beam.transforms.rows.neighbourhood import Check
+from gk_beam.neighbours.query_kinds import CheckResult
 
 
-class ShowsItsCheck:
-    """Makes `Score` or `Thin` keep its check for `check_of`, where a worker would have logged it."""
-
-    folder: str
-
-    def _deliver(self, check: Any) -> None:
-        _ = check | "EncodeCheck" >> beam.Map(pickle.dumps) | "CollectCheck" >> Collect(f"{self.folder}/check")
+def check_sink(folder: str) -> Any:
+    """Returns a `check_sink` for `Score` or `Thin` that stores the check. Counters would not do on every runner."""
+    return beam.Map(lambda check: json.dumps(check).encode()) | Collect(f"{folder}/check")
 
 
-def check_of(folder: str) -> Check:
+def describe_check(folder: str, what_is_right: str) -> tuple[str, bool] | None:
+    """Returns the stored check as a sentence, with whether that is a warning; or None if no row needed checking."""
     (frame,) = collected(f"{folder}/check")
-    check: Check = pickle.loads(frame)
-    return check
-
-
-def collect_tables(tables: Any, prefix: str, label: str) -> None:
-    _ = tables | f"Encode{label}" >> beam.Map(arrow.encode) | f"Collect{label}" >> Collect(prefix)
+    return CheckResult(*json.loads(frame)).describe(what_is_right)

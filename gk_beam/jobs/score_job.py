@@ -1,4 +1,4 @@
-"""The pipeline behind `score`, and the file that it makes."""
+"""The pipeline behind `score`: read the files | `Score` | collect. The scores are then written in input order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,75 +10,79 @@ import pyarrow.compute as pc
 from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
-from gk_beam.files.output.row_order import FILE_AND_ROW, KEY, Origins
+from gk_beam.files.output.row_order import FILE_AND_ROW, KEY, RowLocator
 from gk_beam.jobs import batch, row_jobs
-from gk_beam.jobs.collect import collected
+from gk_beam.jobs.collect import Collect, collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables.added_columns import ROW_POSITION
+from gk_beam.tables.adapters import arrow
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, ROW_POSITION, SCORE_COLUMNS
 from gk_beam.transforms.read_points import SplitReader
-from gk_beam.transforms.rows.row_transform import verdict
-from gk_beam.transforms.rows.score import AGAINST_COLUMNS, COLUMNS, Score
+from gk_beam.transforms.rows.score import Score
 
 
 @dataclass
-class Written:
+class ScoreSummary:
+    """What the command tells of the scores that it wrote."""
+
+    check: tuple[str, bool] | None  # a sentence on the exact check, and whether it is a warning
     rows: int = 0
-    weight: float = 0.0
-    sampled: int = 0
-    verdict: tuple[str, bool] | None = None
+    total_weight: float = 0.0
+    sampled_rows: int = 0
 
 
-class _Score(row_jobs.ShowsItsCheck, Score):
-    pass
-
-
-def _read(split: Split, reader: SplitReader, ids: list[pa.Schema]) -> Iterator[tuple[Points, pa.Table]]:
+def _read_pairs(split: Split, reader: SplitReader, ids: list[pa.Schema]) -> Iterator[tuple[Points, pa.Table]]:
     for rows in reader.rows(split):
         if len(rows.coords):
-            yield Points(rows.coords, rows.weights), row_order.tagged(split, rows, ids[split.number])
+            yield Points(rows.coords, rows.weights), row_order.identifying_table(split, rows, ids[split.number])
 
 
-def run(plan: Dataset, reference: Dataset | None, settings: Settings, launch: batch.JobOptions, output: str) -> Written:
-    keyed = plan.bindings[0].key is not None
-    ids = row_order.id_schema(plan, COLUMNS + AGAINST_COLUMNS * bool(reference) + ("key",) * keyed)
-    other_ids = row_order.id_schema(reference or plan)
-    both = replace(plan, bindings=plan.bindings + reference.bindings) if reference else plan
-    with batch.prepare(both, launch) as job:
-        scored = set(map(id, plan.bindings))
-        count = sum(id(split.binding) in scored for split in job.splits)  # those of the reference follow
-        schemas = [ids] * count + [other_ids] * (len(job.splits) - count)
+def run(
+    dataset: Dataset, reference: Dataset | None, settings: Settings, options: batch.JobOptions, output: str
+) -> ScoreSummary:
+    """Scores the rows of `dataset`, among themselves or among those of `reference`, and writes the scores to `output`.
+
+    Both datasets are split as one, with the reference's splits last. Without id columns a row's id is its position,
+    which is written as its file and row number.
+    """
+    key = None if dataset.bindings[0].key is None else KEY
+    added = [("key", pa.string())] if key else []
+    added += zip(SCORE_COLUMNS, (pa.float64(), pa.float64(), pa.string()), strict=True)
+    reference_ids = row_order.id_schema(reference or dataset)
+    if reference:
+        added += zip(AGAINST_COLUMNS, (row_order.id_type(reference_ids), pa.float64()), strict=True)
+    ids = row_order.id_schema(dataset, [name for name, _ in added])
+    both = replace(dataset, bindings=dataset.bindings + reference.bindings) if reference else dataset
+    with batch.prepare(both, options) as job:
+        scored_bindings = set(map(id, dataset.bindings))
+        boundary = sum(id(split.binding) in scored_bindings for split in job.splits)
+        split_ids = [ids if split.number < boundary else reference_ids for split in job.splits]
         with job.pipeline() as splits:
             against = None
             if reference:
-                against = splits | "Reference" >> beam.Filter(lambda split: split.number >= count)
-                splits = splits | "Scored" >> beam.Filter(lambda split: split.number < count)
-            read = beam.FlatMap(_read, SplitReader(settings, None, job.audit, job.threads), schemas)
-            names = other_ids.names or [ROW_POSITION]
-            score = _Score(read=read, against=against, key=KEY if keyed else None, id=names, **settings.options())
-            score.folder = job.folder
-            row_jobs.collect_tables(splits | "Score" >> score, f"{job.folder}/scores", "Scores")
-        summary = job.account()
-        if not (accepted := sum(summary.points[:count])) or (reference and not sum(summary.points[count:])):
+                against = splits | "Reference" >> beam.Filter(lambda split: split.number >= boundary)
+                splits = splits | "Scored" >> beam.Filter(lambda split: split.number < boundary)
+            read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), split_ids)
+            id_names, sink = reference_ids.names or [ROW_POSITION], row_jobs.check_sink(job.folder)
+            score = Score(read=read, against=against, key=key, id=id_names, check_sink=sink, **settings.options())
+            _ = splits | score | "Encode" >> beam.Map(arrow.encode) | Collect(f"{job.folder}/scores")
+        audit = job.account()
+        if not (accepted := sum(audit.points[:boundary])) or (reference and not sum(audit.points[boundary:])):
             raise InputError(f"no usable row in {'the files of --against' if accepted else 'the files to score'}")
-        fields = [*(ids or FILE_AND_ROW), *[("key", pa.string())] * keyed]
-        fields += zip(COLUMNS, (pa.float64(), pa.float64(), pa.string()), strict=True)
-        if reference:
-            fields += zip(AGAINST_COLUMNS, (row_order.label_type(other_ids), pa.float64()), strict=True)
-        schema, written, origins = pa.schema(fields), Written(), Origins(job.splits, summary)
+        schema, locator = pa.schema([*(ids or FILE_AND_ROW), *added]), RowLocator(job.splits, audit)
+        summary = ScoreSummary(row_jobs.describe_check(job.folder, Score.RIGHT))
         with table_files.writer(output, schema, accepted) as write:
-            for table in origins.in_order(collected(f"{job.folder}/scores")):
+            for table in locator.sort_by_position(collected(f"{job.folder}/scores")):
                 columns = dict(zip(table.column_names, table.columns, strict=True))
                 if not ids:
-                    columns["file"], columns["row"] = origins.of_places(table[ROW_POSITION]).flatten()
+                    columns["file"], columns["row"] = locator.locate_positions(table[ROW_POSITION]).flatten()
                     if reference:
-                        columns["nearest"] = origins.of_places(table["nearest"].cast(pa.int64()))
-                columns |= {"key": table[KEY]} if keyed else {}
+                        columns["nearest"] = locator.locate_positions(table["nearest"].cast(pa.int64()))
+                columns |= {"key": table[KEY]} if key else {}
                 write([columns[field.name].cast(field.type) for field in schema])
-                written.rows += table.num_rows
-                written.weight += pc.sum(table["weight"]).as_py()
-                written.sampled += pc.sum(pc.equal(table["method"], "sampled")).as_py()
-            if written.rows != accepted:
-                raise RuntimeError(f"{written.rows:,} rows were scored, of {accepted:,} accepted")
-        written.verdict = verdict(row_jobs.check_of(job.folder), Score.RIGHT)
-        return written
+                summary.rows += table.num_rows
+                summary.total_weight += pc.sum(table["weight"]).as_py()
+                summary.sampled_rows += pc.sum(pc.equal(table["method"], "sampled")).as_py()
+            if summary.rows != accepted:
+                raise RuntimeError(f"{summary.rows:,} rows were scored, of {accepted:,} accepted")
+        return summary

@@ -1,0 +1,19 @@
+"""Neighbour search over more rows than one worker can hold. Nothing here needs Beam or Arrow.
+
+Rows come in as arrays (`search_rows.py`). *Reference* rows are those that can be found, and *query* rows are those that
+search; a row is usually both. The *likeness* of two rows is the Gaussian kernel, exp(-distance² / 2 sigma²). A query
+asks for its *density*, the weighted sum of its likeness to the reference rows, or for its *match*, the one reference
+row that is best by some rule (`query_kinds.py`). Rows may have a *key*, and then find only rows with the same key.
+
+1. The rows are counted (`row_counts.py`), and the counts decide a *partition plan* (`partition_plan.py`).
+2. The plan groups the reference rows into *partitions*: whole keys or tiles (`partitioners.py`), which are exact, or
+   k-means lists (`kmeans_lists.py`, trained on `list_samples.py`), which are approximate. Each query row *probes* one
+   or more partitions. A *shard* is the partitions that one worker searches together.
+3. A shard compares each query row with the reference rows of the partitions that it probes (`shard_index.py`). A row's
+   results from several shards are then merged.
+
+Thinning is one such search, with a match rule under which a row is kept if it is its own match (`race.py`).
+`cell_shards.py` stands apart: it uses the same tiles to shard a sketch's grid cells.
+
+Read `query_kinds.py` first, and then `race.py` or `partition_plan.py`.
+"""

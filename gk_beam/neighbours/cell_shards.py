@@ -1,6 +1,6 @@
-"""Cells past any budget: they are dealt to shards by tile, and each shard answers for its own tiles.
+"""Shards the grid cells of more points than one sketch can hold, by tile. Each shard sums over its own tiles.
 
-A cell also goes to the shards of the tiles within its reach, so the answer is that of one table of all the cells.
+A cell also goes to the shard of every tile within its reach, so the total is that of one table of all the cells.
 """
 
 import math
@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, runs
-from gk_beam.neighbours.members import Members
-from gk_beam.neighbours.routes import Tiles
+from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.neighbours.partitioners import TilePartitioner
+from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.grid import blob_sums, cells
 from gk_beam.sketches.grid.cells import CellTable, Grid
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.spectrum import Spectrum
 
-SHARD_CELLS = 1 << 19  # of its own, on average, and at most in one tile
-MOST_SHARDS = 1 << 14  # their spectra meet on one worker
-LEAST_BREADTH = 2.5  # of a tile, in halos
+SHARD_CELLS = 1 << 19  # the average in a shard, halos aside, and the most in one tile
+MAX_SHARDS = 1 << 14  # one worker must merge all their spectra
+MIN_SIDE_IN_HALOS = 2.5
 
 
 class CellChunk(NamedTuple):
@@ -34,53 +34,59 @@ class CellChunk(NamedTuple):
 
 @dataclass(frozen=True)
 class CellPartitioner:
+    """Sums points into grid cells, and assigns the cells to shards. `tiles` measures distances in cells."""
+
     settings: Settings
     dimension: int
-    tiles: Tiles  # in cells
-
-    @classmethod
-    def of(cls, settings: Settings, dimension: int, n: float, lightest: float, most_cells: float) -> "CellPartitioner":
-        # No cell outweighs another by more than n / lightest. A cell's mean is within half a side of its middle.
-        halo = math.sqrt(blob_sums.REACH2 + 2 * math.log(n / lightest)) / cells.FINE_SIDE + 1
-        breadth = max(SHARD_CELLS ** (1 / dimension) / halo, LEAST_BREADTH)
-        return cls(settings, dimension, Tiles(halo, min(math.ceil(most_cells / SHARD_CELLS), MOST_SHARDS), breadth))
+    tiles: TilePartitioner
 
     @classmethod
     def for_sketch(cls, accumulator: Accumulator) -> "CellPartitioner | None":
-        """For the points that it has seen, if they have few dimensions and are too many to be exact."""
+        """Returns a partitioner for the points that a sketch has seen, or None if it is exact or has many dimensions.
+
+        The halo allows for two things. One cell may outweigh another by as much as the total weight over the least. And
+        a cell's mean may be half a side from its centre.
+        """
         if (grid := accumulator.grid()) is None:
             return None
-        n, lightest = accumulator.n, accumulator.least_weight
-        return cls.of(accumulator.settings, accumulator.dimension, n, lightest, min(grid.most_cells, n / lightest))
+        weight_ratio = accumulator.n / accumulator.least_weight
+        halo = math.sqrt(blob_sums.REACH2 + 2 * math.log(weight_ratio)) / cells.FINE_SIDE + 1
+        side = max(SHARD_CELLS ** (1 / accumulator.dimension) / halo, MIN_SIDE_IN_HALOS)
+        shards = min(math.ceil(min(grid.most_cells, weight_ratio) / SHARD_CELLS), MAX_SHARDS)
+        return cls(accumulator.settings, accumulator.dimension, TilePartitioner(halo, shards, side))
 
-    def table(self) -> CellTable:
+    def new_table(self) -> CellTable:
         return CellTable(Grid.of(self.settings.sigma, self.settings.seed, self.dimension))
 
     def partition(self, coords: Coords, weights: Floats) -> Iterator[CellChunk]:
-        table = self.table()
+        """Yields the cells of a batch of points, as one chunk for each shard that needs any."""
+        table = self.new_table()
         table.add_points(coords, weights)
-        trips = self.tiles.route(_middles(table), np.zeros(len(table), bool)).sources
-        for shard, which in runs(trips.shards):
-            yield CellChunk(shard, *cells.packed(table.rows.take(trips.rows[which], axis=0), self.dimension))
+        assignments = self.tiles.assign(_cell_centres(table), np.zeros(len(table), bool)).references
+        for shard, indices, _ in assignments.group_by_shard():
+            yield CellChunk(shard, *cells.packed(table.rows.take(indices, axis=0), self.dimension))
 
 
 class CellShard:
-    def __init__(self, tiling: CellPartitioner, number: int) -> None:
-        self._tiles, self._number, self._table = tiling.tiles, number, tiling.table()
+    """Merges the chunks that were sent to the shard of this number."""
+
+    def __init__(self, partitioner: CellPartitioner, number: int) -> None:
+        self._tiles, self._number, self._table = partitioner.tiles, number, partitioner.new_table()
 
     @property
     def held_bytes(self) -> int:
+        """The memory that the cells take."""
         return self._table.held_bytes
 
-    def add(self, part: CellChunk) -> None:
-        self._table.add_packed(part.singles, part.spread)
+    def add(self, chunk: CellChunk) -> None:
+        self._table.add_packed(chunk.singles, chunk.spread)
 
     def spectra(self) -> list[Spectrum]:
-        """That of its own cells, if it has any."""
-        own = np.flatnonzero(self._tiles.homes(_middles(self._table)) == self._number)
-        return [blob_sums.spectrum(self._table, own).condensed()] if len(own) else []
+        """Returns the spectrum of the cells in this shard's tiles, halos aside; or nothing if there are none."""
+        inside = np.flatnonzero(self._tiles.home_shards(_cell_centres(self._table)) == self._number)
+        return [blob_sums.spectrum(self._table, inside).condensed()] if len(inside) else []
 
 
-def _middles(table: CellTable) -> Members:
-    """Unlike a cell's mean, its middle is the same on every worker."""
-    return Members(table.rows[:, : table.dimension] + 0.5, table.weights)
+def _cell_centres(table: CellTable) -> SearchRows:
+    """Returns the cells as rows at their centres. Unlike a cell's mean, its centre is the same on every worker."""
+    return SearchRows(table.rows[:, : table.dimension] + 0.5, table.weights)

@@ -1,4 +1,8 @@
-"""A pipeline's elements as screened rows: single rows of any kind, Arrow tables and DataFrames. Nothing here raises."""
+"""Validates a pipeline's elements: single rows of any kind, Arrow tables and DataFrames.
+
+No value in a row raises an error here, whatever a library makes of it, since a runner would retry that for ever. The
+row is rejected instead. The one error is for a table that lacks a column which the user named.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,137 +21,180 @@ from gk_beam.tables.rows import Rows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import Block, Column, Kind, Schema
 
-NAME = "the input"
-_SAMPLED = 16  # rows that describe the others, unless most of those then fail
+NAME_THE_DEGREES = 'geo=True does not say which columns are latitude and longitude; name them, as in geo=("lat", "lon")'
+_INPUT = "the input"  # in messages, where a file's name would be
+_SAMPLE_ROWS = 16  # the first rows of a batch give the schema of the others, unless most of those are then rejected
+_BINDING = ""  # the subject of a mistake that is not about one name
 
-_Read = Callable[[Binding[Schema]], Block]
+_ReadBlock = Callable[[Binding[Schema]], Block]
 
 
 class ValidatedElements(NamedTuple):
     """Some of the rows that were given, and what became of them."""
 
-    places: NDArray[np.intp]  # among those given
+    indices: NDArray[np.intp]  # among those given
     rows: Rows | str  # or the one reason why none is usable
 
     def rejects(self) -> Iterator[tuple[int, str]]:
+        """Yields the index and the reason of each rejected row."""
         if isinstance(self.rows, str):
-            return ((place, self.rows) for place in self.places.tolist())
-        return zip(self.places[self.rows.rejects.positions].tolist(), self.rows.rejects.reasons, strict=True)
+            return ((index, self.rows) for index in self.indices.tolist())
+        return zip(self.indices[self.rows.rejects.positions].tolist(), self.rows.rejects.reasons, strict=True)
 
 
 def is_table(element: Any) -> bool:
     return isinstance(element, pa.Table | pa.RecordBatch) or type(element).__name__ in ("DataFrame", "GeoDataFrame")
 
 
-def rows_of(table: Any, places: Sequence[int] | None = None) -> list[dict[str, Any]]:
+def rows_of(table: Any, indices: Sequence[int] | None = None) -> list[dict[str, Any]]:
+    """Returns a table's rows as dicts: all of them, or those at these indices."""
     if isinstance(table, pa.Table | pa.RecordBatch):
-        batch = _as_batch(table if places is None else table.take(pa.array(places, pa.int64())))
+        batch = _to_record_batch(table if indices is None else table.take(pa.array(indices, pa.int64())))
         return arrow.block(batch, ()).rows(np.arange(len(batch)))
-    return list((table if places is None else table.iloc[list(places)]).to_dict("records"))
+    return list((table if indices is None else table.iloc[list(indices)]).to_dict("records"))
 
 
-def _as_batch(table: Any) -> pa.RecordBatch:
+def require_columns(selection: Selection, columns: Sequence[str]) -> None:
+    """Raises InputError if a selected name is not among the columns. Of a nested name "a.b", it checks only "a"."""
+    wanted = [name if name in columns else name.partition(".")[0] for name in _named(selection)]
+    names.find_columns(wanted, columns, _INPUT)
+
+
+def _named(selection: Selection) -> list[str]:
+    return [*(selection.columns or selection.geo or ()), *selection.besides]
+
+
+def _to_record_batch(table: Any) -> pa.RecordBatch:
     table = pa.table(table) if isinstance(table, pa.Table | pa.RecordBatch) else pa.Table.from_pandas(table)
     return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
 
 
 class RowValidator:
-    """Without a stated `dimension`, it keeps to the one that most of its rows have had so far."""
+    """Turns elements into points and rejected rows. Without a `dimension`, it keeps to the commonest one so far.
+
+    Attributes:
+        mistakes: What the elements so far suggest is wrong with the arguments, by subject: each name that was asked
+            for, and whether the selection fits the rows at all. A message is empty for good once a row refutes it.
+    """
 
     def __init__(self, selection: Selection, settings: Settings, dimension: int | None) -> None:
         self._selection, self._settings, self._dimension = selection, settings, dimension
-        self._votes: Counter[int] = Counter()
+        self._dimension_counts: Counter[int] = Counter()
+        self.mistakes: dict[str, str] = {}
 
-    def table(self, table: Any) -> Iterator[ValidatedElements]:
+    def validate_table(self, table: Any) -> Iterator[ValidatedElements]:
+        """Validates an Arrow table or batch, or a DataFrame. Raises InputError if it lacks a named column."""
         if not len(table):
             return
         try:
-            batch = _as_batch(table)
+            batch = _to_record_batch(table)
         except (pa.ArrowException, ValueError, TypeError, OverflowError):  # a DataFrame with a column of mixed types
-            yield from self.rows(rows_of(table))
+            require_columns(self._selection, list(map(str, table.columns)))
+            yield from self.validate_elements(rows_of(table))
             return
+
+        def read(binding: Binding[Schema]) -> Block:
+            return arrow.block(batch, binding.source.columns)
+
         try:
-            arrow.check_names(batch.schema, NAME)
-            binding = bind(Schema(name=NAME, **arrow.describe(batch.schema, lambda *_: [batch])), self._selection)
-
-            def read(bound: Binding[Schema]) -> Block:
-                return arrow.block(batch, bound.source.columns)
-
-            found: Rows | str = self._settled(binding, read, self._screened(binding, read))
-        except Exception as error:  # whatever a library makes of a strange value, a runner would retry it for ever
-            found = _reason(error)
-        yield ValidatedElements(np.arange(len(batch)), found)
-
-    def rows(self, elements: Sequence[Any]) -> Iterator[ValidatedElements]:
-        fields, places = objects.all_fields(elements), np.arange(len(elements))
-        if not all(fields):
-            is_row = np.array([each is not None for each in fields])
-            if not is_row.all():
-                yield ValidatedElements(places[~is_row], "the element is not a row with named fields, or a table")
-            fields, places = [each for each in fields if each is not None], places[is_row]
-        if fields:
-            yield from self._records(fields, places)  # type: ignore[arg-type]
-
-    def _records(self, rows: list[dict[str, Any]], places: NDArray[np.intp]) -> Iterator[ValidatedElements]:
-        try:
-            yield ValidatedElements(places, self._best(rows))
+            arrow.check_names(batch.schema, _INPUT)
+            binding = self._bind(Schema(name=_INPUT, **arrow.describe(batch.schema, lambda *_: [batch])))
+            self.mistakes |= dict.fromkeys(_named(self._selection), "")
+            rows: Rows | str = self._enforce_dimension(binding, read, self._validate(binding, read))
         except Exception as error:
-            # One row must not take the others with it.
-            alike = defaultdict(list)
-            for at, row in enumerate(rows):
-                alike[tuple((name, _shape(value)) for name, value in row.items())].append(at)
-            if len(alike) == 1:
-                yield ValidatedElements(places, _reason(error))
+            require_columns(self._selection, batch.schema.names)
+            rows = self._reason_for(error)
+        yield ValidatedElements(np.arange(len(batch)), rows)
+
+    def validate_elements(self, elements: Sequence[Any]) -> Iterator[ValidatedElements]:
+        """Validates a batch of single rows. Each is in exactly one of the results."""
+        rows, indices = objects.all_fields(elements), np.arange(len(elements))
+        if not all(rows):
+            is_row = np.array([row is not None for row in rows])
+            if not is_row.all():
+                yield ValidatedElements(indices[~is_row], "the element is not a row with named fields, or a table")
+            rows, indices = [row for row in rows if row is not None], indices[is_row]
+        if rows:
+            yield from self._validate_dicts(rows, indices)  # type: ignore[arg-type]
+
+    def _validate_dicts(self, rows: list[dict[str, Any]], indices: NDArray[np.intp]) -> Iterator[ValidatedElements]:
+        """If the batch fails as a whole, tries rows of each shape apart, so that one cannot spoil the rest."""
+        try:
+            yield ValidatedElements(indices, self._validate_together(rows))
+        except Exception as error:
+            by_shape = defaultdict(list)
+            for i, row in enumerate(rows):
+                by_shape[tuple((name, _shape_of(value)) for name, value in row.items())].append(i)
+            if len(by_shape) == 1:
+                yield ValidatedElements(indices, self._reason_for(error))
                 return
-            for some in sorted(alike.values(), key=len, reverse=True):
-                yield from self._records([rows[at] for at in some], places[some])
+            for group in sorted(by_shape.values(), key=len, reverse=True):
+                yield from self._validate_dicts([rows[i] for i in group], indices[group])
 
-    def _best(self, rows: list[dict[str, Any]]) -> Rows:
-        def read(bound: Binding[Schema]) -> Block:
-            return objects.block(rows, bound.source.columns, bound.kinds())
+    def _validate_together(self, rows: list[dict[str, Any]]) -> Rows:
+        """Validates under the schema of the first rows. If that rejects most rows, it tries their schema too."""
 
-        found = self._screened(binding := self._bind(rows[:_SAMPLED]), read)
-        if len(rows) > _SAMPLED and 2 * len(found.rejects) > len(rows):
-            other = self._bind([rows[at] for at in found.rejects.positions.tolist()])
-            if len((again := self._screened(other, read)).rejects) < len(found.rejects):
-                binding, found = other, again
-        return self._settled(binding, read, found)
+        def read(binding: Binding[Schema]) -> Block:
+            return objects.block(rows, binding.source.columns, binding.kinds())
 
-    def _bind(self, sample: list[dict[str, Any]]) -> Binding[Schema]:
-        """A row means the same whatever comes with it: a field that it lacks is null, and numbers must be named."""
-        described, selection = records.describe(list(map(objects.like_json, sample)), NAME), self._selection
+        result = self._validate(binding := self._bind(self._infer_schema(rows[:_SAMPLE_ROWS], rows)), read)
+        if len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
+            other = self._bind(self._infer_schema([rows[i] for i in result.rejects.positions.tolist()], rows))
+            if len((retried := self._validate(other, read)).rejects) < len(result.rejects):
+                binding, result = other, retried
+        return self._enforce_dimension(binding, read, result)
+
+    def _infer_schema(self, sample: list[dict[str, Any]], rows: list[dict[str, Any]]) -> Schema:
+        """Returns the schema of a sample of the rows, and records which of the named fields any of the rows has.
+
+        A row must mean the same whatever comes with it. So a field that it lacks is null, and numbers must be named.
+        """
+        described, selection = records.describe(list(map(objects.like_json, sample)), _INPUT), self._selection
         columns = [replace(c, unasked=c.unasked and c.kind is not Kind.NUMBER) for c in described["columns"]]
         known = {names.fold(column.name) for column in columns}
-        for name in (*(selection.columns or selection.geo or ()), *selection.besides):
-            if names.fold(name) not in known:
+        for name in _named(selection):
+            if not (is_known := names.fold(name) in known):
                 columns.append(Column(name, Kind.OTHER, decimal=None, path=tuple(name.split("."))))
+            if is_known or self.mistakes.get(name) == "" or any(objects.has_field(row, name) for row in rows):
+                self.mistakes[name] = ""
+            else:
+                self.mistakes[name] = f"no row has a field {name!r}; one has {names.format_names([*map(str, rows[0])])}"
         if not (selection.columns or selection.geo or any(c.unasked and c.kind is not Kind.OTHER for c in columns)):
-            raise InputError("rows without a schema need their coordinates named, as columns or geo")
-        return bind(Schema(name=NAME, **{**described, "columns": tuple(columns)}), selection)
+            raise InputError('rows without a schema need their coordinates named, as columns or geo=("lat", "lon")')
+        return Schema(name=_INPUT, **{**described, "columns": tuple(columns)})
 
-    def _screened(self, binding: Binding[Schema], read: _Read) -> Rows:
-        if binding.geo and not self._settings.geo:  # degrees in a planar sketch would give a wrong answer
-            raise InputError(f"the points are in degrees; give geo={binding.names}")
+    def _bind(self, schema: Schema) -> Binding[Schema]:
+        """Finds the selected columns. Degrees in a planar sketch, or the reverse, would give a wrong answer."""
+        binding = bind(schema, self._selection)
+        if binding.geo != self._settings.geo:
+            raise InputError("the points are in degrees; give geo=True" if binding.geo else NAME_THE_DEGREES)
+        self.mistakes[_BINDING] = ""
+        return binding
+
+    def _reason_for(self, error: Exception) -> str:
+        """Returns the reason to reject rows with. It suggests a mistake too, if the selection has never yet fitted."""
+        if isinstance(error, InputError):
+            self.mistakes.setdefault(_BINDING, str(error))
+        return str(error) or type(error).__name__
+
+    def _validate(self, binding: Binding[Schema], read: _ReadBlock) -> Rows:
         self._settings.check_dimension(binding.dimension)
         return validate_rows(read(binding), binding, self._settings)
 
-    def _settled(self, binding: Binding[Schema], read: _Read, found: Rows) -> Rows:
-        self._votes[binding.dimension] += len(found.coords)
-        wanted = self._dimension or max(self._votes, key=self._votes.__getitem__)
-        if binding.dimension == wanted or not len(found.coords):
-            return found
-        columns, (first, *others) = list(binding.source.columns), binding.coordinates
-        if others or columns[first].kind is not Kind.VECTOR:
-            raise InputError(f"the point has dimension {binding.dimension}, not {wanted}")
-        columns[first] = replace(columns[first], width=wanted)
-        return self._screened(replace(binding, source=replace(binding.source, columns=tuple(columns))), read)
+    def _enforce_dimension(self, binding: Binding[Schema], read: _ReadBlock, result: Rows) -> Rows:
+        """Returns the result if it has the expected dimension, and otherwise reads its vectors again at that length."""
+        self._dimension_counts[binding.dimension] += len(result.coords)
+        expected = self._dimension or self._dimension_counts.most_common(1)[0][0]
+        if binding.dimension == expected or not len(result.coords):
+            return result
+        columns, first = list(binding.source.columns), binding.coordinates[0]
+        if len(binding.coordinates) > 1 or columns[first].kind is not Kind.VECTOR:
+            raise InputError(f"the point has dimension {binding.dimension}, not {expected}")
+        columns[first] = replace(columns[first], width=expected)
+        return self._validate(replace(binding, source=replace(binding.source, columns=tuple(columns))), read)
 
 
-def _shape(value: Any) -> Any:
+def _shape_of(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape
     return (type(value), len(value)) if isinstance(value, list | tuple | Mapping) else type(value)
-
-
-def _reason(error: Exception) -> str:
-    return str(error) or type(error).__name__

@@ -1,68 +1,219 @@
-"""The transforms that `provider.yaml` names. Each takes the Python transform's arguments, and gives rows."""
+"""The transforms that `provider.yaml` offers to Beam YAML.
 
-from collections.abc import Mapping
+Each takes rows with a schema, passes its `config` on to the Python transforms, and gives rows. Unusable rows go to the
+output that `error_handling` names, in Beam YAML's usual form.
+"""
+
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import apache_beam as beam
 
 import gk_beam as gk
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES
+from gk_beam.tables.selection import Selection
 from gk_beam.transforms.rows import schemas
+from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES
 
 __all__ = ["DensityStats", "Score", "Thin"]
 
 
-class _Provided(beam.PTransform):  # type: ignore[type-arg]
-    def __init__(self, *, error_handling: Mapping[str, Any] | None = None, **config: Any) -> None:
+class _YamlTransform(beam.PTransform):  # type: ignore[type-arg]
+    """Keeps a subclass's arguments, which it is given as the `locals()` of that class's `__init__`."""
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
         super().__init__()
+        self._config = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
+        error_handling = self._config.pop("error_handling")
         if error_handling is not None and set(error_handling) != {"output"}:
             raise ValueError("error_handling takes only `output`, the name for the rejected rows")
-        self._errors = error_handling and error_handling["output"]
-        self._config = config
+        self._error_output = None if error_handling is None else error_handling["output"]
 
-    def _outputs(self, rows: Any, rejected: Any, **outputs: Any) -> Any:
-        if not self._errors:
+    def _with_errors(self, row_type: Any, rejected: Any, **outputs: Any) -> Any:
+        """Returns the outputs by name, with the rejected rows among them if `error_handling` asks for those."""
+        if not self._error_output:
             return outputs
         errors = rejected | "Errors" >> beam.Map(lambda row: schemas.Row(element=row.element, msg=row.reason, stack=""))
-        errors.element_type = schemas.row_type([("element", rows), ("msg", str), ("stack", str)])
-        return {**outputs, self._errors: errors}
+        errors.element_type = schemas.row_type([("element", row_type), ("msg", str), ("stack", str)])
+        return {**outputs, self._error_output: errors}
 
 
-class DensityStats(_Provided):
-    """The diversity index and density moments of rows, for each key and window."""
+class DensityStats(_YamlTransform):
+    """Gives the diversity index and the density moments of rows, for each key and window.
 
-    def expand(self, rows: Any) -> Any:
+    Args:
+        sigma: The distance at which two points are 61% alike, in the points' units.
+        key: One column to group by.
+        columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
+        geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
+            name those columns, in place of `columns`.
+        weight: A column of weights.
+        dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
+        orders: The orders of diversity to add as columns, as for `ToRows`.
+        fanout: Over how many workers to spread a hot key.
+        baseline: The path of saved sketches to compare each result with.
+        hot_spots: How many peaks of the density to report, at most.
+        epsilon: The relative error to size the sketch for.
+        delta: The chance that an interval misses the truth.
+        max_bytes: A cap on a sketch's serialised size.
+        seed: Chooses the hashes.
+        moments: The orders p >= 2 to report.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+        sampling_seed: For tests: it makes the samples that are drawn past the budget repeat.
+        error_handling: `output` names the output for unusable rows. Without it, such a row fails the job.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma: float,
+        key: str | None = None,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = False,
+        weight: str | None = None,
+        dimension: int | None = None,
+        orders: Iterable[float] = (),
+        fanout: int | None = None,
+        baseline: str | None = None,
+        hot_spots: int | None = None,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = DEFAULT_MAX_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
+        error_handling: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+    def expand(self, rows: beam.pvalue.PCollection[Any]) -> Any:
         options = dict(self._config)
-        reading = {name: options.pop(name, None) for name in ("columns", "geo", "weight", "key", "dimension")}
-        orders = options.pop("orders", ())
-        screening = {name: options[name] for name in ("sigma", "normalize", "scale") if name in options}
-        points, rejected = rows | gk.ToPoints(**reading, **screening)
-        stats = gk.DensityStats.Globally if reading["key"] is None else gk.DensityStats.PerKey
-        results = points | stats(**options, geo=bool(reading["geo"])) | gk.ToRows(orders=orders)
-        if not self._errors:
+        columns = {name: options.pop(name) for name in ("columns", "geo", "weight", "key")}
+        shared = {name: options[name] for name in ("sigma", "normalize", "scale")}
+        points, rejected = rows | gk.ToPoints(**columns, **shared, dimension=options.pop("dimension"))
+        stats = gk.DensityStats.Globally if columns["key"] is None else gk.DensityStats.PerKey
+        to_rows = gk.ToRows(orders=options.pop("orders"))
+        results = points | stats(**options, geo=Selection.of(**columns).degrees) | to_rows
+        if not self._error_output:
             _ = rejected | "Refuse" >> beam.Map(_refuse)
-        return self._outputs(rows.element_type, rejected, output=results)
+        return self._with_errors(rows.element_type, rejected, output=results)
 
 
 def _refuse(row: Any) -> None:
     raise ValueError(f"{row.reason}: {row.element!r:.200}; error_handling sets such rows aside")
 
 
-class Score(_Provided):
-    """Each row with its density. Inputs named `input` and `against` score one set of rows among another."""
+class Score(_YamlTransform):
+    """Gives each row its density. Two inputs named `input` and `against` score one set of rows among another.
+
+    Args:
+        sigma: The distance at which two points are 61% alike, in the points' units.
+        key: One column. A row sees only rows with the same value.
+        id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
+            but lists and structs.
+        columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
+        geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
+            name those columns, in place of `columns`.
+        weight: A column of weights. If it is named "weight", the output's `weight` replaces it.
+        dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
+        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        delta: Accepted so that a sketch's options can be passed on. It has no effect.
+        max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
+        seed: Chooses the samples from which k-means lists are built and checked.
+        moments: Accepted like `delta`, with no effect.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+        sampling_seed: Accepted like `delta`, with no effect.
+        error_handling: `output` names the output for unusable rows. Without it, such a row fails the job.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma: float,
+        key: str | None = None,
+        id: str | Iterable[str] | None = None,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = False,
+        weight: str | None = None,
+        dimension: int | None = None,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = EXACT_SEARCH_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
+        error_handling: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(locals())
 
     def expand(self, inputs: Any) -> Any:
         if isinstance(inputs, dict) and set(inputs) != {"input", "against"}:
             raise ValueError("Score takes one input, or two named `input` and `against`")
         rows, against = (inputs["input"], inputs["against"]) if isinstance(inputs, dict) else (inputs, None)
-        found = rows | gk.Score(against=against, rejected=bool(self._errors), **self._config)
-        scored, rejected = found if self._errors else (found, None)
-        alike = against is None or schemas.fields_of(against) == schemas.fields_of(rows)
-        return self._outputs(rows.element_type if alike else Any, rejected, output=scored)
+        outputs = rows | gk.Score(against=against, rejected=bool(self._error_output), **self._config)
+        scored, rejected = outputs if self._error_output else (outputs, None)
+        same_schema = against is None or schemas.fields_of(against) == schemas.fields_of(rows)
+        return self._with_errors(rows.element_type if same_schema else Any, rejected, output=scored)
 
 
-class Thin(_Provided):
-    """About one of each group of rows that are alike, as the output `kept`; and the others, as `dropped`."""
+class Thin(_YamlTransform):
+    """Gives about one of each group of rows that are alike as the output `kept`, and the others as `dropped`.
 
-    def expand(self, rows: Any) -> Any:
-        kept, dropped, *rejected = rows | gk.Thin(rejected=bool(self._errors), **self._config)
-        return self._outputs(rows.element_type, rejected and rejected[0], kept=kept, dropped=dropped)
+    Args:
+        sigma: A row is kept with the chance w / D, where D is its density among the rows at least 1% like it.
+        within: In place of sigma: a row is dropped if one of lower rank is this near. No two kept rows are then.
+        cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
+        key: One column. A row competes only with rows of the same value.
+        id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
+            their point share a rank.
+        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
+        columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
+        geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
+            name those columns, in place of `columns`.
+        weight: A column of weights.
+        dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
+        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        delta: Accepted so that a sketch's options can be passed on. It has no effect.
+        max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
+        seed: Chooses the ranks, and so which rows are kept.
+        moments: Accepted like `delta`, with no effect.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+        sampling_seed: Accepted like `delta`, with no effect.
+        error_handling: `output` names the output for unusable rows. Without it, such a row fails the job.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma: float | None = None,
+        within: float | None = None,
+        cosine: float | None = None,
+        key: str | None = None,
+        id: str | Iterable[str] | None = None,
+        explain: bool = True,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = False,
+        weight: str | None = None,
+        dimension: int | None = None,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = EXACT_SEARCH_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
+        error_handling: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+    def expand(self, rows: beam.pvalue.PCollection[Any]) -> Any:
+        kept, dropped, *rejected = rows | gk.Thin(rejected=bool(self._error_output), **self._config)
+        return self._with_errors(rows.element_type, rejected[0] if rejected else None, kept=kept, dropped=dropped)

@@ -16,15 +16,15 @@ def test_shards_add_up_to_one_table_of_all_the_cells(dimension, side, rng, monke
     monkeypatch.setattr(cell_shards, "SHARD_CELLS", 500)
     points, weights = rng.random((6000, dimension)) * side, np.where(np.arange(6000) % 100, 1.0, 1e8)
     sketch = unwrap(sketch_of(points, weights, max_bytes=16 << 10))
-    plan, shards = CellPartitioner.for_sketch(sketch), defaultdict(list)
+    partitioner, shards = CellPartitioner.for_sketch(sketch), defaultdict(list)
     for rows in np.split(np.arange(6000), 3):
-        for part in plan.partition(points[rows], weights[rows]):
-            shards[part.shard].append(part)
+        for chunk in partitioner.partition(points[rows], weights[rows]):
+            shards[chunk.shard].append(chunk)
     spectra = []
-    for number, parts in shards.items():
-        shard = cell_shards.CellShard(plan, number)
-        for part in parts:
-            shard.add(part)
+    for number, chunks in shards.items():
+        shard = cell_shards.CellShard(partitioner, number)
+        for chunk in chunks:
+            shard.add(chunk)
         spectra += shard.spectra()
     assert len(spectra) > 3
     whole, expected = Spectrum.joined(spectra), truth(points, weights=weights)

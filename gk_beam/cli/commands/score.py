@@ -27,23 +27,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
-    plan = input_flags.dataset_from(args, ids=args.id)
-    reference = input_flags.reference_from(plan, args.against, args, args.id) if args.against else None
-    settings, *others = sketch_flags.settings_from(args, geo=plan.geo)
-    if others:
+    dataset = input_flags.dataset_from(args, ids=args.id)
+    reference = input_flags.reference_from(dataset, args.against, args, args.id) if args.against else None
+    settings, *further_sigmas = sketch_flags.settings_from(args, geo=dataset.geo)
+    if further_sigmas:
         raise InputError("score takes one sigma")
-    settings.check_dimension(plan.dimension)
+    settings.check_dimension(dataset.dimension)
 
     from gk_beam.jobs import batch, score_job
 
-    for each in filter(None, (plan, reference)):
-        batch.check_outputs(each, args.output, args.rejected)
-    written = score_job.run(plan, reference, settings, input_flags.job_options_from(plan, args, beam_args), args.output)
-    if written.sampled:
-        console.note(
-            f"the points exceed --max-bytes, so {written.sampled:,} densities are in part estimates from a sample"
-        )
-    console.tell(written.verdict)
-    total = "" if reference else f"; their weights sum to {written.weight:,.6g}"
-    console.note(f"wrote {written.rows:,} row{'s' * (written.rows != 1)} to {args.output}{total}")
+    for files in filter(None, (dataset, reference)):
+        batch.check_outputs(files, args.output, args.rejected)
+    options = input_flags.job_options_from(dataset, args, beam_args)
+    summary = score_job.run(dataset, reference, settings, options, args.output)
+    if sampled := summary.sampled_rows:
+        console.note(f"the points exceed --max-bytes, so {sampled:,} densities are in part estimates from a sample")
+    console.tell(summary.check)
+    total = "" if reference else f"; their weights sum to {summary.total_weight:,.6g}"
+    console.note(f"wrote {summary.rows:,} {'row' if summary.rows == 1 else 'rows'} to {args.output}{total}")
     return 0

@@ -38,36 +38,34 @@ def _kept_path(text: str) -> str:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    """Runs the command. Whichever threshold is given also becomes the sigma by which rows are validated."""
     if sum(value is not None for value in (args.sigma, args.within, args.cosine)) != 1:
         raise InputError("give one of --sigma, --within and --cosine; `gk-beam profile FILE` helps to choose a sigma")
-    if args.sigma and args.sigma[1:]:
+    if args.sigma and len(args.sigma) > 1:
         raise InputError("thin takes one sigma")
 
     from gk_beam.jobs import batch, thin_job
-    from gk_beam.transforms.rows.thin import distance_of
+    from gk_beam.neighbours.race import cosine_to_distance
 
     if args.cosine is not None:
-        edge, args.sigma, args.normalize = (
-            {"cosine": args.cosine},
-            [values.Sigma(distance_of(args.cosine), False)],
-            True,
-        )
+        threshold = {"cosine": args.cosine}
+        args.sigma, args.normalize = [values.Sigma(cosine_to_distance(args.cosine), False)], True
     elif args.within:
-        edge, args.sigma = {"within": args.within.value}, [args.within]
+        threshold = {"within": args.within.value}
+        args.sigma = [args.within]
     else:
-        edge = {"sigma": args.sigma[0].value}
-    plan = input_flags.dataset_from(args, ids=args.id)
-    if plan.geo and args.cosine is not None:
+        threshold = {"sigma": args.sigma[0].value}
+    dataset = input_flags.dataset_from(args, ids=args.id)
+    if dataset.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
-    (settings,) = sketch_flags.settings_from(args, geo=plan.geo)
-    settings.check_dimension(plan.dimension)
-    batch.check_outputs(plan, args.output, args.dropped, args.rejected)
-    done = thin_job.run(
-        plan, settings, edge, input_flags.job_options_from(plan, args, beam_args), args.output, args.dropped
-    )
-    console.tell(done.verdict)
-    if done.weightless:
-        console.warn(f"rows of weight 0 count as absent, and are dropped: {done.weightless:,}")
+    (settings,) = sketch_flags.settings_from(args, geo=dataset.geo)
+    settings.check_dimension(dataset.dimension)
+    batch.check_outputs(dataset, args.output, args.dropped, args.rejected)
+    options = input_flags.job_options_from(dataset, args, beam_args)
+    rows, kept, weightless, check = thin_job.run(dataset, settings, threshold, options, args.output, args.dropped)
+    console.tell(check)
+    if weightless:
+        console.warn(f"rows of weight 0 count as absent, and are dropped: {weightless:,}")
     others = f"; the others are in {args.dropped}" if args.dropped else ""
-    console.note(f"kept {done.kept:,} of {done.rows:,} rows ({done.kept / done.rows:.1%}) in {args.output}{others}")
+    console.note(f"kept {kept:,} of {rows:,} rows ({kept / rows:.1%}) in {args.output}{others}")
     return 0

@@ -1,4 +1,8 @@
-"""Where a row came from: tagging it before a shuffle, and putting the rows back in order afterwards."""
+"""Records where each row came from before a shuffle, and puts the rows back in input order afterwards.
+
+A row's *position* is one integer: its split's number, and then its index in the split. A worker knows that much. Only
+when every split has been read can a position be turned into a file and a row number.
+"""
 
 import os
 import tempfile
@@ -16,91 +20,94 @@ from gk_beam.tables.adapters import arrow
 from gk_beam.tables.added_columns import ROW_POSITION
 from gk_beam.tables.rows import Rows
 
-KEY = "gk_beam.key"
+KEY = "gk_beam.key"  # the column for a row's key
 FILE_AND_ROW = pa.struct([("file", pa.string()), ("row", pa.int64())])
-_POINT = "gk_beam.point"  # orders the points of a row that holds several
-_POSITION_BITS = 40  # a place is the split's number, then this: a trillion rows a split, and eight million splits
+_POINT = "gk_beam.point"  # a column that orders the points of a row that holds several
+_INDEX_BITS = 40  # of a position: a trillion rows in a split, and eight million splits
 _RUN_ROWS = 1 << 20  # sorted in memory at a time
 
 
-def id_schema(plan: Dataset, taken: Sequence[str] = ()) -> pa.Schema:
-    """The id columns, each in its own type where every file agrees on one, and otherwise as text."""
-    first = plan.bindings[0]
+def id_schema(dataset: Dataset, added: Sequence[str] = ()) -> pa.Schema:
+    """Returns the id columns, renamed where they clash with `added`. One is text unless all files agree on its type."""
+    first = dataset.bindings[0]
     fields = []
-    for index, position in enumerate(first.ids):
-        kinds = set()
-        for binding in plan.bindings:
+    for i, column in enumerate(first.ids):
+        types = set()
+        for binding in dataset.bindings:
             with unpacking.naming(binding.source.name):
-                kinds.add(binding.source.stored_type(binding.ids[index]))
-        fields.append(
-            (beside(first.source.columns[position].name, taken), kinds.pop() if len(kinds) == 1 else pa.string())
-        )
+                types.add(binding.source.stored_type(binding.ids[i]))
+        name = avoid_clash(first.source.columns[column].name, added)
+        fields.append((name, types.pop() if len(types) == 1 else pa.string()))
     if len({name for name, _ in fields}) < len(fields):
         raise InputError("--id names one column twice")
     return pa.schema(fields)
 
 
-def label_type(ids: pa.Schema) -> pa.DataType:
-    """Of a column that names another row."""
+def id_type(ids: pa.Schema) -> pa.DataType:
+    """Returns the type of a column that names another row: the one id, a struct of several, or its file and row."""
     return ids.types[0] if len(ids) == 1 else pa.struct(ids) if ids else FILE_AND_ROW
 
 
-def beside(name: str, taken: Sequence[str]) -> str:
-    """The name of an input column, which must not be mistaken for one that the command adds."""
-    return f"input_{name}" if name in taken else name
+def avoid_clash(name: str, added: Sequence[str]) -> str:
+    """Returns the output name of an input column, which must not be mistaken for one that the command adds."""
+    return f"input_{name}" if name in added else name
 
 
-def places(split: Split, rows: Rows) -> Ints:
-    return rows.positions() + (split.number << _POSITION_BITS)
+def row_positions(split: Split, rows: Rows) -> Ints:
+    """Returns the position of each point's row."""
+    return rows.positions() + (split.number << _INDEX_BITS)
 
 
-def tagged(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
+def identifying_table(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
+    """Returns each point's position, ids and key: all that goes through a pipeline beside the point itself."""
     columns = {field.name: column.cast(field.type) for field, column in zip(ids, rows.ids, strict=True)}
     if rows.keys is not None:
         columns[KEY] = rows.keys
     if rows.owners is not None:
         columns[_POINT] = pa.array(np.arange(len(rows.coords)))
-    return pa.table({ROW_POSITION: places(split, rows), **columns})
+    return pa.table({ROW_POSITION: row_positions(split, rows), **columns})
 
 
-class Origins:
-    """Workers know a row's position in its split. Only the whole account tells its number in its file."""
+class RowLocator:
+    """Tells the file and the row number of a position, given how many rows each split turned out to have."""
 
     def __init__(self, splits: Sequence[Split], summary: AuditSummary) -> None:
         self._files = pa.array([split.binding.source.name for split in splits])
-        self._offsets, self._starts = np.array(summary.offsets), np.array(summary.starts)
+        self._starts_in_file, self._starts_in_input = np.array(summary.offsets), np.array(summary.starts)
 
-    def of_places(self, column: pa.ChunkedArray) -> pa.StructArray:
-        numbers, positions = np.divmod(column.fill_null(0).to_numpy(), 1 << _POSITION_BITS)
-        return self._located(numbers, positions, column)
+    def locate_positions(self, positions: pa.ChunkedArray) -> pa.StructArray:
+        """Returns the file and the row of each position, or null for a null."""
+        splits, indices = np.divmod(positions.fill_null(0).to_numpy(), 1 << _INDEX_BITS)
+        return self._locate(splits, indices, positions.is_null())
 
-    def of_ordinals(self, column: pa.ChunkedArray) -> pa.StructArray:
-        """An ordinal counts rows on from file to file."""
-        ordinals = column.fill_null(0).to_numpy()
-        numbers = np.searchsorted(self._starts, ordinals, "right") - 1
-        return self._located(numbers, ordinals - self._starts[numbers], column)
+    def locate_ordinals(self, ordinals: pa.ChunkedArray) -> pa.StructArray:
+        """Returns the same for ordinals, which count the rows on from one file to the next."""
+        values = ordinals.fill_null(0).to_numpy()
+        splits = np.searchsorted(self._starts_in_input, values, "right") - 1
+        return self._locate(splits, values - self._starts_in_input[splits], ordinals.is_null())
 
-    def _located(self, numbers: Ints, positions: Ints, column: pa.ChunkedArray) -> pa.StructArray:
-        parts = [self._files.take(numbers), pa.array(self._offsets[numbers] + positions)]
-        return pa.StructArray.from_arrays(parts, fields=list(FILE_AND_ROW), mask=column.is_null().combine_chunks())
+    def _locate(self, splits: Ints, indices: Ints, is_null: pa.ChunkedArray) -> pa.StructArray:
+        columns = [self._files.take(splits), pa.array(self._starts_in_file[splits] + indices)]
+        return pa.StructArray.from_arrays(columns, fields=list(FILE_AND_ROW), mask=is_null.combine_chunks())
 
-    def in_order(self, frames: Iterable[bytes]) -> Iterator[pa.Table]:
-        """Deals the rows into runs on disk by their place, then sorts one run at a time."""
+    def sort_by_position(self, frames: Iterable[bytes]) -> Iterator[pa.Table]:
+        """Yields the rows of some encoded tables in input order. A column that only some tables have is null elsewhere.
+
+        It is an external sort: the rows are distributed to files by range, and each file is sorted in memory.
+        """
         with tempfile.TemporaryDirectory(prefix="gk-beam-") as folder:
             for frame in frames:
                 table = pa.ipc.open_stream(frame).read_all()
-                numbers, positions = np.divmod(table[ROW_POSITION].to_numpy(), 1 << _POSITION_BITS)
-                runs = (self._starts[numbers] + positions) // _RUN_ROWS
+                splits, indices = np.divmod(table[ROW_POSITION].to_numpy(), 1 << _INDEX_BITS)
+                runs = (self._starts_in_input[splits] + indices) // _RUN_ROWS
                 for run in range(runs.min(), runs.max() + 1):
-                    if (rows := runs == run).any():
+                    if (in_run := runs == run).any():
                         with open(os.path.join(folder, str(run)), "ab") as file:
-                            file.write(frame if rows.all() else arrow.encode(table.filter(rows)))
+                            file.write(frame if in_run.all() else arrow.encode(table.filter(in_run)))
             for name in sorted(os.listdir(folder), key=int):
                 with pa.OSFile(os.path.join(folder, name)) as stored:
                     parts = []
                     while stored.tell() < stored.size():
                         parts.append(pa.ipc.open_stream(stored).read_all())
                 table = pa.concat_tables(parts, promote_options="default")
-                yield table.sort_by(
-                    [(name, "ascending") for name in (ROW_POSITION, _POINT) if name in table.column_names]
-                )
+                yield table.sort_by([(key, "ascending") for key in (ROW_POSITION, _POINT) if key in table.column_names])

@@ -1,4 +1,4 @@
-"""Copying each input row, whole and in order, to the file of kept rows or to that of dropped ones."""
+"""Copies each input row, whole and in order, to the file of kept rows or to that of dropped ones."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ from gk_beam.errors import InputError
 from gk_beam.files import reader
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
-from gk_beam.files.output.row_order import FILE_AND_ROW, Origins
+from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import copies, names
@@ -18,103 +18,105 @@ from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
 from gk_beam.tables.rows import Rows
 from gk_beam.tables.values import numbers
 
-KEPT = "kept"
+KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
 
 
-class _Cursor:
-    """Hands out the rows of some tables, which are in order of place."""
+class _DecisionCursor:
+    """Steps through tables of decisions, which are sorted by position, alongside the rows of the files."""
 
     def __init__(self, tables: Iterator[pa.Table]) -> None:
         self._tables = tables
-        self._held: list[pa.Table] = []
+        self._buffer: list[pa.Table] = []
 
-    def take(self, places: Ints) -> pa.Table:
-        while sum(map(len, self._held)) < len(places) and (more := next(self._tables, None)) is not None:
-            self._held.append(more)
-        table = pa.concat_tables(self._held or [pa.table({ROW_POSITION: places[:0]})], promote_options="default")
-        self._held, table = [table[len(places) :]], table[: len(places)]
-        if not np.array_equal(table[ROW_POSITION].to_numpy(), places):
+    def take(self, positions: Ints) -> pa.Table:
+        """Returns the next decisions, which must be those of exactly these rows."""
+        while sum(map(len, self._buffer)) < len(positions) and (table := next(self._tables, None)) is not None:
+            self._buffer.append(table)
+        table = pa.concat_tables(self._buffer or [pa.table({ROW_POSITION: positions[:0]})], promote_options="default")
+        self._buffer, decisions = [table[len(positions) :]], table[: len(positions)]
+        if not np.array_equal(decisions[ROW_POSITION].to_numpy(), positions):
             raise InputError("a file changed while it was being thinned")
-        return table
+        return decisions
 
-    def finish(self) -> None:
-        if any(map(len, self._held)) or next(self._tables, None) is not None:
+    def require_end(self) -> None:
+        if any(map(len, self._buffer)) or next(self._tables, None) is not None:
             raise InputError("a file changed while it was being thinned")
 
 
-class Copier:
-    """Settles the columns of both files when it is made, so that a refusal comes before the work."""
+class ThinnedFileWriter:
+    """Writes the outputs of `thin`. It chooses their columns when it is made, so that a refusal comes before the work.
 
-    def __init__(self, plan: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
-        self._plan = plan
-        self._settings = settings
-        self._paths = kept, dropped
-        self._ids = ids
-        wanted = {table_files.verbatim(path) for path in self._paths if path}
-        self._schemas = {how: copies.common_schema(self._telling_tables(), how) for how in wanted}
-        kinds = self._schema(kept).types
-        if table_files.is_array(kept) and (
-            plan.bindings[0].source.named or len(set(kinds)) != 1 or not numbers.is_number(kinds[0])
-        ):
-            shown = names.format_names(self._schema(kept).names)
-            raise InputError(f"{kept} cannot hold the columns {shown}; write .parquet, .jsonl, .csv or .tsv")
+    Args:
+        dataset: The input.
+        settings: They decide which rows are usable, as they did for the pipeline.
+        kept: The path for the kept rows.
+        dropped: The path for the dropped rows, if they are wanted.
+        ids: The id columns. Without any, a dropped row and its `duplicate_of` are named by file and row number.
+    """
 
-    def copy(
-        self,
-        splits: Sequence[Split],
-        origins: Origins,
-        count: int,
-        fates: Iterator[pa.Table],
-        reasons: Iterator[pa.Table] | None = None,
-    ) -> None:
-        """`count` rows are kept. `fates` has every accepted row, and `reasons` every dropped one."""
-        (kept_path, dropped_path), all_fates, all_reasons = self._paths, _Cursor(fates), _Cursor(reasons or iter(()))
+    def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
+        self._dataset, self._settings, self._ids = dataset, settings, ids
+        self._kept_path, self._dropped_path = kept, dropped
+        spellings = {table_files.verbatim(path) for path in (kept, dropped) if path}
+        self._schemas = {spelling: copies.common_schema(self._sample_tables(), spelling) for spelling in spellings}
+        types = self._schema(kept).types
+        is_matrix = not dataset.bindings[0].source.named and len(set(types)) == 1 and numbers.is_number(types[0])
+        if table_files.is_array(kept) and not is_matrix:
+            columns = names.format_names(self._schema(kept).names)
+            raise InputError(f"{kept} cannot hold the columns {columns}; write .parquet, .jsonl, .csv or .tsv")
+
+    def copy_rows(self, splits: Sequence[Split], locator: RowLocator, kept: int, decisions: Iterator[pa.Table]) -> None:
+        """Reads the files again, and writes each usable row where its decision says. `kept` rows are kept.
+
+        `decisions` has each usable row's position and `KEPT`, in order; and for dropped rows, if those are wanted,
+        `duplicate_of` and `likeness`.
+        """
+        kept_path, dropped_path, cursor = self._kept_path, self._dropped_path, _DecisionCursor(decisions)
         with contextlib.ExitStack() as stack:
-            keep = stack.enter_context(table_files.writer(kept_path, self._schema(kept_path), count))
+            keep = stack.enter_context(table_files.writer(kept_path, self._schema(kept_path), kept))
             if dropped_path:
                 drop = stack.enter_context(table_files.writer(dropped_path, self._dropped_schema(dropped_path), 0))
             for split in splits:
                 for rows in reader.read_split(split, self._settings, whole_rows=True):
-                    if not len(places := row_order.places(split, rows)):
+                    if not len(positions := row_order.row_positions(split, rows)):
                         continue
-                    table, kept = _usable(rows), np.asarray(all_fates.take(places)[KEPT])
-                    if kept.any():
-                        keep(copies.conformed(table.filter(kept), self._schema(kept_path)))
-                    if dropped_path and not kept.all():
-                        columns = copies.conformed(table.filter(~kept), self._schema(dropped_path))
-                        drop(columns + self._explained(all_reasons.take(places[~kept]), origins))
-            all_fates.finish()
+                    table, block_decisions = _usable_rows(rows), cursor.take(positions)
+                    if (is_kept := np.asarray(block_decisions[KEPT])).any():
+                        keep(copies.conformed(table.filter(is_kept), self._schema(kept_path)))
+                    if dropped_path and not is_kept.all():
+                        columns = copies.conformed(table.filter(~is_kept), self._schema(dropped_path))
+                        drop(columns + self._added_columns(block_decisions.filter(~is_kept), locator))
+            cursor.require_end()
 
     def _schema(self, path: str) -> pa.Schema:
+        """Returns the input's columns as a file of this format will hold them."""
         return self._schemas[table_files.verbatim(path)]
 
-    @property
-    def _added(self) -> list[tuple[str, pa.DataType]]:
-        own = [] if self._ids else [(field.name, field.type) for field in FILE_AND_ROW]
-        return [*own, *zip(DROPPED_COLUMNS, (row_order.label_type(self._ids), pa.float64()), strict=True)]
-
     def _dropped_schema(self, path: str) -> pa.Schema:
-        schema, taken = self._schema(path), [name for name, _ in self._added]
-        fields = [field.with_name(row_order.beside(field.name, taken)) for field in schema]
-        return pa.schema(fields + self._added, schema.metadata)
+        added = [] if self._ids else list(FILE_AND_ROW)
+        added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(self._ids), pa.float64()))
+        schema, added_names = self._schema(path), [field.name for field in added]
+        fields = [field.with_name(row_order.avoid_clash(field.name, added_names)) for field in schema]
+        return pa.schema(fields + added, schema.metadata)
 
-    def _explained(self, reasons: pa.Table, origins: Origins) -> list[pa.Array]:
-        duplicate_of, likeness = (reasons[name] for name in DROPPED_COLUMNS)
+    def _added_columns(self, decisions: pa.Table, locator: RowLocator) -> list[pa.Array]:
+        """Returns the columns that `_dropped_schema` adds, for some dropped rows."""
+        duplicate_of, likeness = (decisions[name] for name in DROPPED_COLUMNS)
         if self._ids:
-            return [duplicate_of.cast(row_order.label_type(self._ids)), likeness]
-        own = origins.of_places(reasons[ROW_POSITION]).flatten()
-        return [*own, origins.of_ordinals(duplicate_of.cast(pa.int64())), likeness]
+            return [duplicate_of.cast(row_order.id_type(self._ids)), likeness]
+        file_and_row = locator.locate_positions(decisions[ROW_POSITION]).flatten()
+        return [*file_and_row, locator.locate_ordinals(duplicate_of.cast(pa.int64())), likeness]
 
-    def _telling_tables(self) -> Iterator[pa.Table]:
-        """A typed file shows its columns in its first rows. Text and JSON must be read to the end."""
-        for split in self._plan.splits(self._plan.size + 1):
+    def _sample_tables(self) -> Iterator[pa.Table]:
+        """Yields enough of each file to show its columns' types: the first rows if it is typed, and all of any text."""
+        for split in self._dataset.splits(self._dataset.size + 1):
             with contextlib.closing(reader.read_split(split, self._settings, whole_rows=True)) as blocks:
-                for table in map(_usable, blocks):
+                for table in map(_usable_rows, blocks):
                     yield table
                     if table.num_columns and not any(map(copies.spelling, table.schema)):
                         break
 
 
-def _usable(rows: Rows) -> pa.Table:
+def _usable_rows(rows: Rows) -> pa.Table:
     table = rows.table()
     return table if rows.owners is None or not table.num_columns else table.take(rows.owners)

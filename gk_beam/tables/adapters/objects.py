@@ -1,4 +1,4 @@
-"""A program's own rows as blocks: dicts, NamedTuples, dataclasses and Beam's rows, whatever their fields hold."""
+"""Reads a program's own rows as blocks: dicts, named tuples, dataclasses and Beam rows, whatever they hold."""
 
 import dataclasses
 import datetime
@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.tables.adapters import records
+from gk_beam.tables.names import fold
 from gk_beam.tables.table import Block, Column, Kind
 from gk_beam.tables.values.crs import Crs
 from gk_beam.tables.values.keys import key_text
@@ -18,7 +19,7 @@ _SCALARS = frozenset({float, int, str, bool, type(None)})
 
 
 def fields_of(row: Any) -> dict[str, Any] | None:
-    """None if it is no row. The result may be the row's own, and must not be changed."""
+    """Returns a row's fields by name, or None if it is no row. The dict may be the row itself, so do not change it."""
     if isinstance(row, Mapping):
         return row if type(row) is dict else dict(row)
     if isinstance(row, tuple):
@@ -31,36 +32,46 @@ def fields_of(row: Any) -> dict[str, Any] | None:
 
 
 def all_fields(rows: Sequence[Any]) -> list[dict[str, Any] | None]:
-    """As `fields_of`, but quickly where the rows are of one kind."""
-    kind, *others = set(map(type, rows))
-    if not others and kind is dict:
+    """Returns `fields_of` each row, and is quick where the rows are all of one type."""
+    row_type, *others = set(map(type, rows))
+    if not others and row_type is dict:
         return list(rows)
-    if not others and kind.__name__ == "Row" and kind.__module__.startswith("apache_beam."):
+    if not others and row_type.__name__ == "Row" and row_type.__module__.startswith("apache_beam."):
         return list(map(vars, rows))
-    if not others and issubclass(kind, tuple) and (names := getattr(kind, "_fields", None)):
+    if not others and issubclass(row_type, tuple) and (names := getattr(row_type, "_fields", None)):
         return [dict(zip(names, row)) for row in rows]  # noqa: B905, as `strict` takes half as long again
     return list(map(fields_of, rows))
 
 
+def has_field(row: Any, name: str) -> bool:
+    """Returns whether a row has this field, even if null. It may be nested, as "a.b", or a GeoJSON property."""
+    fields = {fold(str(field)): value for field, value in (fields_of(row) or {}).items()}
+    outer, _, inner = name.partition(".")
+    if fold(name) in fields or (inner and has_field(fields.get(fold(outer)), inner)):
+        return True
+    return "properties" in fields and has_field(fields["properties"], name)
+
+
 def like_json(value: Any) -> Any:
-    """The value as a JSON reader would have given it."""
+    """Returns the value as a JSON reader would have given it."""
     if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if value.dtype.kind in "fiubU" and value.itemsize <= 8 else _other(value)
+        return value.tolist() if value.dtype.kind in "fiubU" and value.itemsize <= 8 else _convert_other(value)
     if (fields := fields_of(value)) is not None:
         return {str(name): like_json(item) for name, item in fields.items()}
     if isinstance(value, list | tuple):
         return list(value) if _SCALARS.issuperset(map(type, value)) else [like_json(item) for item in value]
-    return _other(value)
+    return _convert_other(value)
 
 
 def key_of(value: Any) -> str | None:
-    """A pipeline's own key as text, as a file's would be."""
+    """Returns a pipeline's own key as text, as a key from a file would be."""
     return key_text(like_json(value))
 
 
-def _other(value: Any) -> Any:
+def _convert_other(value: Any) -> Any:
+    """Returns the JSON form of a value that is not a plain scalar, a list or a row."""
     if isinstance(value, np.ndarray):
         return [like_json(item) for item in value] if value.ndim else like_json(value[()])
     if isinstance(value, bytes):  # a key, as from Kafka; or WKB, which starts with 0 or 1
@@ -76,12 +87,13 @@ def _other(value: Any) -> Any:
 
 
 def block(rows: Sequence[dict[str, Any]], columns: Sequence[Column], kinds: Mapping[int, Kind]) -> Block:
-    """Only the cells that are read are converted, unless some lie in nested rows."""
-    nested = any(columns[i].path[1:] for i in kinds)
+    """Returns the rows as a block. Only the cells that are read are converted, unless some lie in nested rows."""
+    nested = any(len(columns[i].path) > 1 for i in kinds)
     return records.block([like_json(row) for row in rows] if nested else rows, columns, kinds, convert=_to_array)
 
 
 def _to_array(values: list[Any], kind: Kind, crs: Crs | None) -> pa.Array:
+    """Returns one column's values as an array. NumPy vectors of one shape and float type are not turned into lists."""
     types = set(map(type, values))
     if types == {np.ndarray} and kind is Kind.VECTOR and len({(v.shape, v.dtype) for v in values}) == 1:
         first = values[0]

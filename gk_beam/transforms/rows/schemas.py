@@ -1,4 +1,4 @@
-"""What a collection's Beam schema says, where it has one."""
+"""Reads and builds the Beam schemas of collections."""
 
 import typing
 from collections.abc import Iterable
@@ -16,30 +16,38 @@ _NUMBERS = (int, float, np.integer, np.floating)
 
 
 def fields_of(pcoll: Any) -> dict[str, Any] | None:
-    """Each field's type."""
-    kind = pcoll.element_type
-    row = kind if isinstance(kind, RowTypeConstraint) else RowTypeConstraint.from_user_type(kind)
+    """Returns each field's type by its name, or None if the collection has no schema.
+
+    A `collections.namedtuple` has none, since its fields have no types. Beam raises KeyError on it.
+    """
+    hint = pcoll.element_type
+    try:
+        row = hint if isinstance(hint, RowTypeConstraint) else RowTypeConstraint.from_user_type(hint)
+    except KeyError:
+        return None
     return None if row is None else beam_internals.schema_fields(row)
 
 
 def row_type(fields: Iterable[tuple[str, Any]]) -> Any:
+    """Returns the type hint of rows with these names and types."""
     return RowTypeConstraint.from_fields(list(fields))
 
 
-def optional(kind: Any) -> Any:
-    return typehints.Optional[kind] if isinstance(kind, typehints.TypeConstraint) else typing.Optional[kind]  # noqa: UP045
+def optional(hint: Any) -> Any:
+    """Returns the type with None added, whether it is one of Python's hints or of Beam's."""
+    return typehints.Optional[hint] if isinstance(hint, typehints.TypeConstraint) else typing.Optional[hint]  # noqa: UP045
 
 
-def required(kind: Any) -> Any:
-    """The type without its None."""
-    kind = typehints.normalize(kind)
-    return typehints.get_concrete_type_from_nullable(kind) if typehints.is_nullable(kind) else kind
+def required(hint: Any) -> Any:
+    """Returns the type without its None."""
+    hint = typehints.normalize(hint)
+    return typehints.get_concrete_type_from_nullable(hint) if typehints.is_nullable(hint) else hint
 
 
-def is_number(kind: Any) -> bool:
-    kind = required(kind)
-    return isinstance(kind, type) and issubclass(kind, _NUMBERS) and kind is not bool
+def is_number(hint: Any) -> bool:
+    hint = required(hint)
+    return isinstance(hint, type) and issubclass(hint, _NUMBERS) and hint is not bool
 
 
-def is_scalar(kind: Any) -> bool:
-    return is_number(kind) or required(kind) in (str, bytes, bool)
+def is_scalar(hint: Any) -> bool:
+    return is_number(hint) or required(hint) in (str, bytes, bool)

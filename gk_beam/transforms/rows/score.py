@@ -1,4 +1,4 @@
-"""A density for every row."""
+"""Gives every row its density."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,27 +7,24 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.pvalue import AsSingleton
-from typing_extensions import Unpack
 
-from gk_beam.neighbours.questions import NEAREST, Question
+from gk_beam.neighbours.partition_plan import PartitionPlan
+from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
+from gk_beam.tables.selection import Selection
 from gk_beam.transforms.multipass.rereading import require_batch
-from gk_beam.transforms.rows import batches
-from gk_beam.transforms.rows.batches import Batch, Roles
-from gk_beam.transforms.rows.neighbourhood import Answered, Neighbourhood
-from gk_beam.transforms.rows.row_transform import RowOptions, RowTransform
-from gk_beam.transforms.rows.survey import Survey, surveyed
+from gk_beam.transforms.rows.neighbour_search import SearchedBatch
+from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns, append_columns, to_search_batch
+from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
 
-COLUMNS = ("density", "weight", "method")
-AGAINST_COLUMNS = ("nearest", "likeness")
-_OWN_WEIGHT = "gk_beam.weight"  # a column, for a row that is no source
+_QUERY_WEIGHT = "gk_beam.weight"  # a column for the weight of a row that is only a query, and so searches with weight 0
 
 
-class Score(RowTransform):
-    """Each row's density D and its share w / D of the diversity index, for bounded input in the global window.
+class Score(SearchTransform):
+    """Gives each row its density D and its share w / D of the diversity index, for bounded input in the global window.
 
     An element is a pair of points (a 2-D array or `Points`) and a `pyarrow.Table` with the same rows. The output is
     those tables with `density`, `weight` and `method` added, in no particular order. Rows are taken too, and come back
@@ -35,18 +32,38 @@ class Score(RowTransform):
 
     Up to three dimensions each density is within 1% (method "cells"). In more, it is "exact" while the distinct points
     fit in `max_bytes`, by default 256 MiB. Beyond that it is "sampled": the nearest k-means lists are summed, and the
-    rest is sampled, more of both for a smaller `epsilon`. Then 1,000 rows are also scored exactly, and the counters
-    `rows_checked` and `rows_right` say how many of those were within 5%.
+    rest is sampled. Then 1,000 rows are also scored exactly. This is the exact check, and the counters `rows_checked`
+    and `rows_right` say how many of those rows were within 5%.
+
+    Tables may have an int64 column "gk_beam.position", with a different value in every row. Of equally near rows,
+    `nearest` is then the one with the lowest position.
 
     Args:
-        read: As for `MultiPassStats`. It applies to `against` too.
+        sigma: The distance at which two points are 61% alike, in the points' units.
+        read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
+            that the runner need not hold the rows in between. It applies to `against` too.
         against: Another such collection, among whose rows the densities are taken. It adds `nearest`, the id of the
             row there that is most alike, and their `likeness`. `weight` is then w / (w + D).
-        key: A column of the tables. A row sees only rows with the same value.
+        key: One column. A row sees only rows with the same value.
         id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
             but lists and structs.
-        options: Those of `DensitySketch`; and for rows `columns`, `geo`, `weight` and `dimension`, as for `ToPoints`.
-            An unusable row fails the job, unless `rejected=True`: then the output is `(scored, rejected)`.
+        columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
+        geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
+            name those columns, in place of `columns`.
+        weight: For rows: a column of weights. If it is named "weight", the output's `weight` replaces it.
+        dimension: For rows: the length of a vector. Without it, a worker keeps to the length that it has seen most.
+        rejected: For rows: whether to give the unusable ones as a last output, of `RejectedRow`. Otherwise such a row
+            fails the job.
+        check_sink: A transform that takes the result of the exact check, which is otherwise logged. It gets one pair
+            `(rows_checked, rows_right)`, which is (0, 0) if the whole search was exact.
+        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        delta: Accepted so that a sketch's options can be passed on. It has no effect.
+        max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
+        seed: Chooses the samples from which k-means lists are built and checked.
+        moments: Accepted like `delta`, with no effect.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+        sampling_seed: Accepted like `delta`, with no effect.
     """
 
     RIGHT = "densities were within 5%"
@@ -55,68 +72,86 @@ class Score(RowTransform):
         self,
         sigma: float,
         *,
-        read: Any = None,
-        against: Any = None,
+        read: "beam.PTransform[Any, Any] | None" = None,
+        against: beam.pvalue.PCollection[Any] | None = None,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
-        **options: Unpack[RowOptions],
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = False,
+        weight: str | None = None,
+        dimension: int | None = None,
+        rejected: bool = False,
+        check_sink: "beam.PTransform[Any, Any] | None" = None,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = EXACT_SEARCH_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
     ) -> None:
-        super().__init__(sigma, read, key, dict(options))
+        selection = Selection.of(columns, geo, weight, key)
+        geo = selection.degrees
+        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+        super().__init__(selection, settings, dimension, read, rejected, check_sink)
         self._against = against
-        self._roles = Roles("Score", COLUMNS + AGAINST_COLUMNS * (against is not None), key)
-        self._reference_roles = Roles("Score", (), key, as_names(id))
+        self._columns = TableColumns(
+            "Score", SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS, key
+        )
+        self._against_columns = TableColumns("Score", (), key, as_names(id))
 
-    def expand(self, sources: Any) -> Any:
-        named, against = self._named(sources, self._roles), self._against
+    def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
+        codec, against = self._row_codec(elements, self._columns, with_ids=False), self._against
         if against is not None:
             require_batch(against, "Score")
-        if named is None:
-            return self._tables(sources, self._roles, against, self._reference_roles)
-        pairs, rejected = named.pairs(sources, "Pairs", labelled=False)
-        reference = replace(named, roles=self._reference_roles)
+        if codec is None:
+            return self._score_tables(elements, self._columns, against, self._against_columns)
+        pairs, rejected = codec.encode(elements, "Encode")
+        against_codec = replace(codec, columns=self._against_columns, with_ids=True)
         if against is not None:
-            against, more = reference.pairs(against, "ReferencePairs", labelled=True)
-            rejected = (rejected, more) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
-        tables = self._tables(pairs, replace(named.table_roles, ids=None), against, reference.table_roles)
-        rows = reference.rows(tables, "Rows", sources, self._roles.added, self._against)
+            against, rejected_against = against_codec.encode(against, "EncodeAgainst")
+            rejected = (rejected, rejected_against) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
+        tables = self._score_tables(pairs, codec.encoded_columns, against, against_codec.encoded_columns)
+        rows = against_codec.decode(tables, "Decode", elements, self._columns.added, self._against)
         return (rows, rejected) if self._keep_rejected else rows
 
-    def _tables(self, sources: Any, roles: Roles, against: Any, reference_roles: Roles) -> Any:
-        settings, question = self._settings, Question(self._settings.sigma, density=True)
-        sides: list[Any] = [(sources, roles, batches.as_batch)]
+    def _score_tables(self, pairs: Any, columns: TableColumns, against: Any, against_columns: TableColumns) -> Any:
+        inputs = [SearchInput(pairs, columns, to_search_batch)]
         if against is not None:
-            question = replace(question, contest=NEAREST)
-            sides = [(sources, roles, _as_targets), (against, reference_roles, _as_reference)]
-        read = self._reader(sides)
-        survey = surveyed(read, settings)
-        answered, checks = read("Last", survey) | Neighbourhood(question, survey, check=True)
-        self._report(checks)
-        return answered | "Tables" >> beam.Map(_scored, AsSingleton(survey)).with_output_types(Any)
+            inputs = [SearchInput(pairs, columns, _to_queries), SearchInput(against, against_columns, _to_references)]
+        kind = QueryKind(self._settings.sigma, density=True, match_rule=None if against is None else NEAREST)
+        plan, searched = self._search(kind, inputs)
+        return searched | "AddScores" >> beam.Map(_add_scores, beam.pvalue.AsSingleton(plan)).with_output_types(Any)
 
 
-def _as_targets(points: Points, table: pa.Table, settings: Settings, roles: Roles) -> Batch:
-    batch = batches.as_batch(points, table, settings, roles)
-    batch = replace(batch, table=batches.widened(table, {_OWN_WEIGHT: pa.array(batch.members.weights)}))
-    return batch.as_reference(~batch.asks, np.zeros(len(batch), np.int64))
+def _to_queries(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
+    """Makes a batch whose rows search, but cannot be found."""
+    rows = to_search_batch(points, table, settings, columns).rows
+    queries = rows.for_nearest_search(np.zeros(len(rows), bool), np.zeros(len(rows), np.int64))
+    return SearchBatch(
+        queries, np.ones(len(rows), bool), append_columns(table, {_QUERY_WEIGHT: pa.array(rows.weights)})
+    )
 
 
-def _as_reference(points: Points, table: pa.Table, settings: Settings, roles: Roles) -> Batch:
-    batch = replace(batches.as_batch(points, table, settings, roles), labels=roles.labels(table, len(points)))
-    return batch.as_reference(batch.asks, batches.tie_breaks(batch))
+def _to_references(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
+    """Makes a batch whose rows can be found, but do not search."""
+    return to_search_batch(points, table, settings, columns).for_nearest_search(np.ones(len(points), bool), columns)
 
 
-def _scored(answered: Answered, survey: Survey) -> pa.Table:
-    (batch, answers, matches, in_lists), layout = answered, survey.layout
-    table, weights, densities = batch.table, batch.members.weights, answers["density"].copy()
-    if matches is not None:
-        table, weights = table.drop_columns(_OWN_WEIGHT), table[_OWN_WEIGHT].to_numpy()
-    whole = densities if matches is None else densities + weights
-    usual = "cells" if layout.on_grid and layout.census.sources else "exact"
+def _add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
+    """Returns a batch's table with its scores. Among other rows, a row's share is what it would have if it joined."""
+    batch, results, nearest, is_approximate = searched
+    table, weights, densities = batch.table, batch.rows.weights, results["density"].copy()
+    if nearest is not None:
+        table, weights = table.drop_columns(_QUERY_WEIGHT), table[_QUERY_WEIGHT].to_numpy()
+    with_self = densities if nearest is None else densities + weights
+    exact_method = "cells" if plan.counts.is_low_dimensional and plan.counts.references else "exact"
     added = {
         "density": pa.array(densities),
-        "weight": pa.array(np.divide(weights, whole, out=np.zeros(len(weights)), where=weights > 0)),
-        "method": pa.array([usual, "sampled"]).take(in_lists.astype(np.int8)),
+        "weight": pa.array(np.divide(weights, with_self, out=np.zeros(len(weights)), where=weights > 0)),
+        "method": pa.array([exact_method, "sampled"]).take(is_approximate.astype(np.int8)),
     }
-    if matches is not None:
-        added |= {"nearest": matches, "likeness": pa.array(np.exp(-0.5 * answers["cost"]))}
-    return batches.widened(table, added)
+    if nearest is not None:
+        added |= {"nearest": nearest, "likeness": pa.array(np.exp(-0.5 * results["cost"]))}
+    return append_columns(table, added)

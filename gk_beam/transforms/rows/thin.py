@@ -1,8 +1,10 @@
-"""A soft SELECT DISTINCT."""
+"""Keeps about one of each group of rows that are alike: a soft SELECT DISTINCT.
 
-import functools
-import math
-import numbers
+It takes two neighbour searches. The first is the exponential race, which `gk_beam.neighbours.race` defines: each row
+draws a random rank, and is kept unless a row near it has a low enough one. The second finds the nearest kept row for
+each dropped row. The race cannot tell that, since the row that beat another may itself be dropped.
+"""
+
 import secrets
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,54 +13,71 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from typing_extensions import Unpack
 
-from gk_beam.kernels.arrays import Mask
-from gk_beam.neighbours import identities
-from gk_beam.neighbours.questions import HARD_RACE, NEAREST, SOFT_RACE, Question
+from gk_beam.neighbours import race, row_hashes
+from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Settings, positive
-from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
+from gk_beam.sketches.settings import Settings, flag, positive
+from gk_beam.tables.added_columns import DROPPED_COLUMNS
 from gk_beam.tables.names import as_names
-from gk_beam.transforms.rows import batches
-from gk_beam.transforms.rows.batches import Batch, Roles
-from gk_beam.transforms.rows.neighbourhood import Answered, Neighbourhood
-from gk_beam.transforms.rows.row_transform import RowOptions, RowTransform
-from gk_beam.transforms.rows.survey import surveyed
+from gk_beam.tables.selection import Selection
+from gk_beam.transforms.rows import search_batches
+from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
+from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns
+from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
 
 
 class ThinOutputs(NamedTuple):
-    kept: Any  # a PCollection of tables
-    dropped: Any  # likewise, with `duplicate_of` and `likeness`
+    """The two collections that `Thin` gives, of tables or of rows."""
+
+    kept: Any
+    dropped: Any
 
 
-def distance_of(cosine: float) -> float:
-    """Between unit vectors."""
-    if isinstance(cosine, bool) or not isinstance(cosine, numbers.Real) or not -1 <= cosine < 1:
-        raise ValueError(f"cosine must be from -1 to just under 1, such as 0.95, not {cosine!r}")
-    return math.sqrt(2 * (1 - cosine))
-
-
-class Thin(RowTransform):
+class Thin(SearchTransform):
     """Keeps about one of each group of rows that are alike, for bounded input in the global window.
 
     Elements are as for `Score`. It gives `(kept, dropped)`, of tables or of rows, in no particular order. Dropped
     rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`.
 
-    Each row draws a rank from the seed, its id and its point, so the result does not depend on the runner or on the
-    partition. This is the exponential race of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density
-    Statistics". A row of weight 0 is never kept. Past `max_bytes`, in over three dimensions, a row races only against
-    its nearest lists, and the counters `rows_checked` and `rows_right` tell how often that changed nothing.
+    Each row draws a rank E / w, where w is its weight and E is exponential, and a low rank beats the rows near it. This
+    is the exponential race of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics". E is a hash of
+    the seed, the row's id and its point, so the result does not depend on the runner or on how the input is split. A
+    row of weight 0 is never kept.
+
+    Past `max_bytes`, in over three dimensions, a row competes only within its nearest k-means lists. Then 1,000 rows
+    are also decided exactly. This is the exact check, and the counters `rows_checked` and `rows_right` give its result.
+
+    Tables may have an int64 column "gk_beam.position", with a different value in every row. Of rows that tie, the one
+    with the lowest position is then kept, or named as `duplicate_of`.
 
     Args:
-        sigma: A row is kept with chance w / D, where D counts the rows that are at least 1% like it.
-        within: In place of sigma: a row is dropped if one of better rank is this near. No two kept rows are then.
+        sigma: A row is kept with the chance w / D, where D is its density among the rows at least 1% like it.
+        within: In place of sigma: a row is dropped if one of lower rank is this near. No two kept rows are then.
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
-        read: As for `MultiPassStats`.
-        key: A column of the tables. A row competes only with rows of the same value.
-        id: The columns that name a row; by default, all but lists and structs. Rows that agree in those and in
+        read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
+            that the runner need not hold the rows in between.
+        key: One column. A row competes only with rows of the same value.
+        id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
             their point share a rank.
-        options: As for `Score`. With `rejected=True` there is a third output.
+        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
+        columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
+        geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
+            name those columns, in place of `columns`.
+        weight: For rows: a column of weights.
+        dimension: For rows: the length of a vector. Without it, a worker keeps to the length that it has seen most.
+        rejected: For rows: whether to give the unusable ones as a last output, of `RejectedRow`. Otherwise such a row
+            fails the job.
+        check_sink: A transform that takes the result of the exact check, which is otherwise logged. It gets one pair
+            `(rows_checked, rows_right)`, which is (0, 0) if the whole search was exact.
+        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        delta: Accepted so that a sketch's options can be passed on. It has no effect.
+        max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
+        seed: Chooses the ranks, and so which rows are kept.
+        moments: Accepted like `delta`, with no effect.
+        normalize: Scale each point to unit length.
+        scale: One unit a column, to divide it by.
+        sampling_seed: Accepted like `delta`, with no effect.
     """
 
     RIGHT = "decisions were right"
@@ -69,90 +88,89 @@ class Thin(RowTransform):
         *,
         within: float | None = None,
         cosine: float | None = None,
-        read: Any = None,
+        read: "beam.PTransform[Any, Any] | None" = None,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
-        **options: Unpack[RowOptions],
+        explain: bool = True,
+        columns: str | Iterable[str] | None = None,
+        geo: bool | str | Iterable[str] | None = False,
+        weight: str | None = None,
+        dimension: int | None = None,
+        rejected: bool = False,
+        check_sink: "beam.PTransform[Any, Any] | None" = None,
+        epsilon: float = 0.02,
+        delta: float = 0.05,
+        max_bytes: int = EXACT_SEARCH_BYTES,
+        seed: int = 0,
+        moments: tuple[int, ...] = (2,),
+        normalize: bool = False,
+        scale: tuple[float, ...] | None = None,
+        sampling_seed: int | None = None,
     ) -> None:
         if sum(value is not None for value in (sigma, within, cosine)) != 1:
             raise ValueError("Thin takes one of sigma, within and cosine")
+        self._match_rule = race.HARD_RACE if sigma is None else race.SOFT_RACE
         if cosine is not None:
-            within, options["normalize"] = distance_of(cosine), True
-        super().__init__(positive("within", within) if sigma is None else sigma, read, key, dict(options))
-        self._race = HARD_RACE if sigma is None else SOFT_RACE
-        self._by_cosine = cosine is not None
-        self._roles = Roles("Thin", DROPPED_COLUMNS, key, as_names(id))
+            within, normalize = race.cosine_to_distance(cosine), True
+        sigma = positive("within", within) if sigma is None else sigma
+        selection = Selection.of(columns, geo, weight, key)
+        geo = selection.degrees
+        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+        super().__init__(selection, settings, dimension, read, rejected, check_sink)
+        self._by_cosine, self._explain = cosine is not None, flag("explain", explain)
+        self._columns = TableColumns("Thin", DROPPED_COLUMNS if explain else (), key, as_names(id))
 
-    def expand(self, sources: Any) -> Any:
-        named = self._named(sources, self._roles)
-        if named is None:
-            return self._tables(sources, self._roles)
-        pairs, rejected = named.pairs(sources, "Pairs", labelled=True)
-        kept, dropped = self._tables(pairs, named.table_roles)
-        rows = (
-            named.rows(kept, "KeptRows", sources),
-            named.rows(dropped, "DroppedRows", sources, DROPPED_COLUMNS, sources),
-        )
-        return (*rows, rejected) if self._keep_rejected else ThinOutputs(*rows)
+    def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
+        if (codec := self._row_codec(elements, self._columns, with_ids=True)) is None:
+            return self._thin_tables(elements, self._columns)
+        pairs, rejected = codec.encode(elements, "Encode")
+        tables = self._thin_tables(pairs, codec.encoded_columns)
+        kept = codec.decode(tables.kept, "DecodeKept", elements)
+        dropped = codec.decode(tables.dropped, "DecodeDropped", elements, self._columns.added, elements)
+        return (kept, dropped, rejected) if self._keep_rejected else ThinOutputs(kept, dropped)
 
-    def _tables(self, sources: Any, roles: Roles) -> ThinOutputs:
-        survey, raced = self._raced(sources, roles, keep_coords=True)
-        kept = raced | "Kept" >> beam.FlatMap(_kept).with_output_types(Any)
-        return ThinOutputs(kept, self._explained(survey, raced, roles))
-
-    def _raced(self, sources: Any, roles: Roles, *, keep_coords: bool) -> tuple[Any, Any]:
-        read = self._reader([(sources, roles, _as_entrants)])
-        survey = surveyed(read, self._settings)
-        race = Neighbourhood(
-            Question(self._settings.sigma, contest=self._race), survey, check=True, keep_coords=keep_coords
-        )
-        raced, checks = read("Last", survey) | "Race" >> race
-        self._report(checks)
-        return survey, raced
-
-    def _explained(self, survey: Any, raced: Any, roles: Roles) -> Any:
-        """The row that beat another may itself be dropped, so the kept rows are searched afresh."""
-        among_kept = raced | "AmongKept" >> beam.Map(_among_kept, roles).with_output_types(Any)
-        search = Neighbourhood(Question(self._settings.sigma, contest=NEAREST), survey, check=False)
-        answered, _ = (among_kept,) | "Nearest" >> search
-        explain = functools.partial(_dropped, cosine_unit=self._settings.sigma if self._by_cosine else None)
-        return answered | "Dropped" >> beam.Map(explain).with_output_types(Any)
+    def _thin_tables(self, pairs: Any, columns: TableColumns) -> ThinOutputs:
+        sigma, inputs = self._settings.sigma, [SearchInput(pairs, columns, _draw_ranks)]
+        plan, raced = self._search(QueryKind(sigma, match_rule=self._match_rule), inputs, keep_coords=self._explain)
+        kept = raced | "Kept" >> beam.FlatMap(_select, kept=True).with_output_types(Any)
+        if not self._explain:
+            return ThinOutputs(kept, raced | "Dropped" >> beam.FlatMap(_select, kept=False).with_output_types(Any))
+        batches = raced | "KeptAsReferences" >> beam.Map(_kept_as_references, columns).with_output_types(Any)
+        searched, _ = (batches,) | "Nearest" >> NeighbourSearch(QueryKind(sigma, match_rule=NEAREST), plan, check=False)
+        dropped = searched | "Dropped" >> beam.Map(_add_duplicate_of, sigma, self._by_cosine).with_output_types(Any)
+        return ThinOutputs(kept, dropped)
 
 
-def _as_entrants(points: Points, table: pa.Table, settings: Settings, roles: Roles) -> Batch:
+def _draw_ranks(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
+    """Makes a batch for the race, in which each row's bias stands for its rank.
+
+    The rank hashes the point as it was given: placing it on a sphere may round differently from one machine to another.
+    Only rows of one id and point tie. Without positions nothing tells those apart, so random row numbers pick one.
+    """
     if not table.num_columns:
         raise ValueError("Thin needs a column in each table, to tell which rows it kept")
-    batch = batches.as_batch(points, table, settings, roles)
-    # By the point as it was given: placing it on a sphere may round differently from one machine to another.
-    identity = identities.mixed(
-        identities.of_points(points.coords), batches.hashed(roles.identities(table, len(batch)))
-    )
-    bonus = identities.race_bonus(identity, batch.members.weights, settings.seed)
-    # Only rows of one id and point tie. In a pipeline nothing tells which came first, and any may stay.
-    order = (
-        batches.tie_breaks(batch)
-        if ROW_POSITION in table.column_names
-        else secrets.randbits(62) + np.arange(len(batch))
-    )
-    return replace(batch, members=replace(batch.members, bonus=bonus, order=order))
+    batch = search_batches.to_search_batch(points, table, settings, columns)
+    id_hashes = search_batches.hash_values(columns.ids_of(table, len(batch)))
+    hashes = row_hashes.combine(row_hashes.hash_points(points.coords), id_hashes)
+    biases = race.draw_biases(hashes, batch.rows.weights, settings.seed)
+    if (row_numbers := search_batches.positions_of(table)) is None:
+        row_numbers = secrets.randbits(62) + np.arange(len(batch))
+    return replace(batch, rows=replace(batch.rows, biases=biases, row_numbers=row_numbers))
 
 
-def won(raced: Answered) -> Mask:
-    return np.asarray(raced.answers["winner"] == raced.batch.members.order)
+def _select(raced: SearchedBatch, kept: bool) -> Iterator[pa.Table]:
+    """Yields a table of the batch's kept rows, or of its dropped ones, unless it would be empty."""
+    if (is_selected := race.kept_mask(raced.batch.rows, raced.results) == kept).any():
+        yield raced.batch.table.filter(is_selected)
 
 
-def _kept(raced: Answered) -> Iterator[pa.Table]:
-    if (kept := won(raced)).any():
-        yield raced.batch.table.filter(kept)
+def _kept_as_references(raced: SearchedBatch, columns: TableColumns) -> SearchBatch:
+    """Makes a batch for the second search, in which the dropped rows look for the nearest kept row."""
+    return raced.batch.for_nearest_search(race.kept_mask(raced.batch.rows, raced.results), columns)
 
 
-def _among_kept(raced: Answered, roles: Roles) -> Batch:
-    batch = replace(raced.batch, labels=roles.labels(raced.batch.table, len(raced.batch)))
-    return batch.as_reference(won(raced), batches.tie_breaks(batch))
-
-
-def _dropped(answered: Answered, cosine_unit: float | None) -> pa.Table:
-    gaps2 = answered.answers["cost"].copy()
-    likeness = np.exp(-0.5 * gaps2) if cosine_unit is None else 1 - 0.5 * gaps2 * cosine_unit**2
-    added = {"duplicate_of": answered.matches, "likeness": pa.array(likeness, mask=np.isinf(gaps2))}
-    return batches.widened(answered.batch.table, added)
+def _add_duplicate_of(searched: SearchedBatch, sigma: float, by_cosine: bool) -> pa.Table:
+    squared_sigmas = searched.results["cost"].copy()  # the squared distance to the match, or infinity if there is none
+    likeness = 1 - 0.5 * squared_sigmas * sigma**2 if by_cosine else np.exp(-0.5 * squared_sigmas)
+    added = {"duplicate_of": searched.match_ids, "likeness": pa.array(likeness, mask=np.isinf(squared_sigmas))}
+    return search_batches.append_columns(searched.batch.table, added)

@@ -41,6 +41,12 @@ def test_ids_keep_their_types(tmp_path):
     assert scores["weight"] == pytest.approx(weights / densities(vectors, 2, weights), rel=1e-5)
 
 
+def test_a_weight_column_named_weight_needs_no_id(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,weight\n0,1\n0,3\n")
+    assert run("score", path, "--sigma", 1, "--weight", "weight", "--output", tmp_path / "s.parquet").status == 0
+    assert pq.read_table(tmp_path / "s.parquet")["weight"].to_pylist() == pytest.approx([0.25, 0.75], rel=0.01)
+
+
 def test_sampled_scores_come_with_their_check(tmp_path):
     np.save(tmp_path / "v.npy", RNG.normal(size=(1000, 16)))
     done = run("score", tmp_path / "v.npy", "--sigma", 4, "--max-bytes", "32KiB", "--output", tmp_path / "s.parquet")

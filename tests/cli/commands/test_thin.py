@@ -36,17 +36,17 @@ def test_kept_and_dropped_are_the_accepted_rows_however_the_input_is_split(tmp_p
     assert (tmp_path / "one.csv").read_text().splitlines() == [header, *kept]
     assert f"kept {len(kept)} of 600 rows" in said
 
-    def line_of(place):
-        return lines[place["row"] + 450 * place["file"].endswith("b.csv")]
+    def line_of(origin):
+        return lines[origin["row"] + 450 * origin["file"].endswith("b.csv")]
 
     dropped = pq.read_table(tmp_path / "dropped.parquet").to_pylist()
     assert list(dropped[0]) == ["code", "x", "y", "file", "row", "duplicate_of", "likeness"]
     others = [f"{row['code']},{row['x']!r},{row['y']!r}" for row in dropped]
     assert (kept, others, sorted(kept + others)) == (sorted(kept), sorted(others), lines[:7] + lines[8:])
     assert list(map(line_of, dropped)) == others
-    ours, theirs = (points[[int(line[:3]) for line in part]] for part in (kept, others))
-    assert pdist(ours).min() > 1
-    distances = cdist(theirs, ours)
+    kept_points, dropped_points = (points[[int(line[:3]) for line in part]] for part in (kept, others))
+    assert pdist(kept_points).min() > 1
+    distances = cdist(dropped_points, kept_points)
     assert [line_of(row["duplicate_of"]) for row in dropped] == [kept[i] for i in distances.argmin(axis=1)]
     assert [row["likeness"] for row in dropped] == pytest.approx(np.exp(-(distances.min(axis=1) ** 2) / 2))
 

@@ -19,12 +19,14 @@ from tests.files.reading import read, workbook, write
 
 
 def copied(folder, name, *paths, **selection):
-    plan = read(*paths, **selection).plan
-    settings, splits = reader.lenient_settings(geo=plan.geo), plan.splits()
-    places = np.concatenate([row_order.places(s, rows) for s in splits for rows in reader.read_split(s, settings)])
-    fates = pa.table({ROW_POSITION: places, thinned_files.KEPT: np.ones(len(places), bool)})
-    copier = thinned_files.Copier(plan, settings, str(folder / name), None, pa.schema([]))
-    copier.copy(splits, row_order.Origins(splits, AuditSummary()), len(places), iter([fates]))
+    dataset = read(*paths, **selection).plan
+    settings, splits = reader.lenient_settings(geo=dataset.geo), dataset.splits()
+    positions = np.concatenate(
+        [row_order.row_positions(s, rows) for s in splits for rows in reader.read_split(s, settings)]
+    )
+    decisions = pa.table({ROW_POSITION: positions, thinned_files.KEPT: np.ones(len(positions), bool)})
+    writer = thinned_files.ThinnedFileWriter(dataset, settings, str(folder / name), None, pa.schema([]))
+    writer.copy_rows(splits, row_order.RowLocator(splits, AuditSummary()), len(positions), iter([decisions]))
     return folder / name
 
 

@@ -8,21 +8,27 @@ from pathlib import Path
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
+import pytest
 
 import gk_beam as gk
-from gk_beam.neighbours import census, layout
+from gk_beam.neighbours import row_counts
 from gk_beam.transforms import shuffle
-from gk_beam.transforms.rows import batches, neighbourhood
+from gk_beam.transforms.rows import neighbour_search, search_batches
 from tests.support import pipeline
 
 
+def slow(*values):
+    """Marks a heavy case that repeats what a neighbouring case shows."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def shrink(monkeypatch):
-    """Makes a few thousand rows take many batches, shards and turns."""
+    """Makes a few thousand rows take many batches and shards, and each shard several indexes."""
     for module, name, value in (
-        (census, "SHARD_ROWS", 500),
-        (layout, "HELD_BYTES", 20_000),
-        (batches, "BATCH_BYTES", 20_000),
-        (neighbourhood, "GUEST_ROWS", 300),
+        (row_counts, "SHARD_ROWS", 500),
+        (neighbour_search, "INDEX_BYTES", 20_000),
+        (search_batches, "BATCH_BYTES", 20_000),
+        (neighbour_search, "QUERY_ROWS", 300),
         (shuffle, "_LEAST_SPILLED_BYTES", 3000),
     ):
         monkeypatch.setattr(module, name, value)
@@ -46,7 +52,8 @@ def tables(build):
                 lambda t, i=i: Path(folder, f"{i}-{uuid.uuid4()}").write_bytes(pickle.dumps(t))
             )
         counters = {
-            each.key.metric.name: each.committed for each in p.run(test_runner_api=False).metrics().query()["counters"]
+            counter.key.metric.name: counter.committed
+            for counter in p.run(test_runner_api=False).metrics().query()["counters"]
         }
-        found = [[pickle.loads(path.read_bytes()) for path in Path(folder).glob(f"{i}-*")] for i in range(len(outputs))]
-    return *(pa.concat_tables(parts).sort_by("id") if parts else None for parts in found), counters
+        saved = [[pickle.loads(path.read_bytes()) for path in Path(folder).glob(f"{i}-*")] for i in range(len(outputs))]
+    return *(pa.concat_tables(parts).sort_by("id") if parts else None for parts in saved), counters

@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gk_beam as gk
-from gk_beam.neighbours import pilot, shard
+from gk_beam.neighbours import list_samples, shard_index
 from tests.support import SMALL, clumps, densities, pipeline
-from tests.transforms.rows.running import elements, shrink, tables
+from tests.transforms.rows.running import elements, shrink, slow, tables
 
 
 def scored(rows, against=None, **options):
@@ -25,7 +25,8 @@ def methods(table):
 
 
 @pytest.mark.parametrize(
-    ("dimension", "spread", "method"), [(1, 300, "cells"), (2, 60, "cells"), (3, 30, "cells"), (30, 0.3, "exact")]
+    ("dimension", "spread", "method"),
+    [slow(1, 300, "cells"), (2, 60, "cells"), slow(3, 30, "cells"), (30, 0.3, "exact")],
 )
 def test_every_row_once_and_within_one_percent(dimension, spread, method, monkeypatch, rng):
     shrink(monkeypatch)
@@ -41,9 +42,9 @@ def test_every_row_once_and_within_one_percent(dimension, spread, method, monkey
     assert (table["weight"][7].as_py(), counters.get("rows_checked", 0)) == (0, 0)
 
 
-def test_past_the_budget_lists_find_the_near_rows_and_a_sample_the_crowd(monkeypatch, rng):
+def test_past_the_budget_lists_find_the_near_rows_and_a_sample_the_far_ones(monkeypatch, rng):
     shrink(monkeypatch)
-    monkeypatch.setattr(pilot, "FAR_ROWS", 1000)
+    monkeypatch.setattr(list_samples, "FAR_ROWS", 1000)
     points = clumps(rng, 4000, 24, 0.6)
     expected = densities(points)
     table, counters = scored(elements(points), max_bytes=SMALL)
@@ -55,6 +56,7 @@ def test_past_the_budget_lists_find_the_near_rows_and_a_sample_the_crowd(monkeyp
     assert counters["rows_checked"] == 1000
 
 
+@pytest.mark.slow
 def test_the_check_tells_the_truth_and_a_smaller_epsilon_buys_more(rng):
     points, shares = clumps(rng, 4000, 24, 0.6), []
     for epsilon in (0.5, 0.05):
@@ -65,27 +67,32 @@ def test_the_check_tells_the_truth_and_a_smaller_epsilon_buys_more(rng):
 
 
 @pytest.mark.parametrize("dimension", [2, 20])
-def test_a_crowd_of_copies_reaches_a_shard_as_one_row_a_batch(dimension, monkeypatch):
-    sizes, start = [], shard.Shard.__init__
-    monkeypatch.setattr(shard.Shard, "__init__", lambda self, *args: sizes.append(len(args[0])) or start(self, *args))
+def test_many_copies_reach_a_shard_as_one_row_a_batch(dimension, monkeypatch):
+    sizes, build = [], shard_index.ShardIndex.__init__
+
+    def record_size(self, references, *args):
+        sizes.append(len(references))
+        build(self, references, *args)
+
+    monkeypatch.setattr(shard_index.ShardIndex, "__init__", record_size)
     table, _ = scored(elements(np.ones((20_000, dimension)), parts=500), max_bytes=SMALL)
     assert (set(table["density"].to_pylist()), len(table), sizes) == ({20_000}, 20_000, [1])
     assert methods(table) != {"sampled"}
 
 
-@pytest.mark.parametrize(("dimension", "spread"), [(2, 30), (20, 2)])
+@pytest.mark.parametrize(("dimension", "spread"), [slow(2, 30), (20, 2)])
 def test_rows_see_only_their_own_key(dimension, spread, monkeypatch, rng):
     shrink(monkeypatch)
     points = clumps(rng, 3000, dimension, spread)
     keys = np.where(rng.random(3000) < 0.6, 0, rng.geometric(0.1, 3000))
     table, _ = scored(elements(points, k=pa.array(keys, mask=keys == 1)), key="k", max_bytes=SMALL)
     for key in np.unique(keys):
-        own = table.filter(keys == key)
-        assert own["density"].to_numpy() == pytest.approx(densities(points[keys == key]), rel=0.01)
-        assert methods(own) == {"cells" if dimension == 2 else "exact" if key else "sampled"}
+        of_key = table.filter(keys == key)
+        assert of_key["density"].to_numpy() == pytest.approx(densities(points[keys == key]), rel=0.01)
+        assert methods(of_key) == {"cells" if dimension == 2 else "exact" if key else "sampled"}
 
 
-@pytest.mark.parametrize(("dimension", "spread", "max_bytes"), [(2, 60, SMALL), (20, 0.5, 1 << 20), (20, 2, SMALL)])
+@pytest.mark.parametrize(("dimension", "spread", "max_bytes"), [(2, 60, SMALL), slow(20, 0.5, 1 << 20), (20, 2, SMALL)])
 def test_against_another_set(dimension, spread, max_bytes, monkeypatch, rng):
     shrink(monkeypatch)
     tests, known = np.split(clumps(rng, 3000, dimension, spread), [800])
@@ -102,7 +109,7 @@ def test_against_another_set(dimension, spread, max_bytes, monkeypatch, rng):
     assert len(named) >= np.count_nonzero(likeness.max(axis=1) > 1e-21)
 
 
-@pytest.mark.parametrize("dimension", [2, 20])
+@pytest.mark.parametrize("dimension", [2, slow(20)])
 def test_no_rows_one_row_and_no_weight(dimension):
     one = np.ones((1, dimension))
     assert scored([(one[:0], pa.table({"id": []}))])[0] is None

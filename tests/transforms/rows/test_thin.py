@@ -5,10 +5,11 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import gk_beam as gk
-from gk_beam.neighbours import identities
-from gk_beam.transforms.rows import batches
+from gk_beam.neighbours import row_hashes
+from gk_beam.neighbours.race import draw_biases
+from gk_beam.transforms.rows.search_batches import hash_values
 from tests.support import SMALL, clumps, race
-from tests.transforms.rows.running import elements, shrink, tables
+from tests.transforms.rows.running import elements, shrink, slow, tables
 
 
 def thinned(rows, *args, **options):
@@ -17,20 +18,20 @@ def thinned(rows, *args, **options):
 
 def ranks_of(points, weights, seed=0):
     """The draws are the product's own; what is made of them comes from the definition."""
-    rows = identities.mixed(identities.of_points(points), batches.hashed(pa.array(np.arange(len(points)))))
+    hashes = row_hashes.combine(row_hashes.hash_points(points), hash_values(pa.array(np.arange(len(points)))))
     with np.errstate(divide="ignore"):
-        return np.exp(-identities.race_bonus(rows, np.ones(len(points)), seed) / 2) / weights
+        return np.exp(-draw_biases(hashes, np.ones(len(points)), seed) / 2) / weights
 
 
-@pytest.mark.parametrize("edge", ["sigma", "within"])
-@pytest.mark.parametrize(("dimension", "spread"), [(1, 300), (3, 20), (6, 2), (30, 0.4)])
-def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(edge, dimension, spread, monkeypatch, rng):
+@pytest.mark.parametrize("threshold", ["sigma", "within"])
+@pytest.mark.parametrize(("dimension", "spread"), [slow(1, 300), (3, 20), slow(6, 2), (30, 0.4)])
+def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(threshold, dimension, spread, monkeypatch, rng):
     shrink(monkeypatch)
     points, weights = clumps(rng, 2000, dimension, spread), rng.choice([0.0, 1, 1, 1, 10], 2000)
     keys = rng.integers(2, size=2000)
     rows = elements(points, weights, 7, rng.permutation(2000), k=keys)
-    kept, dropped, _ = thinned(rows, **{edge: 1.0}, id="id", key="k", seed=5)
-    winners = race(points, ranks_of(points, weights, 5), 1.0, hard=edge == "within", keys=keys)
+    kept, dropped, _ = thinned(rows, **{threshold: 1.0}, id="id", key="k", seed=5)
+    winners = race(points, ranks_of(points, weights, 5), 1.0, hard=threshold == "within", keys=keys)
     assert (kept.column_names, dropped.column_names) == (["id", "k"], ["id", "k", "duplicate_of", "likeness"])
     assert kept["id"].to_pylist() == np.flatnonzero(winners).tolist()
     assert dropped["id"].to_pylist() == np.flatnonzero(~winners).tolist()
@@ -41,11 +42,13 @@ def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(edge, di
     assert dropped["duplicate_of"].filter(near).to_pylist() == likeness[near].argmax(axis=1).tolist()
 
 
-def test_lists_decide_nearly_every_row_rightly_and_alike_in_any_partition(monkeypatch, rng):
+def test_lists_decide_nearly_every_row_rightly_and_alike_however_the_input_is_split(monkeypatch, rng, tmp_path):
     shrink(monkeypatch)
     points = clumps(rng, 4000, 24, 0.8)
-    kept, dropped, counters = thinned(elements(points), 1.0, max_bytes=SMALL)
-    again, *_ = thinned(elements(points, None, 11, rng.permutation(4000)), 1.0, max_bytes=SMALL)
+    sink = beam.Map(lambda check: (tmp_path / "check").write_text(str(tuple(check))))
+    kept, dropped, counters = thinned(elements(points), 1.0, max_bytes=SMALL, check_sink=sink)
+    again, *_ = thinned(elements(points, None, 11, rng.permutation(4000)), 1.0, max_bytes=SMALL, explain=False)
+    assert (tmp_path / "check").read_text() == str((1000, counters["rows_right"]))
     assert (kept == again, len(kept) + len(dropped)) == (True, 4000)
     assert np.mean(np.isin(np.arange(4000), kept["id"]) == race(points, ranks_of(points, 1.0), 1.0)) >= 0.995
     assert (counters["rows_checked"], counters["rows_right"] >= 990) == (1000, True)
@@ -59,7 +62,7 @@ def test_no_two_kept_rows_reach_the_cosine(rng):
     assert dropped["likeness"].to_numpy() == pytest.approx(cosines.max(axis=1), abs=1e-6)
 
 
-@pytest.mark.parametrize("dimension", [2, 20])
+@pytest.mark.parametrize("dimension", [2, slow(20)])
 def test_copies_keep_one_even_if_nothing_tells_them_apart(dimension, monkeypatch):
     shrink(monkeypatch)
     rows = [(np.ones((1000, dimension)), pa.table({"id": [7] * 1000, "at": ["a"] * 1000, "tags": [[1, 2]] * 1000}))] * 3
@@ -82,3 +85,18 @@ def test_no_rows_one_row_and_no_weight():
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         gk.Thin(**options)
+
+
+def test_without_explain_the_same_rows_are_dropped_and_gain_no_columns(rng):
+    points = clumps(rng, 500, 2, 10)
+    kept, dropped, _ = thinned(elements(points, likeness=np.zeros(500)), 1.0, id="id", explain=False)
+    winners = race(points, ranks_of(points, 1.0), 1.0)
+    assert dropped.column_names == ["id", "likeness"]
+    assert kept["id"].to_pylist() == np.flatnonzero(winners).tolist()
+    assert dropped["id"].to_pylist() == np.flatnonzero(~winners).tolist()
+
+
+def test_of_rows_that_tie_the_lowest_position_stays():
+    table = pa.table({"id": [7, 7, 7], "gk_beam.position": [5, 2, 9]})
+    kept, _, _ = thinned([(np.ones((3, 2)), table)], 1.0, id="id")
+    assert kept["gk_beam.position"].to_pylist() == [2]

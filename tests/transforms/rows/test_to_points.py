@@ -1,3 +1,4 @@
+import collections
 import dataclasses
 import decimal
 import struct
@@ -34,12 +35,15 @@ class Fix(NamedTuple):
 
 
 @dataclasses.dataclass
-class Reading:
+class Measurement:
     id: int
     x: float
     y: float
     w: int
     kind: str
+
+
+Untyped = collections.namedtuple("Untyped", "x y")
 
 
 def records(part, kind):
@@ -52,7 +56,7 @@ KINDS = {
     "dict": lambda rows: rows,
     "row": lambda rows: [beam.Row(**row) for row in rows],
     "tuple": lambda rows: [Fix(**row) for row in rows],
-    "dataclass": lambda rows: [Reading(**row) for row in rows],
+    "dataclass": lambda rows: [Measurement(**row) for row in rows],
     "frame": lambda rows: [pd.DataFrame(rows)],
     "table": lambda rows: [pa.concat_tables([pa.Table.from_pylist(rows)[:9], pa.Table.from_pylist(rows)[9:]])],
     "batch": lambda rows: [pa.RecordBatch.from_pylist(rows)],
@@ -86,7 +90,7 @@ def test_each_kind_of_element_gives_the_report_of_a_file(tmp_path):
         points, rejected = p | beam.Create(range(4)) | beam.FlatMap(stamped) | to_points()
         assert_that(points | gk.DensityStats.PerKey(1.0), as_the_file)
         seen = rejected | beam.Map(lambda row: (type(row.element).__name__, row.reason))
-        types = ["dict", "Row", "Fix", "Reading", "dict", "dict", "dict"] * 4
+        types = ["dict", "Row", "Fix", "Measurement", "dict", "dict", "dict"] * 4
         assert_that(seen, equal_to([(name, "x is missing or not a finite number") for name in types]), label="Rejected")
 
 
@@ -137,36 +141,38 @@ def test_a_schema_gives_the_default_columns_and_shows_a_mistyped_one(caplog):
     assert "the field 'id' counts as a coordinate" in caplog.text
 
 
-def screen(elements, screener=None, **selection):
-    """The points, and each rejected element's reason by its place."""
-    screener = screener or RowValidator(Selection(**selection), Settings(1.0, geo="geo" in selection), None)
-    found = list(screener.rows(elements) if isinstance(elements, list) else screener.table(elements))
-    points = [row for each in found if not isinstance(each.rows, str) for row in each.rows.coords.tolist()]
-    return points, {place: reason for each in found for place, reason in each.rejects()}
+def validate(elements, validator=None, **selection):
+    """Returns the points, and each rejected element's reason by its index."""
+    validator = validator or RowValidator(Selection(**selection), Settings(1.0, geo="geo" in selection), None)
+    results = list(
+        validator.validate_elements(elements) if isinstance(elements, list) else validator.validate_table(elements)
+    )
+    points = [row for result in results if not isinstance(result.rows, str) for row in result.rows.coords.tolist()]
+    return points, {index: reason for result in results for index, reason in result.rejects()}
 
 
 def test_values_of_any_type():
     values = [np.float32(1.5), decimal.Decimal("1.5"), "1.5", np.array(1.5), object(), pd.NA, 10**400, {"a": 1}, [1, 2]]
-    points, rejects = screen([{"x": value, 5: "odd name"} for value in values] + [{}, 7, None], columns=("x",))
+    points, rejects = validate([{"x": value, 5: "odd name"} for value in values] + [{}, 7, None], columns=("x",))
     assert (points, sorted(rejects)) == ([[1.5]] * 4, list(range(4, 12)))
-    assert screen([beam.Row(at=beam.Row(x=1, y=2))], columns=("at.y", "at.x")) == ([[2, 1]], {})
-    assert screen([{"g": struct.pack("<BIdd", 1, 1, 10, 60)}], geo=("g",)) == ([[60, 10]], {})
-    assert screen(pd.DataFrame({"x": [1.0, "oops", "3"]}), columns=("x",))[0] == [[1], [3]]
-    assert "named" in screen([{"x": 1, "y": 2}])[1][0]
+    assert validate([beam.Row(at=beam.Row(x=1, y=2))], columns=("at.y", "at.x")) == ([[2, 1]], {})
+    assert validate([{"g": struct.pack("<BIdd", 1, 1, 10, 60)}], geo=("g",)) == ([[60, 10]], {})
+    assert validate(pd.DataFrame({"x": [1.0, "oops", "3"]}), columns=("x",))[0] == [[1], [3]]
+    assert "named" in validate([{"x": 1, "y": 2}])[1][0]
 
 
 @pytest.mark.parametrize("make", [list, tuple, np.float32, lambda v: [*np.float32(v)]])
 def test_a_vector_of_another_length_is_rejected_alone_or_among_others(make):
-    screener = RowValidator(Selection(), Settings(1.0), None)
+    validator = RowValidator(Selection(), Settings(1.0), None)
     rows = [{"id": 1, "v": None}] * 20 + [{"id": 2, "v": make([1, 2])}] + [{"id": 3, "v": make([1, 2, 3])}] * 9
-    points, rejects = screen(rows, screener)
+    points, rejects = validate(rows, validator)
     assert (points, len(rejects), rejects[20]) == ([[1, 2, 3]] * 9, 21, "v is not a vector of 3 finite numbers")
-    assert screen(rows[20:21], screener) == ([], {0: rejects[20]})
-    assert screen(pa.table({"v": [[1.0, 2.0]] * 2 + [[4.0, 5.0, 6.0]]}), screener)[0] == [[4, 5, 6]]
+    assert validate(rows[20:21], validator) == ([], {0: rejects[20]})
+    assert validate(pa.table({"v": [[1.0, 2.0]] * 2 + [[4.0, 5.0, 6.0]]}), validator)[0] == [[4, 5, 6]]
 
 
 def test_rows_that_cannot_be_bound_do_not_take_the_others_with_them():
-    points, rejects = screen([{"x": 1, "w": [1, 2]}] * 30 + [{"x": 2, "w": 1}], columns=("x",), weight="w")
+    points, rejects = validate([{"x": 1, "w": [1, 2]}] * 30 + [{"x": 2, "w": 1}], columns=("x",), weight="w")
     assert (points, len(rejects)) == ([[2]], 30)
 
 
@@ -205,3 +211,11 @@ def test_the_graph_shows_a_forgotten_geo_or_points(stats, tmp_path):
     _ = read | beam.Map(lambda batch: batch.coords * 1e5) | "Projected" >> stats(200)
     with pytest.raises(TypeError, match="pass on its `points`"):
         _ = outputs | "Both" >> stats(200, geo=True)
+
+
+def test_a_plain_namedtuple_is_a_row_without_a_schema():
+    with offline_pipeline() as p:
+        rows = p | beam.Create([Untyped(1.0, 2.0)]).with_output_types(Untyped)
+        points, _ = rows | gk.ToPoints(columns=("y", "x"))
+        assert_that(points | beam.Map(lambda batch: batch.coords.tolist()), equal_to([[[2, 1]]]))
+        assert_that((rows | gk.Thin(1.0, columns="x")).kept, equal_to([Untyped(1.0, 2.0)]), label="Kept")

@@ -1,25 +1,26 @@
 import numpy as np
 import pytest
 
-from gk_beam.neighbours.members import Members
-from gk_beam.neighbours.pilot import Pilot
+from gk_beam.neighbours.list_samples import ListSamples
+from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
 
 
-def piloted(points, weights, parts, **options):
-    """Each part on a worker of its own."""
-    fn, held = MergeSamplesFn(), []
+def sampled(points, weights, parts, **options):
+    """Samples each part on a worker of its own, and merges the samples."""
+    fn, accumulators = MergeSamplesFn(), []
     for rows in np.array_split(np.arange(len(points)), parts):
-        pilot = Pilot(len(points), 64, Settings(1.0, **options))
-        pilot.add(Members(points[rows], weights[rows]), np.ones(len(rows), bool))
-        held.append(fn.add_input(fn.create_accumulator(), pilot))
-    return fn.extract_output(fn.merge_accumulators(held))
+        samples = ListSamples(len(points), 64, Settings(1.0, **options))
+        samples.add(SearchRows(points[rows], weights[rows]), np.ones(len(rows), bool))
+        accumulators.append(fn.add_input(fn.create_accumulator(), samples))
+    return fn.extract_output(fn.merge_accumulators(accumulators))
 
 
-def test_the_lists_are_trained_on_the_same_points_in_any_order_and_partition(rng):
+def test_the_lists_are_trained_on_the_same_points_in_any_order_and_batching(rng):
     points, ones = rng.normal(size=(30_000, 4))[rng.integers(30_000, size=60_000)], np.ones(60_000)
-    (one, count), (other, _) = piloted(points, ones, 1).training(), piloted(rng.permutation(points), ones, 7).training()
+    one, count = sampled(points, ones, 1).training_sample()
+    other, _ = sampled(rng.permutation(points), ones, 7).training_sample()
     assert (one.coords == other.coords).all()
     assert count == pytest.approx(len(np.unique(points, axis=0)), rel=0.02)
 
@@ -27,7 +28,7 @@ def test_the_lists_are_trained_on_the_same_points_in_any_order_and_partition(rng
 def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
     points, weights = np.arange(160_000.0).reshape(-1, 4), rng.uniform(0.5, 1.5, 40_000)
     weights[123] = 1e9
-    far = piloted(points, weights, 4).far()
+    far = sampled(points, weights, 4).far_sample()
     assert (len(far), far.weights.max()) == (8192, 1e9)
     light = far.take(far.weights < 1e9)
     assert np.bincount((light.coords[:, 0] // 40_000).astype(int), light.weights) == pytest.approx(
@@ -37,9 +38,9 @@ def test_the_far_sample_stands_for_every_part_and_keeps_the_heavy_rows(rng):
 
 def test_a_batch_that_comes_twice_counts_twice(rng):
     points = np.tile(rng.normal(size=(20_000, 4)), (2, 1))
-    assert piloted(points, np.ones(40_000), 2).far().weights.sum() == pytest.approx(40_000, rel=0.05)
+    assert sampled(points, np.ones(40_000), 2).far_sample().weights.sum() == pytest.approx(40_000, rel=0.05)
 
 
 def test_the_far_sample_weighs_what_its_rows_do(rng):
-    total = piloted(rng.normal(size=(40_000, 4)), np.ones(40_000), 4).far().weights.sum()
+    total = sampled(rng.normal(size=(40_000, 4)), np.ones(40_000), 4).far_sample().weights.sum()
     assert total == pytest.approx(40_000, rel=0.03)  # three standard errors

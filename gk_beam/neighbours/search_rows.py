@@ -1,0 +1,88 @@
+"""The arrays that a neighbour search needs of each row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, Words, concatenate, runs
+from gk_beam.kernels.pairs.matches import NO_MATCH
+from gk_beam.sketches import distinct
+
+
+@dataclass(frozen=True)
+class SearchRows:
+    """Some rows, as parallel arrays. Those of positive weight are reference rows; any of them may be a query row.
+
+    Attributes:
+        coords: The points after any scaling, normalizing or placing on the globe, as float32 or float64.
+        weights: How much each row adds to a density.
+        keys: The hash of each row's key, if the rows have keys.
+        biases: In a search for matches, what is subtracted from a row's cost as a match, so that a row with a higher
+            bias is preferred. It is -inf for a row that is not a reference row.
+        row_numbers: In a search for matches, an integer that stands for the row. A match is reported by its row number,
+            and of two matches of equal cost the lower number wins.
+    """
+
+    coords: Coords
+    weights: Floats
+    keys: Words | None = None
+    biases: Floats | None = None
+    row_numbers: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+    @property
+    def keys_or_zeros(self) -> Words:
+        """The hash of each row's key. Rows without keys all have the key 0."""
+        return np.zeros(len(self), np.uint64) if self.keys is None else self.keys
+
+    def take(self, which: Any) -> "SearchRows":
+        """Returns the rows that an array of indices, a mask or a slice selects."""
+        if isinstance(which, np.ndarray) and which.dtype == bool:
+            which = slice(None) if which.all() else np.flatnonzero(which)
+        return SearchRows(**{name: _take(array, which) for name, array in vars(self).items() if array is not None})
+
+    @staticmethod
+    def concat(parts: Sequence["SearchRows"]) -> "SearchRows":
+        present = [name for name, array in vars(parts[0]).items() if array is not None]
+        return SearchRows(**{name: concatenate([getattr(part, name) for part in parts]) for name in present})
+
+    def deduplicate(self) -> tuple["SearchRows", Ints]:
+        """Merges rows that have the same point and key.
+
+        A merged row has the total weight of its copies, and the bias and row number of the one that is the best match.
+
+        Returns:
+            The distinct rows, and for each original row its index among them.
+        """
+        firsts, inverse = distinct.grouping(self.coords, self.keys)
+        if len(firsts) == len(self):
+            return self, np.arange(len(self))
+        merged = replace(self.take(firsts), weights=np.bincount(inverse, self.weights).astype(np.float64))
+        if self.biases is None or self.row_numbers is None:
+            return merged, inverse
+        biases, row_numbers = np.full(len(firsts), -np.inf), np.full(len(firsts), NO_MATCH)
+        np.maximum.at(biases, inverse, self.biases)
+        is_best = self.biases == biases[inverse]
+        np.minimum.at(row_numbers, inverse[is_best], self.row_numbers[is_best])
+        return replace(merged, biases=biases, row_numbers=row_numbers), inverse
+
+    def for_nearest_search(self, is_reference: Mask, row_numbers: Ints) -> "SearchRows":
+        """Returns the same rows, of which only the marked ones can be found, and none is preferred to another."""
+        weights = np.where(is_reference, self.weights, 0.0)
+        return replace(self, weights=weights, biases=np.where(weights > 0, 0.0, -np.inf), row_numbers=row_numbers)
+
+    def group_by_key(self) -> Iterator[tuple[int, Ints]]:
+        """Yields each key's hash, with the indices of its rows."""
+        return runs(self.keys_or_zeros)
+
+
+def _take(array: Any, which: Any) -> Any:
+    return array[which] if isinstance(which, slice) else array.take(which, axis=0)

@@ -1,0 +1,157 @@
+"""Searches one shard.
+
+Reference rows are grouped into partitions, and each query row is compared with every reference row in the partitions
+that it probes. A partition with much work gets an index: grid cells, a tree or matrix products. The rest share a loop.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.kernels import threads
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Words, runs, sorted_runs
+from gk_beam.kernels.jit import exp_negative, kernel
+from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.gram_sums import distance2, rough_sums
+from gk_beam.kernels.pairs.matches import Contest, Matcher, Matches, offer
+from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.neighbours.query_kinds import NEAREST, QueryKind, QueryResults
+from gk_beam.neighbours.search_rows import SearchRows
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.grid.row_densities import RowField
+
+MIN_INDEXED_WORK = 1e6  # in pairs times axes; with less, a plain loop is done before an index is built
+PAIR_OVERHEAD = 16  # the fixed cost of comparing a pair, in axes
+_NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)  # numba takes an empty array where Python would take None
+
+
+class Probes(NamedTuple):
+    """Parallel arrays: the query row `indices[i]` probes the partition `partitions[i]`."""
+
+    indices: NDArray[np.integer[Any]]
+    partitions: Words
+
+
+class _PartitionIndex:
+    """The search structures of one partition's reference rows."""
+
+    def __init__(self, references: SearchRows, kind: QueryKind, approximate: bool) -> None:
+        self._sigma, self._grid, self._matcher = kind.sigma, None, None
+        self._approximate = approximate and references.coords.shape[1] > kernel_sums.TREE_DIMENSION
+        if kind.density and references.coords.shape[1] <= MAX_GRID_DIMENSION:
+            self._grid = RowField(references.coords, references.weights, kind.sigma)  # its cells merge copies anyway
+        else:
+            references, _ = references.deduplicate()
+        self._coords, self._weights = references.coords, references.weights
+        if (rule := kind.match_rule) and references.biases is not None and references.row_numbers is not None:
+            self._matcher = Matcher(self._coords, references.biases, references.row_numbers, kind.sigma, rule)
+
+    def search(self, queries: Coords, floors: Floats, indices: Ints, densities: Floats, best: Matches) -> None:
+        """Adds to `densities[indices]`, and improves `best[indices]`, unless they are empty.
+
+        A density's error is judged beside its floor, if it is smaller than that.
+        """
+        if len(densities):
+            densities[indices] += self._densities(queries, floors)
+        if self._matcher:
+            self._matcher.improve(queries, improved := Matches(best.costs[indices], best.winners[indices]))
+            best.costs[indices], best.winners[indices] = improved
+
+    def _densities(self, queries: Coords, floors: Floats) -> Floats:
+        if self._grid:
+            return self._grid.at(queries, floors)
+        if self._approximate:
+            return rough_sums(queries, self._coords, self._sigma, self._weights, floors)
+        return kernel_sums.sums(queries, Sources(self._coords, self._sigma), self._weights[None], floors).ravel()
+
+
+class ShardIndex:
+    """One shard's reference rows, ready to be searched.
+
+    Args:
+        references: The reference rows.
+        partitions: The partition of each.
+        kind: What the query rows will ask for.
+        min_weight: The least weight of a reference row in any shard, beside which a small density's error is judged.
+        approximate: Whether to sum densities more coarsely. Those from k-means lists have a sampling error anyway.
+    """
+
+    def __init__(
+        self, references: SearchRows, partitions: Words, kind: QueryKind, min_weight: float, approximate: bool = False
+    ) -> None:
+        order, self._partitions, self._bounds = sorted_runs(partitions)
+        self._references = references.take(order) if len(self._partitions) > 1 else references
+        self._kind = kind
+        self._min_weight = min_weight
+        self._approximate = approximate
+        self._indexes: dict[int, _PartitionIndex] = {}
+
+    def search(self, queries: SearchRows, probes: Probes) -> QueryResults:
+        """Returns each query row's results from this shard. Below, a *slot* is a partition's position in the shard."""
+        slots = np.minimum(np.searchsorted(self._partitions, probes.partitions), len(self._partitions) - 1)
+        exists = self._partitions[slots] == probes.partitions
+        indices, slots = probes.indices[exists].astype(np.int64), slots[exists]
+        pairs = np.bincount(slots, minlength=len(self._partitions)) * np.diff(self._bounds)
+        needs_index = pairs > MIN_INDEXED_WORK / (queries.coords.shape[1] + PAIR_OVERHEAD)
+        for slot in set(np.flatnonzero(needs_index).tolist()) - self._indexes.keys():
+            references = self._references.take(slice(*self._bounds[slot : slot + 2]))
+            self._indexes[slot] = _PartitionIndex(references, self._kind, self._approximate)
+        results, rule = self._kind.initial_results(queries), self._kind.match_rule
+        densities = np.zeros(len(queries)) if self._kind.density else _NO_FLOATS
+        best = Matches(results["cost"].copy(), results["match"].copy()) if rule else Matches(_NO_FLOATS, _NO_INTS)
+
+        def search_range(first: int, last: int) -> None:
+            in_range = (indices >= first) & (indices < last)
+            looped, indexed = in_range & ~needs_index[slots], in_range & needs_index[slots]
+            if looped.any():
+                self._search_by_loop(queries.coords, indices[looped], slots[looped], densities, best)
+            indexed_rows = indices[indexed]
+            for slot, which in runs(slots[indexed]):
+                block = indexed_rows[which]
+                floors = np.maximum(queries.weights[block], self._min_weight)
+                self._indexes[slot].search(queries.coords.take(block, axis=0), floors, block, densities, best)
+
+        if queries.coords.shape[1] > kernel_sums.TREE_DIMENSION:
+            threads.spread_products(search_range, len(queries))
+        else:  # a tree spreads its own work over threads
+            search_range(0, len(queries))
+        if self._kind.density:
+            results["density"] = densities
+        if rule:
+            results["cost"], results["match"] = best
+        return results
+
+    def _search_by_loop(self, queries: Coords, indices: Ints, slots: Ints, densities: Floats, best: Matches) -> None:
+        rows, kind = self._references, self._kind
+        biases, row_numbers = (_NO_FLOATS, _NO_INTS) if rows.biases is None else (rows.biases, rows.row_numbers)
+        references: Any = rows.coords, rows.weights, biases, row_numbers, self._bounds
+        _compare_all_pairs(references, queries, indices, slots, kind.sigma, kind.match_rule or NEAREST, densities, best)
+
+
+@kernel
+def _compare_all_pairs(
+    references: tuple[Coords, Floats, Floats, Ints, Ints],
+    queries: Coords,
+    indices: Ints,
+    slots: Ints,
+    sigma: float,
+    rule: Contest,
+    densities: Floats,
+    best: Matches,
+) -> None:
+    coords, weights, biases, row_numbers, bounds = references
+    for probe in range(len(indices)):
+        i = indices[probe]
+        for j in range(bounds[slots[probe]], bounds[slots[probe] + 1]):
+            squared_distance = distance2(queries, i, coords, j, sigma)
+            if len(densities):
+                densities[i] += weights[j] * exp_negative(-0.5 * squared_distance)
+            if len(best.costs):
+                offer(squared_distance, biases[j], row_numbers[j], rule, best, i)
+
+
+def search_exactly(queries: SearchRows, references: SearchRows, kind: QueryKind, min_weight: float) -> QueryResults:
+    """Compares every query row with every reference row, whatever their keys."""
+    probes = Probes(np.arange(len(queries)), np.zeros(len(queries), np.uint64))
+    return ShardIndex(references, np.zeros(len(references), np.uint64), kind, min_weight).search(queries, probes)

@@ -1,0 +1,273 @@
+"""Searches the neighbours of every query row, in two shuffles.
+
+The first shuffle is keyed by shard. It takes each batch's distinct points to the shards that the partition plan
+assigns, as chunks of reference rows and of query rows. The second is keyed by batch: each batch has a random *batch
+key*, under which its table waits for the shards' partial results.
+
+Where a key has k-means lists, its check sample goes through both shuffles as one more batch. Every other batch also
+searches its own reference rows exactly for that sample, so that the two results can be compared.
+"""
+
+import math
+import secrets
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.pvalue import AsSingleton, TaggedOutput
+
+from gk_beam.kernels.arrays import Ints, Mask, Words, concatenate
+from gk_beam.neighbours.partition_plan import PartitionPlan
+from gk_beam.neighbours.query_kinds import QueryKind, QueryResults
+from gk_beam.neighbours.search_rows import SearchRows
+from gk_beam.neighbours.shard_index import Probes, ShardIndex, search_exactly
+from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.transforms.rows.search_batches import SearchBatch
+from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+
+INDEX_BYTES = 256 << 20  # of reference rows in a worker at a time; a larger shard is indexed and searched in parts
+QUERY_BYTES, QUERY_ROWS = 96 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
+_TO_BATCH, _CHECKS = "to_batch", "checks"  # the tags of outputs
+
+
+class SearchedBatch(NamedTuple):
+    """The query rows of a batch, with their results."""
+
+    batch: SearchBatch  # it has no coordinates left, unless `keep_coords` asked for them
+    results: QueryResults
+    match_ids: pa.Array | None  # null where a row has no match, and None if no matches were asked for
+    is_approximate: Mask  # which rows were searched by k-means lists
+
+
+class _IdLookup(NamedTuple):
+    """The ids of some reference rows, sorted by row number."""
+
+    row_numbers: Ints
+    ids: pa.Array
+
+    @classmethod
+    def merge(cls, parts: list["_IdLookup"]) -> "_IdLookup":
+        row_numbers, firsts = np.unique(np.concatenate([part.row_numbers for part in parts]), return_index=True)
+        return cls(row_numbers, pa.concat_arrays([part.ids for part in parts]).take(firsts))
+
+    def ids_of(self, row_numbers: Ints) -> pa.Array:
+        """Returns the id of each row, or null where there is none."""
+        indices = np.minimum(np.searchsorted(self.row_numbers, row_numbers), len(self.row_numbers) - 1)
+        return self.ids.take(pa.array(indices, mask=self.row_numbers[indices] != row_numbers))
+
+    def subset(self, row_numbers: Any) -> "_IdLookup":
+        """Returns a smaller lookup that still has these rows."""
+        indices = np.unique(np.minimum(np.searchsorted(self.row_numbers, row_numbers), len(self.row_numbers) - 1))
+        return _IdLookup(self.row_numbers[indices], self.ids.take(indices))
+
+
+class _ReferenceChunk(NamedTuple):
+    """One batch's reference rows for one shard."""
+
+    rows: SearchRows
+    partitions: Words
+    ids: _IdLookup | None
+
+
+class _QueryChunk(NamedTuple):
+    """One batch's query rows for one shard."""
+
+    rows: SearchRows
+    probes: Probes
+    batch_key: int
+    indices: Ints  # of the rows, among the batch's distinct points
+
+
+class _PendingBatch(NamedTuple):
+    """The query rows of a batch, waiting for the shards."""
+
+    batch: SearchBatch
+    inverse: Ints  # each row's index among the batch's distinct points
+    results: QueryResults  # of the distinct points, before any shard's are merged in
+    shards: int  # how many were sent a query chunk
+
+
+class _ShardResults(NamedTuple):
+    """The partial results of one query chunk."""
+
+    indices: Ints
+    results: QueryResults
+    ids: _IdLookup | None  # of the matches
+    is_first: bool  # a shard that is indexed in parts sends results for each part
+
+
+class _ExactResults(NamedTuple):
+    """The partial results of a check sample among one batch's reference rows."""
+
+    results: QueryResults
+
+
+_RowChunk = TypeVar("_RowChunk", _ReferenceChunk, _QueryChunk)
+
+
+class NeighbourSearch(beam.PTransform):  # type: ignore[type-arg]
+    """Takes a tuple of collections of `SearchBatch`, and gives collections of `SearchedBatch` and of `CheckResult`.
+
+    Args:
+        kind: What the query rows ask for.
+        plan: A collection of one `PartitionPlan`.
+        check: Whether to run the exact check on each key that has k-means lists.
+        keep_coords: Whether the searched batches keep their coordinates, for a second search.
+    """
+
+    def __init__(self, kind: QueryKind, plan: Any, *, check: bool, keep_coords: bool = False) -> None:
+        super().__init__()
+        self._kind, self._plan = kind, plan
+        self._check, self._keep_coords = check, keep_coords
+
+    def expand(self, inputs: Any) -> Any:
+        shuffle, plan, kind = SpillingShuffle(self._plan.pipeline), AsSingleton(self._plan), self._kind
+        steps = [(batches, beam.FlatMap(_assign, plan, kind, self._check, self._keep_coords)) for batches in inputs]
+        steps += [(self._plan, beam.FlatMap(_assign_check_samples, kind))] if self._check else []
+        to_shards, to_batches = [], []
+        for i, (source, assign) in enumerate(steps):
+            assigned = source | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
+            to_shards.append(shuffle.packed(assigned.to_shard, f"PackChunks{i}", shared=i < len(inputs)))
+            to_batches.append(shuffle.packed(assigned[_TO_BATCH], f"PackBatches{i}", shared=i < len(inputs)))
+        shards = to_shards | "Chunks" >> beam.Flatten() | "ToShards" >> beam.GroupByKey()
+        results = shards | "Search" >> beam.FlatMap(_search_shard, plan, kind).with_output_types(Any)
+        to_batches.append(shuffle.packed(results, "PackResults"))
+        pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> beam.GroupByKey()
+        merged = pending | "Merge" >> beam.FlatMap(_merge_results, plan, kind).with_outputs(_CHECKS, main="main")
+        shuffle.clear_after(merged.main)
+        return merged.main, merged[_CHECKS]
+
+
+def _check_batch_key(key_hash: int) -> int:
+    """Returns the batch key of a key's check sample. It is negative, and no other batch key is."""
+    return -1 - (key_hash >> 2)
+
+
+def _assign(batch: SearchBatch, plan: PartitionPlan, kind: QueryKind, check: bool, keep_coords: bool) -> Any:
+    limit_worker_threads()
+    yield from _split_into_chunks(batch, plan, kind, secrets.randbits(63), keep_coords=keep_coords)
+    if check and (samples := plan.check_samples):
+        for key, indices in batch.rows.group_by_key():
+            if key in samples and len(references := indices[batch.rows.weights[indices] > 0]):
+                exact = search_exactly(samples[key], batch.rows.take(references), kind, plan.counts.min_weight)
+                yield TaggedOutput(_TO_BATCH, (_check_batch_key(key), _ExactResults(exact)))
+
+
+def _assign_check_samples(plan: PartitionPlan, kind: QueryKind) -> Any:
+    for key, rows in plan.check_samples.items():
+        batch = SearchBatch(rows, np.ones(len(rows), bool), pa.table({}))
+        yield from _split_into_chunks(batch, plan, kind, _check_batch_key(key), keep_coords=False)
+
+
+def _split_into_chunks(
+    batch: SearchBatch, plan: PartitionPlan, kind: QueryKind, batch_key: int, *, keep_coords: bool
+) -> Iterator[Any]:
+    """Yields the batch's chunks by shard, and what waits for their results by batch key.
+
+    A row may be its own match, so the batch's ids wait with it. The chunks need no keys, since partitions tell them
+    apart. A partitioner lists all the probes of a row together.
+    """
+    distinct, inverse = batch.rows.deduplicate()
+    is_query = np.zeros(len(distinct), bool)
+    is_query[inverse[batch.is_query]] = True
+    assignments, far_densities = plan.assign(distinct, is_query, kind)
+    distinct, ids, shards = replace(distinct, keys=None), _reference_ids(batch), 0
+    for shard, indices, partitions in assignments.references.group_by_shard():
+        references = distinct.take(indices)
+        yield shard, _ReferenceChunk(references, partitions, ids.subset(references.row_numbers) if ids else None)
+    for shard, indices, partitions in assignments.queries.group_by_shard():
+        is_new_row = np.diff(indices, prepend=-1) != 0
+        probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
+        yield shard, _QueryChunk(distinct.take(indices[is_new_row]), probes, batch_key, indices[is_new_row])
+        shards += 1
+    if shards:
+        results = kind.initial_results(distinct)
+        if kind.density:
+            results["density"] = far_densities
+        if not keep_coords:
+            batch = replace(batch, rows=replace(batch.rows, coords=np.empty((len(batch), 0))))
+        pending = _PendingBatch(batch.queries(), inverse[batch.is_query], results, shards)
+        yield TaggedOutput(_TO_BATCH, (batch_key, pending))
+        if ids and (is_both := is_query & (distinct.weights > 0)).any():
+            yield TaggedOutput(_TO_BATCH, (batch_key, ids.subset(results["match"][is_both])))
+
+
+def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
+    is_reference = batch.rows.weights > 0
+    if batch.ids is None or batch.rows.row_numbers is None or not is_reference.any():
+        return None
+    return _IdLookup.merge([_IdLookup(batch.rows.row_numbers[is_reference], batch.ids.filter(pa.array(is_reference)))])
+
+
+def _group_by_size(
+    chunks: Iterable[_RowChunk], max_bytes: int, max_rows: float = math.inf
+) -> Iterator[list[_RowChunk]]:
+    """Yields consecutive chunks together, as soon as they reach either limit."""
+    group, size, rows = [], 0, 0
+    for chunk in chunks:
+        group.append(chunk)
+        size, rows = size + chunk.rows.nbytes, rows + len(chunk.rows)
+        if size >= max_bytes or rows >= max_rows:
+            yield group
+            group, size, rows = [], 0, 0
+    if group:
+        yield group
+
+
+def _search_shard(item: tuple[int, Iterable[Chunk]], plan: PartitionPlan, kind: QueryKind) -> Any:
+    """Yields the results of every query chunk by its batch key, even if the shard has no reference rows."""
+    limit_worker_threads()
+    shard, chunks = item
+    kind, is_first = plan.limit_radius(kind), True
+    for group in _group_by_size(read_chunks(chunks, _ReferenceChunk), INDEX_BYTES):
+        ids = _IdLookup.merge([chunk.ids for chunk in group]) if group[0].ids else None
+        references = SearchRows.concat([chunk.rows for chunk in group])
+        partitions = concatenate([chunk.partitions for chunk in group])
+        group.clear()  # this and each `del` keep the worker from holding the reference rows twice
+        index = ShardIndex(references, partitions, kind, plan.counts.min_weight, plan.shard_has_lists(shard))
+        del references, partitions
+        for queries in _group_by_size(read_chunks(chunks, _QueryChunk), QUERY_BYTES, QUERY_ROWS):
+            yield from _search_chunks(index, queries, ids, is_first)
+        del index
+        is_first = False
+    for chunk in read_chunks(chunks, _QueryChunk) if is_first else ():
+        yield chunk.batch_key, _ShardResults(chunk.indices, kind.initial_results(chunk.rows), None, True)
+
+
+def _search_chunks(
+    index: ShardIndex, chunks: list[_QueryChunk], ids: _IdLookup | None, is_first: bool
+) -> Iterator[tuple[int, _ShardResults]]:
+    """Searches for the rows of several chunks at once, and splits the results by chunk."""
+    starts = np.cumsum([0, *(len(chunk.rows) for chunk in chunks[:-1])])
+    indices = np.concatenate([chunk.probes.indices + start for chunk, start in zip(chunks, starts, strict=True)])
+    probes = Probes(indices, concatenate([chunk.probes.partitions for chunk in chunks]))
+    all_results = index.search(SearchRows.concat([chunk.rows for chunk in chunks]), probes)
+    for chunk, results in zip(chunks, np.split(all_results, starts[1:]), strict=True):
+        match_ids = ids.subset(results["match"]) if ids else None
+        yield chunk.batch_key, _ShardResults(chunk.indices, results, match_ids, is_first)
+
+
+def _merge_results(item: tuple[int, Iterable[Chunk]], plan: PartitionPlan, kind: QueryKind) -> Any:
+    """Yields a batch with the merged results of all its shards, or a check sample's `CheckResult`."""
+    batch_key, chunks = item
+    (pending,) = read_chunks(chunks, _PendingBatch)
+    results, lookups, shards = pending.results.copy(), list(read_chunks(chunks, _IdLookup)), 0
+    for partial in read_chunks(chunks, _ShardResults):
+        kind.merge_into(results, partial.indices, partial.results)
+        lookups += [partial.ids] if partial.ids else []
+        shards += partial.is_first
+    if shards != pending.shards:
+        raise RuntimeError(f"{shards} shards answered a batch that was sent to {pending.shards}")
+    batch, results, match_ids = pending.batch, results[pending.inverse], None
+    if batch_key < 0:
+        exact = kind.initial_results(batch.rows)
+        for partial in read_chunks(chunks, _ExactResults):
+            kind.merge_into(exact, np.arange(len(exact)), partial.results)
+        yield TaggedOutput(_CHECKS, kind.check(batch.rows, results, exact))
+        return
+    if kind.match_rule:
+        match_ids = _IdLookup.merge(lookups).ids_of(results["match"]) if lookups else pa.nulls(len(batch), plan.id_type)
+    yield SearchedBatch(batch, results, match_ids, plan.is_approximate(batch.rows))

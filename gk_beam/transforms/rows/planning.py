@@ -1,0 +1,107 @@
+"""Builds the partition plan: one pass counts the rows, and a second samples each key that may need k-means lists.
+
+Beam's coders take only signed integers, so a key's hash, which is unsigned, travels as text.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.pvalue import AsDict
+
+from gk_beam.neighbours.list_samples import ListSamples
+from gk_beam.neighbours.partition_plan import KeyPlan, PartitionPlan, plan_large_key
+from gk_beam.neighbours.row_counts import KeyCounts, RowCounts
+from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.sketches.settings import Settings
+from gk_beam.transforms.multipass.samples import MergeSamplesFn
+from gk_beam.transforms.rows.search_batches import SearchBatch
+
+_ALL = ""  # the one key under which the counts are combined
+
+
+class _InputSummary(NamedTuple):
+    """What the first pass learns."""
+
+    counts: RowCounts
+    key_counts: KeyCounts
+    id_type: pa.DataType | None  # of the reference rows
+
+
+def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], settings: Settings) -> Any:
+    """Returns a collection of one `PartitionPlan`.
+
+    `read_pass(label, after)` reads each input as a collection of batches. It waits for the collection `after`, unless
+    that is None, and reads nothing if that is empty.
+    """
+    summary = _combine_inputs(read_pass("First", None), "Count", _merge_summaries, _summarize)
+    large = summary | "LargeKeys" >> beam.FlatMap(_large_keys, settings).with_output_types(tuple[str, Any])
+    over = large | "OverBudget" >> beam.Filter(lambda item: not item[1].fits_budget(item[1].references, settings))
+    merge = MergeSamplesFn()  # type: ignore[no-untyped-call]
+    samples = _combine_inputs(read_pass("Second", over), "Sample", merge, _sample, AsDict(over), settings)
+    trained = samples | "Train" >> beam.Map(_train, AsDict(large), settings).with_output_types(tuple[str, Any])
+    assemble = beam.Map(_assemble, AsDict(summary), AsDict(large), AsDict(trained), settings).with_output_types(Any)
+    return summary.pipeline | "Once" >> beam.Impulse() | "Plan" >> assemble
+
+
+def _combine_inputs(inputs: tuple[Any, ...], label: str, combine_fn: Any, map_fn: Any, *args: Any) -> Any:
+    """Maps the batches of all inputs to keyed values, and combines those by key.
+
+    Each input is combined before they are flattened: the local runner holds what it flattens, and may stall on it.
+    """
+    parts = [
+        batches
+        | f"{label}Batches{i}" >> beam.FlatMap(map_fn, *args).with_output_types(tuple[str, Any])
+        | f"{label}Input{i}" >> beam.CombinePerKey(combine_fn)
+        for i, batches in enumerate(inputs)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return parts | f"{label}Inputs" >> beam.Flatten() | label >> beam.CombinePerKey(combine_fn)
+
+
+def _summarize(batch: SearchBatch) -> Iterator[tuple[str, _InputSummary]]:
+    rows, is_query = batch.rows, batch.is_query
+    id_type = batch.ids.type if batch.ids is not None and rows.weights.any() else None
+    yield _ALL, _InputSummary(RowCounts.of(rows, is_query), KeyCounts.of(rows, is_query), id_type)
+
+
+def _merge_summaries(summaries: Iterable[_InputSummary]) -> _InputSummary:
+    parts = list(summaries)
+    id_types = list(dict.fromkeys(part.id_type for part in parts if part.id_type is not None))
+    if len(id_types) > 1:
+        raise ValueError(f"the ids are {id_types[0]} in some tables and {id_types[1]} in others; give them one type")
+    counts = sum((part.counts for part in parts), RowCounts())
+    return _InputSummary(counts, KeyCounts.merge([part.key_counts for part in parts]), next(iter(id_types), None))
+
+
+def _large_keys(item: tuple[str, _InputSummary], settings: Settings) -> Iterator[tuple[str, RowCounts]]:
+    _, summary = item
+    return ((str(key), counts) for key, counts in summary.key_counts.large_keys(summary.counts, settings))
+
+
+def _sample(batch: SearchBatch, wanted: dict[str, RowCounts], settings: Settings) -> Iterator[tuple[str, ListSamples]]:
+    for key, indices in batch.rows.group_by_key():
+        if counts := wanted.get(str(key)):
+            samples = ListSamples(counts.references, counts.row_bytes, settings)
+            samples.add(batch.rows.take(indices), batch.is_query[indices])
+            yield str(key), samples
+
+
+def _train(item: tuple[str, ListSamples], large: dict[str, RowCounts], settings: Settings) -> tuple[str, KeyPlan]:
+    limit_worker_threads()
+    key, samples = item
+    return key, plan_large_key(large[key], samples, settings)
+
+
+def _assemble(
+    impulse: bytes,
+    summaries: dict[str, _InputSummary],
+    large: dict[str, RowCounts],
+    trained: dict[str, KeyPlan],
+    settings: Settings,
+) -> PartitionPlan:
+    key_plans = {int(key): trained.get(key) or plan_large_key(counts, None, settings) for key, counts in large.items()}
+    summary = summaries.get(_ALL) or _merge_summaries([])
+    return PartitionPlan(summary.counts, key_plans, pa.null() if summary.id_type is None else summary.id_type)
