@@ -120,11 +120,16 @@ def test_no_other_column_stands_in_for_geometry_that_cannot_be_read(tmp_path):
 
 
 @pytest.mark.parametrize("count", [1, 100_000])  # a large file's footer is asked first
-@pytest.mark.parametrize("spell", [wkb_point, "POINT ({} {})".format, "[{}, {}]".format, lambda x, y: [x, y]])
-def test_points_in_one_column_are_found_without_metadata(tmp_path, count, spell):
+@pytest.mark.parametrize(
+    "encode",
+    [wkb_point, "POINT ({} {})".format, "[{}, {}]".format, lambda x, y: [x, y]],
+    ids=["WKB", "WKT", "text", "list"],
+)
+def test_points_in_one_column_are_found_without_metadata(tmp_path, count, encode):
     points = np.random.default_rng(0).random((count, 2)).tolist()
     assert (
-        read(saved(tmp_path, floors=[3] * count, name=["a b"] * count, at=[spell(*p) for p in points])).points == points
+        read(saved(tmp_path, floors=[3] * count, name=["a b"] * count, at=[encode(*p) for p in points])).points
+        == points
     )
 
 
