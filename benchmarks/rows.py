@@ -1,4 +1,4 @@
-"""Measures `score` and `thin`, and prints the tables of docs/rows.md. Needs the `peers` extra, and Linux.
+"""Measures `score` and `thin`, and prints their tables for the manual. Needs the `peers` extra, and Linux.
 
 VECTORS is a .npy file of a million float32 unit vectors in random order. Each measurement is a process of its own.
 """
@@ -19,78 +19,79 @@ COSINE = 0.95
 BLOCK = 4096
 
 
-def command(*argv: object) -> dict:
+def time_command(*argv: object) -> dict:
     return Side([COMMAND, *map(str, argv)], whole=True).measure()
 
 
-def cost(run: dict) -> str:
+def format_cost(run: dict) -> str:
     return f"{run['seconds']:,.1f} s, {run['megabytes']:,.0f} MB"
 
 
 def exact_densities(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    targets, sums = vectors[rows].astype(np.float64), np.zeros((len(SIGMAS), len(rows)))
+    """Returns the densities of some of the unit vectors by their definition, at each of `SIGMAS`."""
+    queries, sums = vectors[rows].astype(np.float64), np.zeros((len(SIGMAS), len(rows)))
     for start in range(0, len(vectors), BLOCK):
-        exponents = targets @ vectors[start : start + BLOCK].T.astype(np.float64) - 1
+        exponents = queries @ vectors[start : start + BLOCK].T.astype(np.float64) - 1
         sums += [np.exp(exponents / sigma**2).sum(axis=1) for sigma in SIGMAS]
     return sums
 
 
 def score_vectors(path: Path, scratch: Path) -> None:
-    # The commands run first: a child's peak memory starts from its parent's.
+    """Prints `score`'s accuracy and cost. The commands run first: a child's peak memory starts from its parent's."""
     outputs = [scratch / f"scores-{sigma}.parquet" for sigma in SIGMAS]
     runs = [
         (
-            command("score", path, "--sigma", sigma, "--output", output),
+            time_command("score", path, "--sigma", sigma, "--output", output),
             inside("float32_numpy", str(path), sigma, cold=True).measure(),
         )
         for sigma, output in zip(SIGMAS, outputs, strict=True)
     ]
     vectors = np.load(path, mmap_mode="r")
     np.save(tenth := scratch / "tenth.npy", vectors[: len(vectors) // 10])
-    small = command("score", tenth, "--sigma", SIGMAS[-1], "--output", scratch / "out.parquet")
-    print(f"A tenth of the rows: {cost(small)}")
+    small = time_command("score", tenth, "--sigma", SIGMAS[-1], "--output", scratch / "out.parquet")
+    print(f"A tenth of the rows: {format_cost(small)}")
     rows = np.sort(datasets.rng().choice(len(vectors), CHECKED_ROWS, replace=False))
     print("| Sigma | Within 5% | Error of the weights | Cost | NumPy's time over ours |\n|---|---|---|---|---|")
     for sigma, output, (run, peer), exact in zip(SIGMAS, outputs, runs, exact_densities(vectors, rows), strict=True):
-        found = pq.read_table(output)["density"].to_numpy()[rows]
-        right, bias = np.mean(np.abs(found / exact - 1) <= 0.05), (1 / found).sum() / (1 / exact).sum() - 1
-        print(f"| {sigma} | {right:.1%} | {bias:+.2%} | {cost(run)} | {peer['seconds'] / run['seconds']:.1f} |")
+        densities = pq.read_table(output)["density"].to_numpy()[rows]
+        right, bias = np.mean(np.abs(densities / exact - 1) <= 0.05), (1 / densities).sum() / (1 / exact).sum() - 1
+        print(f"| {sigma} | {right:.1%} | {bias:+.2%} | {format_cost(run)} | {peer['seconds'] / run['seconds']:.1f} |")
 
 
 def score_points(scratch: Path) -> None:
     path = datasets.table_file(scratch / "columns.parquet", 5 * MILLION, 2, datasets.BOX_OF_40000_CELLS)
     for verb in ("score", "thin"):
-        run, peer = command(verb, path, "--sigma", 1, "--output", scratch / "out.parquet"), stats(path).measure()
-        print(f"`{verb}`, 5M dense 2-D rows: {cost(run)}; {run['seconds'] / peer['seconds']:.1f} times `stats`")
+        run, peer = time_command(verb, path, "--sigma", 1, "--output", scratch / "out.parquet"), stats(path).measure()
+        print(f"`{verb}`, 5M dense 2-D rows: {format_cost(run)}; {run['seconds'] / peer['seconds']:.1f} times `stats`")
 
 
-def pairs_left(vectors: np.ndarray, kept: list[np.ndarray], probes: np.ndarray) -> list[int]:
-    """For each mask of kept rows, how many such pairs above the threshold have a probed row in them."""
-    counts, targets = np.zeros(len(kept), int), vectors[probes]
+def count_close_pairs(vectors: np.ndarray, kept: list[np.ndarray], sampled: np.ndarray) -> list[int]:
+    """Returns, for each mask of kept rows, how many kept pairs above the threshold include a sampled row."""
+    counts, queries = np.zeros(len(kept), int), vectors[sampled]
     for start in range(0, len(vectors), BLOCK):
-        for at in range(0, len(probes), BLOCK):
-            products = targets[at : at + BLOCK] @ vectors[start : start + BLOCK].T
+        for first in range(0, len(sampled), BLOCK):
+            products = queries[first : first + BLOCK] @ vectors[start : start + BLOCK].T
             i, j = np.divmod(np.flatnonzero(products > COSINE + 1e-6), products.shape[1])
-            i, j = probes[at + i], start + j
-            once = (i < j) | ((i > j) & ~np.isin(j, probes))
+            i, j = sampled[first + i], start + j
+            once = (i < j) | ((i > j) & ~np.isin(j, sampled))
             counts += [np.count_nonzero(mask[i] & mask[j] & once) for mask in kept]
     return counts.tolist()
 
 
 def thin_vectors(path: Path, scratch: Path, probed: int) -> None:
     vectors, flags = np.load(path, mmap_mode="r"), ("--cosine", COSINE, "--output", scratch / "kept.npy")
-    ours = command("thin", path, *flags)
-    explained = command("thin", path, *flags, "--dropped", dropped := scratch / "dropped.parquet")
-    theirs = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
+    thinned = time_command("thin", path, *flags)
+    explained = time_command("thin", path, *flags, "--dropped", dropped := scratch / "dropped.parquet")
+    peer = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
     everything = np.arange(len(vectors))
     kept = [
         ~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"]),
         np.isin(everything, json.loads(selected.read_text())),
     ]
-    left = pairs_left(vectors, kept, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
+    left = count_close_pairs(vectors, kept, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
     print("| | Cost | Rows kept | Kept pairs above the threshold, of those probed |\n|---|---|---|---|")
-    for name, run, side in (("`thin`", ours, 0), ("With `--dropped`", explained, 0), ("semhash", theirs, 1)):
-        print(f"| {name} | {cost(run)} | {kept[side].sum():,} | {left[side]:,} |")
+    for name, run, tool in (("`thin`", thinned, 0), ("With `--dropped`", explained, 0), ("semhash", peer, 1)):
+        print(f"| {name} | {format_cost(run)} | {kept[tool].sum():,} | {left[tool]:,} |")
 
 
 def main() -> None:

@@ -17,12 +17,14 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import gk_beam as gk
 
 
-def with_vectors(table: Any, column: str) -> tuple[Any, Any]:
+def pair_with_vectors(table: Any, column: str) -> tuple[Any, Any]:
+    """Returns the pair that `Thin` takes: the vectors as a 2-D array, and the table with the same rows."""
     return np.stack(table[column].to_numpy()), table
 
 
-def explanations(dropped: Any, name: str) -> list[str]:
-    return [json.dumps(row) for row in dropped.select([name, "duplicate_of", "likeness"]).to_pylist()]
+def describe_dropped(dropped: Any, id_column: str) -> list[str]:
+    """Returns a line of JSON for each dropped row, with the kept row that it duplicates."""
+    return [json.dumps(row) for row in dropped.select([id_column, "duplicate_of", "likeness"]).to_pylist()]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -42,10 +44,10 @@ def main(argv: list[str] | None = None) -> None:
     # FnApiRunner is local and downloads nothing. A --runner among the arguments comes later, and so wins.
     with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_args])) as pipeline:
         # Given the names and a way to read them, Thin reads the files once a pass, and the runner holds no rows.
-        read = ReadAllFromParquetBatched() | beam.Map(with_vectors, args.vectors)
+        read = ReadAllFromParquetBatched() | beam.Map(pair_with_vectors, args.vectors)
         kept, dropped = pipeline | beam.Create(paths) | gk.Thin(cosine=args.cosine, id=args.id, read=read)
         _ = kept | WriteToParquetBatched(args.output, schema, file_name_suffix=".parquet")
-        _ = dropped | beam.FlatMap(explanations, args.id) | beam.io.WriteToText(f"{args.output}-dropped", ".jsonl")
+        _ = dropped | beam.FlatMap(describe_dropped, args.id) | beam.io.WriteToText(f"{args.output}-dropped", ".jsonl")
 
 
 if __name__ == "__main__":

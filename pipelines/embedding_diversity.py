@@ -1,4 +1,4 @@
-"""How many really different items some embeddings hold, and which are the most redundant. A pipeline to copy.
+"""Counts the really different items among embeddings, and lists the most redundant. A pipeline to copy.
 
 python pipelines/embedding_diversity.py 'vectors-*.npy' --cosine 0.9 --output result
 """
@@ -22,7 +22,7 @@ BATCH_ROWS = 8192
 LISTED = 20
 
 
-def read(path: str) -> Iterator[tuple[Any, Any]]:
+def read_with_ids(path: str) -> Iterator[tuple[Any, Any]]:
     """Yields batches of vectors with their ids. Every worker must be able to open the path."""
     vectors = np.load(path, mmap_mode="r")
     for start in range(0, len(vectors), BATCH_ROWS):
@@ -31,10 +31,12 @@ def read(path: str) -> Iterator[tuple[Any, Any]]:
 
 
 def read_vectors(path: str) -> Iterator[Any]:
-    return (batch for batch, _ in read(path))
+    """Yields the same batches without ids, which the statistics do not need."""
+    return (batch for batch, _ in read_with_ids(path))
 
 
 def densest_rows(scores: Any) -> Any:
+    """Returns the rows of one table that could be among the densest of all."""
     return scores.sort_by([("density", "descending")]).slice(0, LISTED).to_pylist()
 
 
@@ -60,7 +62,7 @@ def main(argv: list[str] | None = None) -> None:
         )
         _ = (
             files
-            | gk.Score(sigma, read=beam.FlatMap(read), normalize=True)
+            | gk.Score(sigma, read=beam.FlatMap(read_with_ids), normalize=True)
             | beam.FlatMap(densest_rows)
             | Top.Of(LISTED, key=lambda row: row["density"])
             | beam.Map(json.dumps)

@@ -53,8 +53,9 @@ def _running_totals(sizes: list[tuple[int, int]]) -> list[int]:
     return list(itertools.accumulate((size for _, size in sorted(sizes)), initial=0))
 
 
-def _read_pairs(source: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tuple[Points, pa.Table]]:
-    split, first_ordinal = source
+def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tuple[Points, pa.Table]]:
+    """Reads a split as pairs for `Thin`. Each table marks the rows of weight 0, so that the command can count them."""
+    split, first_ordinal = item
     for rows in reader.rows(split):
         if len(rows.coords) > rows.size - len(rows.rejects):
             name = split.binding.source.name
@@ -68,6 +69,7 @@ def _read_pairs(source: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tu
 
 
 def _encode_decisions(table: pa.Table, kept: bool) -> bytes:
+    """Encodes a table of kept rows, or of dropped ones, with only the columns that the writer needs."""
     names = [name for name in (ROW_POSITION, _WEIGHTLESS, *DROPPED_COLUMNS) if name in table.column_names]
     return arrow.encode(table.select(names).append_column(KEPT, [np.full(len(table), kept)]))
 

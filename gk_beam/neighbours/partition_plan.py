@@ -71,6 +71,7 @@ class PartitionPlan:
         return np.isin(rows.keys_or_zeros, np.array(list(self.check_samples), np.uint64))
 
     def shard_has_lists(self, shard: int) -> bool:
+        """Returns whether the shard's partitions are k-means lists."""
         listed = ((first, lists) for _, first, lists in self._large_key_shards() if isinstance(lists, ListPartitioner))
         return any(first <= shard < first + lists.shards for first, lists in listed)
 

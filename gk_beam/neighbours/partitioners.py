@@ -92,9 +92,10 @@ class TilePartitioner:
         return self._shards_at(rows.keys_or_zeros, rows.coords / (self.side_in_halos * self.halo))
 
     def assign(self, rows: SearchRows, is_query: Mask) -> BatchAssignments:
-        """The tiles that a row's halo touches are those at the corners of a box around the row.
+        """Returns the rows' assignments.
 
-        The box has a margin for rounding, which is coarse for a point 1e13 sigmas from zero.
+        The tiles within `halo` of a row are those at the corners of a box around it. The box has a margin for rounding,
+        which is coarse for a point 1e13 sigmas from zero.
         """
         keys, references, queries = rows.keys_or_zeros, np.flatnonzero(rows.weights), np.flatnonzero(is_query)
         tile_coords, homes = rows.coords / (self.side_in_halos * self.halo), self.home_shards(rows)

@@ -68,7 +68,7 @@ class QueryKind:
                 results[name][indices[is_better]] = partial[name][is_better]
 
     def check(self, queries: SearchRows, approximate: QueryResults, exact: QueryResults) -> CheckResult:
-        """Counts the densities that are near enough, or in a race the rows that are rightly kept or dropped."""
+        """Counts the densities that are near enough; or, in thinning, the rows that are rightly kept or dropped."""
         if self.density:
             is_right = np.abs(approximate["density"] - exact["density"]) <= CHECK_TOLERANCE * exact["density"]
         else:

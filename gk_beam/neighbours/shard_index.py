@@ -50,7 +50,7 @@ class _PartitionIndex:
     def search(self, queries: Coords, floors: Floats, indices: Ints, densities: Floats, best: Matches) -> None:
         """Adds to `densities[indices]`, and improves `best[indices]`, unless they are empty.
 
-        A density's error is judged beside its floor, if it is smaller than that.
+        A query row's *floor* is a density so small that errors far below it do not matter, so distant rows are skipped.
         """
         if len(densities):
             densities[indices] += self._densities(queries, floors)
@@ -140,6 +140,7 @@ def _compare_all_pairs(
     densities: Floats,
     best: Matches,
 ) -> None:
+    """Compares each probe's query row with the reference rows from `bounds[slot]` up to `bounds[slot + 1]`."""
     coords, weights, biases, row_numbers, bounds = references
     for probe in range(len(indices)):
         i = indices[probe]

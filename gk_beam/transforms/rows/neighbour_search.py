@@ -124,12 +124,13 @@ class NeighbourSearch(beam.PTransform):  # type: ignore[type-arg]
         self._check, self._keep_coords = check, keep_coords
 
     def expand(self, inputs: Any) -> Any:
+        """Every value is pickled for its shuffle, and spilled to disk if the runner would hold it in memory."""
         shuffle, plan, kind = SpillingShuffle(self._plan.pipeline), AsSingleton(self._plan), self._kind
         steps = [(batches, beam.FlatMap(_assign, plan, kind, self._check, self._keep_coords)) for batches in inputs]
         steps += [(self._plan, beam.FlatMap(_assign_check_samples, kind))] if self._check else []
         to_shards, to_batches = [], []
-        for i, (source, assign) in enumerate(steps):
-            assigned = source | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
+        for i, (collection, assign) in enumerate(steps):
+            assigned = collection | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
             to_shards.append(shuffle.packed(assigned.to_shard, f"PackChunks{i}", shared=i < len(inputs)))
             to_batches.append(shuffle.packed(assigned[_TO_BATCH], f"PackBatches{i}", shared=i < len(inputs)))
         shards = to_shards | "Chunks" >> beam.Flatten() | "ToShards" >> beam.GroupByKey()
@@ -147,6 +148,7 @@ def _check_batch_key(key_hash: int) -> int:
 
 
 def _assign(batch: SearchBatch, plan: PartitionPlan, kind: QueryKind, check: bool, keep_coords: bool) -> Any:
+    """Yields a batch's chunks, and the exact results of each check sample among the batch's reference rows."""
     limit_worker_threads()
     yield from _split_into_chunks(batch, plan, kind, secrets.randbits(63), keep_coords=keep_coords)
     if check and (samples := plan.check_samples):
@@ -157,6 +159,7 @@ def _assign(batch: SearchBatch, plan: PartitionPlan, kind: QueryKind, check: boo
 
 
 def _assign_check_samples(plan: PartitionPlan, kind: QueryKind) -> Any:
+    """Yields the chunks of each check sample, as if it were a batch of query rows."""
     for key, rows in plan.check_samples.items():
         batch = SearchBatch(rows, np.ones(len(rows), bool), pa.table({}))
         yield from _split_into_chunks(batch, plan, kind, _check_batch_key(key), keep_coords=False)
@@ -196,6 +199,7 @@ def _split_into_chunks(
 
 
 def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
+    """Returns the ids of the batch's reference rows, or None if it has none to report."""
     is_reference = batch.rows.weights > 0
     if batch.ids is None or batch.rows.row_numbers is None or not is_reference.any():
         return None

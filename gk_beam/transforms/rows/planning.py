@@ -82,6 +82,7 @@ def _large_keys(item: tuple[str, _InputSummary], settings: Settings) -> Iterator
 
 
 def _sample(batch: SearchBatch, wanted: dict[str, RowCounts], settings: Settings) -> Iterator[tuple[str, ListSamples]]:
+    """Yields the batch's samples for each of the wanted keys."""
     for key, indices in batch.rows.group_by_key():
         if counts := wanted.get(str(key)):
             samples = ListSamples(counts.references, counts.row_bytes, settings)
@@ -102,6 +103,7 @@ def _assemble(
     trained: dict[str, KeyPlan],
     settings: Settings,
 ) -> PartitionPlan:
+    """Puts the plan together. There is no summary if the input was empty, and only a key over budget was trained."""
     key_plans = {int(key): trained.get(key) or plan_large_key(counts, None, settings) for key, counts in large.items()}
     summary = summaries.get(_ALL) or _merge_summaries([])
     return PartitionPlan(summary.counts, key_plans, pa.null() if summary.id_type is None else summary.id_type)

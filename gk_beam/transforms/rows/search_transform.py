@@ -65,7 +65,7 @@ class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
         """Searches the inputs, and reports the exact check. Returns the collections of the plan and of the batches."""
 
         def read_pass(label: str, after: Any) -> tuple[Any, ...]:
-            return tuple(self._read_batches(source, f"{label}Read{i}", after) for i, source in enumerate(inputs))
+            return tuple(self._read_batches(inputs[i], f"{label}Read{i}", after) for i in range(len(inputs)))
 
         plan = build_plan(read_pass, self._settings)
         searched, checks = read_pass("Last", plan) | NeighbourSearch(kind, plan, check=True, keep_coords=keep_coords)
@@ -73,8 +73,9 @@ class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
         _ = check | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.RIGHT))
         return plan, searched
 
-    def _read_batches(self, source: SearchInput, label: str, after: Any) -> Any:
-        elements, columns, to_batch = source
+    def _read_batches(self, search_input: SearchInput, label: str, after: Any) -> Any:
+        """Reads one input as batches, for one pass. `build_plan` says what `after` is."""
+        elements, columns, to_batch = search_input
         read, settings = self._read, self._settings
         pairs = read_first(elements, read, label) if after is None else read_again(label, elements, read, after)
         pairs = pairs | f"{label}Rebatch" >> beam.ParDo(RebatchPairsFn(settings, columns)).with_output_types(Any)
