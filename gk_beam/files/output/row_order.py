@@ -105,9 +105,14 @@ class RowLocator:
                         with open(os.path.join(folder, str(run)), "ab") as file:
                             file.write(frame if in_run.all() else arrow.encode(table.filter(in_run)))
             for name in sorted(os.listdir(folder), key=int):
-                with pa.OSFile(os.path.join(folder, name)) as stored:
-                    parts = []
-                    while stored.tell() < stored.size():
-                        parts.append(pa.ipc.open_stream(stored).read_all())
-                table = pa.concat_tables(parts, promote_options="default")
-                yield table.sort_by([(key, "ascending") for key in (ROW_POSITION, _POINT) if key in table.column_names])
+                yield _read_sorted(os.path.join(folder, name))
+
+
+def _read_sorted(path: str) -> pa.Table:
+    """Returns the rows of a file of encoded tables, sorted by position. The unsorted copy is freed on return."""
+    parts = []
+    with pa.OSFile(path) as file:
+        while file.tell() < file.size():
+            parts.append(pa.ipc.open_stream(file).read_all())
+    table = pa.concat_tables(parts, promote_options="default")
+    return table.sort_by([(name, "ascending") for name in (ROW_POSITION, _POINT) if name in table.column_names])
