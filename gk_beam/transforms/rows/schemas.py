@@ -12,7 +12,6 @@ from apache_beam.typehints.row_type import RowTypeConstraint
 from gk_beam.runners import beam_internals
 
 Row: Any = pvalue.Row  # which has no annotations
-_NUMBERS = (int, float, np.integer, np.floating)
 
 
 def fields_of(pcoll: Any) -> dict[str, Any] | None:
@@ -46,7 +45,7 @@ def required(hint: Any) -> Any:
 
 def is_number(hint: Any) -> bool:
     hint = required(hint)
-    return isinstance(hint, type) and issubclass(hint, _NUMBERS) and hint is not bool
+    return isinstance(hint, type) and issubclass(hint, int | float | np.integer | np.floating) and hint is not bool
 
 
 def is_scalar(hint: Any) -> bool:
