@@ -14,9 +14,9 @@ import numpy as np
 import gk_beam as gk
 from benchmarks import datasets, families
 from gk_beam.kernels.arrays import Coords
-from gk_beam.sketches.report import totals_of
+from gk_beam.sketches.report import totals_by_order
 from gk_beam.sketches.sampling.candidates import CandidateSampler
-from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
 from gk_beam.sketches.sketch import unwrap
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -40,7 +40,9 @@ def point_sets(args: argparse.Namespace, n: int, dimensions: tuple[int, ...], pu
 
 def truth(points: Coords, sigma: float) -> dict[int, float]:
     """Returns the exact sum of the densities to each power."""
-    return {order: estimate.value for order, estimate in totals_of(gk.exact(points, sigma, moments=(2, 3))).items()}
+    return {
+        order: estimate.value for order, estimate in totals_by_order(gk.exact(points, sigma, moments=(2, 3))).items()
+    }
 
 
 class CoverageTable:
@@ -77,10 +79,10 @@ def estimate_per_seed(make: Callable[..., object], points: Coords, seeds: int) -
     return [fn.extract_output(fn.add_input(fn.create_accumulator(), points)) for fn in fns]
 
 
-def unsampled_m2(sample: Sample) -> float:
+def unsampled_m2(sample: WeightedSample) -> float:
     """Returns what points that a sample plausibly missed could add to M2, as a cluster or by its heaviest point."""
-    heaviest, stray = sample.weights.max(), hidden_cluster(0, 0.05) * sample.threshold
-    return max((hidden_cluster(2, 0.05) * sample.threshold) ** 3, 3 * stray * heaviest**2)
+    heaviest, stray = sample.weights.max(), max_missed_count(0, 0.05) * sample.threshold
+    return max((max_missed_count(2, 0.05) * sample.threshold) ** 3, 3 * stray * heaviest**2)
 
 
 def coverage(args: argparse.Namespace) -> None:
@@ -94,7 +96,7 @@ def coverage(args: argparse.Namespace) -> None:
                 sketch.update(points[: n // 10])
                 other.update(points[n // 10 :])
                 sketch.merge(other)
-                runs.append(totals_of(sketch.report()))
+                runs.append(totals_by_order(sketch.report()))
             cells = [table.add_cell(column, [run[p] for run in runs], expected[p]) for column, p in POWERS.items()]
             m2_noise = max(2 * np.std([run[2].value for run in runs]), expected[2] / 200)
             may_miss_cluster = unsampled_m2(unwrap(sketch).sample()) > m2_noise
@@ -163,11 +165,13 @@ def embeddings(args: argparse.Namespace) -> None:
                 brackets.append(sketch.report().diversity_index)
                 # The steps of MultiPassStats, without a pipeline's start-up for each seed.
                 sampler = CandidateSampler(unwrap(sketch).sample(), sketch.settings)
-                draw = sampler.new_draw()
+                draw = sampler.new_sample()
                 draw.add(sampler, points, weights)
                 candidates = draw.finish(sampler)
                 runs.append(
-                    candidates.answers(candidates.density_from(points, weights), sketch.settings, (-1, 1, 2)).totals
+                    candidates.estimate_totals(
+                        candidates.density_from(points, weights), sketch.settings, (-1, 1, 2)
+                    ).totals
                 )
             lower, upper = np.array([(e.lower, e.upper) for e in brackets]).T / expected[-1]
             cells = [table.add_cell(column, [run[p] for run in runs], expected[p]) for column, p in POWERS.items()]

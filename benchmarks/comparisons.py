@@ -1,4 +1,4 @@
-"""Measures the accuracy of `compare` on public point sets, and prints the table in docs/comparing.md."""
+"""Measures the accuracy of `compare` on public point sets, and prints the table in docs/accuracy.md."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Measures `score` and `thin`, and prints their tables for the manual. Needs the `peers` extra, and Linux.
+"""Measures `score` and `thin`, and prints their tables in accuracy.md and speed.md. Needs the `peers` extra, and Linux.
 
 VECTORS is a .npy file of a million float32 unit vectors in random order. Each measurement is a process of its own.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from benchmarks import datasets
-from benchmarks.speed import COMMAND, MILLION, Side, inside, stats
+from benchmarks.speed import COMMAND, MILLION, TimedProcess, inside, stats
 
 SIGMAS = (0.15, 0.2, 0.25)
 CHECKED_ROWS = 2000
@@ -20,7 +20,7 @@ BLOCK = 4096
 
 
 def time_command(*argv: object) -> dict:
-    return Side([COMMAND, *map(str, argv)], whole=True).measure()
+    return TimedProcess([COMMAND, *map(str, argv)], whole=True).measure()
 
 
 def format_cost(run: dict) -> str:

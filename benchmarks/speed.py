@@ -29,7 +29,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 @dataclass
-class Side:
+class TimedProcess:
     """A process to time.
 
     Attributes:
@@ -65,23 +65,23 @@ class Side:
             result["seconds"] = seconds
         return result | {"megabytes": usage.ru_maxrss / 1000}
 
-    def on_tree(self, tree: Path) -> "Side":
+    def on_tree(self, tree: Path) -> "TimedProcess":
         """Returns the same process, importing the gk_beam that is in `tree` and these benchmarks."""
         argv = [sys.executable, "-m", "gk_beam.cli.main", *self.argv[1:]] if self.argv[0] == COMMAND else self.argv
         import_path = os.pathsep.join(filter(None, [str(tree), str(ROOT), os.environ.get("PYTHONPATH")]))
         return replace(self, argv=argv, environment=self.environment | {"PYTHONPATH": import_path}, folder=tree)
 
 
-def inside(name: str, *arguments: object, cold: bool = False, whole: bool = False, **environment: str) -> Side:
+def inside(name: str, *arguments: object, cold: bool = False, whole: bool = False, **environment: str) -> TimedProcess:
     """Returns a process that runs the function `name` of workloads.py. `cold` and `whole` skip its warm-up run."""
     argv = [sys.executable, "-m", "benchmarks.workloads", name, json.dumps(arguments)]
-    return Side([*argv, "--cold"] if cold or whole else argv, whole, environment)
+    return TimedProcess([*argv, "--cold"] if cold or whole else argv, whole, environment)
 
 
-def stats(path: str, *flags: str, sigma: float = 1.0, fresh_cache: bool = False) -> Side:
+def stats(path: str, *flags: str, sigma: float = 1.0, fresh_cache: bool = False) -> TimedProcess:
     """Returns a process that runs `gk-beam stats` on a file."""
     argv = [COMMAND, "stats", path, "--sigma", str(sigma), "--json", *flags]
-    return Side(argv, whole=True, fresh_cache=fresh_cache)
+    return TimedProcess(argv, whole=True, fresh_cache=fresh_cache)
 
 
 @dataclass
@@ -99,9 +99,9 @@ class Row:
 
     name: str
     work: str
-    ours: Side
+    ours: TimedProcess
     against: str = ""
-    theirs: Side | None = None
+    theirs: TimedProcess | None = None
     truth: Callable[[], float] | None = None
 
 
@@ -139,7 +139,7 @@ class Inputs:
         """Returns the path of a .npy file of unit vectors."""
         return self._register(f"embeddings-{n}x{d}.npy", datasets.embedding_file, n, d)
 
-    def write_for(self, process: Side) -> None:
+    def write_for(self, process: TimedProcess) -> None:
         """Writes the files that a process's command line names, unless they exist."""
         for name, write in self._writers.items():
             if any(f"/{name}" in argument for argument in process.argv):
@@ -191,7 +191,7 @@ def file_rows(inputs: Inputs) -> Iterator[Row]:
     yield Row("csv", "`stats`, 20M CSV rows", stats(path), "pyarrow.csv, one thread", floor)
     path = inputs.table(5, kind="wkb.parquet")
     yield Row("wkb", "`stats`, 5M WKB points", stats(path), "the same in two columns", stats(inputs.table(5)))
-    floor = Side([sys.executable, "-c", "import apache_beam"], whole=True)
+    floor = TimedProcess([sys.executable, "-c", "import apache_beam"], whole=True)
     yield Row("start-up", "`stats`, 1,000 rows", stats(inputs.table(0.001)), "`import apache_beam`", floor)
 
     path = inputs.sparse_table(20)
@@ -252,7 +252,7 @@ def embedding_rows(inputs: Inputs) -> Iterator[Row]:
     yield Row("embeddings", "`stats`, 1M x 384 from disk", ours, "blocked float64 NumPy, scaled", peer, truth)
     if inputs.data:
         path = str(inputs.data / "banking77_minilm.npy")
-        ours = Side([COMMAND, "profile", path, "--json"], whole=True)
+        ours = TimedProcess([COMMAND, "profile", path, "--json"], whole=True)
         yield Row("profile", "`profile`, 12,000 x 384", ours, "one `stats`", stats(path, sigma=0.25))
 
 
@@ -290,7 +290,7 @@ def all_rows(inputs: Inputs) -> list[Row]:
     return [row for section in sections for row in section(inputs)]
 
 
-def take_turns(processes: Sequence[Side], runs: int) -> list[list[dict]]:
+def take_turns(processes: Sequence[TimedProcess], runs: int) -> list[list[dict]]:
     """Returns each process's measurements. The order reverses every round, so that none always runs first."""
     measurements: list[list[dict]] = [[] for _ in processes]
     turns = list(zip(processes, measurements, strict=True))
@@ -344,7 +344,7 @@ def compare_with_tree(rows: list[Row], inputs: Inputs, runs: int, warm_ups: int,
     """
     print("| Row | This tree | The other | Time, this over other | In single rounds | Memory, this over other |")
     print("|---|---|---|---|---|---|")
-    timed: list[Side] = []
+    timed: list[TimedProcess] = []
     for row in rows:
         if row.ours in timed:
             continue

@@ -33,7 +33,7 @@ class Trial:
     def __init__(self, folder: Path, slide: int) -> None:
         self._folder, self._slide = folder, slide
         self._topic, self._subscription = harness.new_topic()
-        self._reference_subscription = pubsub_client.subscribe(self._topic)
+        self._reference_subscription = pubsub_client.create_temporary_subscription(self._topic)
         self._published = 0
 
     def running(self, **environment: str) -> Any:

@@ -22,7 +22,7 @@ PATIENCE = 180  # seconds; only a failure waits this long
 
 def new_topic() -> tuple[str, str]:
     topic = f"projects/benchmark/topics/t{uuid.uuid4().hex}"
-    return topic, pubsub_client.subscribe(topic)
+    return topic, pubsub_client.create_temporary_subscription(topic)
 
 
 def publish(topic: str, messages: Iterable[bytes], **attributes: str) -> None:

@@ -57,7 +57,9 @@ def main() -> None:
     points = np.random.default_rng(0).normal(size=(args.messages, 2)) * 30
     with services.emulator():
         topic, warm_up = harness.new_topic()
-        for_plain, for_pull_only, for_stream, for_other_version = (pubsub_client.subscribe(topic) for _ in range(4))
+        for_plain, for_pull_only, for_stream, for_other_version = (
+            pubsub_client.create_temporary_subscription(topic) for _ in range(4)
+        )
         harness.publish(topic, [MARKER])
         for start in range(0, args.messages, CHUNK):
             harness.publish(topic, (json.dumps({"x": x, "y": y}).encode() for x, y in points[start : start + CHUNK]))

@@ -12,7 +12,7 @@ from apache_beam.transforms.window import IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from gk_beam.runners.options import BATCH_RUNNER, STREAMING_RUNNER
-from gk_beam.sketches.report import Report, totals_of
+from gk_beam.sketches.report import Report, totals_by_order
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, positive
 from gk_beam.sketches.sketch import exact
 from gk_beam.streaming.outputs import WindowResult
@@ -123,8 +123,8 @@ def _differences(report: Report, truth: Report, tolerance: float) -> Iterator[st
         yield f"sigma is {report.sigma:g}, not {truth.sigma:g}"
     if not abs(report.n - truth.n) <= _SAME_WEIGHT * truth.n:
         yield f"n is {report.n:.10g}, not {truth.n:.10g}"
-    for order, estimate in totals_of(report).items():
-        value, right = estimate.value, totals_of(truth)[order].value
+    for order, estimate in totals_by_order(report).items():
+        value, right = estimate.value, totals_by_order(truth)[order].value
         if value != right and not abs(value - right) <= tolerance * right:
             name, off = "diversity_index" if order < 0 else f"m{order}", f"{value / right - 1:+.2%}" if right else "all"
             yield f"{name} is {value:.6g} by {estimate.method}, not {right:.6g}: {off} off, over {100 * tolerance:g}%"

@@ -13,7 +13,7 @@ from apache_beam.typehints import typehints
 
 from gk_beam.files.output import record_files
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.report import Report, diversities
+from gk_beam.sketches.report import Report, diversity_fields
 from gk_beam.sketches.settings import Settings, diversity_orders
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.outputs import WindowResult
@@ -63,7 +63,7 @@ class ToRows(beam.PTransform[Any, Any]):
         example = WindowResult(label, report, b"", "", 0) if is_stream else (None, report) if keyed else report
         fields = {name: record_files.column_type(name) for name in _flatten(example, label.window, self._orders)}
         if keyed and isinstance(element_type, typehints.TupleConstraint):
-            key_type = schemas.required(element_type.tuple_types[0])
+            key_type = schemas.without_none(element_type.tuple_types[0])
             fields["key"] = key_type if key_type in _BIGQUERY else str
 
         rows: PCollection[Any] = results | "Flatten" >> beam.Map(_to_row, fields, self._orders, windowed)
@@ -73,7 +73,7 @@ class ToRows(beam.PTransform[Any, Any]):
     @staticmethod
     def bigquery_schema(rows: PCollection[Any]) -> str:
         """Returns the schema for `WriteToBigQuery` of a collection that this transform gave."""
-        kinds = {name: _BIGQUERY[schemas.required(kind)] for name, kind in (schemas.fields_of(rows) or {}).items()}
+        kinds = {name: _BIGQUERY[schemas.without_none(kind)] for name, kind in (schemas.fields_of(rows) or {}).items()}
         return ",".join(f"{n}:{'TIMESTAMP' if n in record_files.TIME_FIELDS else kind}" for n, kind in kinds.items())
 
 
@@ -113,8 +113,8 @@ def _flatten(result: Any, window: tuple[int, int] | None, orders: tuple[float, .
             kinds = "a Report, a key and a Report, or a WindowResult"
             raise ValueError(f"ToRows takes {kinds}, not {type(report).__name__}")
         record = Label(report is not result, None, window).fields() | report.to_dict()
-    by_order = diversities(report, orders)[0].get("diversity", {})
-    flat = record_files.flat(record | {"diversity": {re.sub(r"\W", "_", q): x for q, x in by_order.items()}})
+    by_order = diversity_fields(report, orders)[0].get("diversity", {})
+    flat = record_files.flatten(record | {"diversity": {re.sub(r"\W", "_", q): x for q, x in by_order.items()}})
     return flat | {"key": key} if isinstance(result, tuple) else flat
 
 
@@ -127,5 +127,5 @@ def _to_row(
             f"the results and their schema differ in {min(mismatched)}; give ToRows their moments, and keyed"
         )
     if fields.get("key") is str:
-        flat["key"] = objects.key_of(flat["key"])
+        flat["key"] = objects.key_to_text(flat["key"])
     return schemas.Row(**{name: None if flat[name] is None else kind(flat[name]) for name, kind in fields.items()})

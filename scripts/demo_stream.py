@@ -23,7 +23,15 @@ def main() -> int:
     points = np.random.default_rng(0).normal(size=(POINTS, 2)) * np.linspace(10, 200, POINTS)[:, None]
     with tempfile.TemporaryDirectory() as folder, services.emulator():
         np.save(file := Path(folder, "points.npy"), points)
-        stream = ["stream", "--subscription", pubsub_client.subscribe(TOPIC), "--sigma", "25", "--window", "2s"]
+        stream = [
+            "stream",
+            "--subscription",
+            pubsub_client.create_temporary_subscription(TOPIC),
+            "--sigma",
+            "25",
+            "--window",
+            "2s",
+        ]
         publish = ["publish", str(file), "--topic", TOPIC, "--rate", str(RATE)]
         pubsub_client.publisher().publish(TOPIC, b"not a point").result()
         print(f"$ gk-beam {' '.join(stream)} &\n$ gk-beam {' '.join(publish)}", flush=True)

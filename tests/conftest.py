@@ -34,7 +34,7 @@ def repeatable_sampling(request, monkeypatch):
     """Sampling draws from the operating system. Tests get a seeded stream instead, unless they ask for the real one."""
     if "real_entropy" not in request.fixturenames:
         seeds = np.random.SeedSequence(0)
-        monkeypatch.setattr(randomness, "fresh", lambda: np.random.default_rng(seeds.spawn(1)[0]))
+        monkeypatch.setattr(randomness, "fresh_generator", lambda: np.random.default_rng(seeds.spawn(1)[0]))
         # A job's seed depends on its files' paths, which here are temporary.
         monkeypatch.setattr(
             "gk_beam.jobs.batch.derive_seed", lambda seed, _, *paths: randomness.derive_seed(seed, len(paths))

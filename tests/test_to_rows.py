@@ -27,7 +27,7 @@ def test_rows_have_the_columns_of_output_and_keep_their_types(tmp_path):
         rows = reports | gk.ToRows(orders=[1])
         rows | beam.io.WriteToParquet(str(tmp_path / "rows.parquet"), shard_name_template="")
         chosen = rows | beam.Select("key", "dimension", "m3")
-        assert [*map(schemas.required, schemas.fields_of(chosen).values())] == [str, int, float]
+        assert [*map(schemas.without_none, schemas.fields_of(chosen).values())] == [str, int, float]
     ours, theirs = (pq.read_table(tmp_path / f"{name}.parquet").sort_by("window_start") for name in ("rows", "cli"))
     assert ours["window_end"].to_pylist() == ["1970-01-01T00:01:00Z", "1970-01-01T00:02:00Z"]
     assert ours.schema.names == theirs.schema.names

@@ -15,11 +15,11 @@ import yaml
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.yaml import yaml_provider, yaml_transform
 
-from gk_beam.files.output.record_files import flat
+from gk_beam.files.output.record_files import flatten
 from gk_beam.neighbours.race import draw_biases
 from gk_beam.neighbours.row_hashes import combine, hash_points
 from gk_beam.runners import shipping
-from gk_beam.tables.adapters.objects import key_of
+from gk_beam.tables.adapters.objects import key_to_text
 from gk_beam.testing import offline_pipeline
 from gk_beam.transforms.rows.search_batches import hash_values
 from pipelines import make_sample
@@ -52,7 +52,7 @@ def test_the_example_runs_from_an_install_and_matches_the_command(tmp_path):
         return [json.loads(line) for path in tmp_path.glob(f"out/{name}*") for line in path.read_text().splitlines()]
 
     records, _ = run_json("stats", tmp_path / "a.csv", "--sigma", 25, "--key", "kind")
-    assert sorted(lines("stats"), key=lambda row: row["key"]) == [pytest.approx(flat(record)) for record in records]
+    assert sorted(lines("stats"), key=lambda row: row["key"]) == [pytest.approx(flatten(record)) for record in records]
     assert lines("rejected") == [{"reason": "x is missing or not a finite number"}] * 2
     kept = pa.concat_tables(map(pq.read_table, tmp_path.glob("out/kept*")))
     assert sorted(zip(kept["x"].to_pylist(), kept["y"].to_pylist(), strict=True)) == winners(tmp_path / "a.csv", 25)
@@ -62,7 +62,7 @@ def winners(path, sigma):
     """Returns the points that win the race in their kind. The draws are the product's; the race is the definition's."""
     frame = pd.read_csv(path).dropna()  # as Beam's ReadFromCsv parses it
     points = frame[["x", "y"]].to_numpy()
-    ids = pa.array([key_of(row) for row in frame.to_numpy().tolist()])
+    ids = pa.array([key_to_text(row) for row in frame.to_numpy().tolist()])
     hashes = combine(hash_points(points), hash_values(ids))
     ranks = np.exp(-draw_biases(hashes, np.ones(len(points)), 0) / 2)
     return sorted(map(tuple, points[race(points, ranks, sigma, keys=pd.factorize(frame["kind"])[0])].tolist()))

@@ -15,11 +15,11 @@ from typing import Any
 from gk_beam.errors import InputError
 from gk_beam.files import storage
 from gk_beam.files.dataset import Split
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import OffsetRange, ScanOptions
-from gk_beam.tables.copies import to_jsonable
 from gk_beam.tables.rejections import DEFAULT_ADVICE
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
+from gk_beam.tables.text_columns import to_jsonable
 
 _MAX_CHARACTERS = 120  # of a row in a message
 _SAMPLE_VALUES = 1 << 15  # coordinates; enough to judge the spread of each column
@@ -42,7 +42,7 @@ class Audit:
     keep_rows: bool = False
     keep_sample: bool = False
 
-    def record(self, split: Split, blocks: Iterator[Rows]) -> Iterator[Rows]:
+    def record(self, split: Split, blocks: Iterator[ValidatedRows]) -> Iterator[ValidatedRows]:
         """Yields the blocks unchanged, and writes the split's counts after the last one."""
         counts = _SplitCounts()
         rejects_path = self._path("rejects", split)
@@ -70,24 +70,24 @@ class Audit:
             file_offset = file_offset if split.offset_range.start else 0
             with storage.open_file(self._path("counts", split)) as file:
                 counts = _SplitCounts(**json.load(file))
-            summary.offsets.append(file_offset)
-            summary.starts.append(summary.rows)
+            summary.file_offsets.append(file_offset)
+            summary.dataset_offsets.append(summary.rows)
             summary.rows += counts.rows
             summary.points.append(counts.points)
             summary.sample += counts.sample
             summary.reasons.update(counts.reasons)
-            summary.remarks.update(counts.warning_counts)
+            summary.warning_counts.update(counts.warning_counts)
             summary.examples = counts.examples | summary.examples
             for reason, (position, value, advice) in counts.first_rejections.items():
                 row = file_offset + position
-                summary.firsts.setdefault(reason, f"row {row} of {name}, which has {value}; {advice}")
+                summary.first_rejections.setdefault(reason, f"row {row} of {name}, which has {value}; {advice}")
             summary.notes.update(dict.fromkeys(f"{name} {note}" for note in counts.notes))
             file_offset += counts.rows
         return summary
 
     def rejected_rows(self, splits: Sequence[Split], summary: "AuditSummary") -> Iterator[dict[str, Any]]:
         """Yields a record of REJECT_FIELDS for each rejected row, in input order."""
-        for split, offset in zip(splits, summary.offsets, strict=True):
+        for split, offset in zip(splits, summary.file_offsets, strict=True):
             with storage.open_file(self._path("rejects", split)) as file:
                 for position, reason, data, detail in map(json.loads, file):
                     values = split.binding.source.name, offset + position, reason, data, *detail
@@ -110,11 +110,11 @@ class _SplitCounts:
     examples: dict[str, str] = field(default_factory=dict)
     sample: list[list[float]] = field(default_factory=list)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: ValidatedRows) -> None:
         self.rows += rows.size
         self.points += len(rows.coords)
         self.notes = sorted({*self.notes, *rows.block.notes})
-        for topic, count, example in rows.remarks:
+        for topic, count, example in rows.warnings:
             self.warning_counts[topic] += count
             self.examples.setdefault(topic, example)
         self.reasons.update(rows.rejects.reasons)
@@ -129,14 +129,14 @@ class AuditSummary:
 
     rows: int = 0  # usable or not
     points: list[int] = field(default_factory=list)  # the number of usable points in each split
-    remarks: Counter[str] = field(default_factory=Counter)  # the number of rows warned of, by topic
+    warning_counts: Counter[str] = field(default_factory=Counter)  # the number of rows warned of, by topic
     examples: dict[str, str] = field(default_factory=dict)  # the first example of each topic
     sample: list[list[float]] = field(default_factory=list)  # the first points, if they were asked for
     reasons: Counter[str] = field(default_factory=Counter)
-    firsts: dict[str, str] = field(default_factory=dict)  # where each reason first arose, and with what value
+    first_rejections: dict[str, str] = field(default_factory=dict)  # where each reason first arose, and with what value
     notes: dict[str, None] = field(default_factory=dict)  # an ordered set
-    offsets: list[int] = field(default_factory=list)  # the number within its file of each split's first row
-    starts: list[int] = field(default_factory=list)  # the same, numbered across all the files
+    file_offsets: list[int] = field(default_factory=list)  # the number within its file of each split's first row
+    dataset_offsets: list[int] = field(default_factory=list)  # the same, numbered across all the files
 
     @property
     def rejected(self) -> int:
@@ -144,10 +144,10 @@ class AuditSummary:
         return self.reasons.total()
 
 
-def _strict_error(split: Split, rows: Rows) -> InputError:
+def _strict_error(split: Split, rows: ValidatedRows) -> InputError:
     """Returns the error for a block's first rejected row. It reads the file up to the split, to number that row."""
     source, start = split.binding.source, split.offset_range.start
-    with unpacking.naming(source.name):
+    with compression.wrap_errors(source.name):
         earlier = source.read(OffsetRange(0, start), ScanOptions(split.binding.kinds())) if start else ()
         row = sum(block.size for block in earlier) + rows.rejects.positions[0]
     row_text = json.dumps(to_jsonable(rows.rejects.rows()[0], as_printed=True), ensure_ascii=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
-from gk_beam.files.formats import detect, unpacking
+from gk_beam.files.formats import compression, detect
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
 from gk_beam.tables.selection import Binding, Selection, bind
 
@@ -54,7 +54,7 @@ class Dataset:
         """Cuts the files into splits of about `target_bytes`. A file that cannot be cut is one split."""
         splits: list[Split] = []
         for binding in self.bindings:
-            with unpacking.naming(binding.source.name):
+            with compression.wrap_errors(binding.source.name):
                 min_bytes = 0 if storage.is_local(binding.source.path) else _MIN_REMOTE_BYTES
                 for offsets in binding.source.split_ranges(max(target_bytes, min_bytes)):
                     splits.append(Split(len(splits), binding, offsets))
@@ -68,7 +68,7 @@ def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatO
     and columns without names, which each file finds for itself.
     """
     requested = selection.geo or selection.columns
-    hints = ColumnHints(requested or (), tuple(selection.besides))
+    hints = ColumnHints(requested or (), tuple(selection.other_columns))
     files = listing.match(patterns)
     with ThreadPoolExecutor(_INSPECT_THREADS) as pool:
         inspected = list(pool.map(lambda file: detect.inspect(file, options or FormatOptions(), hints), files))
@@ -98,7 +98,7 @@ def open_reference(dataset: Dataset, patterns: Sequence[str], selection: Selecti
 
 
 def _bind(source: FileSource, selection: Selection) -> Binding[FileSource]:
-    with unpacking.naming(source.name):
+    with compression.wrap_errors(source.name):
         return bind(source, selection)
 
 

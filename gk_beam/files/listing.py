@@ -45,7 +45,7 @@ def match(patterns: Iterable[str]) -> list[FileEntry]:
             raise InputError(f"no file matches {pattern}")
         if not (is_marker and os.path.basename(pattern)):
             for file in sorted(files):
-                by_identity.setdefault(storage.identity(file.path), file)
+                by_identity.setdefault(storage.canonical_path(file.path), file)
     is_one_named_file = len(patterns) == 1 and [file.path for file in by_identity.values()] == patterns
     if not is_one_named_file:
         _refuse_table_formats(by_identity.values())
@@ -124,7 +124,7 @@ def _refuse_table_formats(files: Iterable[FileEntry]) -> None:
     random prefixes.
     """
     roots = set()
-    for folder in {tuple(_split_path(storage.identity(file.path))[:-1]) for file in files}:
+    for folder in {tuple(_split_path(storage.canonical_path(file.path))[:-1]) for file in files}:
         end = len(folder)
         while end > 1 and ("=" in folder[end - 1] or len(folder[end - 1]) <= 2):
             roots.add(folder[:end] if "=" not in folder[end - 1] else folder[: end - 1])

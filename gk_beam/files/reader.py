@@ -3,10 +3,10 @@
 from collections.abc import Generator, Iterator
 
 from gk_beam.files.dataset import Dataset, Split
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ScanOptions, read_ahead
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
-from gk_beam.tables.rows import Rows, validate_rows
+from gk_beam.tables.rows import ValidatedRows, validate_rows
 
 _MAX_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
 
@@ -16,7 +16,7 @@ def lenient_settings(*, geo: bool, normalize: bool = False) -> Settings:
     return Settings(MAX_SIGMA, geo=geo, normalize=normalize)
 
 
-def read_dataset(dataset: Dataset, settings: Settings | None = None) -> Generator[Rows, None, None]:
+def read_dataset(dataset: Dataset, settings: Settings | None = None) -> Generator[ValidatedRows, None, None]:
     """Reads every file in order, in this process."""
     for split in dataset.splits(dataset.size + 1):
         yield from read_split(split, settings or lenient_settings(geo=dataset.geo))
@@ -24,7 +24,7 @@ def read_dataset(dataset: Dataset, settings: Settings | None = None) -> Generato
 
 def read_split(
     split: Split, settings: Settings, *, whole_rows: bool = False, threads: int = 1
-) -> Generator[Rows, None, None]:
+) -> Generator[ValidatedRows, None, None]:
     """Yields a split's rows, validated a block at a time.
 
     A block is cut smaller if its points would be too large, as a few bytes of text may stand for a long sparse vector.
@@ -40,8 +40,8 @@ def read_split(
 
     scan = ScanOptions(binding.kinds(), whole_rows, threads, binding.geo)
 
-    def read(first: int = 0) -> Iterator[Rows]:
-        with unpacking.naming(binding.source.name):
+    def read(first: int = 0) -> Iterator[ValidatedRows]:
+        with compression.wrap_errors(binding.source.name):
             for block in binding.source.read(split.offset_range, scan):
                 for start in range(0, block.size, max_rows):
                     part = block if block.size <= max_rows else block.slice(start, min(start + max_rows, block.size))

@@ -17,7 +17,7 @@ from gk_beam.tables.labels import Label, format_time
 _Group = tuple[Label, float]  # and the sigma
 
 
-def merged_from(
+def merge_files(
     paths: Sequence[str], window_size: int | None, limits: Settings | None = None
 ) -> dict[_Group, DensitySketch]:
     """Merges the files' sketches into windows of this many microseconds, or if it is None, across all windows.
@@ -32,7 +32,7 @@ def merged_from(
     covering = limits
     for path in paths:
         sigmas = set()
-        seed = derive_seed(0, storage.identity(path))  # so that a merge repeats
+        seed = derive_seed(0, storage.canonical_path(path))  # so that a merge repeats
         for label, stored in sketch_files.read_sketches(path):
             try:
                 sketch = restore(stored, sampling_seed=derive_seed(seed, label, len(stored)))
@@ -64,7 +64,7 @@ def merged_from(
     if covering == limits:
         return merged
     merged.clear()
-    return merged_from(paths, window_size, covering)
+    return merge_files(paths, window_size, covering)
 
 
 def format_sigmas(sigmas: Iterable[float]) -> str:

@@ -10,13 +10,13 @@ from typing import Any, Union
 
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
-from gk_beam.files.saved_sketches import format_sigmas, merged_from
+from gk_beam.files.saved_sketches import format_sigmas, merge_files
 from gk_beam.sketches import merging
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.sampling.randomness import reseeded
+from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.tables.adapters import objects
@@ -30,7 +30,7 @@ def open_operand(stored: bytes | None, settings: Settings) -> Operand:
     """Decodes a sketch for comparing, with the `delta` of these settings. None stands for a sketch of no points."""
     if stored is None:
         return Operand(Accumulator(settings))
-    sketch = restore(stored, sampling_seed=reseeded(settings, len(stored)).sampling_seed)
+    sketch = restore(stored, sampling_seed=derive_settings(settings, len(stored)).sampling_seed)
     return Operand(merging.with_settings(sketch, replace(sketch.settings, delta=settings.delta)))
 
 
@@ -44,7 +44,7 @@ class SketchSet:
         self._stored: dict[tuple[str | None, float], bytes] = {}
         self._path: str | None = None  # where `_stored` is, if it has been left out
         for key, sketch in sketches:
-            settings, columns = sketch.settings, unwrap(sketch).intake.columns
+            settings, columns = sketch.settings, unwrap(sketch).input_buffer.columns
             if (key, settings.sigma) in self._stored:
                 raise InputError(f"{name} has the key {key} twice")
             self._stored[key, settings.sigma] = sketch.to_bytes()
@@ -61,11 +61,13 @@ class SketchSet:
         if isinstance(source, SketchSet):
             return source
         if isinstance(source, str | os.PathLike):
-            merged = merged_from([file.path for file in listing.match([os.fspath(source)])], None)
+            merged = merge_files([file.path for file in listing.match([os.fspath(source)])], None)
             keyed = any(label.keyed for label, _ in merged)
             return cls(os.fspath(source), keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
         pairs = source.items() if isinstance(source, Mapping) else [(None, source)]
-        return cls("the baseline", isinstance(source, Mapping), ((objects.key_of(k), _as_sketch(v)) for k, v in pairs))
+        return cls(
+            "the baseline", isinstance(source, Mapping), ((objects.key_to_text(k), _as_sketch(v)) for k, v in pairs)
+        )
 
     def share(self, path: str) -> "SketchSet":
         """Returns a copy that keeps its sketches in this file, which workers can read, and so out of a job's graph."""

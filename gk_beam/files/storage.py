@@ -16,7 +16,7 @@ def is_local(path: str) -> bool:
     return "://" not in path
 
 
-def identity(path: str) -> str:
+def canonical_path(path: str) -> str:
     """Returns a value that is the same for any two paths to one file."""
     return os.path.realpath(path) if is_local(path) else path
 

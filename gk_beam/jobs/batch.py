@@ -24,7 +24,7 @@ from gk_beam.tables.rows import AT_ORIGIN
 from gk_beam.tables.values import keys, times
 from gk_beam.transforms import read_points
 
-_LEAST_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
+_MIN_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
 _MAX_READER_THREADS = 4  # more would outrun the sketch and only hold blocks in memory
 _REASONS_SHOWN = 4
 _MANY_AT_ORIGIN = 5  # points; fewer may be real
@@ -41,9 +41,9 @@ class JobOptions:
         rejected_path: Where to write the rejected rows, if anywhere.
         note: Shows the user a message.
         warn: Shows the user a warning.
-        running: Shows progress while a pipeline runs. It takes the size of the input, and a list to which it may add a
+        show_progress: Shows progress while a pipeline runs. It takes the input's size, and a list to which it may add a
             listener for the bytes that are read.
-        sampled: Takes the first points of the input, once they have been read.
+        on_first_points: Takes the first points of the input, once they have been read.
     """
 
     beam_args: Sequence[str]
@@ -51,8 +51,8 @@ class JobOptions:
     rejected_path: str | None
     note: Callable[[str], None]
     warn: Callable[[str], None]
-    running: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]
-    sampled: Callable[[list[list[float]]], None] | None = None
+    show_progress: Callable[[int, list[Callable[[int], None]]], AbstractContextManager[None]]
+    on_first_points: Callable[[list[list[float]]], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,21 +60,21 @@ class BatchJob:
     """A job over some files, which may run several pipelines.
 
     Attributes:
-        launch: The job's options.
-        folder: A scratch folder that both the workers and this process can reach.
+        options: The job's options.
+        scratch_folder: A scratch folder that both the workers and this process can reach.
         splits: The pieces of the input, in order.
         threads: How many threads a worker may read one split with.
         audit: Records the rows that the workers read and reject.
-        size: The size of the input in bytes.
+        input_bytes: The size of the input in bytes.
         workers: How many workers the default runner has; None on any other.
     """
 
-    launch: JobOptions
-    folder: str
+    options: JobOptions
+    scratch_folder: str
     splits: list[Split]
     threads: int
     audit: Audit
-    size: int
+    input_bytes: int
     workers: int | None
 
     def sampling_seed(self, seed: int) -> int | None:
@@ -82,8 +82,8 @@ class BatchJob:
 
         The seed differs between inputs, since their sketches may be merged.
         """
-        paths = (storage.identity(split.binding.source.path) for split in self.splits)
-        return derive_seed(seed, self.size, *paths) if self.workers == 1 else None
+        paths = (storage.canonical_path(split.binding.source.path) for split in self.splits)
+        return derive_seed(seed, self.input_bytes, *paths) if self.workers == 1 else None
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
@@ -92,9 +92,9 @@ class BatchJob:
         Each pipeline gets its own options, since a runner writes a job's name and staging folder into them. Ctrl-C
         cancels the job, which would otherwise go on remotely, at a price, towards results that nobody will collect.
         """
-        pipeline = beam.Pipeline(options=pipeline_options(self.launch.beam_args))
-        yield pipeline | "Splits" >> read_points.create(self.splits)
-        with self.launch.running(self.size, read_points.listeners):
+        pipeline = beam.Pipeline(options=pipeline_options(self.options.beam_args))
+        yield pipeline | "Splits" >> read_points.create_splits(self.splits)
+        with self.options.show_progress(self.input_bytes, read_points.progress_listeners):
             result = pipeline.run()
             try:
                 state = result.wait_until_finish()
@@ -105,25 +105,25 @@ class BatchJob:
         if state != PipelineState.DONE:
             raise RuntimeError(f"the pipeline ended in state {state}")
 
-    def account(self) -> AuditSummary:
+    def report_rejected_rows(self) -> AuditSummary:
         """Warns of rejected rows, writes them out, and returns the summary. Raises InputError if no row was usable."""
-        summary, path = self.audit.summary(self.splits), self.launch.rejected_path
+        summary, path = self.audit.summary(self.splits), self.options.rejected_path
         _check_times(summary)
         for warning in (*summary.notes, *_warnings_about_values(summary)):
-            self.launch.warn(warning)
-        if self.launch.sampled:
-            self.launch.sampled(summary.sample)
+            self.options.warn(warning)
+        if self.options.on_first_points:
+            self.options.on_first_points(summary.sample)
         if path:
             record_files.write_records(path, self.audit.rejected_rows(self.splits, summary), REJECT_FIELDS)
         causes = "; ".join(
-            f"{reason} ({count:,}, first in {summary.firsts[reason]})"
+            f"{reason} ({count:,}, first in {summary.first_rejections[reason]})"
             for reason, count in summary.reasons.most_common(_REASONS_SHOWN)
         )
         if summary.rejected == summary.rows:
             raise InputError(f"no usable row: {causes or 'there is no data below the header'}")
         if summary.rejected:
             where = f"They are in {path}" if path else "--rejected PATH keeps them"
-            self.launch.warn(f"skipped {summary.rejected:,} of {summary.rows:,} rows: {causes}. {where}")
+            self.options.warn(f"skipped {summary.rejected:,} of {summary.rows:,} rows: {causes}. {where}")
         return summary
 
 
@@ -132,8 +132,8 @@ def _check_times(summary: AuditSummary) -> None:
 
     Only the whole input can show that: any small part of a day in seconds looks like something else.
     """
-    for topic, time_format in times.LIKELIER.items():
-        if summary.remarks[topic] > _DATE_LIKE_SHARE * summary.remarks[times.SECONDS]:
+    for topic, time_format in times.LIKELY_FORMATS.items():
+        if summary.warning_counts[topic] > _DATE_LIKE_SHARE * summary.warning_counts[times.SECONDS]:
             raise InputError(
                 f"the times, such as {summary.examples[topic]}, look more like {topic} than seconds since 1970; "
                 f"give --time-format {time_format}, or --time-format seconds"
@@ -142,14 +142,14 @@ def _check_times(summary: AuditSummary) -> None:
 
 def _warnings_about_values(summary: AuditSummary) -> Iterator[str]:
     """Yields warnings about values that are usable, but suspicious."""
-    if (count := summary.remarks[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
+    if (count := summary.warning_counts[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
         yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
-    if summary.remarks[keys.JOINED]:
-        yield keys.joined_note(summary.remarks[keys.JOINED], summary.examples[keys.JOINED])
+    if summary.warning_counts[keys.MERGED_KEYS]:
+        yield keys.merged_keys_note(summary.warning_counts[keys.MERGED_KEYS], summary.examples[keys.MERGED_KEYS])
 
 
 @contextlib.contextmanager
-def prepare(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
+def prepare_job(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
     """Splits the files to suit the runner, and yields a job whose scratch folder lasts until the block ends."""
     beam_options = pipeline_options(options.beam_args)
     runner, temp_location = Runner.from_options(beam_options), beam_options.view_as(GoogleCloudOptions).temp_location
@@ -159,17 +159,19 @@ def prepare(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
     if workers == 1:
         split_bytes, threads = dataset.size + 1, min(os.cpu_count() or 1, _MAX_READER_THREADS)
     else:
-        split_bytes, threads = max(dataset.size // workers + 1, _LEAST_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
+        split_bytes, threads = max(dataset.size // workers + 1, _MIN_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     with collect.scratch_folder(temp_location) as folder:
-        audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=options.sampled is not None)
+        audit = Audit(
+            folder, options.strict, bool(options.rejected_path), keep_sample=options.on_first_points is not None
+        )
         yield BatchJob(options, folder, dataset.splits(split_bytes), threads, audit, dataset.size, workers)
 
 
-def check_outputs(dataset: Dataset, *paths: str | None) -> None:
+def validate_output_paths(dataset: Dataset, *paths: str | None) -> None:
     """Refuses, before the work, outputs that cannot be written or would replace an input or each other."""
-    taken = {storage.identity(binding.source.path) for binding in dataset.bindings}
+    taken = {storage.canonical_path(binding.source.path) for binding in dataset.bindings}
     for path in filter(None, paths):
         storage.check_writable(path)
-        if storage.identity(path) in taken:
+        if storage.canonical_path(path) in taken:
             raise InputError(f"{path} is already an input or an output of this command; choose another name")
-        taken.add(storage.identity(path))
+        taken.add(storage.canonical_path(path))

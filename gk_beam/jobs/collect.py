@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import apache_beam as beam
-from apache_beam.transforms.combiners import ToList
+from apache_beam.pvalue import AsList
 from apache_beam.transforms.window import GlobalWindows
 
 from gk_beam.files import remote, storage
@@ -63,16 +63,15 @@ class _WritePartFn(beam.DoFn):
             yield GlobalWindows.windowed_value(self._path)
 
 
-def _write_manifest(paths: list[str], prefix: str) -> None:
+def _write_manifest(impulse: bytes, paths: list[str], prefix: str) -> None:
     with storage.atomic_write(prefix) as file:
         file.write(json.dumps(paths).encode())
 
 
-class Collect(beam.PTransform):  # type: ignore[type-arg]
-    """Stores a bounded collection of bytes, or a tuple of such collections, for `collected(prefix)` to read.
+class Collect(beam.PTransform[Any, Any]):
+    """Stores a bounded collection of bytes, for `read_collected(prefix)`.
 
-    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest. Only the paths
-    are flattened, since the local runner would hold all the bytes.
+    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest.
     """
 
     def __init__(self, prefix: str) -> None:
@@ -80,28 +79,15 @@ class Collect(beam.PTransform):  # type: ignore[type-arg]
         self._prefix = prefix
 
     def expand(self, elements: Any) -> Any:
-        written = [
-            collection | f"Write{i}" >> beam.ParDo(_WritePartFn(self._prefix)).with_output_types(str)
-            for i, collection in enumerate(elements if isinstance(elements, tuple) else [elements])
-        ]
-        paths = written | beam.Flatten() if len(written) > 1 else written[0]
-        return paths | "List" >> ToList() | "Commit" >> beam.Map(_write_manifest, self._prefix)
+        paths = elements | "Write" >> beam.ParDo(_WritePartFn(self._prefix)).with_output_types(str)
+        return elements.pipeline | beam.Impulse() | "Commit" >> beam.Map(_write_manifest, AsList(paths), self._prefix)
 
 
-def parts(prefix: str) -> list[str]:
-    """Returns the paths of the part files that `Collect(prefix)` wrote."""
-    with storage.open_file(prefix) as file:
-        return list(json.load(file))
-
-
-def frames(part: str) -> Iterator[bytes]:
-    """Yields the elements in one part file."""
-    with storage.open_file(part) as file:
-        while length := file.read(_LENGTH.size):
-            yield file.read(_LENGTH.unpack(length)[0])
-
-
-def collected(prefix: str) -> Iterator[bytes]:
+def read_collected(prefix: str) -> Iterator[bytes]:
     """Yields every element that `Collect(prefix)` stored, in no particular order."""
-    for part in parts(prefix):
-        yield from frames(part)
+    with storage.open_file(prefix) as manifest:
+        parts = json.load(manifest)
+    for part in parts:
+        with storage.open_file(part) as file:
+            while length := file.read(_LENGTH.size):
+                yield file.read(_LENGTH.unpack(length)[0])

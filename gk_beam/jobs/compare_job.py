@@ -41,23 +41,23 @@ def run(
 
     strictest = min(settings, key=lambda each: each.sigma)
     strictest.check_dimension(both.dimension)
-    with batch.prepare(both, job_options) as job:
+    with batch.prepare_job(both, job_options) as job:
         owners = {id(binding): name for name, dataset in datasets.items() for binding in dataset.bindings}
         operand_of_split = [owners[id(split.binding)] for split in job.splits]
         options = {name: value for name, value in strictest.options().items() if name != "moments"}
         options |= {"sigma": [each.sigma for each in settings], "sampling_seed": job.sampling_seed(strictest.seed)}
-        options |= {name: sketches.share(f"{job.folder}/{name}") for name, sketches in saved.items()}
+        options |= {name: sketches.share(f"{job.scratch_folder}/{name}") for name, sketches in saved.items()}
         read = beam.FlatMap(_read, SplitReader(strictest, None, job.audit, job.threads), operand_of_split)
         transform = (Compare.PerKey if keyed else Compare.Globally)(
             read=read.with_output_types(GroupedPoints), one_pass=one_pass, **options
         )
         with job.pipeline() as splits:
-            _ = splits | transform | beam.Map(pickle.dumps) | collect.Collect(f"{job.folder}/results")
-        points = np.array(job.account().points)
+            _ = splits | transform | beam.Map(pickle.dumps) | collect.Collect(f"{job.scratch_folder}/results")
+        points = np.array(job.report_rejected_rows().points)
         for name, dataset in datasets.items():
             if not points[np.equal(operand_of_split, name)].any():
                 raise InputError(f"no usable row in {dataset.bindings[0].source.name}")
-        results: list[Any] = [pickle.loads(frame) for frame in collect.collected(f"{job.folder}/results")]
+        results: list[Any] = [pickle.loads(frame) for frame in collect.read_collected(f"{job.scratch_folder}/results")]
         return [(Label(True, each[0]), each[1]) if keyed else (Label(), each) for each in results]
 
 

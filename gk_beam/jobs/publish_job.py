@@ -13,7 +13,7 @@ from gk_beam.files.dataset import Dataset
 from gk_beam.files.reader import read_dataset
 from gk_beam.streaming.decoding.message_formats import encode_messages
 from gk_beam.streaming.pubsub import pubsub_client
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.values import degrees
 
@@ -49,7 +49,7 @@ def run(
     return points, messages, rejected
 
 
-def _to_table(rows: Rows, dataset: Dataset, selection: Selection) -> pa.Table:
+def _to_table(rows: ValidatedRows, dataset: Dataset, selection: Selection) -> pa.Table:
     """Returns the rows with the column names that the user gave, even numbers, so that the same flags find them."""
     binding = dataset.bindings[0]
     names = selection.columns or dataset.coordinates
@@ -58,7 +58,7 @@ def _to_table(rows: Rows, dataset: Dataset, selection: Selection) -> pa.Table:
     if dataset.geo:
         widths = [2 // len(names)] * len(names)
         if len(names) > 1:  # a name such as latitudeE7 tells the reader its unit
-            coords = coords * [degrees.per_degree(name) for name in names]
+            coords = coords * [degrees.units_per_degree(name) for name in names]
     elif not (selection.columns or binding.source.named) and dataset.dimension > _MAX_SEPARATE_COLUMNS:
         names, widths = ("vector",), [dataset.dimension]
     columns = {

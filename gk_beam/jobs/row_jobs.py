@@ -5,7 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from gk_beam.jobs.collect import Collect, collected
+from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.neighbours.query_kinds import CheckResult
 
 
@@ -16,5 +16,5 @@ def check_sink(folder: str) -> Any:
 
 def describe_check(folder: str, what_is_right: str) -> tuple[str, bool] | None:
     """Returns the stored check as a sentence, with whether that is a warning; or None if no row needed checking."""
-    (frame,) = collected(f"{folder}/check")
+    (frame,) = read_collected(f"{folder}/check")
     return CheckResult(*json.loads(frame)).describe(what_is_right)

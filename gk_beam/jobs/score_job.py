@@ -12,7 +12,7 @@ from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
 from gk_beam.files.output.row_order import FILE_AND_ROW, KEY, RowLocator
 from gk_beam.jobs import batch, row_jobs
-from gk_beam.jobs.collect import Collect, collected
+from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
@@ -53,7 +53,7 @@ def run(
         added += zip(AGAINST_COLUMNS, (row_order.id_type(reference_ids), pa.float64()), strict=True)
     ids = row_order.id_schema(dataset, [name for name, _ in added])
     both = replace(dataset, bindings=dataset.bindings + reference.bindings) if reference else dataset
-    with batch.prepare(both, options) as job:
+    with batch.prepare_job(both, options) as job:
         scored_bindings = set(map(id, dataset.bindings))
         boundary = sum(id(split.binding) in scored_bindings for split in job.splits)
         split_ids = [ids if split.number < boundary else reference_ids for split in job.splits]
@@ -63,16 +63,16 @@ def run(
                 against = splits | "Reference" >> beam.Filter(lambda split: split.number >= boundary)
                 splits = splits | "Scored" >> beam.Filter(lambda split: split.number < boundary)
             read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), split_ids)
-            id_names, sink = reference_ids.names or [ROW_POSITION], row_jobs.check_sink(job.folder)
+            id_names, sink = reference_ids.names or [ROW_POSITION], row_jobs.check_sink(job.scratch_folder)
             score = Score(read=read, against=against, key=key, id=id_names, check_sink=sink, **settings.options())
-            _ = splits | score | "Encode" >> beam.Map(arrow.encode) | Collect(f"{job.folder}/scores")
-        audit = job.account()
+            _ = splits | score | "Encode" >> beam.Map(arrow.to_ipc_stream) | Collect(f"{job.scratch_folder}/scores")
+        audit = job.report_rejected_rows()
         if not (accepted := sum(audit.points[:boundary])) or (reference and not sum(audit.points[boundary:])):
             raise InputError(f"no usable row in {'the files of --against' if accepted else 'the files to score'}")
         schema, locator = pa.schema([*(ids or FILE_AND_ROW), *added]), RowLocator(job.splits, audit)
-        summary = ScoreSummary(row_jobs.describe_check(job.folder, Score.RIGHT))
-        with table_files.writer(output, schema, accepted) as write:
-            for table in locator.sort_by_position(collected(f"{job.folder}/scores")):
+        summary = ScoreSummary(row_jobs.describe_check(job.scratch_folder, Score.RIGHT))
+        with table_files.open_writer(output, schema, accepted) as write:
+            for table in locator.sort_by_position(read_collected(f"{job.scratch_folder}/scores")):
                 columns = dict(zip(table.column_names, table.columns, strict=True))
                 if not ids:
                     columns["file"], columns["row"] = locator.locate_positions(table[ROW_POSITION]).flatten()

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 from gk_beam.errors import InputError
 from gk_beam.files import reader
 from gk_beam.files.dataset import Dataset
-from gk_beam.sketches.points import Points, embed, present
+from gk_beam.sketches.points import Points, drop_zero_weights, embed
 from gk_beam.sketches.settings import MAX_SIGMAS, Settings
 
 _SAMPLED_PARTS = 8  # separate parts to sample of the input, which may be sorted
@@ -48,7 +48,7 @@ def _sample(dataset: Dataset, settings: Settings, rng: np.random.Generator) -> N
     for split in splits:
         with closing(reader.read_split(split, settings)) as blocks:
             for rows in islice(blocks, _SAMPLED_PARTS // len(splits)):
-                coords, _ = present(Points(rows.coords, rows.weights))
+                coords, _ = drop_zero_weights(Points(rows.coords, rows.weights))
                 if len(coords):
                     parts.append(embed(coords[rng.permutation(len(coords))[:per_split]], settings).astype(np.float64))
                 else:

@@ -10,12 +10,12 @@ import apache_beam as beam
 
 from gk_beam.files.dataset import Dataset
 from gk_beam.jobs import batch, collect
-from gk_beam.jobs.answers import Result
+from gk_beam.jobs.formatted_report import FormattedReport
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
-from gk_beam.tables.groups import Group, Windows
+from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.combine.report_options import ReportOptions
 from gk_beam.transforms.multipass.stats import MultiPassStats
@@ -29,7 +29,7 @@ class _Encoder:
     """Turns the transform's outputs into bytes, to be collected. They are pairs if there are keys or windows."""
 
     keyed: bool
-    windows: Windows | None
+    windows: WindowSpec | None
     epsilon: float
     orders: Sequence[float]
 
@@ -39,7 +39,7 @@ class _Encoder:
 
     def result(self, output: Report | tuple[Group, Report]) -> bytes:
         # marshal is several times faster than pickle for so small a tuple.
-        return marshal.dumps(tuple(Result.of(*self._labelled(output), self.epsilon, self.orders)))
+        return marshal.dumps(tuple(FormattedReport.of(*self._labelled(output), self.epsilon, self.orders)))
 
     def sketch(self, output: DensitySketch | tuple[Group, DensitySketch]) -> bytes:
         label, sketch = self._labelled(output)
@@ -53,19 +53,19 @@ def run(
     *,
     orders: Sequence[float],
     one_pass: bool,
-    windows: Windows | None = None,
+    windows: WindowSpec | None = None,
     report_options: ReportOptions | None = None,
     sketch_sinks: Sequence[SketchSink] = (),
-) -> tuple[list[Result], int]:
+) -> tuple[list[FormattedReport], int]:
     """Returns the results, and how many points were read. Each sink is given the sketches of the first pass."""
     keyed, report_options = dataset.bindings[0].key is not None, report_options or ReportOptions()
     # The smallest sigma rejects the most rows, and every sigma must see the same ones.
     strictest = min(settings, key=lambda each: each.sigma)
     strictest.check_dimension(dataset.dimension)
     encoder = _Encoder(keyed, windows, strictest.epsilon, orders)
-    with batch.prepare(dataset, job_options) as job:
+    with batch.prepare_job(dataset, job_options) as job:
         reader = SplitReader(strictest, windows, job.audit, job.threads)
-        results_path, sketches_path = f"{job.folder}/results", f"{job.folder}/sketches"
+        results_path, sketches_path = f"{job.scratch_folder}/results", f"{job.scratch_folder}/sketches"
         options: dict[str, Any] = {
             "sigma": [each.sigma for each in settings],
             "sampling_seed": job.sampling_seed(strictest.seed),
@@ -76,12 +76,12 @@ def run(
             orders=orders,
             one_pass=one_pass,
             write_sketches=beam.Map(encoder.sketch) | collect.Collect(sketches_path) if sketch_sinks else None,
-            baseline=report_options.baseline and report_options.baseline.share(f"{job.folder}/baseline"),
+            baseline=report_options.baseline and report_options.baseline.share(f"{job.scratch_folder}/baseline"),
             hot_spots=report_options.hot_spots,
         )
         with job.pipeline() as splits:
             _ = splits | stats | beam.Map(encoder.result) | collect.Collect(results_path)
-        points = sum(job.account().points)
+        points = sum(job.report_rejected_rows().points)
         for sink in sketch_sinks:
-            sink(map(pickle.loads, collect.collected(sketches_path)))
-        return [Result(*marshal.loads(frame)) for frame in collect.collected(results_path)], points
+            sink(map(pickle.loads, collect.read_collected(sketches_path)))
+        return [FormattedReport(*marshal.loads(frame)) for frame in collect.read_collected(results_path)], points

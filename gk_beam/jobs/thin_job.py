@@ -21,7 +21,7 @@ from gk_beam.files.dataset import Dataset
 from gk_beam.files.output import row_order
 from gk_beam.files.output.thinned_files import KEPT, ThinnedFileWriter
 from gk_beam.jobs import batch, row_jobs
-from gk_beam.jobs.collect import Collect, collected
+from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
@@ -71,7 +71,7 @@ def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tupl
 def _encode_decisions(table: pa.Table, kept: bool) -> bytes:
     """Encodes a table of kept rows, or of dropped ones, with only the columns that the writer needs."""
     names = [name for name in (ROW_POSITION, _WEIGHTLESS, *DROPPED_COLUMNS) if name in table.column_names]
-    return arrow.encode(table.select(names).append_column(KEPT, [np.full(len(table), kept)]))
+    return arrow.to_ipc_stream(table.select(names).append_column(KEPT, [np.full(len(table), kept)]))
 
 
 def run(
@@ -87,22 +87,24 @@ def run(
     writer = ThinnedFileWriter(dataset, settings, kept_path, dropped_path, ids)
     thin_options: dict[str, Any] = settings.options() | {"sigma": None} | threshold
     thin_options |= {"key": None if dataset.bindings[0].key is None else row_order.KEY, "id": ids.names or [_ORDINAL]}
-    with batch.prepare(dataset, options) as job:
+    with batch.prepare_job(dataset, options) as job:
         read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), ids)
-        thin = Thin(read=read, explain=bool(dropped_path), check_sink=row_jobs.check_sink(job.folder), **thin_options)
+        thin = Thin(
+            read=read, explain=bool(dropped_path), check_sink=row_jobs.check_sink(job.scratch_folder), **thin_options
+        )
         with job.pipeline() as splits:
             counted = 0 if ids else len(job.splits) - 1
             kept, dropped = _with_first_ordinals(splits, SplitReader(settings, threads=job.threads), counted) | thin
             kept = kept | "EncodeKept" >> beam.Map(_encode_decisions, kept=True)
             dropped = dropped | "EncodeDropped" >> beam.Map(_encode_decisions, kept=False)
-            _ = (kept, dropped) | Collect(prefix := f"{job.folder}/decisions")
-        audit, totals = job.account(), np.zeros(3, np.int64)
-        for frame in collected(prefix):
+            _ = (kept, dropped) | Collect(prefix := f"{job.scratch_folder}/decisions")
+        audit, totals = job.report_rejected_rows(), np.zeros(3, np.int64)
+        for frame in read_collected(prefix):
             table = pa.ipc.open_stream(frame).read_all()
             totals += np.array([len(table), np.count_nonzero(table[KEPT]), np.count_nonzero(table[_WEIGHTLESS])])
         rows, kept_rows, weightless = totals.tolist()
         if rows != sum(audit.points):
             raise RuntimeError(f"{rows:,} rows were decided, of {sum(audit.points):,} accepted")
         locator = row_order.RowLocator(job.splits, audit)
-        writer.copy_rows(job.splits, locator, kept_rows, locator.sort_by_position(collected(prefix)))
-        return ThinSummary(rows, kept_rows, weightless, row_jobs.describe_check(job.folder, Thin.RIGHT))
+        writer.copy_rows(job.splits, locator, kept_rows, locator.sort_by_position(read_collected(prefix)))
+        return ThinSummary(rows, kept_rows, weightless, row_jobs.describe_check(job.scratch_folder, Thin.RIGHT))

@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 Coords = NDArray[Any]  # one point a row, in float16, float32 or float64
 
 
-def narrowest(coords: Coords) -> Coords:
+def to_narrowest_float(coords: Coords) -> Coords:
     """Returns the same values in the smallest float type that represents all of them exactly.
 
     The first row is tried by itself, since it rules a type out for almost all input without a pass over the rest.
@@ -34,14 +34,14 @@ def concatenate(chunks: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
 
 
-def float64(values: NDArray[Any]) -> Floats:
+def as_float64(values: NDArray[Any]) -> Floats:
     """Returns a writable C-ordered float64 array, since any other layout would make numba compile a kernel again."""
     if values.dtype == np.float64 and values.flags.carray:
         return values
     return np.array(values, dtype=np.float64, order="C")
 
 
-def sorted_runs(values: Any) -> tuple[Ints, Any, Ints]:
+def sort_into_runs(values: Any) -> tuple[Ints, Any, Ints]:
     """Returns the stable order that sorts non-negative integers, the distinct values, and the bounds of their runs.
 
     NumPy sorts 16-bit integers by radix, several times faster than longer ones, so these are sorted 16 bits at a time.
@@ -56,7 +56,7 @@ def sorted_runs(values: Any) -> tuple[Ints, Any, Ints]:
     return order, values[bounds[:-1]], bounds
 
 
-def runs(values: Any) -> Iterator[tuple[int, Ints]]:
+def group_indices(values: Any) -> Iterator[tuple[int, Ints]]:
     """Yields each distinct value of some non-negative integers, in ascending order, with the indices that have it."""
-    order, distinct, bounds = sorted_runs(values)
+    order, distinct, bounds = sort_into_runs(values)
     return zip(distinct.tolist(), np.split(order, bounds[1:-1]), strict=False)

@@ -13,7 +13,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose mult
 AXIS_STEPS = (GOLDEN, np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(0x165667B19E3779F9))  # odd, and unrelated
 
 
-class Purpose(enum.IntEnum):
+class HashPurpose(enum.IntEnum):
     """What a hash is used for. Each use of the seed gets hashes that are independent of the others."""
 
     GRID_SHIFT = 1
@@ -23,17 +23,17 @@ class Purpose(enum.IntEnum):
     COUNTERS = 5
     ENVELOPE = 6
     RANKS = 7
-    PILOT = 8
+    TRAINING_SAMPLE = 8
 
 
 @functools.lru_cache(maxsize=1024)
-def salt(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:
+def salt(seed: int, purpose: HashPurpose, index: int = 0) -> np.uint64:
     """Returns the starting state of one hash function. `index` tells apart several that have one purpose."""
     digest = hashlib.sha256(seed.to_bytes(8, "little") + bytes([purpose, index])).digest()
     return np.uint64(int.from_bytes(digest[:8], "little"))
 
 
-def grid_offsets(seed: int, purpose: Purpose, dimension: int) -> Floats:
+def grid_offsets(seed: int, purpose: HashPurpose, dimension: int) -> Floats:
     """Returns a number in [0, 1) for each axis, which keeps a grid from lining up with round coordinates."""
     return np.array([(int(salt(seed, purpose, axis)) >> 11) / 2**53 for axis in range(dimension)])
 

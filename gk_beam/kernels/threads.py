@@ -24,7 +24,7 @@ def use_one_thread() -> None:
     _machine_is_shared = True
 
 
-def count() -> int:
+def thread_count() -> int:
     """Returns how many threads to use: GK_BEAM_THREADS if set, 1 on a shared machine, or else one for each core."""
     if chosen := os.environ.get("GK_BEAM_THREADS"):
         if not chosen.isdecimal() or int(chosen) < 1:
@@ -42,22 +42,22 @@ def parallel_for(
 
     The calls must write to different places.
     """
-    workers = count() if items >= least else 1
+    workers = thread_count() if items >= least else 1
     ranges = workers * ranges_per_thread if workers > 1 else 1
     run_ranges(work, [items * index // ranges for index in range(ranges + 1)])
 
 
 def run_ranges(work: Callable[[int, int], None], bounds: Sequence[int]) -> None:
     """Calls `work(start, stop)` in parallel on the ranges between these bounds."""
-    if len(bounds) <= 2 or count() == 1:
+    if len(bounds) <= 2 or thread_count() == 1:
         for start, stop in itertools.pairwise(bounds):
             work(start, stop)
         return
-    with ThreadPoolExecutor(min(count(), len(bounds) - 1)) as pool:
+    with ThreadPoolExecutor(min(thread_count(), len(bounds) - 1)) as pool:
         list(pool.map(work, bounds[:-1], bounds[1:]))
 
 
-def spread_products(work: Callable[[int, int], None], items: int, least: int = MIN_ITEMS) -> None:
+def parallel_products(work: Callable[[int, int], None], items: int, least: int = MIN_ITEMS) -> None:
     """Runs `parallel_for` on work that is matrix products followed by kernels, with BLAS limited to one thread.
 
     BLAS's own threads would run only the products in parallel. Its limit applies to the whole process, so a lock makes
@@ -78,9 +78,9 @@ def _thread_pools() -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
-def start(task: Callable[[], _Result]) -> Callable[[], _Result]:
+def run_in_background(task: Callable[[], _Result]) -> Callable[[], _Result]:
     """Starts a task on another thread if there is a core for it, and returns a function that waits for its value."""
-    if count() == 1:
+    if thread_count() == 1:
         value = task()
         return lambda: value
     pool = ThreadPoolExecutor(1)

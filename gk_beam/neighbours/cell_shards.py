@@ -14,7 +14,7 @@ from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.neighbours.partitioners import TilePartitioner
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.grid import blob_sums, cells
+from gk_beam.sketches.grid import cell_densities, cells
 from gk_beam.sketches.grid.cells import CellTable, Grid
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.spectrum import Spectrum
@@ -25,7 +25,7 @@ MIN_SIDE_IN_HALOS = 2.5
 
 
 class CellChunk(NamedTuple):
-    """Some of a shard's cells, as `cells.packed` gives them."""
+    """Some of a shard's cells, as `cells.pack_cells` gives them."""
 
     shard: int
     singles: Floats
@@ -49,10 +49,10 @@ class CellPartitioner:
         """
         if (grid := accumulator.grid()) is None:
             return None
-        weight_ratio = accumulator.n / accumulator.least_weight
-        halo = math.sqrt(blob_sums.REACH2 + 2 * math.log(weight_ratio)) / cells.FINE_SIDE + 1
+        weight_ratio = accumulator.n / accumulator.min_weight
+        halo = math.sqrt(cell_densities.CUTOFF2 + 2 * math.log(weight_ratio)) / cells.FINE_SIDE + 1
         side = max(SHARD_CELLS ** (1 / accumulator.dimension) / halo, MIN_SIDE_IN_HALOS)
-        shards = min(math.ceil(min(grid.most_cells, weight_ratio) / SHARD_CELLS), MAX_SHARDS)
+        shards = min(math.ceil(min(grid.max_cells, weight_ratio) / SHARD_CELLS), MAX_SHARDS)
         return cls(accumulator.settings, accumulator.dimension, TilePartitioner(halo, shards, side))
 
     def new_table(self) -> CellTable:
@@ -64,7 +64,7 @@ class CellPartitioner:
         table.add_points(coords, weights)
         assignments = self.tiles.assign(_cell_centres(table), np.zeros(len(table), bool)).references
         for shard, indices, _ in assignments.group_by_shard():
-            yield CellChunk(shard, *cells.packed(table.rows.take(indices, axis=0), self.dimension))
+            yield CellChunk(shard, *cells.pack_cells(table.rows.take(indices, axis=0), self.dimension))
 
 
 class CellShard:
@@ -74,9 +74,9 @@ class CellShard:
         self._tiles, self._number, self._table = partitioner.tiles, number, partitioner.new_table()
 
     @property
-    def held_bytes(self) -> int:
+    def memory_bytes(self) -> int:
         """The memory that the cells take."""
-        return self._table.held_bytes
+        return self._table.memory_bytes
 
     def add(self, chunk: CellChunk) -> None:
         self._table.add_packed(chunk.singles, chunk.spread)
@@ -84,7 +84,7 @@ class CellShard:
     def spectra(self) -> list[Spectrum]:
         """Returns the spectrum of the cells in this shard's tiles, halos aside; or nothing if there are none."""
         inside = np.flatnonzero(self._tiles.home_shards(_cell_centres(self._table)) == self._number)
-        return [blob_sums.spectrum(self._table, inside).condensed()] if len(inside) else []
+        return [cell_densities.compute_spectrum(self._table, inside).condense()] if len(inside) else []
 
 
 def _cell_centres(table: CellTable) -> SearchRows:

@@ -60,7 +60,7 @@ class Centroids:
                 centred = ((coords[block] - self._median) / self._sigma).astype(self.means.dtype)
                 _select_nearest(centred @ self.means.T, half_norms, np.empty(count, self.means.dtype), lists[block])
 
-        threads.spread_products(search_range, len(coords))
+        threads.parallel_products(search_range, len(coords))
         return lists
 
 
@@ -100,13 +100,13 @@ class ListPartitioner:
         def estimate_range(first: int, last: int) -> None:
             block, sample = queries[first:last], self._far_sample
             floors, probed = np.maximum(rows.weights[block], min_weight or 0.0), (self._far_bounds, nearest[block])
-            far[block] = gram_sums.rough_sums(
+            far[block] = gram_sums.approximate_sums(
                 rows.coords[block], sample.coords, self._sigma, sample.weights, floors, probed
             )
 
         far = np.zeros(len(rows))
         if min_weight is not None and len(queries):
-            threads.spread_products(estimate_range, len(queries))
+            threads.parallel_products(estimate_range, len(queries))
         probes = to_lists(queries.repeat(self._probes), nearest[queries].ravel())
         return BatchAssignments(to_lists(references, nearest[references, 0]), probes), far
 

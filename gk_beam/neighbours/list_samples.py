@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats, Mask
-from gk_beam.kernels.hashing import Purpose, salt
+from gk_beam.kernels.hashing import HashPurpose, salt
 from gk_beam.neighbours.row_hashes import combine, hash_points, to_uniform
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.settings import Settings
@@ -77,7 +77,7 @@ class ListSamples:
         max_rows, effort = MAX_SAMPLE_BYTES // row_bytes, BASE_EPSILON / settings.epsilon
         lists = math.ceil(LISTS_PER_ROOT * math.sqrt(references))
         self.probes = max(math.ceil(min(PROBES * effort, references)), MIN_PROBES)
-        self._salt = salt(settings.seed, Purpose.PILOT)
+        self._salt = salt(settings.seed, HashPurpose.TRAINING_SAMPLE)
         self._training = BottomKRows(min(lists * TRAINING_ROWS_PER_LIST, max_rows), distinct=True)
         self._far = BottomKRows(int(min(max(FAR_ROWS * min(effort, max_rows) ** 2, MIN_FAR_ROWS), max_rows)) + 1)
         self._check = BottomKRows(CHECKED_ROWS)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Floats, Ints, Mask, Words, concatenate, runs
+from gk_beam.kernels.arrays import Floats, Ints, Mask, Words, concatenate, group_indices
 from gk_beam.kernels.hashing import AXIS_STEPS
 from gk_beam.neighbours import row_hashes
 from gk_beam.neighbours.search_rows import SearchRows
@@ -31,7 +31,7 @@ class Assignments(NamedTuple):
 
     def group_by_shard(self) -> Iterator[tuple[int, Ints, Words]]:
         """Yields each shard's number, with the indices and the partitions of its rows, in their present order."""
-        return ((shard, self.indices[which], self.partitions[which]) for shard, which in runs(self.shards))
+        return ((shard, self.indices[which], self.partitions[which]) for shard, which in group_indices(self.shards))
 
 
 class BatchAssignments(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Ints
-from gk_beam.kernels.pairs.matches import NO_MATCH, Contest
+from gk_beam.kernels.pairs.matches import NO_MATCH, MatchRule
 from gk_beam.neighbours.search_rows import SearchRows
 
-NEAREST = Contest()  # where every bias is 0, the cost is the squared distance in sigmas
+NEAREST = MatchRule()  # where every bias is 0, the cost is the squared distance in sigmas
 CHECK_TOLERANCE = 0.05  # a checked density is right if it is within this share of the exact one
 _GOOD_SHARE = 0.9  # if a smaller share of the checked rows is right, that is worth a warning
 
@@ -45,7 +45,7 @@ class QueryKind:
 
     sigma: float
     density: bool = False
-    match_rule: Contest | None = None
+    match_rule: MatchRule | None = None
 
     def initial_results(self, queries: SearchRows) -> QueryResults:
         """Returns the results before any search: no density, and a reference row is its own match."""

@@ -20,20 +20,20 @@ import numbers
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats, Mask, Words
-from gk_beam.kernels.hashing import Purpose, salt
-from gk_beam.kernels.pairs.matches import Contest
+from gk_beam.kernels.hashing import HashPurpose, salt
+from gk_beam.kernels.pairs.matches import MatchRule
 from gk_beam.neighbours import row_hashes
 from gk_beam.neighbours.query_kinds import QueryResults
 from gk_beam.neighbours.search_rows import SearchRows
 
 MIN_LIKENESS = 0.01  # rows less alike do not compete, or one very low rank would drop thousands of unrelated rows
-SOFT_RACE = Contest(1.0, -2 * math.log(MIN_LIKENESS))  # the slope, and the squared radius in sigmas
-HARD_RACE = Contest(0.0, 1 + 1e-12)  # sigma is the radius; a pair exactly that far apart competes, however it rounds
+SOFT_RACE = MatchRule(1.0, -2 * math.log(MIN_LIKENESS))  # the slope, and the squared radius in sigmas
+HARD_RACE = MatchRule(0.0, 1 + 1e-12)  # sigma is the radius; a pair exactly that far apart competes, however it rounds
 
 
 def draw_biases(hashes: Words, weights: Floats, seed: int) -> Floats:
     """Draws each row's rank from its hash, and returns -2 ln(rank). A row of weight 0 gets -inf, and is never kept."""
-    exponentials = -np.log(row_hashes.to_uniform(row_hashes.combine(hashes, salt(seed, Purpose.RANKS))))
+    exponentials = -np.log(row_hashes.to_uniform(row_hashes.combine(hashes, salt(seed, HashPurpose.RANKS))))
     with np.errstate(divide="ignore"):
         return np.asarray(2 * np.log(weights / exponentials))
 

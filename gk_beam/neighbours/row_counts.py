@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Ints, Mask, Words, narrowest
+from gk_beam.kernels.arrays import Ints, Mask, Words, to_narrowest_float
 from gk_beam.neighbours.partitioners import KeyPartitioner
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
@@ -34,7 +34,9 @@ class RowCounts:
     def of(cls, rows: SearchRows, is_query: Mask) -> "RowCounts":
         coords, weights = rows.coords, rows.weights[rows.weights > 0]
         total, least = float(weights.sum()), float(weights.min(initial=math.inf))
-        return cls(len(weights), int(is_query.sum()), total, least, coords.shape[1], narrowest(coords).itemsize)
+        return cls(
+            len(weights), int(is_query.sum()), total, least, coords.shape[1], to_narrowest_float(coords).itemsize
+        )
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         if self.dimension and other.dimension and self.dimension != other.dimension:

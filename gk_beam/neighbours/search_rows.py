@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, Words, concatenate, runs
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, Words, concatenate, group_indices
 from gk_beam.kernels.pairs.matches import NO_MATCH
 from gk_beam.sketches import distinct
 
@@ -62,7 +62,7 @@ class SearchRows:
         Returns:
             The distinct rows, and for each original row its index among them.
         """
-        firsts, inverse = distinct.grouping(self.coords, self.keys)
+        firsts, inverse = distinct.group_equal_rows(self.coords, self.keys)
         if len(firsts) == len(self):
             return self, np.arange(len(self))
         merged = replace(self.take(firsts), weights=np.bincount(inverse, self.weights).astype(np.float64))
@@ -81,7 +81,7 @@ class SearchRows:
 
     def group_by_key(self) -> Iterator[tuple[int, Ints]]:
         """Yields each key's hash, with the indices of its rows."""
-        return runs(self.keys_or_zeros)
+        return group_indices(self.keys_or_zeros)
 
 
 def _take(array: Any, which: Any) -> Any:

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels import threads
-from gk_beam.kernels.arrays import Coords, Floats, Ints, Words, runs, sorted_runs
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Words, group_indices, sort_into_runs
 from gk_beam.kernels.jit import exp_negative, kernel
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.gram_sums import distance2, rough_sums
-from gk_beam.kernels.pairs.matches import Contest, Matcher, Matches, offer
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.gram_sums import approximate_sums, squared_distance
+from gk_beam.kernels.pairs.matches import Matcher, Matches, MatchRule, update_match
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind, QueryResults
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
-from gk_beam.sketches.grid.row_densities import RowField
+from gk_beam.sketches.grid.row_densities import RowDensity
 
 MIN_INDEXED_WORK = 1e6  # in pairs times axes; with less, a plain loop is done before an index is built
 PAIR_OVERHEAD = 16  # the fixed cost of comparing a pair, in axes
@@ -40,7 +40,7 @@ class _PartitionIndex:
         self._sigma, self._grid, self._matcher = kind.sigma, None, None
         self._approximate = approximate and references.coords.shape[1] > kernel_sums.TREE_DIMENSION
         if kind.density and references.coords.shape[1] <= MAX_GRID_DIMENSION:
-            self._grid = RowField(references.coords, references.weights, kind.sigma)  # its cells merge copies anyway
+            self._grid = RowDensity(references.coords, references.weights, kind.sigma)  # its cells merge copies anyway
         else:
             references, _ = references.deduplicate()
         self._coords, self._weights = references.coords, references.weights
@@ -55,15 +55,17 @@ class _PartitionIndex:
         if len(densities):
             densities[indices] += self._densities(queries, floors)
         if self._matcher:
-            self._matcher.improve(queries, improved := Matches(best.costs[indices], best.winners[indices]))
-            best.costs[indices], best.winners[indices] = improved
+            self._matcher.update_matches(queries, improved := Matches(best.costs[indices], best.ids[indices]))
+            best.costs[indices], best.ids[indices] = improved
 
     def _densities(self, queries: Coords, floors: Floats) -> Floats:
         if self._grid:
             return self._grid.at(queries, floors)
         if self._approximate:
-            return rough_sums(queries, self._coords, self._sigma, self._weights, floors)
-        return kernel_sums.sums(queries, Sources(self._coords, self._sigma), self._weights[None], floors).ravel()
+            return approximate_sums(queries, self._coords, self._sigma, self._weights, floors)
+        return kernel_sums.sum_kernels(
+            queries, ReferencePoints(self._coords, self._sigma), self._weights[None], floors
+        ).ravel()
 
 
 class ShardIndex:
@@ -80,7 +82,7 @@ class ShardIndex:
     def __init__(
         self, references: SearchRows, partitions: Words, kind: QueryKind, min_weight: float, approximate: bool = False
     ) -> None:
-        order, self._partitions, self._bounds = sorted_runs(partitions)
+        order, self._partitions, self._bounds = sort_into_runs(partitions)
         self._references = references.take(order) if len(self._partitions) > 1 else references
         self._kind = kind
         self._min_weight = min_weight
@@ -107,13 +109,13 @@ class ShardIndex:
             if looped.any():
                 self._search_by_loop(queries.coords, indices[looped], slots[looped], densities, best)
             indexed_rows = indices[indexed]
-            for slot, which in runs(slots[indexed]):
+            for slot, which in group_indices(slots[indexed]):
                 block = indexed_rows[which]
                 floors = np.maximum(queries.weights[block], self._min_weight)
                 self._indexes[slot].search(queries.coords.take(block, axis=0), floors, block, densities, best)
 
         if queries.coords.shape[1] > kernel_sums.TREE_DIMENSION:
-            threads.spread_products(search_range, len(queries))
+            threads.parallel_products(search_range, len(queries))
         else:  # a tree spreads its own work over threads
             search_range(0, len(queries))
         if self._kind.density:
@@ -136,7 +138,7 @@ def _compare_all_pairs(
     indices: Ints,
     slots: Ints,
     sigma: float,
-    rule: Contest,
+    rule: MatchRule,
     densities: Floats,
     best: Matches,
 ) -> None:
@@ -145,11 +147,11 @@ def _compare_all_pairs(
     for probe in range(len(indices)):
         i = indices[probe]
         for j in range(bounds[slots[probe]], bounds[slots[probe] + 1]):
-            squared_distance = distance2(queries, i, coords, j, sigma)
+            distance2 = squared_distance(queries, i, coords, j, sigma)
             if len(densities):
-                densities[i] += weights[j] * exp_negative(-0.5 * squared_distance)
+                densities[i] += weights[j] * exp_negative(-0.5 * distance2)
             if len(best.costs):
-                offer(squared_distance, biases[j], row_numbers[j], rule, best, i)
+                update_match(distance2, biases[j], row_numbers[j], rule, best, i)
 
 
 def search_exactly(queries: SearchRows, references: SearchRows, kind: QueryKind, min_weight: float) -> QueryResults:

@@ -8,14 +8,14 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.refinement.passes import Measurement, Refinement, could_improve
-from gk_beam.sketches.comparing import by_points, findings
+from gk_beam.sketches.comparing import by_points, results
 from gk_beam.sketches.comparing.choice import compare, is_bracketed
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import narrower
 from gk_beam.sketches.sampling import candidates as sampling
 from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
-from gk_beam.sketches.sampling.randomness import reseeded
+from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 
 
@@ -24,7 +24,7 @@ def compare_or_refine(
 ) -> "Comparison | ComparisonRefinement":
     """Compares a and b, which are given by their groups, or plans further passes over those that are `readable`."""
     a, b = operands.values()
-    can_refine = all(operand.whole or not operand.n or group in readable for group, operand in operands.items())
+    can_refine = all(operand.exact_points or not operand.n or group in readable for group, operand in operands.items())
     if can_refine and is_bracketed(a, b):  # bounds alone are never within epsilon, so they are not worth computing
         return ComparisonRefinement(key, operands, settings, None)
     first = compare(a, b)
@@ -44,26 +44,33 @@ class ComparisonRefinement(Refinement):
         self._points: dict[Hashable, tuple[Coords, Floats]] = {}
         self._candidates: dict[Hashable, Candidates] = {}
         for index, (group, operand) in enumerate(operands.items()):
-            if operand.whole:
-                self._points[group] = operand.whole
-                self._candidates[group] = sampling.drawn_from(*operand.whole, reseeded(settings, index))
+            if operand.exact_points:
+                self._points[group] = operand.exact_points
+                self._candidates[group] = sampling.choose_candidates(
+                    *operand.exact_points, derive_settings(settings, index)
+                )
             elif operand.n:
-                self.plans[group] = CandidateSampler(operand.accumulator.sample(), reseeded(settings, index))
+                self.plans[group] = CandidateSampler(operand.accumulator.sample(), derive_settings(settings, index))
                 self.weights[group] = operand.n
 
     def _measurement(self, candidates: Mapping[Hashable, Candidates]) -> Measurement:
         both = {**self._candidates, **candidates}
-        return Measurement(by_points.measured, [both[group] for group, n in self._n.items() if n])
+        return Measurement(by_points.measure_candidates, [both[group] for group, n in self._n.items() if n])
 
     def _from_sums(self, candidates: Sequence[Candidates], sums: Mapping[Hashable, Floats]) -> Comparison:
-        sums = {**sums, **{group: by_points.measured(candidates, *points) for group, points in self._points.items()}}
+        sums = {
+            **sums,
+            **{group: by_points.measure_candidates(candidates, *points) for group, points in self._points.items()},
+        }
         table = np.array([sums[group].reshape(2, -1) for group, n in self._n.items() if n])
         n_a, n_b = self._n.values()
         if n_a and n_b:
-            estimates = by_points.of_candidates(candidates, table, self.settings)
+            estimates = by_points.compare_candidates(candidates, table, self.settings)
         else:
-            estimates = findings.with_nothing(candidates[0].answers(table[0, 1], self.settings, (-1, 1)), n_a, n_b)
-        second = findings.comparison(*estimates, n_a, n_b, self.settings)
+            estimates = results.compare_with_empty(
+                candidates[0].estimate_totals(table[0, 1], self.settings, (-1, 1)), n_a, n_b
+            )
+        second = results.build_comparison(*estimates, n_a, n_b, self.settings)
         return _narrowest(self.first, second) if self.first else second
 
 

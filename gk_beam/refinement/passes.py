@@ -65,7 +65,7 @@ class Refinement(abc.ABC):
     def finish(self, measurement: Measurement, sums: Mapping[Hashable, Floats], spectra: Iterable[Spectrum]) -> Any:
         """Returns the result, given the third pass's sums by group, or the spectra of the cells."""
         if parts := list(spectra):
-            spectrum = Spectrum.joined(parts)
+            spectrum = Spectrum.concatenate(parts)
             check_weight(sum(self.weights.values()), float(spectrum.weights.sum()))
             return self._from_spectrum(spectrum)
         for group, weight in self.weights.items():

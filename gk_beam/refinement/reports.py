@@ -9,7 +9,7 @@ from gk_beam.refinement.passes import Measurement, Refinement, could_improve
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.estimate import narrower
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
-from gk_beam.sketches.report import Answers, Report, build, diversities, totals_of
+from gk_beam.sketches.report import DensityTotals, Report, build_report, diversity_fields, totals_by_order
 from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
 from gk_beam.sketches.spectrum import Spectrum
 
@@ -18,7 +18,7 @@ def needs_refinement(report: Report, epsilon: float, orders: Sequence[float], *,
     """Whether to read the points again: to reach epsilon, or for an order of diversity that only the cells can give."""
     if not could_improve(report.diversity_index.method):
         return False
-    _, refusals = diversities(report, orders if by_cells and report.dimension <= MAX_GRID_DIMENSION else ())
+    _, refusals = diversity_fields(report, orders if by_cells and report.dimension <= MAX_GRID_DIMENSION else ())
     return not report.within(epsilon) or bool(refusals)
 
 
@@ -37,14 +37,14 @@ class ReportRefinement(Refinement):
         return Measurement(_densities, list(candidates.values()))
 
     def _from_spectrum(self, spectrum: Spectrum) -> Report:
-        first, answers = self.first, Answers.of(spectrum, self.settings.orders)
-        report = build(answers, self.settings, float(first.n), first.dimension, first.rejected)
+        first, answers = self.first, DensityTotals.of(spectrum, self.settings.orders)
+        report = build_report(answers, self.settings, float(first.n), first.dimension, first.rejected)
         return replace(report, baseline=first.baseline, hot_spots=first.hot_spots)
 
     def _from_sums(self, candidates: Sequence[Candidates], sums: Mapping[Hashable, Floats]) -> Report:
-        best = totals_of(self.first)
+        best = totals_by_order(self.first)
         for order, estimate in (
-            candidates[0].answers(sums[self.key], self.settings, self.settings.orders).totals.items()
+            candidates[0].estimate_totals(sums[self.key], self.settings, self.settings.orders).totals.items()
         ):
             # A bracket's value is no estimate, however its width compares.
             best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])

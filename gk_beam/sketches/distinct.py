@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, narrowest
+from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, to_narrowest_float
 from gk_beam.kernels.hashing import GOLDEN, mix
 from gk_beam.kernels.jit import kernel
 
@@ -27,7 +27,7 @@ class DistinctPoints:
         self._limit = max_points
 
     @property
-    def held_bytes(self) -> int:
+    def memory_bytes(self) -> int:
         """The approximate size in memory."""
         return (self._compacted + self._pending) * (self._coords[-1][:1].nbytes + 8) if self._coords else 0
 
@@ -45,9 +45,9 @@ class DistinctPoints:
         if self._pending:
             coords, weights = concatenate(self._coords), concatenate(self._weights)
             if len(coords) > FEW_ROWS:
-                coords = narrowest(coords)
+                coords = to_narrowest_float(coords)
                 self._limit = min(self._max_points, self._max_bytes // (coords.shape[1] * coords.itemsize + 8))
-                coords, weights = deduplicated(coords, weights, self._max_points)
+                coords, weights = deduplicate(coords, weights, self._max_points)
             self._coords, self._weights = [coords], [weights]
             self._compacted, self._pending = len(coords), 0
         return self._compacted <= self._limit
@@ -58,7 +58,7 @@ class DistinctPoints:
         return self._coords[0], self._weights[0]
 
 
-def deduplicated(coords: Coords, weights: Floats, give_up_after: int | None = None) -> tuple[Coords, Floats]:
+def deduplicate(coords: Coords, weights: Floats, give_up_after: int | None = None) -> tuple[Coords, Floats]:
     """Sums the weights of equal rows. Returns its input if over `give_up_after` rows differ."""
     most = len(coords) if give_up_after is None else min(give_up_after, len(coords))
     firsts, groups = _group(_row_bits(coords), most)
@@ -67,7 +67,7 @@ def deduplicated(coords: Coords, weights: Floats, give_up_after: int | None = No
     return coords[firsts], np.bincount(groups, weights).astype(np.float64)
 
 
-def grouping(coords: Coords, keys: NDArray[np.uint64] | None) -> tuple[Ints, Ints]:
+def group_equal_rows(coords: Coords, keys: NDArray[np.uint64] | None) -> tuple[Ints, Ints]:
     """Groups the rows that are equal in point and key. Returns each group's first row, and each row's group."""
     words = _row_bits(coords) if keys is None else np.hstack([_row_bits(coords), keys[:, None].view(np.uint32)])
     return _group(words, len(words))
@@ -75,7 +75,7 @@ def grouping(coords: Coords, keys: NDArray[np.uint64] | None) -> tuple[Ints, Int
 
 def find_rows(rows: Coords, distinct_points: Coords) -> Ints:
     """Returns the index of each row among some distinct points, or -1 if it is not there."""
-    firsts, groups = grouping(np.concatenate([distinct_points, rows]), None)
+    firsts, groups = group_equal_rows(np.concatenate([distinct_points, rows]), None)
     first_equal = firsts[groups[len(distinct_points) :]]
     return np.where(first_equal < len(distinct_points), first_equal, -1)
 

@@ -74,7 +74,7 @@ def power(base: float, exponent: float) -> float:
         return math.inf
 
 
-def consistent(estimates: dict[int, Estimate], n: float, min_weight: float) -> dict[int, Estimate]:
+def tighten(estimates: dict[int, Estimate], n: float, min_weight: float) -> dict[int, Estimate]:
     """Tightens estimates by what always holds: min_weight <= D <= n, and Jensen's inequality from M1."""
     least_mean, most_mean = min_weight, n
     if 1 in estimates:

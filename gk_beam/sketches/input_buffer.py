@@ -19,10 +19,10 @@ LIST_LIMIT = 64  # a longer array is validated faster by NumPy than as a list
 
 _NUMBERS = frozenset({float, int, np.float64, np.float32})  # a list of one-element arrays is a batch, not a point
 
-Batch = tuple[Coords, Floats | None]
+EmbeddedBatch = tuple[Coords, Floats | None]
 
 
-class Intake:
+class InputBuffer:
     """Turns elements into batches of embedded points. An element that raises an error has changed nothing.
 
     Attributes:
@@ -40,7 +40,7 @@ class Intake:
         self.columns = 0
         self.rejected = 0
 
-    def hold(self, element: Any) -> bool:
+    def try_buffer(self, element: Any) -> bool:
         """Buffers a single point that is plainly valid. For anything else, or if the buffer is full, returns False."""
         kind = type(element)
         if kind is not tuple and kind is not list:
@@ -65,24 +65,24 @@ class Intake:
             buffer.extend(element)
         return valid
 
-    def accept(self, element: Any, weights: ArrayLike | None) -> Iterator[Batch]:
+    def validate_and_split(self, element: Any, weights: ArrayLike | None) -> Iterator[EmbeddedBatch]:
         """Validates all of an element at once, and returns an iterator over the buffered points and then its pieces."""
         batch: Points = points.as_points(element, weights)
-        points.check(batch, self._settings, self.columns)
-        coords, kept_weights = points.present(batch)
+        points.validate(batch, self._settings, self.columns)
+        coords, kept_weights = points.drop_zero_weights(batch)
         self.rejected += batch.rejected
         if len(coords):
             self.columns = coords.shape[1]
         return self._split(coords, kept_weights)
 
-    def _split(self, coords: Coords, weights: Floats | None) -> Iterator[Batch]:
-        yield from self.release()
+    def _split(self, coords: Coords, weights: Floats | None) -> Iterator[EmbeddedBatch]:
+        yield from self.flush()
         step = PIECE_VALUES // (self.columns or 1)
         for start in range(0, len(coords), step):
             piece = slice(start, start + step)
             yield points.embed(coords[piece], self._settings), None if weights is None else weights[piece]
 
-    def release(self) -> list[Batch]:
+    def flush(self) -> list[EmbeddedBatch]:
         """Empties the buffer of single points, and returns them as a list of at most one batch."""
         if not self._buffer:
             return []

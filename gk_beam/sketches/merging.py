@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.sampling.randomness import reseeded
+from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 
 
@@ -34,7 +34,7 @@ def with_settings(accumulator: Accumulator, settings: Settings) -> Accumulator:
     """Returns a sketch of the same points within other limits, or this very one if it has those already."""
     if accumulator.settings == settings:
         return accumulator
-    resized = Accumulator(reseeded(settings, "resized"))
+    resized = Accumulator(derive_settings(settings, "resized"))
     resized.merge(accumulator)
     return resized
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gk_beam.kernels.arrays import Coords, Floats, float64
-from gk_beam.sketches import mistakes
+from gk_beam.kernels.arrays import Coords, Floats, as_float64
+from gk_beam.sketches import input_advice
 from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
 
 MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64
@@ -95,7 +95,7 @@ def _as_weights(values: ArrayLike, count: int) -> Floats:
         return np.full(count, weights, dtype=np.float64)
     if weights.shape != (count,):
         raise ValueError(f"weights have shape {weights.shape}, but the number of points is {count}")
-    return float64(weights)
+    return as_float64(weights)
 
 
 def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
@@ -106,8 +106,8 @@ def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
         try:
             batch = Points(element, weights)
         except ValueError as error:
-            raise ValueError("; ".join(filter(None, [str(error), mistakes.advise_on_error(element)]))) from None
-        mistakes.warn_if_misread(element)
+            raise ValueError("; ".join(filter(None, [str(error), input_advice.advise_on_error(element)]))) from None
+        input_advice.warn_if_misread(element)
         return batch
     if weights is None:
         return element
@@ -151,7 +151,7 @@ def _coordinate_faults(coords: Coords, settings: Settings) -> list[tuple[int, An
     return [*faults, (NOT_FINITE, ~np.isfinite(coords).all(axis=1))]
 
 
-def screen(coords: Coords, weights: Floats | None, settings: Settings) -> NDArray[np.uint8] | None:
+def find_invalid_rows(coords: Coords, weights: Floats | None, settings: Settings) -> NDArray[np.uint8] | None:
     """Returns None if every row is valid, or else each row's index in `REASONS`.
 
     No sketch refuses a row that passes.
@@ -171,7 +171,7 @@ def screen(coords: Coords, weights: Floats | None, settings: Settings) -> NDArra
     return codes if codes.any() else None
 
 
-def check(points: Points, settings: Settings, columns: int = 0) -> None:
+def validate(points: Points, settings: Settings, columns: int = 0) -> None:
     """Raises ValueError unless every row is valid and, if `columns` is not 0, has that many columns."""
     if not len(points):
         return
@@ -179,7 +179,7 @@ def check(points: Points, settings: Settings, columns: int = 0) -> None:
         if columns:
             raise ValueError(f"the dimension changed from {columns} to {points.coords.shape[1]}")
         settings.check_dimension(points.coords.shape[1])
-    codes = screen(points.coords, points.weights, settings)
+    codes = find_invalid_rows(points.coords, points.weights, settings)
     if codes is not None:
         row = int(np.flatnonzero(codes)[0])
         raise ValueError(f"point {row}: {REASONS[codes[row]]}")
@@ -205,7 +205,7 @@ def embed(coords: Coords, settings: Settings) -> Coords:
     return unit.astype(np.float32) if use_float32 else unit
 
 
-def present(points: Points) -> tuple[Coords, Floats | None]:
+def drop_zero_weights(points: Points) -> tuple[Coords, Floats | None]:
     """Returns the coordinates and weights without the rows of weight 0, which count as absent."""
     if points.weights is None or points.weights.all():
         return points.coords, points.weights
@@ -213,10 +213,10 @@ def present(points: Points) -> tuple[Coords, Floats | None]:
     return points.coords[kept], points.weights[kept]
 
 
-def embedded(points: Points, settings: Settings) -> tuple[Coords, Floats]:
+def validate_and_embed(points: Points, settings: Settings) -> tuple[Coords, Floats]:
     """Validates a batch, and returns its rows of positive weight, embedded, with their weights."""
-    check(points, settings)
-    coords, weights = present(points)
+    validate(points, settings)
+    coords, weights = drop_zero_weights(points)
     if not len(coords):
         return coords, np.empty(0)
     return embed(coords, settings), np.ones(len(coords)) if weights is None else weights

@@ -13,19 +13,19 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.spectrum import ExactSpectrum, Spectrum
 
 
-class Answers(NamedTuple):
+class DensityTotals(NamedTuple):
     """The sum of weight * density ** order for each order, and the spectrum if the densities themselves are known."""
 
     totals: dict[int, Estimate]
     spectrum: ExactSpectrum | Spectrum | None = None
 
     @classmethod
-    def of(cls, densities: ExactSpectrum | Spectrum, orders: tuple[int, ...]) -> "Answers":
+    def of(cls, densities: ExactSpectrum | Spectrum, orders: tuple[int, ...]) -> "DensityTotals":
         """Returns the totals of a spectrum, with a copy of it that is small enough for a report."""
-        return cls({order: densities.total(order) for order in orders}, densities.condensed())
+        return cls({order: densities.total(order) for order in orders}, densities.condense())
 
     @classmethod
-    def empty(cls, orders: tuple[int, ...]) -> "Answers":
+    def empty(cls, orders: tuple[int, ...]) -> "DensityTotals":
         """Returns the totals of no points."""
         return cls(dict.fromkeys(orders, ZERO))
 
@@ -114,7 +114,7 @@ class Report:
         Args:
             epsilon: The greatest `Estimate.relative_error` to accept.
         """
-        return all(estimate.relative_error <= epsilon for estimate in totals_of(self).values())
+        return all(estimate.relative_error <= epsilon for estimate in totals_by_order(self).values())
 
     def diversity(self, q: float) -> Estimate:
         """Returns Leinster and Cobbold's diversity of order q: n over the power mean of the density of order q - 1.
@@ -130,7 +130,7 @@ class Report:
             raise ValueError(f"the order q must be a number of at least 0, not {q!r}")
         if q == 0 or not self.n:
             return self.diversity_index
-        total = totals_of(self).get(q - 1)
+        total = totals_by_order(self).get(q - 1)
         if total is not None and total.lower > 0 and total.upper < math.inf:
             value, lower, upper = (power(x / self.n, 1 / (q - 1)) for x in (total.value, total.lower, total.upper))
             mean = Estimate(value, lower, upper, total.method)
@@ -139,19 +139,19 @@ class Report:
         elif total is not None:
             raise ValueError(f"diversity of order {q:g} needs M{q - 1:g}, which is beyond the range of a float")
         else:
-            known = ", ".join(str(order + 1) for order in totals_of(self))
+            known = ", ".join(str(order + 1) for order in totals_by_order(self))
             is_moment = q >= 3 and float(q).is_integer()
             advice = f"add {q - 1:g} to the moments" if is_moment else "raise max_bytes until the cells or points fit"
             raise ValueError(f"a sampled sketch gives diversity of orders {known} only; for order {q:g}, {advice}")
         return Estimate(self.n / mean.value, self.n / mean.upper, self.n / mean.lower, mean.method)
 
 
-def totals_of(report: Report) -> dict[int, Estimate]:
+def totals_by_order(report: Report) -> dict[int, Estimate]:
     """Returns a report's statistics by their order, which is -1 for the diversity index."""
     return {-1: report.diversity_index, 1: report.m1, **report.moments}
 
 
-def diversities(report: Report, orders: Iterable[float]) -> tuple[dict[str, Any], list[str]]:
+def diversity_fields(report: Report, orders: Iterable[float]) -> tuple[dict[str, Any], list[str]]:
     """Returns the JSON field of the diversities of these orders, if there are any, and why some have no value."""
     by_order, refusals = {}, []
     for order in orders:
@@ -164,7 +164,7 @@ def diversities(report: Report, orders: Iterable[float]) -> tuple[dict[str, Any]
     return {"diversity": by_order} if by_order else {}, refusals
 
 
-def build(answers: Answers, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
+def build_report(answers: DensityTotals, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
     """Returns the report of these totals."""
     totals = answers.totals
     moments = {order: totals[order] for order in settings.moments}

@@ -10,9 +10,9 @@ from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.locating import hot_spots
-from gk_beam.sketches.points import Element, as_points, embedded
-from gk_beam.sketches.report import Answers, HotSpot, Report
-from gk_beam.sketches.sampling import whole_set
+from gk_beam.sketches.points import Element, as_points, validate_and_embed
+from gk_beam.sketches.report import DensityTotals, HotSpot, Report
+from gk_beam.sketches.sampling import all_points
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings
 
 NO_BUDGET = 2**62
@@ -117,7 +117,7 @@ class DensitySketch:
         Raises:
             ValueError: Above three dimensions.
         """
-        return hot_spots.highest(self._accumulator, k)
+        return hot_spots.find_hot_spots(self._accumulator, k)
 
     def to_bytes(self) -> bytes:
         """The stored form, which every later release opens."""
@@ -182,8 +182,8 @@ def exact(
     """
     settings = Settings(sigma, epsilon, delta, NO_BUDGET, seed, moments, geo, normalize, scale, sampling_seed)
     batch = as_points(points, weights)
-    coords, masses = embedded(batch, settings)
+    coords, masses = validate_and_embed(batch, settings)
     if not len(coords):
-        return report.build(Answers.empty(settings.orders), settings, 0.0, 0, batch.rejected)
-    answers = whole_set.by_definition(*distinct.deduplicated(coords, masses), settings.sigma, settings.orders)
-    return report.build(answers, settings, float(masses.sum()), coords.shape[1], batch.rejected)
+        return report.build_report(DensityTotals.empty(settings.orders), settings, 0.0, 0, batch.rejected)
+    answers = all_points.exact_totals(*distinct.deduplicate(coords, masses), settings.sigma, settings.orders)
+    return report.build_report(answers, settings, float(masses.sum()), coords.shape[1], batch.rejected)

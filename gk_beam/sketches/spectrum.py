@@ -49,12 +49,12 @@ class ExactSpectrum:
         value = math.exp(_log_mean(self.weights, np.log(self.densities), order)[0])
         return Estimate(value, value * (1 - self.rounding), value * (1 + self.rounding), "exact")
 
-    def condensed(self) -> "ExactSpectrum | Spectrum":
+    def condense(self) -> "ExactSpectrum | Spectrum":
         """Returns a spectrum of at most BINS entries, which is this one if it is that small."""
         if len(self.weights) <= BINS:
             return self
         zeros = np.zeros(len(self.weights))
-        return Spectrum(self.weights, self.densities, zeros, zeros, zeros + 1, self.rounding, "exact").condensed()
+        return Spectrum(self.weights, self.densities, zeros, zeros, zeros + 1, self.rounding, "exact").condense()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Spectrum:
     bin_width: float = 0.0
 
     @classmethod
-    def joined(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
+    def concatenate(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
         """Concatenates the spectra of the disjoint parts of one set of points."""
         names = "weights", "densities", "variances", "errors", "counts"
         weights, densities, variances, errors, counts = (np.concatenate([getattr(p, n) for p in parts]) for n in names)
@@ -123,7 +123,7 @@ class Spectrum:
         pooling = self.bin_width * min(1.0, ((1 + size) * self.bin_width) ** 2)
         return combine_errors(errors, self.counts) + self.floor + pooling
 
-    def condensed(self) -> "Spectrum":
+    def condense(self) -> "Spectrum":
         """Pools groups of nearly equal density into at most BINS bins, keeping their mean and variance."""
         if len(self.weights) <= BINS:
             return self

@@ -8,7 +8,7 @@ from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.grid.envelope import MEDIAN_DEVIATION, Envelope
 from gk_beam.sketches.grid.summary import GridSummary
-from gk_beam.sketches.report import Answers
+from gk_beam.sketches.report import DensityTotals
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.settings import MIN_POINTS, Settings, integer, positive
 from gk_beam.sketches.stored import wire
@@ -18,19 +18,19 @@ MAX_DEFAULT_REPETITIONS = 4096  # of the envelope; each costs a random number a 
 MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already reaches a quarter of a million 2-D cells
 
 
-class Summary(Protocol):
+class BoundedSummary(Protocol):
     """A mergeable summary of at least one point, within a budget. It never keeps or changes an array that it is given.
 
     `compact` brings what is in memory within the budget, and `read` fills a new summary from what `write` wrote.
     """
 
     @property
-    def held_bytes(self) -> int: ...
+    def memory_bytes(self) -> int: ...
     def add(self, coords: Coords, weights: Floats | None) -> None: ...
     def merge(self, other: Any) -> None: ...
     def compact(self) -> None: ...
-    def answers(self) -> Answers: ...
-    def write(self, writer: wire.Writer) -> None: ...
+    def estimate_totals(self) -> DensityTotals: ...
+    def write(self, writer: wire.WireWriter) -> None: ...
     def read(self, reader: wire.WireReader) -> None: ...
 
 
@@ -48,7 +48,7 @@ class SummarySpec:
         """Returns how many distinct points are kept as they are, if the budget allows."""
         return GRID_EXACT_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
-    def summary(self, settings: Settings, dimension: int) -> Summary:
+    def summary(self, settings: Settings, dimension: int) -> BoundedSummary:
         """Returns an empty summary for points of this dimension."""
         if dimension <= MAX_GRID_DIMENSION and self.order in (None, -1, 1):
             return GridSummary(settings, dimension, self.orders(settings))
@@ -87,7 +87,7 @@ class EnvelopeSpec(SummarySpec):
     def exact_points(self, dimension: int) -> int:
         return MIN_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
-    def summary(self, settings: Settings, dimension: int) -> Summary:
+    def summary(self, settings: Settings, dimension: int) -> BoundedSummary:
         if dimension > MAX_GRID_DIMENSION:
             return super().summary(settings, dimension)
         return Envelope(settings, dimension, self.cell_side, self.truncation, self.repetitions, self.blocks)

@@ -67,7 +67,9 @@ class ReadMessages(beam.PTransform):  # type: ignore[type-arg]
             direct_engine.install(pipeline)
         subscription = self._source
         if self._is_topic:
-            subscription = pubsub_client.subscribe(self._source, pipeline.options.view_as(GoogleCloudOptions).project)
+            subscription = pubsub_client.create_temporary_subscription(
+                self._source, pipeline.options.view_as(GoogleCloudOptions).project
+            )
         if runner.streams_in_process:
             self._reader = DirectRunnerReader(subscription, self._is_topic, trackers.setdefault(pipeline, AckTracker()))
             self._reader.draining = self._draining

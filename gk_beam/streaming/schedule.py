@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
 from apache_beam.utils.timestamp import Duration
 
-from gk_beam.tables.groups import Windows
+from gk_beam.tables.groups import WindowSpec
 
 SECOND = 1_000_000
 DEFAULT_LATENESS = 7200.0  # seconds: an hour's backlog, and as long again to work it off
@@ -29,7 +29,7 @@ def duration_to_micros(option: str, seconds: object, least: float = 0.001) -> in
 
 
 @dataclass(frozen=True)
-class WindowSchedule(Windows):
+class WindowSchedule(WindowSpec):
     """Fixed or sliding windows, with the timing of their results.
 
     Attributes:

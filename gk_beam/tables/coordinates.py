@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.tables.selection import Binding
-from gk_beam.tables.table import Block, Kind
+from gk_beam.tables.table import Block, ColumnKind
 from gk_beam.tables.values import degrees, geometry, numbers, vectors
 
 
@@ -31,7 +31,7 @@ def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
     parts, geometries = [], {}
     for index, position in enumerate(positions):
         array, column = block.column(position), columns[position]
-        if column.kind is Kind.GEOMETRY:
+        if column.kind is ColumnKind.GEOMETRY:
             width = 2 if binding.geo else max(column.width, 2)
             parsed = geometries[position] = geometry.to_points(array, width, column.crs)
             axes = slice(None, None, -1 if binding.geo else 1) if column.axis is None else column.axis  # y is latitude
@@ -40,8 +40,8 @@ def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
             parts.append(degrees.to_pairs(array))
         elif binding.geo:
             values = degrees.to_degrees(array, degrees.LONGITUDE if index else degrees.LATITUDE, column.decimal)
-            parts.append(values if (unit := degrees.per_degree(column.name)) == 1 else values / unit)
-        elif column.kind is Kind.VECTOR:
+            parts.append(values if (unit := degrees.units_per_degree(column.name)) == 1 else values / unit)
+        elif column.kind is ColumnKind.VECTOR:
             parts.append(vectors.to_vectors(array, column.width))
         else:
             parts.append(numbers.to_numbers(array, column.decimal))

@@ -17,23 +17,23 @@ from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import names
 from gk_beam.tables.adapters import arrow, objects, records
-from gk_beam.tables.rows import Rows, validate_rows
+from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
-from gk_beam.tables.table import Block, Column, Kind, Schema
+from gk_beam.tables.table import Block, Column, ColumnKind, TableSchema
 
 NAME_THE_DEGREES = 'geo=True does not say which columns are latitude and longitude; name them, as in geo=("lat", "lon")'
 _INPUT = "the input"  # in messages, where a file's name would be
 _SAMPLE_ROWS = 16  # the first rows of a batch give the schema of the others, unless most of those are then rejected
 _BINDING = ""  # the subject of a mistake that is not about one name
 
-_ReadBlock = Callable[[Binding[Schema]], Block]
+_ReadBlock = Callable[[Binding[TableSchema]], Block]
 
 
 class ValidatedElements(NamedTuple):
     """Some of the rows that were given, and what became of them."""
 
     indices: NDArray[np.intp]  # among those given
-    rows: Rows | str  # or the one reason why none is usable
+    rows: ValidatedRows | str  # or the one reason why none is usable
 
     def rejects(self) -> Iterator[tuple[int, str]]:
         """Yields the index and the reason of each rejected row."""
@@ -50,7 +50,7 @@ def rows_of(table: Any, indices: Sequence[int] | None = None) -> list[dict[str, 
     """Returns a table's rows as dicts: all of them, or those at these indices."""
     if isinstance(table, pa.Table | pa.RecordBatch):
         batch = _to_record_batch(table if indices is None else table.take(pa.array(indices, pa.int64())))
-        return arrow.block(batch, ()).rows(np.arange(len(batch)))
+        return arrow.make_block(batch, ()).rows(np.arange(len(batch)))
     return list((table if indices is None else table.iloc[list(indices)]).to_dict("records"))
 
 
@@ -61,7 +61,7 @@ def require_columns(selection: Selection, columns: Sequence[str]) -> None:
 
 
 def _named(selection: Selection) -> list[str]:
-    return [*(selection.columns or selection.geo or ()), *selection.besides]
+    return [*(selection.columns or selection.geo or ()), *selection.other_columns]
 
 
 def _to_record_batch(table: Any) -> pa.RecordBatch:
@@ -93,14 +93,14 @@ class RowValidator:
             yield from self.validate_elements(rows_of(table))
             return
 
-        def read(binding: Binding[Schema]) -> Block:
-            return arrow.block(batch, binding.source.columns)
+        def read(binding: Binding[TableSchema]) -> Block:
+            return arrow.make_block(batch, binding.source.columns)
 
         try:
             arrow.check_names(batch.schema, _INPUT)
-            binding = self._bind(Schema(name=_INPUT, **arrow.describe(batch.schema, lambda *_: [batch])))
+            binding = self._bind(TableSchema(name=_INPUT, **arrow.describe(batch.schema, lambda *_: [batch])))
             self.mistakes |= dict.fromkeys(_named(self._selection), "")
-            rows: Rows | str = self._enforce_dimension(binding, read, self._validate(binding, read))
+            rows: ValidatedRows | str = self._enforce_dimension(binding, read, self._validate(binding, read))
         except Exception as error:
             require_columns(self._selection, batch.schema.names)
             rows = self._reason_for(error)
@@ -131,11 +131,11 @@ class RowValidator:
             for group in sorted(by_shape.values(), key=len, reverse=True):
                 yield from self._validate_dicts([rows[i] for i in group], indices[group])
 
-    def _validate_together(self, rows: list[dict[str, Any]]) -> Rows:
+    def _validate_together(self, rows: list[dict[str, Any]]) -> ValidatedRows:
         """Validates under the schema of the first rows. If that rejects most rows, it tries their schema too."""
 
-        def read(binding: Binding[Schema]) -> Block:
-            return objects.block(rows, binding.source.columns, binding.kinds())
+        def read(binding: Binding[TableSchema]) -> Block:
+            return objects.make_block(rows, binding.source.columns, binding.kinds())
 
         result = self._validate(binding := self._bind(self._infer_schema(rows[:_SAMPLE_ROWS], rows)), read)
         if len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
@@ -144,26 +144,28 @@ class RowValidator:
                 binding, result = other, retried
         return self._enforce_dimension(binding, read, result)
 
-    def _infer_schema(self, sample: list[dict[str, Any]], rows: list[dict[str, Any]]) -> Schema:
+    def _infer_schema(self, sample: list[dict[str, Any]], rows: list[dict[str, Any]]) -> TableSchema:
         """Returns the schema of a sample of the rows, and records which of the named fields any of the rows has.
 
         A row must mean the same whatever comes with it. So a field that it lacks is null, and numbers must be named.
         """
-        described, selection = records.describe(list(map(objects.like_json, sample)), _INPUT), self._selection
-        columns = [replace(c, unasked=c.unasked and c.kind is not Kind.NUMBER) for c in described["columns"]]
-        known = {names.fold(column.name) for column in columns}
+        described, selection = records.describe(list(map(objects.to_json_value, sample)), _INPUT), self._selection
+        columns = [replace(c, unasked=c.auto_select and c.kind is not ColumnKind.NUMBER) for c in described["columns"]]
+        known = {names.fold_name(column.name) for column in columns}
         for name in _named(selection):
-            if not (is_known := names.fold(name) in known):
-                columns.append(Column(name, Kind.OTHER, decimal=None, path=tuple(name.split("."))))
+            if not (is_known := names.fold_name(name) in known):
+                columns.append(Column(name, ColumnKind.OTHER, decimal=None, path=tuple(name.split("."))))
             if is_known or self.mistakes.get(name) == "" or any(objects.has_field(row, name) for row in rows):
                 self.mistakes[name] = ""
             else:
                 self.mistakes[name] = f"no row has a field {name!r}; one has {names.format_names([*map(str, rows[0])])}"
-        if not (selection.columns or selection.geo or any(c.unasked and c.kind is not Kind.OTHER for c in columns)):
+        if not (
+            selection.columns or selection.geo or any(c.auto_select and c.kind is not ColumnKind.OTHER for c in columns)
+        ):
             raise InputError('rows without a schema need their coordinates named, as columns or geo=("lat", "lon")')
-        return Schema(name=_INPUT, **{**described, "columns": tuple(columns)})
+        return TableSchema(name=_INPUT, **{**described, "columns": tuple(columns)})
 
-    def _bind(self, schema: Schema) -> Binding[Schema]:
+    def _bind(self, schema: TableSchema) -> Binding[TableSchema]:
         """Finds the selected columns. Degrees in a planar sketch, or the reverse, would give a wrong answer."""
         binding = bind(schema, self._selection)
         if binding.geo != self._settings.geo:
@@ -177,18 +179,20 @@ class RowValidator:
             self.mistakes.setdefault(_BINDING, str(error))
         return str(error) or type(error).__name__
 
-    def _validate(self, binding: Binding[Schema], read: _ReadBlock) -> Rows:
+    def _validate(self, binding: Binding[TableSchema], read: _ReadBlock) -> ValidatedRows:
         self._settings.check_dimension(binding.dimension)
         return validate_rows(read(binding), binding, self._settings)
 
-    def _enforce_dimension(self, binding: Binding[Schema], read: _ReadBlock, result: Rows) -> Rows:
+    def _enforce_dimension(
+        self, binding: Binding[TableSchema], read: _ReadBlock, result: ValidatedRows
+    ) -> ValidatedRows:
         """Returns the result if it has the expected dimension, and otherwise reads its vectors again at that length."""
         self._dimension_counts[binding.dimension] += len(result.coords)
         expected = self._dimension or self._dimension_counts.most_common(1)[0][0]
         if binding.dimension == expected or not len(result.coords):
             return result
         columns, first = list(binding.source.columns), binding.coordinates[0]
-        if len(binding.coordinates) > 1 or columns[first].kind is not Kind.VECTOR:
+        if len(binding.coordinates) > 1 or columns[first].kind is not ColumnKind.VECTOR:
             raise InputError(f"the point has dimension {binding.dimension}, not {expected}")
         columns[first] = replace(columns[first], width=expected)
         return self._validate(replace(binding, source=replace(binding.source, columns=tuple(columns))), read)

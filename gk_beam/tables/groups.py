@@ -11,10 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.kernels.arrays import sorted_runs
+from gk_beam.kernels.arrays import sort_into_runs
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
 
 Group = tuple[str | None, int | None]  # the key, and the start of the window in microseconds
 _MAX_OVERLAP = 1000  # windows that hold one row; more is surely a mistake of units, and would run for days
@@ -22,7 +22,7 @@ _MAX_MICROS = 900 * 365 * 86400 * 10**6  # keeps the bounds of any window among 
 
 
 @dataclass(frozen=True)
-class Windows:
+class WindowSpec:
     """Windows that start at each multiple of `slide` since the epoch, as Beam's do. Both are in microseconds."""
 
     size: int
@@ -49,12 +49,12 @@ class Windows:
             yield rows, latest_start[rows] - offset
 
 
-def grouped(rows: Rows, windows: Windows | None) -> Iterator[tuple[Group, Points]]:
+def iter_groups(rows: ValidatedRows, windows: WindowSpec | None) -> Iterator[tuple[Group, Points]]:
     """Yields each group with its points, which carry the count of the group's rejected rows."""
     return itertools.chain.from_iterable(group_rows(rows, windows))
 
 
-def group_rows(rows: Rows, windows: Windows | None) -> Iterator[GroupedPoints]:
+def group_rows(rows: ValidatedRows, windows: WindowSpec | None) -> Iterator[GroupedPoints]:
     """Yields the groups of a block, many to a batch: one batch, or one for each overlapping window of a row.
 
     Rejected rows are numbered after the usable ones, so that a stable sort leaves them last in each group.
@@ -86,12 +86,12 @@ def _decode_group(key_names: list[str | None], starts: list[int], code: int) -> 
 
 
 def _sort_by_group(
-    rows: Rows, row_indices: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
+    rows: ValidatedRows, row_indices: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
 ) -> Iterator[GroupedPoints]:
     """Sorts rows by group code into one batch, if there are any. `row_indices` are the coded rows, or None for all."""
     if not len(codes):
         return
-    order, distinct_codes, bounds = sorted_runs(codes)
+    order, distinct_codes, bounds = sort_into_runs(codes)
     row_indices = order if row_indices is None else row_indices[order]
     rejected = np.zeros_like(bounds[1:])
     if rows.rejects:

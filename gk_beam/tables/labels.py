@@ -25,7 +25,7 @@ class Label:
             fields["window_start"], fields["window_end"] = map(format_time, self.window)
         return fields
 
-    def order(self) -> str:
+    def sort_key(self) -> str:
         """Returns text that sorts by window and then by key, null last. Text sorts several times faster than tuples."""
         window = "0" if self.window is None else "1" + "".join(f"{bound + 2**63:020d}" for bound in self.window)
         return window + ("0" if not self.keyed else "2" if self.key is None else "1" + self.key)

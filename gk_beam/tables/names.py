@@ -11,7 +11,7 @@ _MAX_NAMES = 30  # names; more would bury the message
 _MAX_CHARACTERS = 80  # characters of a value
 
 
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """Drops a name's letter case, spaces, hyphens and underscores, so that "Start Lat" matches "start_lat"."""
     return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if not (c.isspace() or c in "_-\ufeff"))
 
@@ -35,8 +35,8 @@ def find_columns(requested: Sequence[str], names: Sequence[str], file: str) -> t
         exact[name].append(position)
     if not all(name in exact for name in requested):
         for position, name in enumerate(names):
-            folded[fold(name)].append(position)
-    return tuple(_pick_column(name, exact[name] or folded[fold(name)], names, file) for name in requested)
+            folded[fold_name(name)].append(position)
+    return tuple(_pick_column(name, exact[name] or folded[fold_name(name)], names, file) for name in requested)
 
 
 def _pick_column(requested: str, matches: list[int], names: Sequence[str], file: str) -> int:

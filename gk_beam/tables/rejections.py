@@ -13,7 +13,7 @@ from gk_beam.sketches import points
 from gk_beam.tables import names
 from gk_beam.tables.coordinates import Coordinates
 from gk_beam.tables.selection import Binding
-from gk_beam.tables.table import Block, Column, Kind
+from gk_beam.tables.table import Block, Column, ColumnKind
 from gk_beam.tables.values import degrees, geometry, numbers, vectors
 
 DEFAULT_ADVICE = "--columns or --geo chooses other columns"  # the advice where there is none more specific
@@ -48,7 +48,7 @@ class RejectionDetail(NamedTuple):
 def point_rejections(
     codes: NDArray[np.uint8] | None, coords: Coordinates, block: Block, binding: Binding[Any]
 ) -> Iterator[Rejection]:
-    """Yields the rejections for coordinates and weights. `codes` are those of `points.screen`, one for each point."""
+    """Yields the rejections for coordinates and weights. `codes` are those of `points.find_invalid_rows`, one for each point."""
     for code in () if codes is None else np.unique(codes[codes > 0]).tolist():
         bad_points = np.flatnonzero(codes == code)
         rows = bad_points if coords.parent_rows is None else coords.parent_rows[bad_points]
@@ -87,11 +87,11 @@ def parse_rejections(block: Block, *, keyed: bool) -> Iterator[Rejection]:
 
 def _unreadable_reason(column: Column, binding: Binding[Any]) -> str:
     """Returns the reason to report when a column gives a coordinate that is not finite."""
-    if column.kind is Kind.GEOMETRY:
+    if column.kind is ColumnKind.GEOMETRY:
         return f"{column.name} lacks a coordinate"
     if binding.geo and len(binding.coordinates) == 1:
         return f"{column.name} is not a latitude and a longitude"
-    if column.kind is Kind.VECTOR:
+    if column.kind is ColumnKind.VECTOR:
         return f"{column.name} is not a vector of {column.width} finite numbers"
     return f"{column.name} is missing or not a finite number"
 
@@ -100,7 +100,7 @@ def explain(rejection: Rejection, rows: NDArray[np.intp], block: Block, binding:
     """Returns the offending value and the advice for each of `rows`. At most three columns are shown."""
     if not rejection.columns or (len(rejection.columns) > 2 and block.matrix is not None):
         return [RejectionDetail(names.format_value(row), rejection.advice) for row in block.rows(rows)]
-    columns = [numbers.to_python(numbers.plain(block.column(i)).take(rows)) for i in rejection.columns[:3]]
+    columns = [numbers.to_python(numbers.unwrap(block.column(i)).take(rows)) for i in rejection.columns[:3]]
     details = []
     for values in zip(*columns, strict=True):
         text = ", ".join(names.format_value(geometry.unwrap_geojson(value)) for value in values)
@@ -119,7 +119,7 @@ def _best_advice(rejection: Rejection, value: Any, binding: Binding[Any]) -> str
         return rejection.advice
     if degrees.is_angle(value):
         return "--geo takes latitude first" if binding.geo else "--geo reads degrees, minutes and seconds"
-    if "," in value and numbers.marks(value.strip()):
+    if "," in value and numbers.decimal_marks(value.strip()):
         return "--decimal says what the comma means"
     if len(binding.coordinates) > 1 and (vectors.text_width(value) or geometry.sniff(value)):
         return f"give that column alone: --columns {name}, or --geo {name}"

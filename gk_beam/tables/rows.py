@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gk_beam.sketches.points import screen
+from gk_beam.sketches.points import find_invalid_rows
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import coordinates, rejections
 from gk_beam.tables.rejections import Rejection, RejectionDetail
@@ -37,7 +37,7 @@ class RejectedRows:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ValidatedRows:
     """A validated block: its usable points and its rejected rows.
 
     A row that holds a MultiPoint gives several points, each with the row's weight, key, time and ids.
@@ -48,11 +48,11 @@ class Rows:
     keys: pa.Array | None  # text
     times: NDArray[np.int64] | None  # microseconds since the epoch
     ids: list[pa.Array]
-    owners: NDArray[np.intp] | None  # the block's row of each point; None if point i is row i
+    parent_rows: NDArray[np.intp] | None  # the block's row of each point; None if point i is row i
     rejects: RejectedRows
     first_position: int  # the position within the split of the block's first row
     block: Block
-    remarks: list[RowWarning]
+    warnings: list[RowWarning]
 
     @property
     def size(self) -> int:
@@ -63,19 +63,19 @@ class Rows:
         """Returns every row of the block, usable or not. It has every column only if whole rows were read."""
         return self.block.table()
 
-    def with_keys(self, row_keys: pa.Array) -> "Rows":
+    def with_keys(self, row_keys: pa.Array) -> "ValidatedRows":
         """Returns these rows with keys that come from outside the table, one for each row of the block."""
-        keys, warning = key_values.cleaned(row_keys)
+        keys, warning = key_values.normalize_keys(row_keys)
         rejects = replace(self.rejects, keys=keys.take(self.rejects.positions - self.first_position))
-        keys = keys if self.owners is None else keys.take(self.owners)
-        return replace(self, keys=keys, rejects=rejects, remarks=self.remarks + ([warning] if warning else []))
+        keys = keys if self.parent_rows is None else keys.take(self.parent_rows)
+        return replace(self, keys=keys, rejects=rejects, warnings=self.warnings + ([warning] if warning else []))
 
     def positions(self) -> NDArray[np.intp]:
         """Returns the position within the split of each point's row."""
-        return self.first_position + (np.arange(self.size) if self.owners is None else self.owners)
+        return self.first_position + (np.arange(self.size) if self.parent_rows is None else self.parent_rows)
 
 
-def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first: int = 0) -> Rows:
+def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first: int = 0) -> ValidatedRows:
     """Parses the bound columns of a block, and separates usable points from rejected rows.
 
     Args:
@@ -97,12 +97,14 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
     if binding.time is not None:
         micros = times.to_micros(block.column(binding.time), binding.time_format)
         warnings += [] if binding.time_format else times.unit_warnings(block.column(binding.time))
-    ids = [numbers.plain(block.column(i)) for i in binding.ids]
+    ids = [numbers.unwrap(block.column(i)) for i in binding.ids]
 
     def find_rejections() -> Iterator[Rejection]:
         if binding.time is not None and len(untimed := np.flatnonzero(micros == times.NO_TIME)):
             yield rejections.time_rejection(untimed, binding.time)
-        codes = screen(coords, weights if weights is None or parent_rows is None else weights[parent_rows], settings)
+        codes = find_invalid_rows(
+            coords, weights if weights is None or parent_rows is None else weights[parent_rows], settings
+        )
         if codes is not None or parsed.error_codes:
             yield from rejections.point_rejections(codes, parsed, block, binding)
         yield from rejections.parse_rejections(block, keyed=keys is not None)
@@ -119,7 +121,7 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
         micros = None if micros is None else micros[parent_rows]
     if settings.geo and (zeros := np.count_nonzero(coords[coords[:, 0] == 0, 1] == 0)):
         warnings.append(RowWarning(AT_ORIGIN, int(zeros)))
-    return Rows(coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings)
+    return ValidatedRows(coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings)
 
 
 def _collect_rejections(

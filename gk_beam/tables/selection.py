@@ -8,10 +8,10 @@ import numpy as np
 
 from gk_beam.errors import InputError
 from gk_beam.tables import names
-from gk_beam.tables.table import Kind, Schema
+from gk_beam.tables.table import ColumnKind, TableSchema
 from gk_beam.tables.values.crs import Crs
 
-_S = TypeVar("_S", bound=Schema)
+_S = TypeVar("_S", bound=TableSchema)
 _INDEX_NAMES = ("__index_level_", "Unnamed: ")  # how pandas names a row index that had no name; R leaves it empty
 
 
@@ -63,7 +63,7 @@ class Selection:
             raise InputError("geo takes latitude then longitude, or one column that holds both")
 
     @property
-    def besides(self) -> list[str]:
+    def other_columns(self) -> list[str]:
         """The names of the selected columns that are not coordinates."""
         return [name for name in (self.weight, self.key, self.time, *self.ids) if name is not None]
 
@@ -96,14 +96,16 @@ class Binding(Generic[_S]):
         """The names of the coordinate columns."""
         return tuple(self.source.columns[i].name for i in self.coordinates)
 
-    def kinds(self) -> dict[int, Kind]:
+    def kinds(self) -> dict[int, ColumnKind]:
         """Returns the columns that a reader has to parse, by position, each with the kind to parse it as."""
         kinds = {i: self.source.columns[i].kind for i in self.coordinates}
         is_pair = self.geo and len(self.coordinates) == 1
-        kinds = {i: Kind.NUMBER if kind is Kind.OTHER and not is_pair else kind for i, kind in kinds.items()}
+        kinds = {
+            i: ColumnKind.NUMBER if kind is ColumnKind.OTHER and not is_pair else kind for i, kind in kinds.items()
+        }
         if self.weight is not None:
-            kinds[self.weight] = Kind.NUMBER
-        return kinds | {i: Kind.OTHER for i in (self.key, self.time, *self.ids) if i is not None}
+            kinds[self.weight] = ColumnKind.NUMBER
+        return kinds | {i: ColumnKind.OTHER for i in (self.key, self.time, *self.ids) if i is not None}
 
 
 def bind(source: _S, selection: Selection) -> Binding[_S]:
@@ -125,17 +127,17 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
     for column in (source.columns[i] for i in (*coordinates, weight) if i is not None):
         if column.problem:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
-    if weight is not None and source.columns[weight].kind in (Kind.VECTOR, Kind.GEOMETRY):
+    if weight is not None and source.columns[weight].kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
     ids = _find_positions(source, selection.ids)
     return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo)
 
 
-def _find_positions(source: Schema, requested: Sequence[str]) -> tuple[int, ...]:
+def _find_positions(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:
     return names.find_columns(requested, source.names, source.name) if requested else ()
 
 
-def _check_geo_columns(source: Schema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
+def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
     """Checks that the columns can hold latitude and longitude, and returns the positions to read them from.
 
     GeoJSON puts longitude first, so a "coordinates" list is replaced by the geometry that it is part of.
@@ -143,7 +145,11 @@ def _check_geo_columns(source: Schema, coordinates: tuple[int, ...]) -> tuple[in
     first = source.columns[coordinates[0]]
     if len(coordinates) == 1 and first.path[-1:] == ("coordinates",):
         for position, column in enumerate(source.columns):
-            if column.kind is Kind.GEOMETRY and column.width > 1 and column.path in (first.path[:-1], ("geometry",)):
+            if (
+                column.kind is ColumnKind.GEOMETRY
+                and column.width > 1
+                and column.path in (first.path[:-1], ("geometry",))
+            ):
                 coordinates = (position,)
                 break
     for column in (source.columns[i] for i in coordinates):
@@ -152,21 +158,29 @@ def _check_geo_columns(source: Schema, coordinates: tuple[int, ...]) -> tuple[in
             raise InputError(f"{where} has the crs {column.crs}, which is not in degrees; leave out --geo")
         if len(coordinates) == 2 and column.width > 1:
             raise InputError(f"{where} holds whole points, so give it alone: --geo {column.name}")
-        is_pair = column.kind is Kind.OTHER or column.width == 2 or (column.kind is Kind.GEOMETRY and column.width == 3)
+        is_pair = (
+            column.kind is ColumnKind.OTHER
+            or column.width == 2
+            or (column.kind is ColumnKind.GEOMETRY and column.width == 3)
+        )
         if len(coordinates) == 1 and not is_pair:
             count = f"{column.width} numbers" if column.width > 1 else f"{column.width} number"
             raise InputError(f"{where} holds {count} a row; give --geo LAT,LON, or one column of pairs or geometry")
     return coordinates
 
 
-def _default_columns(source: Schema, selection: Selection) -> tuple[int, ...]:
+def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ...]:
     """Chooses coordinates where none are named: the format's own, or vectors, or geometry, or else all numbers."""
     if source.default_columns:
         return source.default_columns
-    taken = _find_positions(source, selection.besides)
-    unused = {i: column for i, column in enumerate(source.columns) if column.unasked and i not in taken}
+    taken = _find_positions(source, selection.other_columns)
+    unused = {i: column for i, column in enumerate(source.columns) if column.auto_select and i not in taken}
     candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]
-    for preferred, what in ((Kind.VECTOR, "vectors"), (Kind.GEOMETRY, "geometry"), (Kind.NUMBER, None)):
+    for preferred, what in (
+        (ColumnKind.VECTOR, "vectors"),
+        (ColumnKind.GEOMETRY, "geometry"),
+        (ColumnKind.NUMBER, None),
+    ):
         positions = tuple(i for i in candidates if unused[i].kind is preferred)
         if what and len(positions) > 1:
             listed = names.format_names([source.columns[i].name for i in positions])

@@ -19,7 +19,7 @@ SAMPLE_ROWS = 1000  # enough to tell what a column holds
 _T = TypeVar("_T")
 
 
-class Kind(enum.Enum):
+class ColumnKind(enum.Enum):
     """What a column holds, or what a reader is to parse it as."""
 
     NUMBER = enum.auto()
@@ -33,18 +33,18 @@ class Column:
     """What is known of one column from the table's metadata or first rows."""
 
     name: str
-    kind: Kind
+    kind: ColumnKind
     width: int = 1  # the numbers in a vector, or the axes of geometry
     decimal: str | None = "."  # the decimal mark of numbers held as text; None where the table does not show it
     problem: str | None = None  # why it cannot be read as numbers; an error only if the column is selected
     path: tuple[str, ...] = ()  # the field names that lead to it, in a format with nested records
-    unasked: bool = True  # whether it may be chosen as a coordinate when the user names none
+    auto_select: bool = True  # whether it may be chosen as a coordinate when the user names none
     crs: Crs | None = None  # the coordinate reference system that the table declares
     axis: int | None = None  # set if the column stands for only the x (0) or y (1) of some geometry
 
 
 @dataclass(frozen=True, kw_only=True)
-class Schema:
+class TableSchema:
     """A table's columns, and what its format says about them."""
 
     name: str  # for messages to the user

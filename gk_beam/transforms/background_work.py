@@ -25,14 +25,14 @@ class BackgroundWorkFn(beam.DoFn):
 
     def submit(self, task: Callable[[], list[Any]], size: int) -> Iterator[Any]:
         """Starts a task that holds `size` bytes, and yields the outputs of any that had to finish first."""
-        if size < _LEAST_BYTES or threads.count() == 1:
+        if size < _LEAST_BYTES or threads.thread_count() == 1:
             yield from task()
             return
         running = self._running
-        while running and (len(running) >= threads.count() or size + sum(s for s, _ in running) > RUNNING_BYTES):
+        while running and (len(running) >= threads.thread_count() or size + sum(s for s, _ in running) > RUNNING_BYTES):
             _, wait = running.popleft()
             yield from wait()
-        running.append((size, threads.start(task)))
+        running.append((size, threads.run_in_background(task)))
 
     def finish_bundle(self) -> Iterator[Any]:
         while self._running:

@@ -17,13 +17,13 @@ from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import groups
-from gk_beam.tables.groups import Group, Windows
+from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.names import format_names
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
 
 # Each is called with the number of stored bytes just read in this process. Only a progress bar may depend on it.
-listeners: list[Callable[[int], None]] = []
+progress_listeners: list[Callable[[int], None]] = []
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class SplitReader:
     """Reads splits on a worker. Each method is a function for a FlatMap over splits."""
 
     settings: Settings  # decides which rows are usable
-    windows: Windows | None = None
+    windows: WindowSpec | None = None
     audit: Audit | None = None
     threads: int = 1
 
-    def rows(self, split: Split) -> Iterator[Rows]:
+    def rows(self, split: Split) -> Iterator[ValidatedRows]:
         """Yields the split's validated blocks, and counts their rows in Beam's metrics and in the audit."""
         whole_rows = self.audit is not None and self.audit.keep_rows
         blocks = reader.read_split(split, self.settings, whole_rows=whole_rows, threads=self.threads)
@@ -43,7 +43,7 @@ class SplitReader:
             Metrics.counter("gk_beam", "rows_read").inc(rows.size)
             Metrics.counter("gk_beam", "rows_rejected").inc(len(rows.rejects))
             yield rows
-            for listener in listeners:
+            for listener in progress_listeners:
                 listener(rows.block.stored_bytes)
 
     def batches(self, split: Split) -> Iterator[GroupedPoints]:
@@ -57,7 +57,7 @@ class SplitReader:
             yield from batch
 
 
-def create(splits: list[Split]) -> Any:
+def create_splits(splits: list[Split]) -> Any:
     """Returns a transform that creates a PCollection of the splits, spread over the workers."""
     return beam.Create(splits, reshuffle=len(splits) > 1).with_output_types(Split)
 
@@ -132,7 +132,7 @@ class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, begin: Any) -> Any:
         """Returns the batches. Beam would read an annotation as a type hint, and the type depends on `key`."""
-        splits = begin | "Splits" >> create(self._dataset.splits())
+        splits = begin | "Splits" >> create_splits(self._dataset.splits())
         batches = splits | "Read" >> beam.FlatMap(SplitReader(self._settings).groups)
         return batches | (beam.MapTuple(_drop_window) if self._keyed else beam.Values())
 

@@ -37,7 +37,7 @@ class SpillingShuffle:
             self.folder = tempfile.mkdtemp(prefix="gk-beam-")
             atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
 
-    def packed(self, values: Any, label: str, *, shared: bool = False) -> Any:
+    def to_chunks(self, values: Any, label: str, *, shared: bool = False) -> Any:
         """Encodes the values as chunks.
 
         Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too. The local

@@ -68,7 +68,7 @@ def read(*paths, options=None, split_bytes=1 << 40, threads=1, **selection):
     blocks = [rows for split in splits for rows in reader.read_split(split, settings, whole_rows=True, threads=threads)]
     coords = np.concatenate([rows.coords for rows in blocks]) if blocks else np.zeros((0, dataset.dimension))
     return SimpleNamespace(
-        plan=dataset,
+        dataset=dataset,
         splits=splits,
         blocks=blocks,
         dtype=coords.dtype,

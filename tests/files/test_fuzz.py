@@ -18,8 +18,8 @@ import pytest
 from gk_beam.errors import InputError
 from gk_beam.files import reader
 from gk_beam.files.dataset import open_dataset
-from gk_beam.tables.adapters.arrow import encode
-from gk_beam.tables.groups import grouped
+from gk_beam.tables.adapters.arrow import to_ipc_stream
+from gk_beam.tables.groups import iter_groups
 from gk_beam.tables.selection import Selection
 from tests.files.reading import wkb_point, workbook, write, zipped
 
@@ -82,7 +82,7 @@ SEEDS = {
     "a.npy": (binary(np.save, np.zeros(3, [("k", "U2"), ("t", "M8[h]"), ("v", "f4", 2)])), {"key": "k", "time": "t"}),
     "a.npz": (binary(np.savez, v=np.ones((3, 2)), k=np.arange(3)), {"key": "k"}),
     "a.zip": (zipped({"a.csv": "x,y\n1,2\n"}), {}),
-    "a.arrow": (encode(GEOMETRY), {"key": "k"}),
+    "a.arrow": (to_ipc_stream(GEOMETRY), {"key": "k"}),
     "a.parquet": (
         binary(lambda file: pq.write_table(GEOMETRY, file, compression="none", store_schema=True)),
         {"key": "k"},
@@ -119,7 +119,7 @@ def count_rows(path, selection):
             assert len(np.union1d(rows.positions(), rows.rejects.positions)) == rows.size
             assert len(rows.rejects.details(list(range(len(rows.rejects))))) == len(rows.rejects)
             assert not rows.rejects or len(rows.rejects.rows()) == len(rows.rejects)
-            count += sum(len(points) for _, points in grouped(rows, None))
+            count += sum(len(points) for _, points in iter_groups(rows, None))
     return count
 
 

@@ -27,7 +27,7 @@ def test_shards_add_up_to_one_table_of_all_the_cells(dimension, side, rng, monke
             shard.add(chunk)
         spectra += shard.spectra()
     assert len(spectra) > 3
-    whole, expected = Spectrum.joined(spectra), truth(points, weights=weights)
+    whole, expected = Spectrum.concatenate(spectra), truth(points, weights=weights)
     for order, one_table in estimates(sketch_of(points, weights, moments=(2, 3)).report()).items():
         assert whole.total(order).value == pytest.approx(one_table.value, rel=2e-5)
         assert holds(whole.total(order), expected[order])

@@ -11,7 +11,7 @@ def refined(first, second, third, **options):
     """Each pass is a dict of points by operand. An operand that is left out of one is not seen in that pass."""
     operands = {name: Operand(unwrap(sketch_of(points, max_bytes=SMALL, **options))) for name, points in first.items()}
     refinement = compare_or_refine(None, operands, ["a", "b"], operands["a"].settings)
-    samples = {name: refinement.plans[name].drawn_from(x, np.ones(len(x))) for name, x in second.items()}
+    samples = {name: refinement.plans[name].sample_batch(x, np.ones(len(x))) for name, x in second.items()}
     measurement = refinement.plan_measurement(samples)
     return refinement.finish(measurement, {name: measurement.sums(x, np.ones(len(x))) for name, x in third.items()}, [])
 

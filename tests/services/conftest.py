@@ -33,7 +33,7 @@ def new_topic(emulator):
 
     def new_topic():
         topic = f"projects/test-project/topics/t{uuid.uuid4().hex}"
-        return topic, pubsub_client.subscribe(topic)
+        return topic, pubsub_client.create_temporary_subscription(topic)
 
     return new_topic
 

@@ -118,7 +118,7 @@ def test_single_geographic_points_are_validated_too():
 
 def test_screen_gives_each_row_its_reason():
     rows = np.array([[1, 1], [0, 0], [np.nan, 1], [1, 1], [1, 1]])
-    codes = points.screen(rows, np.array([1, 1, 1, -1, 0.0]), Settings(1.0, normalize=True))
+    codes = points.find_invalid_rows(rows, np.array([1, 1, 1, -1, 0.0]), Settings(1.0, normalize=True))
     assert codes.tolist() == [0, points.ZERO_VECTOR, points.NOT_FINITE, points.BAD_WEIGHT, 0]
 
 

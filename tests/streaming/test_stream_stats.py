@@ -193,7 +193,7 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
     runs = {r["n"]: r["run"] for r in results}
     assert runs[100] == runs[250] != runs[170]
-    (merged,) = saved_sketches.merged_from(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
+    (merged,) = saved_sketches.merge_files(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
     assert merged.n == 420
 
 
@@ -203,7 +203,7 @@ def test_each_stage_keeps_to_one_thread_on_a_worker(stage, monkeypatch):
     monkeypatch.setattr(threads, "_machine_is_shared", False)
     monkeypatch.setattr(sys.modules["__main__"], "__spec__", ModuleSpec(WORKER_MODULE, None))
     stage.__new__(stage).setup()
-    assert (threads._machine_is_shared, threads.count()) == (True, 1)
+    assert (threads._machine_is_shared, threads.thread_count()) == (True, 1)
 
 
 @both_fanouts

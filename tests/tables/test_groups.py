@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from apache_beam.transforms.window import SlidingWindows, WindowFn
 
-from gk_beam.tables.groups import Windows, grouped
+from gk_beam.tables.groups import WindowSpec, iter_groups
 from tests.files.reading import read, write
 
 
@@ -22,7 +22,7 @@ def test_rows_fall_in_the_windows_that_beam_assigns(tmp_path, size, period):
 
     (block,) = read(write(tmp_path, "a.csv", text), key="k", time="t", weight="w").blocks
     result, skipped = defaultdict(list), Counter()
-    for group, batch in grouped(block, Windows(size * 10**6, period * 10**6)):
+    for group, batch in iter_groups(block, WindowSpec(size * 10**6, period * 10**6)):
         assert batch.weights.tolist() == batch.coords[:, 0].tolist()
         result[group] += batch.coords[:, 0].tolist()
         skipped[group] += batch.rejected
@@ -31,7 +31,7 @@ def test_rows_fall_in_the_windows_that_beam_assigns(tmp_path, size, period):
 
 def test_a_key_with_only_bad_rows_is_still_a_group(tmp_path):
     (block,) = read(write(tmp_path, "a.csv", "k,x\na,1\nb,\na,2\nshort\n"), key="k").blocks
-    assert [(group, len(batch), batch.rejected) for group, batch in grouped(block, None)] == [
+    assert [(group, len(batch), batch.rejected) for group, batch in iter_groups(block, None)] == [
         (("a", None), 2, 0),
         (("b", None), 0, 1),
     ]

@@ -7,4 +7,4 @@ def test_labels_sort_by_window_and_then_by_key_with_the_null_key_last():
     keys = [(False, None), *((True, key) for key in ["", "1", "10", "2", "a", "é", "\U0010ffff", None])]
     expected = [Label(*key, window) for window in windows for key in keys]
     backwards = expected[::-1]  # so that a tie shows
-    assert sorted(backwards, key=Label.order) == expected
+    assert sorted(backwards, key=Label.sort_key) == expected

@@ -44,12 +44,12 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         if any(sketch_files.holds_sketches(file.path) for file in files)
     }
     for sketches in saved.values():
-        report_flags.adopt(args, sketches)
+        report_flags.fill_in_from_sketches(args, sketches)
     compared, settings = _compare_saved(saved, args) if len(saved) == 2 else _compare_files(saved, args, beam_args)
     _warn_if_imprecise(compared, settings, args, saved=bool(saved))
-    compared.sort(key=lambda pair: (pair[0].order(), pair[1].sigma))
+    compared.sort(key=lambda pair: (pair[0].sort_key(), pair[1].sigma))
     lines = [json.dumps(label.fields() | comparison.to_dict()) for label, comparison in compared]
-    results.show(lines, settings, args, functools.partial(comparisons.render, a=args.a, b=args.b))
+    results.show_records(lines, settings, args, functools.partial(comparisons.render, a=args.a, b=args.b))
     return 0
 
 
@@ -83,7 +83,7 @@ def _compare_files(
     from gk_beam.jobs import batch, compare_job
 
     for files in datasets.values():
-        batch.check_outputs(files, args.output, args.rejected)
+        batch.validate_output_paths(files, args.output, args.rejected)
     job_options = input_flags.job_options_from(dataset, args, beam_args)
     return compare_job.run(datasets, saved, settings, job_options, one_pass=args.one_pass), settings[0]
 

@@ -25,21 +25,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.files import saved_sketches
-    from gk_beam.jobs import answers
+    from gk_beam.jobs import formatted_report
 
     paths, report_options = [file.path for file in listing.match(args.sketches)], report_flags.report_options_from(args)
     for path in filter(None, (args.save, args.output)):
         storage.check_writable(path)
-    merged = saved_sketches.merged_from(paths, round(args.window * _MICROS) if args.window else None)
+    merged = saved_sketches.merge_files(paths, round(args.window * _MICROS) if args.window else None)
     if not merged:
         raise InputError("the files hold no sketch")
     merged_results = []
     for (label, _), sketch in merged.items():
         hot_spot_files.check_columns(args.output, sketch.dimension)
         merged_results.append(
-            answers.Result.of(label, report_options.report(sketch), sketch.settings.epsilon, args.orders)
+            formatted_report.FormattedReport.of(
+                label, report_options.report(sketch), sketch.settings.epsilon, args.orders
+            )
         )
     if args.save:
         sketch_files.write_sketches(args.save, ((label, sketch.to_bytes()) for (label, _), sketch in merged.items()))
     settings = next(iter(merged.values())).settings
-    return results.deliver(merged_results, settings, args)
+    return results.show_reports(merged_results, settings, args)

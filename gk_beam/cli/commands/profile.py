@@ -27,14 +27,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if not _STEP_LIMITS[0] <= args.steps <= _STEP_LIMITS[1]:
         raise InputError(f"--steps must be from {_STEP_LIMITS[0]} to {_STEP_LIMITS[1]}")
     if args.plot:
-        figures.check(args.plot)
-        from gk_beam.cli.display import plot
+        figures.validate_path(args.plot)
+        from gk_beam.cli.display import profile_plot
 
     from gk_beam.jobs import batch, sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
     dataset = input_flags.dataset_from(args)
-    batch.check_outputs(dataset, args.output, args.rejected, args.plot)
+    batch.validate_output_paths(dataset, args.output, args.rejected, args.plot)
     if args.sigma:
         settings = sketch_flags.settings_from(args, geo=dataset.geo)
     else:
@@ -43,13 +43,13 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         settings = [replace(lenient, sigma=sigma) for sigma in sigma_range.choose_sigmas(dataset, lenient, args.steps)]
     job_options = input_flags.job_options_from(dataset, args, beam_args)
     reports, _ = stats_job.run(dataset, settings, job_options, orders=args.orders, one_pass=args.one_pass)
-    status = results.deliver(reports, settings[0], args)
+    status = results.show_reports(reports, settings[0], args)
 
     records = sorted((result.record() for result in reports), key=lambda record: record["sigma"])
     plateau = sigma_range.find_plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
     if plateau:
-        near = table.length(plateau[0], geo=dataset.geo)
-        near += f" (cosine {table.half_alike_cosine(plateau[0])})" * args.normalize
+        near = table.format_sigma(plateau[0], geo=dataset.geo)
+        near += f" (cosine {table.format_half_alike_cosine(plateau[0])})" * args.normalize
         console.note(
             f"the diversity levels off near sigma {near}: the data has about {plateau[1]:,.0f} natural clusters"
         )
@@ -59,5 +59,5 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         if not records[0]["n"]:
             raise InputError("every weight is 0, so there is nothing to plot")
         unit = "" if dataset.geo else " (after scaling)" if args.scale or args.normalize else " (in the data's units)"
-        figures.save(plot.draw(records, settings[0], figures.title(dataset), unit, plateau), args.plot)
+        figures.save(profile_plot.draw(records, settings[0], figures.dataset_title(dataset), unit, plateau), args.plot)
     return status

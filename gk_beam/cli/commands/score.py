@@ -37,12 +37,12 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import batch, score_job
 
     for files in filter(None, (dataset, reference)):
-        batch.check_outputs(files, args.output, args.rejected)
+        batch.validate_output_paths(files, args.output, args.rejected)
     options = input_flags.job_options_from(dataset, args, beam_args)
     summary = score_job.run(dataset, reference, settings, options, args.output)
     if sampled := summary.sampled_rows:
         console.note(f"the points exceed --max-bytes, so {sampled:,} densities are in part estimates from a sample")
-    console.tell(summary.check)
+    console.print_job_message(summary.check)
     total = "" if reference else f"; their weights sum to {summary.total_weight:,.6g}"
     console.note(f"wrote {summary.rows:,} {'row' if summary.rows == 1 else 'rows'} to {args.output}{total}")
     return 0

@@ -13,9 +13,9 @@ from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files, sketch_files
 
 if TYPE_CHECKING:
-    from gk_beam.jobs.answers import Result
+    from gk_beam.jobs.formatted_report import FormattedReport
     from gk_beam.sketches.settings import Settings
-    from gk_beam.tables.groups import Windows
+    from gk_beam.tables.groups import WindowSpec
 
 _ALL_DISTINCT = 0.99  # a diversity index of this share of the rows means that sigma is too small
 _ALL_ALIKE = 1.05  # and one this low means that it is too large
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.plot:
-        figures.check(args.plot)
+        figures.validate_path(args.plot)
     report_options = report_flags.report_options_from(args, mapped=bool(args.plot))
     if not args.sigma:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
@@ -57,14 +57,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
     from gk_beam.jobs import batch, stats_job
 
-    batch.check_outputs(dataset, args.output, args.rejected, args.save, args.plot)
+    batch.validate_output_paths(dataset, args.output, args.rejected, args.save, args.plot)
     sketch_sinks: list[stats_job.SketchSink] = (
         [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
     )
     if args.plot:
-        from gk_beam.cli.display.maps import Panels
+        from gk_beam.cli.display.density_plot import DensityPlot
 
-        sketch_sinks.append(panels := Panels())
+        sketch_sinks.append(panels := DensityPlot())
     job_options = input_flags.job_options_from(dataset, args, beam_args)
     reports, rows = stats_job.run(
         dataset,
@@ -78,14 +78,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     )
     for each in settings:
         _warn_if_degenerate(reports, each, rows * (windows.overlap if windows else 1))
-    status = results.deliver(reports, settings[0], args)
+    status = results.show_reports(reports, settings[0], args)
     if args.plot:
         figures.save(panels.draw(reports, dataset), args.plot)
     return status
 
 
-def _windows_from(args: argparse.Namespace) -> Windows | None:
-    from gk_beam.tables.groups import Windows
+def _windows_from(args: argparse.Namespace) -> WindowSpec | None:
+    from gk_beam.tables.groups import WindowSpec
     from gk_beam.tables.values.times import MICROS, check_format
 
     if bool(args.window) != bool(args.time_column):
@@ -95,14 +95,14 @@ def _windows_from(args: argparse.Namespace) -> Windows | None:
             raise InputError("--slide and --time-format need --window and --time-column")
         return None
     check_format(args.time_format)
-    return Windows(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
+    return WindowSpec(round(args.window * MICROS["s"]), round((args.slide or args.window) * MICROS["s"]))
 
 
-def _warn_if_degenerate(reports: Sequence[Result], settings: Settings, rows: float) -> None:
+def _warn_if_degenerate(reports: Sequence[FormattedReport], settings: Settings, rows: float) -> None:
     indices = [result.diversity for result in reports if result.sigma == settings.sigma]
     if rows < _LEAST_ROWS * len(indices) or not any(indices):
         return
-    at = f"at sigma {table.length(settings.sigma, geo=settings.geo)}"
+    at = f"at sigma {table.format_sigma(settings.sigma, geo=settings.geo)}"
     if sum(indices) >= _ALL_DISTINCT * rows:
         console.warn(f"{at} nearly every point is distinct; `gk-beam profile` shows what larger sigmas give")
     elif max(indices) <= _ALL_ALIKE:

@@ -71,7 +71,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     source = args.topic or args.subscription
     if pubsub_client.is_topic(source) != bool(args.topic):
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
-    if hot_spot_files.is_map(args.output):
+    if hot_spot_files.is_geojson(args.output):
         raise InputError("a stream writes JSON lines; `gk-beam merge --output x.geojson` maps what --save keeps")
     report_options = report_flags.report_options_from(args)
     settings, *other_sigmas = sketch_flags.settings_from(args)

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
     if args.cosine is not None:
         threshold = {"cosine": args.cosine}
-        args.sigma, args.normalize = [values.Sigma(cosine_to_distance(args.cosine), False)], True
+        args.sigma, args.normalize = [values.Distance(cosine_to_distance(args.cosine), False)], True
     elif args.within:
         threshold = {"within": args.within.value}
         args.sigma = [args.within]
@@ -60,10 +60,10 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
     (settings,) = sketch_flags.settings_from(args, geo=dataset.geo)
     settings.check_dimension(dataset.dimension)
-    batch.check_outputs(dataset, args.output, args.dropped, args.rejected)
+    batch.validate_output_paths(dataset, args.output, args.dropped, args.rejected)
     options = input_flags.job_options_from(dataset, args, beam_args)
     rows, kept, weightless, check = thin_job.run(dataset, settings, threshold, options, args.output, args.dropped)
-    console.tell(check)
+    console.print_job_message(check)
     if weightless:
         console.warn(f"rows of weight 0 count as absent, and are dropped: {weightless:,}")
     others = f"; the others are in {args.dropped}" if args.dropped else ""

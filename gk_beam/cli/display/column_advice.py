@@ -14,10 +14,10 @@ from gk_beam.cli.display import console
 from gk_beam.files import reader, storage
 from gk_beam.files.dataset import Dataset
 from gk_beam.files.formats.binary.npy import Npy
-from gk_beam.sketches.mistakes import ID_NAME
+from gk_beam.sketches.input_advice import ID_NAME
 from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.tables import names
-from gk_beam.tables.table import Kind
+from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import degrees
 
 _LATITUDE = re.compile(r"(.*?)lat(?:itude)?(.*)")
@@ -35,16 +35,16 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
     listed = names.format_names(columns)
     if dataset.geo:
         if len(columns) == 2:
-            if _LONGITUDE.fullmatch(names.fold(columns[0])) and _LATITUDE.fullmatch(names.fold(columns[1])):
+            if _LONGITUDE.fullmatch(names.fold_name(columns[0])) and _LATITUDE.fullmatch(names.fold_name(columns[1])):
                 console.warn(f"--geo takes latitude first; did you mean --geo {columns[1]},{columns[0]}?")
-            if (units_per_degree := degrees.per_degree(columns[0])) > 1:
+            if (units_per_degree := degrees.units_per_degree(columns[0])) > 1:
                 console.note(f"{columns[0]} is read as degrees times {units_per_degree:,.0f}, as its name says")
         if not args.geo and first_column.axis is None:
             console.note(f"using {listed}, which {source.name} says is in degrees; sigma is in metres")
         return
     if _is_unnamed_array(dataset):
         return
-    is_geometry = first_column.kind is Kind.GEOMETRY
+    is_geometry = first_column.kind is ColumnKind.GEOMETRY
     if not args.columns:
         contents = "points" if is_geometry else "vectors"
         width = f" ({contents} of {dataset.dimension} numbers)" if dataset.dimension > len(columns) else ""
@@ -104,9 +104,9 @@ def _check_values(dataset: Dataset, args: argparse.Namespace, points: Any) -> No
 
 def _find_lat_lon(columns: tuple[str, ...]) -> tuple[str, str] | None:
     """Returns the first two names that differ only as "start_lat" and "start_lon" do, latitude first."""
-    longitudes = {match.groups(): name for name in columns if (match := _LONGITUDE.fullmatch(names.fold(name)))}
+    longitudes = {match.groups(): name for name in columns if (match := _LONGITUDE.fullmatch(names.fold_name(name)))}
     for name in columns:
-        if (match := _LATITUDE.fullmatch(names.fold(name))) and match.groups() in longitudes:
+        if (match := _LATITUDE.fullmatch(names.fold_name(name))) and match.groups() in longitudes:
             return name, longitudes[match.groups()]
     return None
 

@@ -34,7 +34,7 @@ def render(records: Sequence[Record], settings: Settings, a: str, b: str) -> str
         return f"A is {a}, and B is {b}\n\n{_render_several(records, settings)}"
     record = records[0]
     title = f"A is {a} ({format_number(record['n_a'])} points), and B is {b} ({format_number(record['n_b'])}), "
-    title += f"alike within sigma = {table.length(record['sigma'], geo=settings.geo)}"
+    title += f"alike within sigma = {table.format_sigma(record['sigma'], geo=settings.geo)}"
     statistics = [(heading, meaning, record[name]) for name, (heading, meaning) in _HEADING_AND_MEANING.items()]
     drift = _DRIFT_SENTENCES[_format_drift(record)].format(format_number(record["mmd_by_chance"]))
     return f"{title}\n\n{table.render_estimates(statistics, settings)}\n\n{drift}"

@@ -37,7 +37,7 @@ def warn(message: str) -> None:
     note(f"warning: {message}")
 
 
-def tell(verdict: tuple[str, bool] | None) -> None:
+def print_job_message(verdict: tuple[str, bool] | None) -> None:
     """Prints a job's message, if it has one. It comes as its text and whether it is a warning."""
     if verdict:
         message, is_warning = verdict

@@ -23,7 +23,7 @@ def _image_format(path: str) -> str:
     return os.path.splitext(path)[1].removeprefix(".").lower()
 
 
-def check(path: str) -> None:
+def validate_path(path: str) -> None:
     """Fails, before any work is done, if Matplotlib is missing or cannot write the format that `path` names."""
     require("matplotlib", "plot", "--plot")
     from matplotlib.backend_bases import FigureCanvasBase
@@ -32,7 +32,7 @@ def check(path: str) -> None:
         raise InputError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
 
 
-def title(dataset: Dataset) -> str:
+def dataset_title(dataset: Dataset) -> str:
     """Returns the name of a dataset's first file, and the number of others."""
     other_files = len(dataset.bindings) - 1
     return os.path.basename(dataset.bindings[0].source.name) + (f" and {other_files:,} more" if other_files else "")

@@ -12,13 +12,13 @@ from gk_beam.cli.display import comparisons, console, table
 from gk_beam.files.output import hot_spot_files, record_files
 
 if TYPE_CHECKING:
-    from gk_beam.jobs.answers import Result
+    from gk_beam.jobs.formatted_report import FormattedReport
     from gk_beam.sketches.settings import Settings
 
 _LINES_PER_WRITE = 1000  # in a container, output is often unbuffered, and each write is then a system call
 
 
-def deliver(results: list[Result], settings: Settings, args: argparse.Namespace) -> int:
+def show_reports(results: list[FormattedReport], settings: Settings, args: argparse.Namespace) -> int:
     """Sorts reports in place by label and sigma, shows them, and returns the exit status.
 
     The status is 1 if some order of diversity that was asked for has no answer.
@@ -26,14 +26,14 @@ def deliver(results: list[Result], settings: Settings, args: argparse.Namespace)
     _warn_if_imprecise(results, settings, args)
     # Two stable sorts make no tuple for each result, of which there may be millions.
     results.sort(key=lambda result: result.sigma)
-    results.sort(key=lambda result: result.order)
-    show([result.line for result in results], settings, args, _render_reports)
+    results.sort(key=lambda result: result.sort_key)
+    show_records([result.line for result in results], settings, args, _render_reports)
     if refusal := next((refusal for result in results for refusal in result.refusals), None):
         console.note(f"error: {refusal}")
     return 1 if refusal else 0
 
 
-def show(
+def show_records(
     lines: Sequence[str],
     settings: Settings,
     args: argparse.Namespace,
@@ -41,7 +41,7 @@ def show(
 ) -> None:
     """Writes lines of JSON to --output, and prints them for --json. With neither, it prints what `render` lays out."""
     records = map(json.loads, lines)
-    if hot_spot_files.is_map(args.output):
+    if hot_spot_files.is_geojson(args.output):
         count = hot_spot_files.write(args.output, records, geo=settings.geo)
         caveat = "" if settings.geo else ", in the input's own coordinates, which a viewer may take for degrees"
         console.note(f"wrote {count:,} {console.pluralize('hot spot', count)} to {args.output}{caveat}")
@@ -69,7 +69,7 @@ def _render_reports(records: Sequence[table.Record], settings: Settings) -> str:
     return "\n\n".join(tables)
 
 
-def _warn_if_imprecise(results: Sequence[Result], settings: Settings, args: argparse.Namespace) -> None:
+def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, args: argparse.Namespace) -> None:
     """Warns if an interval is wider than epsilon, and says what would narrow it."""
     imprecise = [result for result in results if not result.precise]
     if not imprecise:

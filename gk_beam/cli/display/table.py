@@ -32,14 +32,14 @@ def format_number(value: float | None) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def length(sigma: float, *, geo: bool) -> str:
+def format_sigma(sigma: float, *, geo: bool) -> str:
     """Formats a sigma as --sigma takes it."""
     if not geo:
         return f"{sigma:.12g}"
     return f"{sigma / 1000:.12g}km" if sigma >= 1000 else f"{sigma:.12g}m"
 
 
-def half_alike_cosine(sigma: float) -> str:
+def format_half_alike_cosine(sigma: float) -> str:
     """Formats the cosine at which two unit vectors have a similarity of 1/2, with enough digits to tell it from 1."""
     gap = sigma * sigma * math.log(2)
     if gap > 2:  # even opposite vectors are more alike than that
@@ -65,7 +65,7 @@ def is_single(records: Sequence[Record]) -> bool:
 def label_cells(record: Record, settings: Settings) -> list[str]:
     """Returns the cells that start a record's row: its labels, and then its sigma."""
     cells = ["(null)" if record[name] is None else console.escape(record[name]) for name in label_names(record)]
-    return [*cells, length(record["sigma"], geo=settings.geo)]
+    return [*cells, format_sigma(record["sigma"], geo=settings.geo)]
 
 
 def _estimate_cells(estimate: Record) -> list[str]:
@@ -135,10 +135,10 @@ def _render_single(record: Record, settings: Settings) -> str:
     dimension = record["dimension"]
     where = "on the globe" if settings.geo else f"in {dimension} {console.pluralize('dimension', dimension)}"
     rejected = f" ({record['rejected']:,} rejected)" if record["rejected"] else ""
-    sigma = length(record["sigma"], geo=settings.geo)
+    sigma = format_sigma(record["sigma"], geo=settings.geo)
     title = f"{format_number(record['n'])} points {where}{rejected}, alike within sigma = {sigma}"
     if settings.normalize:
-        title += f" (half alike at cosine {half_alike_cosine(record['sigma'])})"
+        title += f" (half alike at cosine {format_half_alike_cosine(record['sigma'])})"
     return f"{title}\n\n{render_estimates(_list_statistics(record), settings)}"
 
 
@@ -152,7 +152,7 @@ def _render_several(records: Sequence[Record], settings: Settings) -> str:
     for record in records:
         row = label_cells(record, settings)
         if cosine:
-            row.append(half_alike_cosine(record["sigma"]))
+            row.append(format_half_alike_cosine(record["sigma"]))
         row += [format_number(record[name]) for name in counts]
         for _, _, estimate in _list_statistics(record):
             row += [format_number(estimate["value"]), _format_relative_margin(estimate)]

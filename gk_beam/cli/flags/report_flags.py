@@ -33,19 +33,19 @@ def report_options_from(args: argparse.Namespace, *, mapped: bool = False) -> Re
     from gk_beam.transforms.combine.report_options import ReportOptions
 
     baseline = getattr(args, "baseline", None)
-    writes_geojson = hot_spot_files.is_map(args.output)
+    writes_geojson = hot_spot_files.is_geojson(args.output)
     if writes_geojson and baseline and not args.json:
         raise InputError("a .geojson file holds only the hot spots; add --json to see the comparison too")
     options = ReportOptions.of(baseline, args.hot_spots or (_DEFAULT_HOT_SPOTS if mapped or writes_geojson else None))
     if options.baseline is not None:
-        adopt(args, options.baseline)
+        fill_in_from_sketches(args, options.baseline)
     return options
 
 
-def adopt(args: argparse.Namespace, saved: SketchSet) -> None:
+def fill_in_from_sketches(args: argparse.Namespace, saved: SketchSet) -> None:
     """Takes from saved sketches each flag that must agree with them and was not given, so it need not be retyped."""
     settings = next(iter(saved.settings.values()))
-    args.sigma = args.sigma or tuple(values.Sigma(sigma, has_unit=False) for sigma in sorted(saved.settings))
+    args.sigma = args.sigma or tuple(values.Distance(sigma, has_unit=False) for sigma in sorted(saved.settings))
     args.seed = settings.seed if args.seed is None else args.seed
     args.scale = args.scale or settings.scale
     args.normalize = args.normalize or settings.normalize

@@ -6,7 +6,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gk_beam.files.output import hot_spot_files, record_files
+from gk_beam.files.output import hot_spot_files, paths
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
 _METRES = {"": 1.0, "m": 1.0, "km": 1000.0}
@@ -18,7 +18,7 @@ _BYTES = {"": 1, "b": 1} | {
 }
 
 
-class Sigma(NamedTuple):
+class Distance(NamedTuple):
     """A distance from the command line. One written with a unit, such as 2km, suits only geographic points."""
 
     value: float  # in metres, if it has a unit
@@ -51,15 +51,15 @@ def positive_duration(text: str) -> float:
     return seconds
 
 
-def distance(text: str, expected: str = "a positive, finite distance such as 25, 500m or 2km") -> Sigma:
+def distance(text: str, expected: str = "a positive, finite distance such as 25, 500m or 2km") -> Distance:
     """Parses one positive distance. An error says that the text is not `expected`."""
     value, unit = _parse_quantity(text, _METRES, expected)
     if value == 0:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
-    return Sigma(value, bool(unit))
+    return Distance(value, bool(unit))
 
 
-def sigmas(text: str) -> tuple[Sigma, ...]:
+def sigmas(text: str) -> tuple[Distance, ...]:
     """Parses one or more bandwidths, such as 25, 100,200,400 or 500m,2km, and drops repeats."""
     distances = (distance(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))
     return tuple({sigma.value: sigma for sigma in distances}.values())
@@ -114,11 +114,11 @@ def count(text: str) -> int:
 
 def table_or_geojson_path(text: str) -> str:
     """Accepts a path to write a table or GeoJSON to."""
-    return text if hot_spot_files.is_map(text) else table_path(text)
+    return text if hot_spot_files.is_geojson(text) else table_path(text)
 
 
 def table_path(text: str) -> str:
     """Accepts a path whose extension names a table format that can be written."""
-    if not record_files.format_of(text):
+    if not paths.format_of(text):
         raise ArgumentTypeError(f"cannot tell the format of {text}; end its name in .jsonl, .csv, .tsv or .parquet")
     return text

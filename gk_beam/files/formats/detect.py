@@ -6,7 +6,7 @@ import re
 
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
-from gk_beam.files.formats import hive, unpacking
+from gk_beam.files.formats import compression, hive
 from gk_beam.files.formats.binary import arrow_ipc, las, npy, npz, parquet, workbook
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited, json_document, json_lines
@@ -33,7 +33,7 @@ def inspect(file: listing.FileEntry, options: FormatOptions, hints: ColumnHints)
     """Returns a file's source, with any Hive partition columns. Its path is absolute: workers may run elsewhere."""
     name = file.path
     path = os.path.abspath(name) if storage.is_local(name) else name
-    with unpacking.naming(name):
+    with compression.wrap_errors(name):
         source = _inspect(path, name, file.size, options, hints)
     return hive.add_partition_columns(source, listing.partition_values(name))
 
@@ -46,16 +46,16 @@ def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Col
     file_format, inner_name = options.format, name
     with storage.open_file(path) as stored:
         start = stored.read(_MAGIC_BYTES)
-    if start.startswith(unpacking.ZIP_MAGIC) or file_format in ("xlsx", "npz"):
-        with unpacking.open_archive(path) as archive:
+    if start.startswith(compression.ZIP_MAGIC) or file_format in ("xlsx", "npz"):
+        with compression.open_archive(path) as archive:
             members = archive.namelist()
             if file_format == "xlsx" or "xl/workbook.xml" in members:
                 return workbook.inspect(archive, path, name, size, options, hints)
             all_arrays = members and all(member.endswith(".npy") for member in members)
             if file_format == "npz" or (not file_format and all_arrays):
                 return npz.inspect(archive, path, name, size, hints)
-            inner_name = unpacking.find_table(archive)
-    with unpacking.open_decompressed(path) as (stream, stored):
+            inner_name = compression.find_table(archive)
+    with compression.open_decompressed(path) as (stream, stored):
         compressed = stream is not stored
         start = stream.read(_MAGIC_BYTES) if compressed else start
     suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]

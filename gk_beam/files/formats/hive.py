@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from gk_beam.files.formats.source import FileSource, OffsetRange, ScanOptions
 from gk_beam.tables import names
-from gk_beam.tables.table import Block, Column, Kind
+from gk_beam.tables.table import Block, Column, ColumnKind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,9 @@ class HivePartitioned(FileSource):
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         """Reads the inner source. If only partition columns are wanted it still reads one column, to count the rows."""
         kinds = {i: kind for i, kind in scan.kinds.items() if i not in self.constants}
-        return map(self._append_constants, self.inner.read(offsets, replace(scan, kinds=kinds or {0: Kind.OTHER})))
+        return map(
+            self._append_constants, self.inner.read(offsets, replace(scan, kinds=kinds or {0: ColumnKind.OTHER}))
+        )
 
     def _append_constants(self, block: Block) -> Block:
         def column(position: int) -> pa.Array:
@@ -45,11 +47,11 @@ class HivePartitioned(FileSource):
 
 def add_partition_columns(source: FileSource, values: Mapping[str, str | None]) -> FileSource:
     """Returns the source with a column for each partition value, except where it has a column of that name."""
-    existing = set(map(names.fold, source.names)) if values else set()
-    values = {name: value for name, value in values.items() if names.fold(name) not in existing}
+    existing = set(map(names.fold_name, source.names)) if values else set()
+    values = {name: value for name, value in values.items() if names.fold_name(name) not in existing}
     if not values or not source.columns:
         return source
-    columns = (*source.columns, *(Column(name, Kind.OTHER, unasked=False) for name in values))
+    columns = (*source.columns, *(Column(name, ColumnKind.OTHER, auto_select=False) for name in values))
     inherited = {field.name: getattr(source, field.name) for field in fields(FileSource) if field.name != "columns"}
 
     constants = dict(enumerate(values.values(), len(source.columns)))

@@ -10,8 +10,8 @@ from typing import TypeVar
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.tables.names import fold
-from gk_beam.tables.table import Block, Kind, Schema
+from gk_beam.tables.names import fold_name
+from gk_beam.tables.table import Block, ColumnKind, TableSchema
 
 FORMATS = ("parquet", "arrow", "npy", "npz", "csv", "xyz", "jsonl", "json", "xlsx", "las")
 BLOCK_ROWS = 1 << 19  # enough that Beam's cost for an element vanishes
@@ -63,8 +63,8 @@ class ColumnHints:
     def may_be_coordinates(self, name: str) -> bool:
         """Returns whether the column of this name could end up among the coordinates."""
         if not self.coordinates:
-            return fold(name) not in map(fold, self.others)
-        return any(hint.isdecimal() or fold(hint) == fold(name) for hint in self.coordinates)
+            return fold_name(name) not in map(fold_name, self.others)
+        return any(hint.isdecimal() or fold_name(hint) == fold_name(name) for hint in self.coordinates)
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,14 @@ class OffsetRange:
 class ScanOptions:
     """Which columns a source is to read, and how."""
 
-    kinds: Mapping[int, Kind]  # by the column's position. A format may give text, whatever kind is asked for.
+    kinds: Mapping[int, ColumnKind]  # by the column's position. A format may give text, whatever kind is asked for.
     whole_rows: bool = False  # whether `Block.rows` or `Block.table` will be called
     threads: int = 1
     geo: bool = False  # whether the coordinates are being taken for degrees
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileSource(Schema, abc.ABC):
+class FileSource(TableSchema, abc.ABC):
     """A file whose format and columns are known. It is small, and is pickled to the workers."""
 
     path: str  # absolute; `name` is the path as the user gave it

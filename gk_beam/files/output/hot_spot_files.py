@@ -10,14 +10,14 @@ from gk_beam.files.output import paths, record_files
 _LABEL_FIELDS = ("key", "window_start", "window_end", "sigma")
 
 
-def is_map(path: str | None) -> bool:
+def is_geojson(path: str | None) -> bool:
     """Returns whether the path names a .geojson file."""
     return path is not None and path.lower().endswith(".geojson")
 
 
 def check_columns(path: str | None, columns: int) -> None:
     """Raises InputError if points of this many columns cannot be written to the path."""
-    if is_map(path) and columns == 1:
+    if is_geojson(path) and columns == 1:
         raise InputError("a .geojson file needs points of two or three dimensions")
 
 
@@ -28,7 +28,7 @@ def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
         label = {name: record[name] for name in _LABEL_FIELDS if name in record}
         for rank, spot in enumerate(record["hot_spots"], start=1):
             point = {"type": "Point", "coordinates": spot["at"][::-1] if geo else spot["at"]}
-            properties = label | record_files.flat({"rank": rank, "density": spot["density"]})
+            properties = label | record_files.flatten({"rank": rank, "density": spot["density"]})
             features.append({"type": "Feature", "geometry": point, "properties": properties})
     with paths.open_output(path) as file:
         file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode() + b"\n")

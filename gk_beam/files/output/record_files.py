@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 from typing import Any
 
-from gk_beam.files.output.paths import format_of as format_of
-from gk_beam.files.output.paths import open_output
+from gk_beam.files.output.paths import format_of, open_output
 
 TIME_FIELDS = ("window_start", "window_end")
 _JSON_FIELDS = ("data", "hot_spots")
@@ -36,25 +35,25 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
 
     from gk_beam.files.output import table_files
 
-    rows = map(flat, records)
+    rows = map(flatten, records)
     first_rows = list(islice(rows, 1))
     names = list(first_rows[0] if first_rows else empty)
     types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
     schema = pa.schema((n, pa.timestamp("us", "UTC") if n in TIME_FIELDS else types[column_type(n)]) for n in names)
     all_rows = chain(first_rows, rows)
-    with table_files.writer(path, schema, python_values=True) as write:
+    with table_files.open_writer(path, schema, python_values=True) as write:
         while batch := list(islice(all_rows, _BATCH_ROWS)):
             write([row[name] for row in batch] for name in names)
 
 
-def flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flattens a nested record: {"m1": {"value": 1, "lower": 0}} becomes {"m1": 1, "m1_lower": 0}."""
     row = {}
     for name, value in record.items():
         if name in _JSON_FIELDS:
             row[name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         elif isinstance(value, dict):
-            row |= flat(value, f"{prefix}{name}_")
+            row |= flatten(value, f"{prefix}{name}_")
         else:
             row[prefix[:-1] if name == "value" else prefix + name] = value
     return row

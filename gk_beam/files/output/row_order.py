@@ -14,11 +14,11 @@ import pyarrow as pa
 from gk_beam.errors import InputError
 from gk_beam.files.audit import AuditSummary
 from gk_beam.files.dataset import Dataset, Split
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.added_columns import ROW_POSITION
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
 
 KEY = "gk_beam.key"  # the column for a row's key
 FILE_AND_ROW = pa.struct([("file", pa.string()), ("row", pa.int64())])
@@ -34,7 +34,7 @@ def id_schema(dataset: Dataset, added: Sequence[str] = ()) -> pa.Schema:
     for i, column in enumerate(first.ids):
         types = set()
         for binding in dataset.bindings:
-            with unpacking.naming(binding.source.name):
+            with compression.wrap_errors(binding.source.name):
                 types.add(binding.source.stored_type(binding.ids[i]))
         name = avoid_clash(first.source.columns[column].name, added)
         fields.append((name, types.pop() if len(types) == 1 else pa.string()))
@@ -53,17 +53,17 @@ def avoid_clash(name: str, added: Sequence[str]) -> str:
     return f"input_{name}" if name in added else name
 
 
-def row_positions(split: Split, rows: Rows) -> Ints:
+def row_positions(split: Split, rows: ValidatedRows) -> Ints:
     """Returns the position of each point's row."""
     return rows.positions() + (split.number << _INDEX_BITS)
 
 
-def identifying_table(split: Split, rows: Rows, ids: pa.Schema) -> pa.Table:
+def identifying_table(split: Split, rows: ValidatedRows, ids: pa.Schema) -> pa.Table:
     """Returns each point's position, ids and key: all that goes through a pipeline beside the point itself."""
     columns = {field.name: column.cast(field.type) for field, column in zip(ids, rows.ids, strict=True)}
     if rows.keys is not None:
         columns[KEY] = rows.keys
-    if rows.owners is not None:
+    if rows.parent_rows is not None:
         columns[_POINT] = pa.array(np.arange(len(rows.coords)))
     return pa.table({ROW_POSITION: row_positions(split, rows), **columns})
 
@@ -73,7 +73,7 @@ class RowLocator:
 
     def __init__(self, splits: Sequence[Split], summary: AuditSummary) -> None:
         self._files = pa.array([split.binding.source.name for split in splits])
-        self._starts_in_file, self._starts_in_input = np.array(summary.offsets), np.array(summary.starts)
+        self._starts_in_file, self._starts_in_input = np.array(summary.file_offsets), np.array(summary.dataset_offsets)
 
     def locate_positions(self, positions: pa.ChunkedArray) -> pa.StructArray:
         """Returns the file and the row of each position, or null for a null."""
@@ -103,7 +103,7 @@ class RowLocator:
                 for run in range(runs.min(), runs.max() + 1):
                     if (in_run := runs == run).any():
                         with open(os.path.join(folder, str(run)), "ab") as file:
-                            file.write(frame if in_run.all() else arrow.encode(table.filter(in_run)))
+                            file.write(frame if in_run.all() else arrow.to_ipc_stream(table.filter(in_run)))
             for name in sorted(os.listdir(folder), key=int):
                 yield _read_sorted(os.path.join(folder, name))
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gk_beam.files.output.paths import format_of, open_output
-from gk_beam.tables import copies
+from gk_beam.tables import text_columns
 from gk_beam.tables.table import numbered_names
 from gk_beam.tables.values import numbers
 
@@ -24,20 +24,20 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
-def is_array(path: str) -> bool:
+def is_npy(path: str) -> bool:
     """Returns whether the path names a .npy file."""
     return path.lower().endswith(".npy")
 
 
-def verbatim(path: str) -> bytes | None:
+def verbatim_format(path: str) -> bytes | None:
     """Returns the text format in which a column can be copied into this file unchanged; None if the file is typed."""
     if (file_format := format_of(path)) in (None, "parquet"):
         return None
-    return copies.CSV if file_format in _SEPARATORS else copies.JSON
+    return text_columns.CSV if file_format in _SEPARATORS else text_columns.JSON
 
 
 @contextlib.contextmanager
-def writer(
+def open_writer(
     path: str, schema: pa.Schema, rows: int = 0, *, python_values: bool = False
 ) -> Iterator[Callable[[Iterable[Any]], None]]:
     """Opens a table file, and yields a function that appends one batch of rows, given as columns.
@@ -53,7 +53,7 @@ def writer(
     file_format = format_of(path)
     with open_output(path) as file, contextlib.ExitStack() as stack:
         write: Callable[[pa.Table], None]
-        if is_array(path):
+        if is_npy(path):
             dtype = pa.array([], schema.types[0]).to_numpy(zero_copy_only=False).dtype
             header = {"descr": dtype.str, "fortran_order": False, "shape": (rows, len(schema))}
             np.lib.format.write_array_header_2_0(file, header)
@@ -97,7 +97,7 @@ def _to_spreadsheet_text(values: list[Any]) -> pa.Array:
 
 def _guard_formula(text: str) -> str:
     """Puts an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
-    return copies.escape_surrogates(f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text)
+    return text_columns.escape_surrogates(f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text)
 
 
 @contextlib.contextmanager
@@ -146,7 +146,7 @@ def _quote(text: pa.Array, separator: str) -> pa.Array:
 
 def _write_delimited(file: BinaryIO, separator: str, line_end: str, table: pa.Table) -> None:
     for batch in _small_batches(table):
-        fields = [_quote(copies.to_text(column).fill_null(""), separator) for column in batch.columns]
+        fields = [_quote(text_columns.to_text(column).fill_null(""), separator) for column in batch.columns]
         file.write(_join(pc.binary_join_element_wise(*fields, separator), line_end) + line_end.encode())
 
 
@@ -155,9 +155,9 @@ def _write_json_lines(file: BinaryIO, table: pa.Table) -> None:
     for batch in _small_batches(table):
         members = []
         for field, column in zip(batch.schema, batch.columns, strict=True):
-            values = numbers.to_python(numbers.plain(column))
-            if copies.spelling(field) != copies.JSON:
-                values = [json.dumps(copies.to_jsonable(value)) for value in values]
+            values = numbers.to_python(numbers.unwrap(column))
+            if text_columns.text_format(field) != text_columns.JSON:
+                values = [json.dumps(text_columns.to_jsonable(value)) for value in values]
             name = json.dumps(field.name)
             members.append([f"{name}: {value}" if value else None for value in values])
         file.write("".join(f"{{{', '.join(filter(None, row))}}}\n" for row in zip(*members, strict=True)).encode())

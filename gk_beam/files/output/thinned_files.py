@@ -13,9 +13,9 @@ from gk_beam.files.output import row_order, table_files
 from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables import copies, names
+from gk_beam.tables import names, text_columns
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
-from gk_beam.tables.rows import Rows
+from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.values import numbers
 
 KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
@@ -57,11 +57,13 @@ class ThinnedFileWriter:
     def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
         self._dataset, self._settings, self._ids = dataset, settings, ids
         self._kept_path, self._dropped_path = kept, dropped
-        spellings = {table_files.verbatim(path) for path in (kept, dropped) if path}
-        self._schemas = {spelling: copies.common_schema(self._sample_tables(), spelling) for spelling in spellings}
+        spellings = {table_files.verbatim_format(path) for path in (kept, dropped) if path}
+        self._schemas = {
+            spelling: text_columns.common_schema(self._sample_tables(), spelling) for spelling in spellings
+        }
         types = self._schema(kept).types
         is_matrix = not dataset.bindings[0].source.named and len(set(types)) == 1 and numbers.is_number(types[0])
-        if table_files.is_array(kept) and not is_matrix:
+        if table_files.is_npy(kept) and not is_matrix:
             columns = names.format_names(self._schema(kept).names)
             raise InputError(f"{kept} cannot hold the columns {columns}; write .parquet, .jsonl, .csv or .tsv")
 
@@ -73,24 +75,24 @@ class ThinnedFileWriter:
         """
         kept_path, dropped_path, cursor = self._kept_path, self._dropped_path, _DecisionCursor(decisions)
         with contextlib.ExitStack() as stack:
-            keep = stack.enter_context(table_files.writer(kept_path, self._schema(kept_path), kept))
+            keep = stack.enter_context(table_files.open_writer(kept_path, self._schema(kept_path), kept))
             if dropped_path:
-                drop = stack.enter_context(table_files.writer(dropped_path, self._dropped_schema(dropped_path), 0))
+                drop = stack.enter_context(table_files.open_writer(dropped_path, self._dropped_schema(dropped_path), 0))
             for split in splits:
                 for rows in reader.read_split(split, self._settings, whole_rows=True):
                     if not len(positions := row_order.row_positions(split, rows)):
                         continue
                     table, block_decisions = _usable_rows(rows), cursor.take(positions)
                     if (is_kept := np.asarray(block_decisions[KEPT])).any():
-                        keep(copies.conformed(table.filter(is_kept), self._schema(kept_path)))
+                        keep(text_columns.cast_to_schema(table.filter(is_kept), self._schema(kept_path)))
                     if dropped_path and not is_kept.all():
-                        columns = copies.conformed(table.filter(~is_kept), self._schema(dropped_path))
+                        columns = text_columns.cast_to_schema(table.filter(~is_kept), self._schema(dropped_path))
                         drop(columns + self._added_columns(block_decisions.filter(~is_kept), locator))
             cursor.require_end()
 
     def _schema(self, path: str) -> pa.Schema:
         """Returns the input's columns as a file of this format will hold them."""
-        return self._schemas[table_files.verbatim(path)]
+        return self._schemas[table_files.verbatim_format(path)]
 
     def _dropped_schema(self, path: str) -> pa.Schema:
         added = [] if self._ids else list(FILE_AND_ROW)
@@ -113,10 +115,10 @@ class ThinnedFileWriter:
             with contextlib.closing(reader.read_split(split, self._settings, whole_rows=True)) as blocks:
                 for table in map(_usable_rows, blocks):
                     yield table
-                    if table.num_columns and not any(map(copies.spelling, table.schema)):
+                    if table.num_columns and not any(map(text_columns.text_format, table.schema)):
                         break
 
 
-def _usable_rows(rows: Rows) -> pa.Table:
+def _usable_rows(rows: ValidatedRows) -> pa.Table:
     table = rows.table()
-    return table if rows.owners is None or not table.num_columns else table.take(rows.owners)
+    return table if rows.parent_rows is None or not table.num_columns else table.take(rows.parent_rows)

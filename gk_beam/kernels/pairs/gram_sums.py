@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, as_float64
 from gk_beam.kernels.jit import Index, exp_float32, exp_negative, vector_kernel
 from gk_beam.kernels.pairs.near_sums import add_powers, add_transposed
 
@@ -114,7 +114,7 @@ def sums(
     return _sum_blocks(queries, references, sigma, terms, powers, floor, bounds, ranges, symmetric=symmetric)
 
 
-def rough_sums(
+def approximate_sums(
     queries: Coords,
     references: Coords,
     sigma: float,
@@ -149,7 +149,7 @@ def _sum_blocks(
     products = BlockProducts(queries, references, sigma, approximate=approximate)
     starts = range(0, len(references), BLOCK)
     blocks = [products.block(references[start : start + BLOCK]) for start in starts]
-    block_terms = [float64(terms[:, start : start + BLOCK]) for start in starts]
+    block_terms = [as_float64(terms[:, start : start + BLOCK]) for start in starts]
     outs = [np.zeros((len(powers), len(queries[start : start + BLOCK]))) for start in range(0, len(queries), BLOCK)]
     for i, out in enumerate(outs):
         span = slice(i * BLOCK, (i + 1) * BLOCK)
@@ -249,7 +249,7 @@ def _add_exact(
             return
         for j in range(size if inexact_count else 0):
             if inexact[j]:
-                row[j] = -0.5 * distance2(rows.original, i, columns.original, j, sigma)
+                row[j] = -0.5 * squared_distance(rows.original, i, columns.original, j, sigma)
         for j in range(size):
             row[j] = exp_negative(row[j] if row[j] < 0 else 0.0)
         add_powers(row, powered, size, forward.terms, powers, forward.out, i)
@@ -259,7 +259,7 @@ def _add_exact(
 
 
 @vector_kernel
-def distance2(a: Coords, i: Index, b: Coords, j: Index, sigma: float) -> float:
+def squared_distance(a: Coords, i: Index, b: Coords, j: Index, sigma: float) -> float:
     """Returns the squared distance in sigmas between a[i] and b[j], from differences in float64."""
     total = 0.0
     for axis in range(a.shape[1]):

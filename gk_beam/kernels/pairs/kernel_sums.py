@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, float64
+from gk_beam.kernels.arrays import Coords, Floats, Ints, as_float64
 from gk_beam.kernels.jit import exp_negative, vector_kernel
 from gk_beam.kernels.pairs import gram_sums, near_sums
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 
 TREE_DIMENSION = 16  # above this a tree rules out little, and matrix products are faster than differences
 ALL_PAIRS_WORK = 2e6  # pairs times dimension below which a plain double loop beats building anything
@@ -17,9 +17,9 @@ FLOAT32_TOLERANCE, FLOAT32_CUTOFF2, FLOAT32_POWER = 1e-4, 70.0, 3  # see `sums`
 PAIR_SECONDS, TREE_AXIS_SECONDS, PRODUCT_AXIS_SECONDS = 1.2e-9, 1.5e-10, 2e-11  # the cost model, for one core
 
 
-def sums(
+def sum_kernels(
     queries: Coords,
-    references: Sources,
+    references: ReferencePoints,
     terms: Floats,
     floor: Floats,
     *,
@@ -58,7 +58,7 @@ def sums(
 
 
 def sum_over_others(
-    points: Sources,
+    points: ReferencePoints,
     terms: Floats,
     floor: Floats,
     powers: Ints | None = None,
@@ -67,7 +67,9 @@ def sum_over_others(
 ) -> Floats:
     """Returns `sum_kernels` of some points against themselves, with each point left out of its own sums."""
     skip = np.arange(len(points.coords))
-    return sums(points.coords, points, terms, floor, powers=powers, skip=skip, tolerance=tolerance, max_cutoff2=cutoff2)
+    return sum_kernels(
+        points.coords, points, terms, floor, powers=powers, skip=skip, tolerance=tolerance, max_cutoff2=cutoff2
+    )
 
 
 def densities(coords: Coords, weights: Floats, sigma: float) -> tuple[Floats, float]:
@@ -75,14 +77,14 @@ def densities(coords: Coords, weights: Floats, sigma: float) -> tuple[Floats, fl
     count, dimension = coords.shape
     if count * count * dimension <= ALL_PAIRS_WORK:
         return densities_within_runs(coords, weights, np.array([0, count]), sigma), FLOAT64_ERROR
-    others = sum_over_others(Sources(coords, sigma), weights[None], weights)[0]
+    others = sum_over_others(ReferencePoints(coords, sigma), weights[None], weights)[0]
     return weights + others, rounding_error(dimension)
 
 
 def densities_within_runs(coords: Coords, weights: Floats, bounds: Ints, sigma: float) -> Floats:
     """Returns each point's density from its own run alone. The runs lie between `bounds`, and should be short."""
     out = weights.copy()
-    _add_all_pairs(float64(coords), float64(weights), bounds, sigma, out)
+    _add_all_pairs(as_float64(coords), as_float64(weights), bounds, sigma, out)
     return out
 
 
@@ -92,7 +94,7 @@ def rounding_error(dimension: int) -> float:
 
 
 def time_overrun(
-    seconds: float, points: Sources, masses: Floats, floor: Floats, max_cutoff2: float = math.inf
+    seconds: float, points: ReferencePoints, masses: Floats, floor: Floats, max_cutoff2: float = math.inf
 ) -> float:
     """Returns by what factor the points' sums against themselves would overrun `seconds`, or 0 if they would not.
 

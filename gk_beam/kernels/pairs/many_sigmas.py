@@ -46,7 +46,7 @@ def densities(coords: Coords, weights: Floats, sigmas: Sequence[float]) -> Float
                     _add_block(rows @ columns.T, row_norms, norms, start, other, weights, factors, least_exponent, out)
         sums[first] = out
 
-    threads.spread_products(work, (len(starts) + 1) // 2, least=2)
+    threads.parallel_products(work, (len(starts) + 1) // 2, least=2)
     return weights + sum(sums[first] for first in sorted(sums))
 
 

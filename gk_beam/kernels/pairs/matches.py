@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels import threads
-from gk_beam.kernels.arrays import Coords, Floats, Ints, float64
+from gk_beam.kernels.arrays import Coords, Floats, Ints, as_float64
 from gk_beam.kernels.jit import Index, kernel, vector_kernel
 from gk_beam.kernels.pairs import gram_sums, tree
-from gk_beam.kernels.pairs.gram_sums import BLOCK, CentredBlock, distance2
+from gk_beam.kernels.pairs.gram_sums import BLOCK, CentredBlock, squared_distance
 from gk_beam.kernels.pairs.kernel_sums import TREE_DIMENSION
 from gk_beam.kernels.pairs.tree import CHILD, START, STOP, KdTree
 
@@ -22,7 +22,7 @@ _SLACK = 4 * gram_sums.ROUNDING * (1 + gram_sums.NORM_FACTOR) * float(np.finfo(n
 _SHRINK = 1 - 1e-12  # keeps the distance to a box under that to any point in it, however the two are rounded
 
 
-class Contest(NamedTuple):
+class MatchRule(NamedTuple):
     """Defines the best match: of the references within the cut-off, that of least cost, and then of least id.
 
     A reference's cost is slope * distance ** 2 minus its bonus. Distances are in sigmas. So the default rule finds the
@@ -30,27 +30,27 @@ class Contest(NamedTuple):
     """
 
     slope: float = 1.0
-    reach2: float = math.inf
+    cutoff2: float = math.inf
 
 
 class Matches(NamedTuple):
     """The best match so far of each query. Searches update the arrays in place."""
 
     costs: Floats
-    winners: Ints  # the id of each query's best reference, or NO_MATCH
+    ids: Ints  # the id of each query's best reference, or NO_MATCH
 
 
 class Matcher:
     """Searches one set of references, each of which has a bonus and an id that breaks ties."""
 
-    def __init__(self, coords: Coords, bonus: Floats, ids: Ints, sigma: float, rule: Contest) -> None:
+    def __init__(self, coords: Coords, bonus: Floats, ids: Ints, sigma: float, rule: MatchRule) -> None:
         self._coords = coords
         self._bonus = bonus
         self._ids = ids
         self._sigma = sigma
         self._rule = rule
 
-    def improve(self, queries: Coords, best: Matches) -> None:
+    def update_matches(self, queries: Coords, best: Matches) -> None:
         """Replaces each match in `best` that one of these references beats."""
         search = self._search_products if queries.shape[1] > TREE_DIMENSION else self._search_tree
         search(queries, best)
@@ -62,7 +62,7 @@ class Matcher:
         return kd_tree, self._ids[kd_tree.order]
 
     def _search_tree(self, queries: Coords, best: Matches) -> None:
-        (references, ids), queries = self._tree, float64(queries)
+        (references, ids), queries = self._tree, as_float64(queries)
         sequence = tree.build(queries, self._sigma).order  # consecutive queries then find the same nodes in the cache
 
         def work(first: int, last: int) -> None:
@@ -84,15 +84,15 @@ class Matcher:
 
 
 @kernel
-def offer(squared: float, bonus: float, ids: int, rule: Contest, best: Matches, i: Index) -> None:
+def update_match(squared: float, bonus: float, ids: int, rule: MatchRule, best: Matches, i: Index) -> None:
     """Makes a reference at this squared distance the match of query i, if it beats the present one."""
     cost = rule.slope * squared - bonus
-    if squared <= rule.reach2 and (cost < best.costs[i] or (cost == best.costs[i] and ids < best.winners[i])):
-        best.costs[i], best.winners[i] = cost, ids
+    if squared <= rule.cutoff2 and (cost < best.costs[i] or (cost == best.costs[i] and ids < best.ids[i])):
+        best.costs[i], best.ids[i] = cost, ids
 
 
 @kernel
-def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: float, rule: Contest) -> float:
+def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: float, rule: MatchRule) -> float:
     """Returns a lower bound on the cost of a node's points, or NaN beyond the cut-off.
 
     NaN fails every comparison, so such a node is pruned even before a query has any match.
@@ -102,7 +102,7 @@ def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: fl
         gap = max(boxes[node, axis] - queries[i, axis], queries[i, axis] - boxes[node, d + axis], 0.0)
         squared += (gap / sigma) ** 2
     squared *= _SHRINK
-    return rule.slope * squared - boxes[node, 2 * d] if squared <= rule.reach2 else np.nan
+    return rule.slope * squared - boxes[node, 2 * d] if squared <= rule.cutoff2 else np.nan
 
 
 @kernel
@@ -112,7 +112,7 @@ def _search_nodes(
     queries: Floats,
     sequence: Ints,
     sigma: float,
-    rule: Contest,
+    rule: MatchRule,
     nodes: Ints,
     bounds: Floats,
     best: Matches,
@@ -138,7 +138,7 @@ def _search_nodes(
                 continue
             for j in range(links[node, START], links[node, STOP]):
                 if -bonus[j] <= best.costs[i]:
-                    offer(distance2(queries, i, points, j, sigma), bonus[j], ids[j], rule, best, i)
+                    update_match(squared_distance(queries, i, points, j, sigma), bonus[j], ids[j], rule, best, i)
 
 
 @vector_kernel
@@ -149,7 +149,7 @@ def _search_block(
     bonus: Floats,
     ids: Ints,
     sigma: float,
-    rule: Contest,
+    rule: MatchRule,
     bounds: Floats,
     best: Matches,
     first: int,
@@ -158,7 +158,7 @@ def _search_block(
 
     _SLACK times the halved squared norms is twice the most that a squared distance from a float32 product can err.
     """
-    norms, slope, reach2 = columns.half_norms, rule.slope, rule.reach2
+    norms, slope, reach2 = columns.half_norms, rule.slope, rule.cutoff2
     for i in range(dots.shape[0]):
         norm, to_beat, promising = rows.half_norms[i], best.costs[first + i], 0
         for j in range(dots.shape[1]):
@@ -167,5 +167,5 @@ def _search_block(
             promising += bounds[j] <= to_beat
         for j in range(dots.shape[1] if promising else 0):
             if bounds[j] <= best.costs[first + i]:
-                squared = distance2(rows.original, i, columns.original, j, sigma)
-                offer(squared, bonus[j], ids[j], rule, best, first + i)
+                squared = squared_distance(rows.original, i, columns.original, j, sigma)
+                update_match(squared, bonus[j], ids[j], rule, best, first + i)

@@ -17,7 +17,7 @@ LARGE_LEAF_SIZE = 96  # above three dimensions a leaf's box grows slowly with it
 PROBED_LEAVES = 64  # enough to estimate the work within a factor that does not matter
 
 
-class Sources:
+class ReferencePoints:
     """The reference points of a sum, with sigma. Their tree is built when it is first needed, and only once."""
 
     def __init__(self, coords: Coords, sigma: float) -> None:
@@ -36,7 +36,7 @@ class Sources:
 
 def sums(
     queries: Coords,
-    references: Sources,
+    references: ReferencePoints,
     terms: Floats,
     powers: Ints,
     skip: Ints | None,
@@ -48,7 +48,7 @@ def sums(
     With no `skip`, the queries are the references, each leaves itself out, and most pairs are computed once for both.
     """
     reference_tree, sigma = references.tree, references.sigma
-    query_tree = reference_tree if queries is references.coords else Sources(queries, sigma).tree
+    query_tree = reference_tree if queries is references.coords else ReferencePoints(queries, sigma).tree
     tree_skip = np.empty(0, np.int64)
     if skip is not None:
         position = np.full(len(reference_tree.order) + 1, -1)  # the last entry is for a skip of -1

@@ -6,9 +6,9 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches import distinct
-from gk_beam.sketches.comparing.findings import COUNT_SIGNS, PairStatistics
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.estimate import Estimate, with_margin
-from gk_beam.sketches.grid.blob_sums import CUTOFF_ERROR, FLOAT32_RATIO, CellDensity, QueryDensities
+from gk_beam.sketches.grid.cell_densities import CUTOFF_ERROR, FLOAT32_RATIO, CellDensity, QueryDensities
 from gk_beam.sketches.spectrum import cell_error_bounds, combine_errors
 
 CHANGE_ERROR = 0.25  # a cell errs by at most this fraction of the change in its contribution
@@ -27,7 +27,7 @@ def compare(a: CellDensity, b: CellDensity, method: str) -> tuple[list[Estimate]
     so where they agree their errors do too, and cancel.
     """
     at_a, at_b = a.cross_densities(b)
-    firsts, cell_ids = distinct.grouping(np.concatenate([a.cells.keys, b.cells.keys]).astype(np.float64), None)
+    firsts, cell_ids = distinct.group_equal_rows(np.concatenate([a.cells.keys, b.cells.keys]).astype(np.float64), None)
     terms, errors = np.zeros((2, 3, len(firsts)))
     cells_by_set = np.split(cell_ids, [len(a.cells)])
     for operand, (density, cross, cells) in enumerate(zip((a, b), (at_a, at_b), cells_by_set, strict=True)):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats
-from gk_beam.sketches.comparing.findings import PairStatistics
 from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparing.results import PairStatistics
 from gk_beam.sketches.estimate import Estimate, narrower, with_margin
 from gk_beam.sketches.grid import ams
 from gk_beam.sketches.grid.ams import LATTICE_ERROR, AmsCounters

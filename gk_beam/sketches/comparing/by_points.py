@@ -11,13 +11,13 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches import distinct
-from gk_beam.sketches.comparing.findings import COUNT_SIGNS, PairStatistics
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.estimate import Estimate, with_margin
-from gk_beam.sketches.sampling import candidates, regression, whole_set
+from gk_beam.sketches.sampling import all_points, candidates, regression
 from gk_beam.sketches.sampling.candidates import Candidates
-from gk_beam.sketches.sampling.weighted_sample import hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import max_missed_count
 from gk_beam.sketches.settings import Settings
 
 _WeightedPoints = tuple[Coords, Floats]
@@ -26,9 +26,11 @@ _Sum = Callable[[Floats], tuple[float, float]]  # takes a term for each point, a
 
 def compare_points(a: _WeightedPoints, b: _WeightedPoints, settings: Settings) -> tuple[list[Estimate], PairStatistics]:
     """Compares two sets that are in memory: exactly or, if that would take too long, by candidates."""
-    if any(whole_set.too_slow(*points, settings) for points in (a, b)):
-        samples = [candidates.drawn_from(*points, settings) for points in (a, b)]
-        return of_candidates(samples, np.array([measured(samples, *points) for points in (a, b)]), settings)
+    if any(all_points.is_too_slow(*points, settings) for points in (a, b)):
+        samples = [candidates.choose_candidates(*points, settings) for points in (a, b)]
+        return compare_candidates(
+            samples, np.array([measure_candidates(samples, *points) for points in (a, b)]), settings
+        )
     coords, (rows_a, rows_b) = distinct_union(a[0], b[0])
     weights = np.array([np.bincount(rows_a, a[1], len(coords)), np.bincount(rows_b, b[1], len(coords))], float)
     floor = np.where(weights > 0, weights, np.inf).min(axis=0)
@@ -40,7 +42,7 @@ def compare_points(a: _WeightedPoints, b: _WeightedPoints, settings: Settings) -
 def distinct_union(a: Coords, b: Coords) -> tuple[Coords, list[Ints]]:
     """Returns the distinct points of both sets, and the index of each set's rows among them."""
     both = np.concatenate([a, b])
-    firsts, indices = distinct.grouping(both, None)
+    firsts, indices = distinct.group_equal_rows(both, None)
     return both[firsts], np.split(indices, [len(a)])
 
 
@@ -49,10 +51,10 @@ def density_from_others(
 ) -> Floats:
     """Returns the density at each point from all the other points, for each set's row of weights."""
     terms = np.vstack([weights.sum(axis=0), weights])
-    return kernel_sums.sum_over_others(Sources(coords, sigma), terms, floor, tolerance=tolerance)[1:]
+    return kernel_sums.sum_over_others(ReferencePoints(coords, sigma), terms, floor, tolerance=tolerance)[1:]
 
 
-def measured(samples: Sequence[Candidates], coords: Coords, weights: Floats) -> Floats:
+def measure_candidates(samples: Sequence[Candidates], coords: Coords, weights: Floats) -> Floats:
     """Returns two rows: the weight of these points at each candidate of either set, and the density they add there."""
     chosen = np.concatenate([sample.coords for sample in samples])
     sums = np.zeros((2, len(chosen)))
@@ -63,7 +65,7 @@ def measured(samples: Sequence[Candidates], coords: Coords, weights: Floats) -> 
     return sums
 
 
-def of_candidates(
+def compare_candidates(
     samples: Sequence[Candidates], sums: Floats, settings: Settings
 ) -> tuple[list[Estimate], PairStatistics]:
     """Compares two sets from their candidates. `sums` has the sum of `measure_candidates` over each set.
@@ -83,7 +85,7 @@ def of_candidates(
 
     densities = np.maximum(sums[:, 1], weights)
     counts, pair_stats = _estimate_all(weights, densities, n, total, samples[0].coords.shape[1], "candidates")
-    max_missed = hidden_cluster(0, settings.delta)
+    max_missed = max_missed_count(0, settings.delta)
     isolated = max_missed * max(sample.missed_diversity for sample in samples)
     in_a, in_b = (max_missed * sample.missable_weight for sample in samples)
     pairs = _widen(pair_stats.pairs, in_a * in_b)

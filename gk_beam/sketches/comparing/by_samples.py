@@ -6,11 +6,11 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing import by_points
-from gk_beam.sketches.comparing.findings import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.sampling import one_pass
-from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
 from gk_beam.sketches.settings import Settings
 
 
@@ -24,7 +24,7 @@ def compare(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
 class _PooledSamples:
     """Two samples on their distinct points. Each array has a row for each set, and a column for each point."""
 
-    def __init__(self, samples: list[Sample], settings: Settings) -> None:
+    def __init__(self, samples: list[WeightedSample], settings: Settings) -> None:
         self._samples, self._settings = samples, settings
         coords, indices = by_points.distinct_union(samples[0].coords, samples[1].coords)
         self._masses, self._variances, self._excess = np.zeros((3, 2, len(coords)))
@@ -33,9 +33,9 @@ class _PooledSamples:
             self._masses[operand] = np.bincount(columns, sample.masses, len(coords))
             self._variances[operand] = np.bincount(columns, sample.masses * represented, len(coords))
             np.maximum.at(self._excess[operand], columns, represented)
-        floor = np.full(len(coords), min(sample.lightest for sample in samples))
+        floor = np.full(len(coords), min(sample.min_weight for sample in samples))
         self._others = by_points.density_from_others(coords, self._masses, floor, settings.sigma, one_pass.TOLERANCE)
-        self._max_missed = hidden_cluster(0, settings.delta) * np.array([sample.threshold for sample in samples])
+        self._max_missed = max_missed_count(0, settings.delta) * np.array([sample.threshold for sample in samples])
 
     def counts(self) -> list[Estimate]:
         """Brackets the counts as a report does: a point counts once for its mass, and once for its own weight.
@@ -47,7 +47,7 @@ class _PooledSamples:
             columns = self._masses, self._variances, self._excess, self._others
             masses, variances, excess, others = (array[operands].sum(axis=0) for array in columns)
             present = masses > 0
-            missed = sum(self._max_missed[operand] / self._samples[operand].lightest for operand in operands)
+            missed = sum(self._max_missed[operand] / self._samples[operand].min_weight for operand in operands)
             masses, densities = masses[present], (others + masses)[present]
             contributions = masses / densities, masses / (densities - excess[present])
             brackets.append(one_pass.bracket(*contributions, variances[present] / masses**2, missed, self._settings.z))

@@ -7,12 +7,12 @@ import numpy as np
 from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches import distinct
-from gk_beam.sketches.comparing import by_cells, by_counters, findings
-from gk_beam.sketches.comparing.findings import COUNT_SIGNS, PairStatistics
+from gk_beam.sketches.comparing import by_cells, by_counters, results
 from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.estimate import Estimate, with_margin
-from gk_beam.sketches.grid.blob_sums import CellDensity
 from gk_beam.sketches.grid.box_counts import LEVELS
+from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.tile_estimate import LEAST_RESIDUAL, PRIOR_DEVIATIONS, PRIOR_MEANS, TileEstimator
 from gk_beam.sketches.grid.tiles import TileSample
 from gk_beam.sketches.sampling import regression
@@ -61,7 +61,7 @@ class _TileDifferences:
         self._settings, self._probability = a.settings, samples[2].threshold
         self._registers, self._deviations = samples[2].boxes.registers, PRIOR_DEVIATIONS[a.accumulator.dimension]
         self._totals, self._noise = (np.array(part) for part in zip(*(s.boxes.totals() for s in samples), strict=True))
-        await_operands = threads.start(lambda: [_prepare_estimator(sample, a) for sample in samples[:2]])
+        await_operands = threads.run_in_background(lambda: [_prepare_estimator(sample, a) for sample in samples[:2]])
         self._union = _prepare_estimator(samples[2], a)
         tiles = 0 if self._union.is_empty else len(self._union.contributions.tiles)
         self._values, self._boxes = np.zeros((3, tiles)), np.zeros((3, tiles, LEVELS))
@@ -80,7 +80,7 @@ class _TileDifferences:
         counts = [union, *(with_margin(x.value * scale, x.upper - x.value, "tiles") for x in estimates[1:])]
         if np.any(np.tensordot(COUNT_SIGNS[1], self._boxes, 1)) or not counts[1].lower <= 0:
             return counts
-        return findings.replace_shared(counts, float(COUNT_SIGNS[1] @ self._values.sum(axis=1)))
+        return results.replace_shared(counts, float(COUNT_SIGNS[1] @ self._values.sum(axis=1)))
 
     def _estimate_count(self, signs: Floats) -> Estimate:
         """Estimates the count that is this signed sum of the three diversity indices.

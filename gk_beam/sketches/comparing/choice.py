@@ -1,9 +1,9 @@
 """Compares two sketches by the best method that both allow."""
 
 from gk_beam.kernels import threads
-from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles, findings
-from gk_beam.sketches.comparing.findings import PairStatistics
+from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles, results
 from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparing.results import PairStatistics
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
@@ -11,26 +11,26 @@ from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 
 def compare(a: Operand, b: Operand) -> Comparison:
     """Returns the comparison of two sketches, or raises ValueError if they could not be merged."""
-    a.accumulator.check_alike(b.accumulator, "compare")
-    return findings.comparison(*_run_best_method(a, b), a.n, b.n, a.settings)
+    a.accumulator.check_compatible(b.accumulator, "compare")
+    return results.build_comparison(*_run_best_method(a, b), a.n, b.n, a.settings)
 
 
 def is_bracketed(a: Operand, b: Operand) -> bool:
     """Returns whether the counts can only be bracketed, because an operand is a reservoir above three dimensions."""
-    return any(operand.accumulator.dimension > MAX_GRID_DIMENSION and not operand.whole for operand in (a, b))
+    return any(operand.accumulator.dimension > MAX_GRID_DIMENSION and not operand.exact_points for operand in (a, b))
 
 
 def _run_best_method(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
     if not a.n or not b.n:
-        return findings.with_nothing((a if a.n else b).answers, a.n, b.n)
-    if a.whole and b.whole:
-        return by_points.compare_points(a.whole, b.whole, a.settings)
+        return results.compare_with_empty((a if a.n else b).totals, a.n, b.n)
+    if a.exact_points and b.exact_points:
+        return by_points.compare_points(a.exact_points, b.exact_points, a.settings)
     if is_bracketed(a, b):
         return by_samples.compare(a, b)
     if a.tiles or b.tiles:
         return by_tiles.compare(a, b)
     use_float64 = by_cells.needs_float64(a.fine_cells.weights, b.fine_cells.weights)
-    await_density_a = threads.start(lambda: a.cell_density(use_float64))
+    await_density_a = threads.run_in_background(lambda: a.cell_density(use_float64))
     density_b = b.cell_density(use_float64)
     counts, pair_stats = by_cells.compare(await_density_a(), density_b, "cells")
     return counts, by_counters.refine_mmd(pair_stats, a, b)

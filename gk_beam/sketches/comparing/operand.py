@@ -8,9 +8,9 @@ import numpy as np
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.ams import AmsCounters
-from gk_beam.sketches.grid.blob_sums import CellDensity
+from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid
-from gk_beam.sketches.report import Answers
+from gk_beam.sketches.report import DensityTotals
 
 POINT_COUNTER_ERROR, CELL_COUNTER_ERROR = 4e-4, 3e-3  # see `counter_error2`
 
@@ -23,26 +23,26 @@ class Operand:
 
     def __init__(self, accumulator: Accumulator) -> None:
         self.accumulator, self.settings, self.n = accumulator, accumulator.settings, accumulator.n
-        self.whole, grid = accumulator.whole(), accumulator.grid()
+        self.exact_points, grid = accumulator.exact_points(), accumulator.grid()
         self.tiles, self.stored_counters = (grid.tiles, grid.counters) if grid else (None, None)
-        self._stored_cells = grid.whole_cells if grid else None
+        self._stored_cells = grid.complete_cells if grid else None
         self.lock = threading.Lock()  # for threads that share it
         self._densities: dict[bool, CellDensity] = {}
         self._counters: dict[int, AmsCounters] = {}
 
     @functools.cached_property
-    def answers(self) -> Answers:
+    def totals(self) -> DensityTotals:
         """The sketch's own statistics."""
-        return self.accumulator.answers()
+        return self.accumulator.estimate_totals()
 
     @functools.cached_property
     def fine_cells(self) -> CellTable:
         """The fine cells. They exist in up to three dimensions, unless they have overflowed."""
         if self._stored_cells is not None:
             return self._stored_cells
-        assert self.whole is not None
+        assert self.exact_points is not None
         table = CellTable(Grid.of(self.settings.sigma, self.settings.seed, self.accumulator.dimension))
-        table.add_points(*self.whole)
+        table.add_points(*self.exact_points)
         return table
 
     def cell_density(self, use_float64: bool) -> CellDensity:

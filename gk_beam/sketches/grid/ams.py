@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels import threads
-from gk_beam.kernels.arrays import Coords, Floats, float64
-from gk_beam.kernels.hashing import Purpose, grid_offsets, hash_cell, salt
+from gk_beam.kernels.arrays import Coords, Floats, as_float64
+from gk_beam.kernels.hashing import HashPurpose, grid_offsets, hash_cell, salt
 from gk_beam.kernels.jit import Axes, exp_negative, kernel, vector_kernel
 from gk_beam.kernels.numba_internals import add_eight
 from gk_beam.sketches.estimate import Estimate
@@ -57,21 +57,23 @@ class AmsCounters:
 
     def __init__(self, settings: Settings, dimension: int, width: int) -> None:
         self._settings = settings
-        self._shift = grid_offsets(settings.seed, Purpose.LATTICE_SHIFT, dimension)
-        self._salts = np.array([salt(settings.seed, Purpose.COUNTERS, k) | np.uint64(1) for k in range(1 + ROWS)])
+        self._shift = grid_offsets(settings.seed, HashPurpose.LATTICE_SHIFT, dimension)
+        self._salts = np.array([salt(settings.seed, HashPurpose.COUNTERS, k) | np.uint64(1) for k in range(1 + ROWS)])
         self._width = width
         self._await_counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
 
     def add(self, coords: Coords, weights: Floats) -> None:
         """Starts adding weighted points. The arrays must not be changed afterwards."""
         before = self._await_counters()
-        self._await_counters = threads.start(lambda: before + self._compute_counters(coords, weights))
+        self._await_counters = threads.run_in_background(lambda: before + self._compute_counters(coords, weights))
 
     def add_cells(self, rows: Floats, grid: cells.Grid) -> None:
         """Starts adding the rows of a cell table, as their cubature points."""
         before = self._await_counters()
-        pieces = (cells.stand_ins(rows[start : start + BATCH], grid) for start in range(0, len(rows), BATCH))
-        self._await_counters = threads.start(lambda: sum(itertools.starmap(self._compute_counters, pieces), before))
+        pieces = (cells.cubature_points(rows[start : start + BATCH], grid) for start in range(0, len(rows), BATCH))
+        self._await_counters = threads.run_in_background(
+            lambda: sum(itertools.starmap(self._compute_counters, pieces), before)
+        )
 
     def _compute_counters(self, coords: Coords, weights: Floats) -> Floats:
         """Returns the counters of these points alone."""
@@ -82,7 +84,7 @@ class AmsCounters:
         sigma, axes, width = self._settings.sigma, (0,) * len(self._shift), self._width
         total = np.zeros((ROWS, width))
         for start in range(0, len(coords), BATCH):
-            points, masses = float64(coords[start : start + BATCH]), weights[start : start + BATCH]
+            points, masses = as_float64(coords[start : start + BATCH]), weights[start : start + BATCH]
             sums = np.zeros((ROWS, width + MIN_WIDTH), np.float32)  # a run may overhang the end, and wraps round
             unit = masses.max()
             _add_points(points, masses / unit, sigma, self._shift, axes, self._salts, _SIGNS, width, scratch, sums)
@@ -136,7 +138,7 @@ class AmsCounters:
         )
         return Estimate(value, value / (1 + below), value / (1 - above) if above < 1 else math.inf, "ams")
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         writer.pack("Q", self._width)
         writer.array(self._await_counters())
 

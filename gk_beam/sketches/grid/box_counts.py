@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Floats, Ints, Words
-from gk_beam.kernels.hashing import Purpose, hash_cell, salt
+from gk_beam.kernels.hashing import HashPurpose, hash_cell, salt
 from gk_beam.kernels.jit import Axes, float_bits, kernel
 from gk_beam.sketches.stored import wire
 
@@ -21,7 +21,7 @@ class BoxCounts:
     """One array of HyperLogLog registers for each size of box."""
 
     def __init__(self, seed: int, registers: int) -> None:
-        self._salts = np.array([salt(seed, Purpose.BOXES, level) for level in range(LEVELS)])
+        self._salts = np.array([salt(seed, HashPurpose.BOXES, level) for level in range(LEVELS)])
         self._registers = np.zeros((LEVELS, registers), np.uint8)
 
     @property
@@ -51,7 +51,7 @@ class BoxCounts:
         deviation = np.minimum(np.sqrt(np.expm1(load) - load) / load, HLL_DEVIATION)
         return counts, counts * deviation / math.sqrt(size)
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         writer.pack("Q", self._registers.shape[1])
         writer.array(self._registers)
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, float64
-from gk_beam.kernels.hashing import Purpose, grid_offsets
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, as_float64
+from gk_beam.kernels.hashing import HashPurpose, grid_offsets
 from gk_beam.kernels.jit import Axes
 from gk_beam.sketches.grid import cell_kernels
 from gk_beam.sketches.settings import MAX_SIGMAS
@@ -44,7 +44,7 @@ class Grid:
     @classmethod
     def of(cls, sigma: float, seed: int, dimension: int, side: float = FINE_SIDE) -> "Grid":
         """Returns the grid that a seed gives. Grids whose sides differ by a power of two nest exactly."""
-        shift = grid_offsets(seed, Purpose.GRID_SHIFT, dimension) * (SHIFT_SIGMAS / side)
+        shift = grid_offsets(seed, HashPurpose.GRID_SHIFT, dimension) * (SHIFT_SIGMAS / side)
         return cls(sigma, side, 1 / sigma / side, shift)
 
     @property
@@ -102,7 +102,7 @@ class CellTable:
         return len(self) * single + int(self._counts[1]) * (varied - single)
 
     @property
-    def held_bytes(self) -> int:
+    def memory_bytes(self) -> int:
         """The approximate size in memory."""
         return self.rows.nbytes + 4 * SLOTS_PER_CELL * self._capacity
 
@@ -123,7 +123,7 @@ class CellTable:
             yield rows
 
     def add_points(self, coords: Coords, weights: Floats | None) -> None:
-        points, masses = float64(coords), _NO_WEIGHTS if weights is None else float64(weights)
+        points, masses = as_float64(coords), _NO_WEIGHTS if weights is None else as_float64(weights)
         self._insert(cell_kernels.add_points, points, masses)
 
     def add_rows(self, rows: Floats) -> None:
@@ -183,8 +183,8 @@ class CellTable:
         for start in range(0, len(varied), PIECE):
             self.add_rows(np.hstack([np.zeros((len(varied[start : start + PIECE]), d)), varied[start : start + PIECE]]))
 
-    def write(self, writer: wire.Writer) -> None:
-        singles, varied = packed(self.rows, self.dimension)
+    def write(self, writer: wire.WireWriter) -> None:
+        singles, varied = pack_cells(self.rows, self.dimension)
         writer.pack("QQ", len(singles), len(varied))
         writer.array(singles)
         writer.array(varied)
@@ -206,14 +206,14 @@ class CellTable:
         wire.require(not varied_count or _has_valid_covariances(self.rows[single_count:], d), "impossible moments")
 
 
-def packed(rows: Floats, dimension: int) -> tuple[Floats, Floats]:
+def pack_cells(rows: Floats, dimension: int) -> tuple[Floats, Floats]:
     """Returns the cells of one distinct point, as that point and its weight, and the other cells without their keys."""
     varied = has_variance(rows, dimension)
     singles = rows[:, dimension : 2 * dimension + 1].compress(~varied, axis=0)
     return singles, rows[:, dimension:].compress(varied, axis=0)
 
 
-def stand_ins(rows: Floats, grid: Grid) -> tuple[Floats, Floats]:
+def cubature_points(rows: Floats, grid: Grid) -> tuple[Floats, Floats]:
     """Returns a few weighted points for each cell, which have the cell's own weight, mean and covariance."""
     d = len(grid.axes)
     coords, weights = np.empty((2 * d * len(rows), d)), np.empty(2 * d * len(rows))

@@ -14,13 +14,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, float64
-from gk_beam.kernels.hashing import Purpose, hash_cell, mix, salt
+from gk_beam.kernels.arrays import Coords, Floats, Ints, as_float64
+from gk_beam.kernels.hashing import HashPurpose, hash_cell, mix, salt
 from gk_beam.kernels.jit import kernel
 from gk_beam.sketches import distinct
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import Grid
-from gk_beam.sketches.report import Answers
+from gk_beam.sketches.report import DensityTotals
 from gk_beam.sketches.sampling.randomness import RandomStream
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
@@ -44,7 +44,7 @@ class Envelope:
         self._truncation, self._repetitions, self._blocks = truncation, repetitions, blocks
         self._dimension = dimension
         self._grid = Grid.of(settings.sigma, settings.seed, dimension, cell_side)
-        self._salt = salt(settings.seed, Purpose.ENVELOPE)
+        self._salt = salt(settings.seed, HashPurpose.ENVELOPE)
         self._stream = RandomStream(settings.sampling_seed)
         self._level = 0
         self._rebuild(np.empty((0, 3), np.int64), np.empty(0), np.empty((0, repetitions), np.float32))
@@ -65,7 +65,7 @@ class Envelope:
         return self._settings.body_bytes // (8 * self._dimension + 8 + 4 * self._width)
 
     @property
-    def held_bytes(self) -> int:
+    def memory_bytes(self) -> int:
         return sum(array.nbytes for array in self._table)
 
     def _records(self) -> tuple[Ints, Floats, Envelopes]:
@@ -87,14 +87,14 @@ class Envelope:
         The cut-off is the radius at which the point's least rank reaches T. It is computed in logs, since a weight can
         be beyond the range of float32.
         """
-        coords, weights = distinct.deduplicated(coords, np.ones(len(coords)) if weights is None else weights)
+        coords, weights = distinct.deduplicate(coords, np.ones(len(coords)) if weights is None else weights)
         positions = np.zeros((len(coords), 3))
-        positions[:, : self._dimension] = float64(coords) * self._grid.per_unit + self._grid.shift
+        positions[:, : self._dimension] = as_float64(coords) * self._grid.per_unit + self._grid.shift
         rng = self._stream.next_generator(coords, float(self._records()[1][:1024].sum()))
         grid = self._dimension, self._grid.side, self._salt
         step = max(1, RANKS_AT_A_TIME // self._repetitions)
         for start in range(0, len(positions), step):
-            masses, done = float64(weights[start : start + step]), 0
+            masses, done = as_float64(weights[start : start + step]), 0
             ranks = rng.standard_exponential((len(masses), self._repetitions)).astype(np.float32)
             ranks = np.hstack([ranks, ranks])  # so that a cell's run of repetitions never wraps round
             log_scales = np.log(masses * self._truncation)
@@ -117,7 +117,7 @@ class Envelope:
             self._level += 1
             self._rebuild(*self._records())
 
-    def answers(self) -> Answers:
+    def estimate_totals(self) -> DensityTotals:
         """Estimates the diversity index as the median of the blocks' means.
 
         Beside the sampling error, the interval allows for three biases. A cell's centre is off a point by up to half
@@ -144,9 +144,9 @@ class Envelope:
         truncated = scale * np.count_nonzero(envelopes >= 1) / self._repetitions
         missed = -math.log(delta / 2) * (1 / self._cell_rate - 1)
         upper = (max(value, float(means.mean())) + math.hypot(margin, missed) + truncated) * off_centre
-        return Answers({-1: Estimate(value, (value - margin) / off_centre, upper, "envelope")})
+        return DensityTotals({-1: Estimate(value, (value - margin) / off_centre, upper, "envelope")})
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         self.compact()
         keys, counts, envelopes = self._records()
         writer.pack("BQ", self._level, len(keys))

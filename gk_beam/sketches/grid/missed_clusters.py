@@ -12,7 +12,7 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.grid.ams import SPACING
-from gk_beam.sketches.sampling.weighted_sample import hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import max_missed_count
 
 VARIANCES = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 2.0])  # variances of a cluster, in squared sigmas; wider ones add less
 SIZES = np.geomspace(1 / 100, 1, 96)  # of the largest cluster that the sample alone allows: steps of 5%
@@ -29,7 +29,7 @@ def max_added(counters: Floats, dimension: int, spare_m1: float, delta: float, o
     """
     from scipy import special  # slow to import, and most runs never get here
 
-    sizes = SIZES * hidden_cluster(order, delta)
+    sizes = SIZES * max_missed_count(order, delta)
     spikes = threshold * sizes[:, None, None, None] * _spikes(dimension)
     undetected = np.ones(spikes.shape[:-1])
     for row in np.sort(np.abs(counters), axis=1):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats, Ints, Mask
-from gk_beam.sketches.grid.blob_sums import CellDensity
+from gk_beam.sketches.grid.cell_densities import CellDensity
 
 SEPARATION = 2.0  # in sigmas; two equal points that are nearer make one peak
 NEIGHBOURS = 0.75  # in sigmas; more than the diagonal of a 2-D cell

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, float64
+from gk_beam.kernels.arrays import Coords, Floats, as_float64
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
-from gk_beam.sketches.grid.blob_sums import CellDensity
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
+from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid
 
 CELL_ERROR, FAR_ERROR = 0.007, 0.001  # of the 1%: the bound on the cells' error, and what lies beyond the cut-off
@@ -16,7 +16,7 @@ REFINEMENTS = (1, 2, 8)  # a point whose bound fails is tried with cells so many
 SHELL_SIGMAS = 12.0  # the cells just beyond the cut-off would fit in a box this wide
 
 
-class RowField:
+class RowDensity:
     """The density function of some reference points, to within 1% at any of them. Every weight must be positive."""
 
     def __init__(self, coords: Coords, weights: Floats, sigma: float) -> None:
@@ -31,7 +31,7 @@ class RowField:
         Most densities exceed the weight of nine cells in ten, and heavy cells then need no longer a cut-off than the
         others. So that is assumed first, and the queries for which it proves false are computed again.
         """
-        out, pending, queries = np.zeros(len(queries)), np.arange(len(queries)), float64(queries)
+        out, pending, queries = np.zeros(len(queries)), np.arange(len(queries)), as_float64(queries)
         for refinement in REFINEMENTS:
             cell_density = self._density_with_side(FIRST_SIDES[queries.shape[1]] / refinement)
             assumed = np.maximum(floor[pending], np.quantile(cell_density.weights, 0.9))
@@ -43,8 +43,8 @@ class RowField:
             pending = pending[~(result.errors <= CELL_ERROR) & (result.values > 0)]
             if not len(pending):
                 return out
-        references = Sources(self._coords, self._sigma)
-        out[pending] = kernel_sums.sums(queries[pending], references, self._weights[None], floor[pending])[0]
+        references = ReferencePoints(self._coords, self._sigma)
+        out[pending] = kernel_sums.sum_kernels(queries[pending], references, self._weights[None], floor[pending])[0]
         return out
 
     def _density_with_side(self, side: float) -> CellDensity:
@@ -58,6 +58,6 @@ class RowField:
         return self._densities[side]
 
 
-def reach(total: float, min_weight: float, sigma: float) -> float:
+def cutoff_distance(total: float, min_weight: float, sigma: float) -> float:
     """Returns the distance beyond which all the points together add under FAR_ERROR to the least possible density."""
     return sigma * math.sqrt(2 * math.log(max(total / min_weight, 1.0) / FAR_ERROR))

@@ -9,12 +9,12 @@ from collections.abc import Iterable
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
-from gk_beam.sketches.grid import ams, blob_sums, box_counts, cells, missed_clusters
+from gk_beam.sketches.grid import ams, box_counts, cell_densities, cells, missed_clusters
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cells import CellTable, Grid
 from gk_beam.sketches.grid.tile_estimate import TileEstimator
 from gk_beam.sketches.grid.tiles import TileSample
-from gk_beam.sketches.report import Answers
+from gk_beam.sketches.report import DensityTotals
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
@@ -105,7 +105,7 @@ class GridSummary:
             self._cells.clear()  # which leaves the rows as they are
         for rows in pieces:
             if self.counters:
-                cubature_points = cells.stand_ins(rows, grid)
+                cubature_points = cells.cubature_points(rows, grid)
                 self.counters.add(*cubature_points)
                 if self.reservoir is not None:
                     self.reservoir.add(*cubature_points)
@@ -113,17 +113,17 @@ class GridSummary:
                 self.tiles.add(rows)
 
     @property
-    def held_bytes(self) -> int:
-        tiles = self.tiles.cells.held_bytes if self.tiles else 0
-        return self._cells.held_bytes + tiles + (0 if self.reservoir is None else self.reservoir.held_bytes)
+    def memory_bytes(self) -> int:
+        tiles = self.tiles.cells.memory_bytes if self.tiles else 0
+        return self._cells.memory_bytes + tiles + (0 if self.reservoir is None else self.reservoir.memory_bytes)
 
     @property
-    def whole_cells(self) -> CellTable | None:
+    def complete_cells(self) -> CellTable | None:
         """The fine cells while they have every point, and None once they have overflowed."""
         return None if self._overflowed else self._cells
 
     @property
-    def most_cells(self) -> float:
+    def max_cells(self) -> float:
         """About the greatest number of fine cells that the points can occupy."""
         if not self.tiles:
             return len(self._cells)
@@ -136,10 +136,10 @@ class GridSummary:
             if self.tiles:
                 self.tiles.compact()
 
-    def answers(self) -> Answers:
+    def estimate_totals(self) -> DensityTotals:
         self.compact()
         if not self._overflowed:
-            return Answers.of(blob_sums.spectrum(self._cells), self._orders)
+            return DensityTotals.of(cell_densities.compute_spectrum(self._cells), self._orders)
         totals = {}
         if self.counters:
             totals[1] = self.counters.estimate(2 * CUBATURE_ERROR)
@@ -149,17 +149,17 @@ class GridSummary:
             totals[-1] = tiles.diversity()
             if self.reservoir is not None and 2 in totals:
                 totals[2] = tiles.refine_m2(totals[2], totals[1], self.reservoir.sample().total)
-        return Answers(totals)
+        return DensityTotals(totals)
 
     def _estimate_moments(self, counters: AmsCounters, m1: Estimate) -> dict[int, Estimate]:
         """Returns the reservoir's moments, with upper bounds that the counters tighten."""
         totals = {}
         if self.reservoir is not None and max(self._orders) > 1:
             sample = self.reservoir.sample()
-            spare_m1 = m1.upper - sample.total * sample.lightest
+            spare_m1 = m1.upper - sample.total * sample.min_weight
             evidence = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
             missed_bound = functools.partial(missed_clusters.max_added, *evidence)
-            for order, estimate in self.reservoir.answers(missed_bound).totals.items():
+            for order, estimate in self.reservoir.estimate_totals(missed_bound).totals.items():
                 slack = power(1 + CUBATURE_ERROR, order + 1)
                 totals[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
         return totals
@@ -169,7 +169,7 @@ class GridSummary:
             return [self._cells]
         return [part for part in (self.tiles, self.counters, self.reservoir) if part is not None]
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         self.compact()
         writer.pack("B", self._overflowed)
         for part in self._stored_parts():

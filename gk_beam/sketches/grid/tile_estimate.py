@@ -15,8 +15,8 @@ import numpy as np
 from gk_beam.kernels.arrays import Floats, Ints
 from gk_beam.kernels.pairs.tree import LEAF_SIZE
 from gk_beam.sketches.estimate import Estimate, clip, with_margin
-from gk_beam.sketches.grid.blob_sums import MAX_CORRECTION, CellDensity, QueryDensities
 from gk_beam.sketches.grid.box_counts import LEVELS
+from gk_beam.sketches.grid.cell_densities import MAX_CORRECTION, CellDensity, QueryDensities
 from gk_beam.sketches.grid.tiles import HALO, TILE_BITS, TileSample
 from gk_beam.sketches.sampling.regression import CoefficientPrior, RegressionTotal, estimate_total
 from gk_beam.sketches.settings import Settings

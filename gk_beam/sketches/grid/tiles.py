@@ -7,7 +7,7 @@ threshold is the highest that fits, so the state depends on the set of points al
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats, Ints
-from gk_beam.kernels.hashing import Purpose, hash_cell, salt
+from gk_beam.kernels.hashing import HashPurpose, hash_cell, salt
 from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.box_counts import LEVELS, BoxCounts
@@ -32,7 +32,7 @@ class TileSample:
         self.cells = CellTable(Grid.of(settings.sigma, settings.seed, dimension, COARSE_SIDE))
         self.boxes = BoxCounts(settings.seed, registers)
         self.threshold = 1.0
-        self._salt = salt(settings.seed, Purpose.TILES)
+        self._salt = salt(settings.seed, HashPurpose.TILES)
         self._max_bytes = max_bytes - LEVELS * registers
 
     def add(self, fine_rows: Floats) -> None:
@@ -77,7 +77,7 @@ class TileSample:
         self.threshold = threshold
         self.cells.keep(priorities < threshold)
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         writer.pack("d", self.threshold)
         self.boxes.write(writer)
         self.cells.write(writer)

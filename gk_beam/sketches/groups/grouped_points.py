@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, sorted_runs
+from gk_beam.kernels.arrays import Coords, Floats, Ints, sort_into_runs
 from gk_beam.sketches.points import Points
 
 _GROUP_BYTES = 200  # about what a group's name takes in Python
@@ -58,9 +58,9 @@ class GroupedPoints:
         groups = [self.groups[run] for run in runs.tolist()]
         return GroupedPoints(groups, counts, self.rejected[runs], self.coords.take(rows, axis=0), weights)
 
-    def dealt(self, shards: Ints) -> Iterator[tuple[int, "GroupedPoints"]]:
+    def split_by_shard(self, shards: Ints) -> Iterator[tuple[int, "GroupedPoints"]]:
         """Takes a shard number for each run, and yields each shard with its runs."""
-        order, distinct, bounds = sorted_runs(shards)
+        order, distinct, bounds = sort_into_runs(shards)
         ordered, runs = self.take(order), bounds.tolist()
         rows = np.append(0, ordered.counts.cumsum())[runs].tolist()
         for index, shard in enumerate(distinct.tolist()):
@@ -70,7 +70,7 @@ class GroupedPoints:
             yield shard, GroupedPoints(groups, counts, rejected, ordered.coords[row_span], weights)
 
     @staticmethod
-    def joined(parts: list["GroupedPoints"]) -> "GroupedPoints":
+    def concatenate(parts: list["GroupedPoints"]) -> "GroupedPoints":
         """Concatenates parts into one run for each group. It empties the list, so the rows are not in memory thrice."""
         groups = [group for part in parts for group in part.groups]
         counts, rejected = (np.concatenate([getattr(part, name) for part in parts]) for name in ("counts", "rejected"))
@@ -103,7 +103,7 @@ class GroupBuffer:
         self._parts_by_width.setdefault(part.coords.shape[1], []).append(part)
         self.nbytes += part.nbytes
 
-    def release(self) -> list[GroupedPoints]:
+    def flush(self) -> list[GroupedPoints]:
         """Empties the buffer, and returns one `GroupedPoints` for each width."""
         parts_by_width, self._parts_by_width, self.nbytes = self._parts_by_width, {}, 0
-        return [GroupedPoints.joined(parts) for parts in parts_by_width.values()]
+        return [GroupedPoints.concatenate(parts) for parts in parts_by_width.values()]

@@ -30,7 +30,7 @@ class DensityMap(NamedTuple):
     outside: float  # the fraction of the weight that lies outside the frame
 
 
-def of(accumulator: Accumulator, spots: Floats, pixels: int) -> DensityMap | None:
+def make_map(accumulator: Accumulator, spots: Floats, pixels: int) -> DensityMap | None:
     """Returns a map with at most `pixels` pixels on its longer side, or None if there are no points.
 
     Where a pixel is wider than sigma, or looks along a third axis, it has the highest density in it.
@@ -39,7 +39,7 @@ def of(accumulator: Accumulator, spots: Floats, pixels: int) -> DensityMap | Non
     if density is None:
         return None
     positions, weights = _to_map_axes(points.unembed(density.centres, settings), settings), density.weights
-    spots = _to_map_axes(spots.reshape(-1, accumulator.intake.columns), settings)
+    spots = _to_map_axes(spots.reshape(-1, accumulator.input_buffer.columns), settings)
     sigmas = settings.sigma * np.array(settings.scale or (1.0, 1.0, 1.0))[: positions.shape[1]]
     if settings.geo:
         if 2 * np.ptp(positions[:, 0] % 360) < np.ptp(positions[:, 0]):  # across the date line
@@ -47,7 +47,7 @@ def of(accumulator: Accumulator, spots: Floats, pixels: int) -> DensityMap | Non
         cosine = max(math.cos(math.radians(np.average(positions[:, 1], weights=weights))), LEAST_COSINE)
         sigmas = np.degrees(sigmas / EARTH_RADIUS) / [cosine, 1]
     low, high = _choose_frame(positions / sigmas, weights)
-    is_flat = accumulator.intake.columns <= 2 and not settings.normalize
+    is_flat = accumulator.input_buffer.columns <= 2 and not settings.normalize
     pixel_side = max((high - low).max() / pixels, 0 if is_flat else 0.5)
     shape, low, high = np.ceil((high - low) / pixel_side).astype(int), low * sigmas, high * sigmas
     if settings.geo:

@@ -6,22 +6,22 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches import points
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.estimate import Estimate, with_margin
 from gk_beam.sketches.grid import peaks
-from gk_beam.sketches.grid.blob_sums import CUTOFF_ERROR, CellDensity
+from gk_beam.sketches.grid.cell_densities import CUTOFF_ERROR, CellDensity
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION, CellTable, Grid
 from gk_beam.sketches.grid.summary import CUBATURE_ERROR
 from gk_beam.sketches.report import HotSpot
-from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
 from gk_beam.sketches.settings import Settings, integer
 
 RIVAL_DEVIATIONS = 5.0  # a position this far under a peak might have been taken for it
 
 
-def checked_count(k: object) -> int:
+def validate_count(k: object) -> int:
     """Returns the number of hot spots to find, or raises ValueError unless it is a positive integer."""
     return integer("the number of hot spots", k, 1, 2**31)
 
@@ -36,8 +36,8 @@ def density_of(accumulator: Accumulator) -> CellDensity | None:
     """Returns the density as well as the sketch knows it (past the budget, its sample's), or None for no points."""
     check_dimension(accumulator.dimension)
     grid = accumulator.grid()
-    if grid and grid.whole_cells:
-        return CellDensity(grid.whole_cells)
+    if grid and grid.complete_cells:
+        return CellDensity(grid.complete_cells)
     if not accumulator.n or not len((sample := accumulator.sample()).weights):
         return None
     cells = CellTable(Grid.of(accumulator.settings.sigma, accumulator.settings.seed, accumulator.dimension))
@@ -45,18 +45,20 @@ def density_of(accumulator: Accumulator) -> CellDensity | None:
     return CellDensity(cells)
 
 
-def highest(accumulator: Accumulator, k: int) -> list[HotSpot]:
+def find_hot_spots(accumulator: Accumulator, k: int) -> list[HotSpot]:
     """Returns up to k hot spots, highest first."""
-    k, settings, density = checked_count(k), accumulator.settings, density_of(accumulator)
+    k, settings, density = validate_count(k), accumulator.settings, density_of(accumulator)
     if density is None:
         return []
     heights = density.at_cells().values
     positions, floors = peaks.find_highest(density, heights, k, settings.radius)
-    if (grid := accumulator.grid()) and grid.whole_cells:
+    if (grid := accumulator.grid()) and grid.complete_cells:
         values, _, errors = density.at_points(positions, floors)
         estimates = [with_margin(x, x * (e + CUTOFF_ERROR), "cells") for x, e in zip(values, errors, strict=True)]
-    elif exact := accumulator.whole():
-        values = kernel_sums.sums(positions, Sources(exact[0], settings.sigma), exact[1][None], floors)[0]
+    elif exact := accumulator.exact_points():
+        values = kernel_sums.sum_kernels(positions, ReferencePoints(exact[0], settings.sigma), exact[1][None], floors)[
+            0
+        ]
         estimates = [with_margin(value, value * kernel_sums.FLOAT64_ERROR, "exact") for value in values]
     else:
         estimates = _estimate_from_sample(accumulator.sample(), positions, floors, np.sort(heights), settings)
@@ -66,7 +68,7 @@ def highest(accumulator: Accumulator, k: int) -> list[HotSpot]:
 
 
 def _estimate_from_sample(
-    sample: Sample, positions: Floats, floors: Floats, heights: Floats, settings: Settings
+    sample: WeightedSample, positions: Floats, floors: Floats, heights: Floats, settings: Settings
 ) -> list[Estimate]:
     """Estimates the density at the peaks of a sample. `heights` has the densities at its cells, ascending.
 
@@ -74,9 +76,9 @@ def _estimate_from_sample(
     is selection bias, so the lower bound has a Bonferroni correction for their number.
     """
     terms = np.array([sample.masses, sample.weights, sample.masses * (sample.masses - sample.weights)])
-    references = Sources(sample.coords, settings.sigma)
-    sums = kernel_sums.sums(positions, references, terms, floors, powers=np.array([1, 1, 2]))
-    estimates, missed = [], hidden_cluster(0, settings.delta) * sample.threshold
+    references = ReferencePoints(sample.coords, settings.sigma)
+    sums = kernel_sums.sum_kernels(positions, references, terms, floors, powers=np.array([1, 1, 2]))
+    estimates, missed = [], max_missed_count(0, settings.delta) * sample.threshold
     for value, sampled, variance in sums.T.tolist():
         deviation, slack = variance**0.5, 2 * CUBATURE_ERROR * value
         first, last = np.searchsorted(heights, value + RIVAL_DEVIATIONS * deviation * np.array([-1, 1]))

@@ -14,13 +14,13 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
-from gk_beam.sketches.estimate import Estimate, consistent, power
-from gk_beam.sketches.report import Answers
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
+from gk_beam.sketches.estimate import Estimate, power, tighten
+from gk_beam.sketches.report import DensityTotals
 from gk_beam.sketches.sampling import regression
 from gk_beam.sketches.sampling.priority_sample import PrioritySample
 from gk_beam.sketches.sampling.randomness import RandomStream
-from gk_beam.sketches.sampling.weighted_sample import Sample, SampleDensity, hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import SampleDensity, WeightedSample, max_missed_count
 from gk_beam.sketches.settings import Settings
 
 DEVIATION = 1.0  # of one candidate's term over the mean, after regression; it sizes the sample
@@ -47,9 +47,11 @@ def candidate_count(settings: Settings) -> int:
     return max(64, settings.sample_size(DEVIATION))
 
 
-def _is_sparse(sample: Sample, sigma: float) -> bool:
+def _is_sparse(sample: WeightedSample, sigma: float) -> bool:
     """Returns whether a tree rules out so many of the sample's pairs that their sum is quick."""
-    return not kernel_sums.time_overrun(SPARSE_SECONDS, Sources(sample.coords, sigma), sample.masses, sample.weights)
+    return not kernel_sums.time_overrun(
+        SPARSE_SECONDS, ReferencePoints(sample.coords, sigma), sample.masses, sample.weights
+    )
 
 
 class CandidateSampler:
@@ -60,12 +62,12 @@ class CandidateSampler:
     predictors. `threshold` is that of the training sample, and is 0 if that has every point.
     """
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
+    def __init__(self, sample: WeightedSample, settings: Settings) -> None:
         self._stream = RandomStream(settings.sampling_seed)
         rng = self._stream.next_generator("pilot", sample.coords)  # the text is hashed, so seeded results depend on it
         self.settings = settings
         self.total = sample.total
-        self.min_weight = sample.lightest
+        self.min_weight = sample.min_weight
         self.count = candidate_count(settings) * SPARSE_BOOST
         sample = sample.subsample(int(TRAINING_FRACTION * self.count), rng)
         if sample.coords.shape[1] > kernel_sums.TREE_DIMENSION or not _is_sparse(sample, settings.sigma):
@@ -82,13 +84,13 @@ class CandidateSampler:
         dense = (1 - UNIFORM_FRACTION - DIVERSITY_FRACTION) / (len(guided) - 1)
         self._mix = np.array([UNIFORM_FRACTION, 0, 0, DIVERSITY_FRACTION, *[dense] * (len(guided) - 1)]) / means
 
-    def new_draw(self) -> "CandidateSample":
+    def new_sample(self) -> "CandidateSample":
         """Returns an empty sample of candidates, with random numbers of its own."""
         return CandidateSample(self.settings.body_bytes, self.count, self._stream.spawn())
 
-    def drawn_from(self, coords: Coords, weights: Floats) -> "CandidateSample":
+    def sample_batch(self, coords: Coords, weights: Floats) -> "CandidateSample":
         """Returns a sample of candidates from one batch of points."""
-        sample = self.new_draw()
+        sample = self.new_sample()
         sample.add(self, coords, weights)
         return sample
 
@@ -125,14 +127,16 @@ class Candidates:
 
     def density_from(self, coords: Coords, weights: Floats) -> Floats:
         """Returns what some points add to each candidate's density. The third pass sums this over all points."""
-        return kernel_sums.sums(self.coords, Sources(coords, self.sigma), weights[None], self.weights).ravel()
+        return kernel_sums.sum_kernels(
+            self.coords, ReferencePoints(coords, self.sigma), weights[None], self.weights
+        ).ravel()
 
-    def answers(self, densities: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
+    def estimate_totals(self, densities: Floats, settings: Settings, orders: tuple[int, ...]) -> DensityTotals:
         """Estimates the statistics of these orders from the candidates' exact densities."""
         densities = np.maximum(densities, self.weights)
         with np.errstate(all="ignore"):
             estimates = {order: self._estimate_total(densities, order, settings) for order in orders}
-        return Answers(consistent(estimates, float(self.totals[0]), self.min_weight))
+        return DensityTotals(tighten(estimates, float(self.totals[0]), self.min_weight))
 
     def _estimate_total(self, densities: Floats, order: int, settings: Settings) -> Estimate:
         unit = float(densities.max() if order > 0 else densities.min())
@@ -142,7 +146,7 @@ class Candidates:
         scale, sampled_sum = power(unit, order), float(values.sum())
         value, margin = max(total.value, sampled_sum), total.margin(settings.delta)
         margin += value * abs(order) * kernel_sums.rounding_error(self.coords.shape[1])
-        misses = hidden_cluster(0, settings.delta)
+        misses = max_missed_count(0, settings.delta)
         missed = misses * self.missed_diversity if order < 0 else power(misses * self.missable_weight, order + 1)
         upper = value * scale + math.hypot(value * math.expm1(min(margin / value, 50.0)) * scale, missed)
         return Estimate(value * scale, max(value - margin, sampled_sum * (1 - 1e-4)) * scale, upper, "candidates")
@@ -197,17 +201,17 @@ def split_batches(coords: Coords, weights: Floats) -> list[tuple[Coords, Floats]
     return [(coords[start : start + step], weights[start : start + step]) for start in range(0, len(coords), step)]
 
 
-def drawn_from(coords: Coords, weights: Floats, settings: Settings) -> Candidates:
+def choose_candidates(coords: Coords, weights: Floats, settings: Settings) -> Candidates:
     """Runs the first two passes on points that are in memory."""
-    sampler = CandidateSampler(Sample.whole(coords, weights), settings)
-    sample = sampler.new_draw()
+    sampler = CandidateSampler(WeightedSample.of_all_points(coords, weights), settings)
+    sample = sampler.new_sample()
     for batch in split_batches(coords, weights):
         sample.add(sampler, *batch)
     return sample.finish(sampler)
 
 
-def estimate_in_memory(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> Answers:
+def estimate_in_memory(coords: Coords, weights: Floats, settings: Settings, orders: tuple[int, ...]) -> DensityTotals:
     """Runs all three passes on points that are in memory."""
-    chosen = drawn_from(coords, weights, settings)
+    chosen = choose_candidates(coords, weights, settings)
     densities = np.sum([chosen.density_from(*batch) for batch in split_batches(coords, weights)], axis=0)
-    return chosen.answers(densities, settings, orders)
+    return chosen.estimate_totals(densities, settings, orders)

@@ -13,11 +13,11 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches.estimate import Estimate, clip, power
-from gk_beam.sketches.report import Answers
-from gk_beam.sketches.sampling import whole_set
-from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
+from gk_beam.sketches.report import DensityTotals
+from gk_beam.sketches.sampling import all_points
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
 from gk_beam.sketches.settings import Settings
 
 MAX_SAMPLED_ORDER = 12  # the expansion's terms cancel in float64 beyond this; higher orders get bounds from this one
@@ -32,12 +32,14 @@ FAR_BESIDE_MASS = 0.05  # where the far pairs may add over this much of a mass, 
 MissedBound = Callable[[int, float], float]
 
 
-def answers(sample: Sample, settings: Settings, orders: tuple[int, ...], missed: MissedBound | None = None) -> Answers:
+def estimate_totals(
+    sample: WeightedSample, settings: Settings, orders: tuple[int, ...], missed: MissedBound | None = None
+) -> DensityTotals:
     """Estimates the statistics of these orders. `missed` is a further bound on what missed clusters can add."""
     if sample.threshold == 0:
-        return whole_set.answers(sample.coords, sample.weights, settings, orders)
+        return all_points.estimate_totals(sample.coords, sample.weights, settings, orders)
     if not len(sample.weights):  # merging samples of very unequal size can, rarely, leave nothing
-        return Answers(dict.fromkeys(orders, Estimate(sample.total, 0.0, math.inf, "reservoir")))
+        return DensityTotals(dict.fromkeys(orders, Estimate(sample.total, 0.0, math.inf, "reservoir")))
     moments = sorted({min(order, MAX_SAMPLED_ORDER) for order in orders if order > 0})
     with np.errstate(all="ignore"):
         estimator = _ReservoirEstimator(*subsample_to_time_limit(sample, settings), settings, max(moments, default=1))
@@ -47,22 +49,22 @@ def answers(sample: Sample, settings: Settings, orders: tuple[int, ...], missed:
     for order in orders:
         if order > MAX_SAMPLED_ORDER:
             estimates[order] = _bound_higher_moment(estimates[MAX_SAMPLED_ORDER], order, sample.total)
-    return Answers({order: estimates[order] for order in orders})
+    return DensityTotals({order: estimates[order] for order in orders})
 
 
-def subsample_to_time_limit(sample: Sample, settings: Settings) -> tuple[Sample, Sources]:
+def subsample_to_time_limit(sample: WeightedSample, settings: Settings) -> tuple[WeightedSample, ReferencePoints]:
     """Returns the sample and its points as references, after subsampling it if its pairs would take too long.
 
     A sample that needs so long is dense, and then a part of it is as good.
     """
-    d, references = sample.coords.shape[1], Sources(sample.coords, settings.sigma)
+    d, references = sample.coords.shape[1], ReferencePoints(sample.coords, settings.sigma)
     seconds = LOW_DIMENSION_SECONDS if d <= 3 else TREE_SECONDS if d <= kernel_sums.TREE_DIMENSION else PRODUCT_SECONDS
     overrun = kernel_sums.time_overrun(seconds, references, sample.masses, sample.weights, _cutoff2(d))
     if not overrun:
         return sample, references
     rng = np.random.default_rng(np.float64(sample.threshold).view(np.uint64))  # so that a sketch's answer repeats
     sample = sample.subsample(int(len(sample.weights) / math.sqrt(overrun)), rng)
-    return sample, Sources(sample.coords, settings.sigma)
+    return sample, ReferencePoints(sample.coords, settings.sigma)
 
 
 def _cutoff2(dimension: int) -> float:
@@ -90,7 +92,7 @@ class _ReservoirEstimator:
     Weights here are in units of the threshold, so a point's inclusion probability is min(1, its weight).
     """
 
-    def __init__(self, sample: Sample, references: Sources, settings: Settings, highest: int) -> None:
+    def __init__(self, sample: WeightedSample, references: ReferencePoints, settings: Settings, highest: int) -> None:
         self._references = references
         self._sample = replace(sample, weights=sample.weights / sample.threshold, threshold=1.0)
         self._unit = sample.threshold
@@ -192,8 +194,8 @@ class _ReservoirEstimator:
         if not (math.isfinite(value) and math.isfinite(deviation)):
             return Estimate(power(self._unit, order + 1) * certain, 0.0, math.inf, "reservoir")
         value = max(value, certain)
-        cluster = power(hidden_cluster(order, settings.delta), order + 1)
-        max_missed = hidden_cluster(0, settings.delta)
+        cluster = power(max_missed_count(order, settings.delta), order + 1)
+        max_missed = max_missed_count(0, settings.delta)
         densest = float(self._densities.max(initial=1.0, where=excluded == 0))
         beside = (order + 1) * max_missed * min(power(densest, order), value / densest)
         beside = beside * power(1 + max_missed / densest / 2, order) * (not excluded.all())
@@ -219,7 +221,9 @@ class _ReservoirEstimator:
             densities, far = sample.weights + self._sum_over_others([masses], [1], math.inf)[0], 0.0
         low = masses / (densities - sample.weights + masses + far)
         high = masses / densities
-        missed = hidden_cluster(0, self._settings.delta) * self._unit / sample.lightest  # isolated points, all missed
+        missed = (
+            max_missed_count(0, self._settings.delta) * self._unit / sample.min_weight
+        )  # isolated points, all missed
         return bracket(low, high, self._excluded, missed, self._settings.z)
 
 

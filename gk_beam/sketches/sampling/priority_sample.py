@@ -8,7 +8,7 @@ number.
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, narrowest
+from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, to_narrowest_float
 from gk_beam.sketches.sampling.randomness import RandomStream
 
 OVERFILL = 1.5  # how far the sample may grow in memory between compactions
@@ -35,7 +35,7 @@ class PrioritySample:
         return self._count
 
     @property
-    def held_bytes(self) -> int:
+    def memory_bytes(self) -> int:
         """The approximate size in memory."""
         return self._count * (self._coords[0][:1].nbytes + self._values[0][:1].nbytes) if self._count else 0
 
@@ -50,7 +50,7 @@ class PrioritySample:
         else:
             coords, values = coords.copy(), values.copy()
         if len(coords):
-            self._coords.append(narrowest(coords))
+            self._coords.append(to_narrowest_float(coords))
             self._values.append(values)
             self._count += len(coords)
         if self._count > OVERFILL * max(self._compacted, SMALL_SAMPLE):

@@ -11,7 +11,7 @@ from gk_beam.sketches.settings import Settings
 HASHED_ROWS = 64  # of an array that go into a seed: enough to tell two batches apart
 
 
-def fresh() -> np.random.Generator:
+def fresh_generator() -> np.random.Generator:
     """Returns a generator seeded by the operating system. None is ever stored, so no clone or fork can repeat one."""
     return np.random.default_rng()
 
@@ -25,7 +25,7 @@ def derive_seed(seed: int, *parts: Any) -> int:
     return int.from_bytes(digest.digest(), "little")
 
 
-def reseeded(settings: Settings, *parts: Any) -> Settings:
+def derive_settings(settings: Settings, *parts: Any) -> Settings:
     """Returns the settings with a sampling seed of their own for these parts, if they have a sampling seed at all."""
     seed = settings.sampling_seed
     return settings if seed is None else replace(settings, sampling_seed=derive_seed(seed, *parts))
@@ -43,7 +43,7 @@ class RandomStream:
     def next_generator(self, *context: Any) -> np.random.Generator:
         """Returns a generator. With a seed, it first mixes the context, such as the batch in hand, into that seed."""
         if self._seed is None:
-            return fresh()
+            return fresh_generator()
         self._seed = derive_seed(self._seed, *context)
         return np.random.default_rng(self._seed)
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats
-from gk_beam.sketches.report import Answers
+from gk_beam.sketches.report import DensityTotals
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.priority_sample import PrioritySample
 from gk_beam.sketches.sampling.randomness import RandomStream
-from gk_beam.sketches.sampling.weighted_sample import Sample, hidden_cluster
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
 from gk_beam.sketches.settings import MIN_POINTS, Settings
 from gk_beam.sketches.stored import wire
 
@@ -48,20 +48,20 @@ class Reservoir(PrioritySample):
         if self._orders == (-1,):
             return 0.0
         allowed, delta = self._settings.epsilon * self._total, self._settings.delta
-        return float(min(allowed ** (1 / (p + 1)) / hidden_cluster(p, delta) for p in self._orders if p > 0))
+        return float(min(allowed ** (1 / (p + 1)) / max_missed_count(p, delta) for p in self._orders if p > 0))
 
-    def sample(self) -> Sample:
+    def sample(self) -> WeightedSample:
         """Compacts the reservoir, and returns what it has kept."""
         self.compact()
         coords, values = self.items() if self._coords else (np.empty((0, self._dimension)), np.empty((0, 1)))
-        return Sample(coords, values[:, 0], self.threshold, self._total, self._min_weight)
+        return WeightedSample(coords, values[:, 0], self.threshold, self._total, self._min_weight)
 
-    def answers(self, missed: one_pass.MissedBound | None = None) -> Answers:
-        return one_pass.answers(self.sample(), self._settings, self._orders, missed)
+    def estimate_totals(self, missed: one_pass.MissedBound | None = None) -> DensityTotals:
+        return one_pass.estimate_totals(self.sample(), self._settings, self._orders, missed)
 
-    def write(self, writer: wire.Writer) -> None:
+    def write(self, writer: wire.WireWriter) -> None:
         sample = self.sample()
-        writer.pack("ddd", sample.threshold, sample.total, sample.lightest)
+        writer.pack("ddd", sample.threshold, sample.total, sample.min_weight)
         writer.points(sample.coords, sample.weights)
 
     def read(self, reader: wire.WireReader) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches import distinct
 from gk_beam.sketches.sampling import priority_sample
 
 
 @functools.lru_cache(maxsize=256)
-def hidden_cluster(sampled: int, delta: float) -> float:
+def max_missed_count(sampled: int, delta: float) -> float:
     """Returns the most sampled points that a cluster may expect, if it plausibly has no more than `sampled` of them.
 
     This is the upper confidence limit of a Poisson mean.
@@ -24,7 +24,7 @@ def hidden_cluster(sampled: int, delta: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class WeightedSample:
     """Points that were each kept with probability min(1, weight / threshold). A threshold of 0 means all of them.
 
     Attributes:
@@ -32,17 +32,17 @@ class Sample:
         weights: Their own weights.
         threshold: The weight from which a point was kept for certain.
         total: The weight of all the points, kept or not.
-        lightest: The least weight of all the points.
+        min_weight: The least weight of all the points.
     """
 
     coords: Coords
     weights: Floats
     threshold: float
     total: float
-    lightest: float
+    min_weight: float
 
     @classmethod
-    def whole(cls, coords: Coords, weights: Floats) -> "Sample":
+    def of_all_points(cls, coords: Coords, weights: Floats) -> "WeightedSample":
         """Returns the sample that keeps every point."""
         return cls(coords, weights, 0.0, float(weights.sum()), float(weights.min()))
 
@@ -51,7 +51,7 @@ class Sample:
         """Each point's Horvitz-Thompson weight, which includes the unsampled points that it represents."""
         return np.maximum(self.weights, self.threshold)
 
-    def calibrate(self) -> "Sample":
+    def calibrate(self) -> "WeightedSample":
         """Returns the sample with its threshold moved so that the masses add up to the known total weight.
 
         The threshold is the mass of every point that was not kept for certain. It is at most halved.
@@ -60,7 +60,7 @@ class Sample:
         excess = (self.total - float(self.masses.sum())) / light if light else 0.0
         return replace(self, threshold=max(self.threshold + excess, self.threshold / 2))
 
-    def subsample(self, keep: int, rng: np.random.Generator) -> "Sample":
+    def subsample(self, keep: int, rng: np.random.Generator) -> "WeightedSample":
         """Returns a priority sample of at most `keep` of these points."""
         kept, threshold = priority_sample.subsample_indices(self.weights, self.threshold, keep, rng)
         return replace(self, coords=self.coords[kept], weights=self.weights[kept], threshold=threshold)
@@ -69,19 +69,21 @@ class Sample:
 class SampleDensity:
     """The density at the points that a sample was taken from: exact if it has them all, and otherwise unbiased."""
 
-    def __init__(self, sample: Sample, sigma: float) -> None:
+    def __init__(self, sample: WeightedSample, sigma: float) -> None:
         sample = sample.calibrate()
         self.threshold = sample.threshold
         self._sigma = sigma
-        self._min_weight = sample.lightest
-        self._coords, self._masses = distinct.deduplicated(sample.coords, sample.masses)
+        self._min_weight = sample.min_weight
+        self._coords, self._masses = distinct.deduplicate(sample.coords, sample.masses)
 
     def at(self, coords: Coords, weights: Floats, tolerance: float = kernel_sums.EXACT_TOLERANCE) -> Floats:
         """Returns the densities at these points. Each counts itself by its own weight, not by its mass."""
         floor = np.maximum(weights, self._min_weight)  # a point of weight 0 may still ask for its density
         in_sample = distinct.find_rows(coords, self._coords)
-        references = Sources(self._coords, self._sigma)
-        others = kernel_sums.sums(coords, references, self._masses[None], floor, skip=in_sample, tolerance=tolerance)[0]
+        references = ReferencePoints(self._coords, self._sigma)
+        others = kernel_sums.sum_kernels(
+            coords, references, self._masses[None], floor, skip=in_sample, tolerance=tolerance
+        )[0]
         copies = np.append(self._masses, 0.0)[in_sample] - np.maximum(weights, self.threshold)
         density: Floats = weights + others + np.maximum(copies, 0)
         return density

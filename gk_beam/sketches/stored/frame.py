@@ -15,7 +15,7 @@ _SETTINGS = struct.Struct("<dddQQBII")
 _CHECKSUM = struct.Struct("<I")
 
 
-def seal(settings: Settings, writer: wire.Writer) -> bytes:
+def write_frame(settings: Settings, writer: wire.WireWriter) -> bytes:
     """Returns the stored sketch: the writer's fields inside a frame."""
     parts = [_pack_settings(settings), *writer.parts]
     parts.insert(0, _FRAME.pack(MAGIC, VERSION, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
@@ -25,7 +25,7 @@ def seal(settings: Settings, writer: wire.Writer) -> bytes:
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 
-def unseal(data: bytes) -> tuple[Settings, wire.WireReader]:
+def read_frame(data: bytes) -> tuple[Settings, wire.WireReader]:
     """Validates the frame, and returns the settings and a reader of the fields that follow them."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(f"a stored sketch is bytes, not {type(data).__name__}")

@@ -28,7 +28,7 @@ def require_points(coords: Coords, weights: Floats, limit: float) -> None:
         require(weights.min() >= LEAST_STORED_WEIGHT and weights.max() <= MAX_TOTAL_WEIGHT, "a weight is out of range")
 
 
-class Writer:
+class WireWriter:
     """Collects the fields of a stored sketch in `parts`."""
 
     def __init__(self) -> None:

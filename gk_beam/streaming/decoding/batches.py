@@ -17,8 +17,8 @@ from gk_beam.streaming.decoding.message_formats import MessageError, parse_json_
 from gk_beam.streaming.decoding.messages import MessageOptions, decode_message, table_to_rows
 from gk_beam.streaming.state import ReceivedMessage
 from gk_beam.tables import names
-from gk_beam.tables.rows import Rows
-from gk_beam.tables.values import cells, geometry, numbers
+from gk_beam.tables.rows import ValidatedRows
+from gk_beam.tables.values import geometry, inference, numbers
 
 MAX_BATCHED_BYTES = 16 << 10  # fits an embedding; in a longer message, checking each row costs more than batching saves
 _NUMBER_TYPES = frozenset({int, float})
@@ -28,7 +28,7 @@ class DecodedMessages(NamedTuple):
     """The rows or the error of one message, or the rows of several messages that have no rejected row."""
 
     messages: Sequence[ReceivedMessage]
-    rows: Rows | MessageError
+    rows: ValidatedRows | MessageError
     message_indices: NDArray[np.intp] | None = None  # for each point of a shared table, which message it is from
 
 
@@ -68,14 +68,14 @@ def _structure_of(value: Any, columns: tuple[str, ...] | None) -> Hashable:
             return len(value)
         return list, *(_structure_of(item, columns) for item in value)
     if kind is str and columns is None:
-        return str, cells.compound("", [value]), bool(numbers.marks(value.strip()))
+        return str, inference.infer_point_column("", [value]), bool(numbers.decimal_marks(value.strip()))
     return kind.__name__
 
 
 @functools.lru_cache(maxsize=1024)  # more fields than records have
 def _may_select(field: str, columns: tuple[str, ...] | None) -> bool:
     """Returns whether a field may be a coordinate. Other text, such as ids and times, is too slow to classify."""
-    return columns is None or any(names.fold(field) in names.fold(column) for column in columns)
+    return columns is None or any(names.fold_name(field) in names.fold_name(column) for column in columns)
 
 
 def _decode_alone(message: ReceivedMessage, options: MessageOptions, settings: Settings) -> DecodedMessages:

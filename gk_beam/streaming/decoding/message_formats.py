@@ -18,7 +18,7 @@ from gk_beam.files.formats.binary import npy
 from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.streaming.outputs import DeadLetterReason
 from gk_beam.tables.adapters import arrays, arrow, records
-from gk_beam.tables.table import Block, Kind, Schema
+from gk_beam.tables.table import Block, ColumnKind, TableSchema
 from gk_beam.tables.values import vectors
 
 _ARROW_STREAM, _ARROW_FILE = b"\xff\xff\xff\xff", b"ARROW1"  # the first bytes of each
@@ -35,7 +35,7 @@ class MessageError(ValueError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MessageTable(Schema):
+class MessageTable(TableSchema):
     """The columns of a parsed message, and a way to read them.
 
     Attributes:
@@ -47,7 +47,7 @@ class MessageTable(Schema):
 
     name: str = "the message"
     row_count: int
-    read: Callable[[Mapping[int, Kind]], Block]
+    read: Callable[[Mapping[int, ColumnKind]], Block]
     has_column_order: bool = True
 
 
@@ -80,7 +80,7 @@ def _table_from_array(array: NDArray[Any]) -> MessageTable:
     if array.shape[1] > MAX_DIMENSION + 2:  # a weight and a key; naming millions of columns would take long
         raise MessageError("wrong_dimension", f"the points have dimension {array.shape[1]}")
     columns, named = arrays.describe(array.dtype, array.shape[1]), bool(array.dtype.names)
-    return MessageTable(columns=columns, named=named, row_count=len(array), read=lambda _: arrays.block(array))
+    return MessageTable(columns=columns, named=named, row_count=len(array), read=lambda _: arrays.make_block(array))
 
 
 def _parse_npy(data: bytes) -> MessageTable:
@@ -107,7 +107,7 @@ def _parse_arrow(data: bytes) -> MessageTable:
     )
     default = description["default_columns"]
     return MessageTable(
-        columns=columns, default_columns=default, row_count=len(batch), read=lambda _: arrow.block(batch, columns)
+        columns=columns, default_columns=default, row_count=len(batch), read=lambda _: arrow.make_block(batch, columns)
     )
 
 
@@ -119,16 +119,16 @@ def table_from_json(rows: list[Any]) -> MessageTable:
     kinds = set(map(type, rows))
     if kinds == {dict}:
         columns = tuple(
-            replace(column, unasked=column.kind is Kind.VECTOR and len(column.path) <= 1)
+            replace(column, unasked=column.kind is ColumnKind.VECTOR and len(column.path) <= 1)
             for column in records.describe(rows)["columns"]
         )
-        read = functools.partial(records.block, rows, columns)
+        read = functools.partial(records.make_block, rows, columns)
         return MessageTable(columns=columns, row_count=len(rows), read=read, has_column_order=False)
     if kinds <= {int, float}:
         rows = [[value] for value in rows]
     elif list not in kinds or kinds - {list, type(None)} or any(list in map(type, row or ()) for row in rows):
         raise MessageError("malformed", "the JSON is not a point, a record, or a list of either")
-    lists = records.to_array(rows, Kind.VECTOR)
+    lists = records.to_array(rows, ColumnKind.VECTOR)
     width = common_width(lists)
     check_value_count(len(rows) * width)
     return _table_from_array(vectors.to_vectors(lists, width))
@@ -152,7 +152,7 @@ def parse_json_rows(data: bytes) -> list[Any]:
 
 def encode_messages(table: pa.Table, max_bytes: int) -> Iterator[bytes]:
     """Yields the rows as Arrow IPC messages: as few as possible, of at most `max_bytes` each."""
-    data = arrow.encode(table)
+    data = arrow.to_ipc_stream(table)
     if len(data) <= max_bytes:
         yield data
     elif table.num_rows == 1:

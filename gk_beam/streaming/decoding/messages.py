@@ -14,9 +14,9 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import message_formats
 from gk_beam.streaming.decoding.message_formats import MessageError, MessageTable
 from gk_beam.tables import names
-from gk_beam.tables.rows import Rows, validate_rows
+from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind
-from gk_beam.tables.table import Kind
+from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import times
 
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub
@@ -42,7 +42,9 @@ class MessageOptions:
     max_message_bytes: int = MAX_MESSAGE_BYTES
 
 
-def decode_message(data: bytes, attributes: Mapping[str, str], options: MessageOptions, settings: Settings) -> Rows:
+def decode_message(
+    data: bytes, attributes: Mapping[str, str], options: MessageOptions, settings: Settings
+) -> ValidatedRows:
     """Returns a message's rows. Whatever the bytes, it raises nothing but MessageError."""
     if len(data) > (limit := options.max_message_bytes):
         raise MessageError("too_large", f"the message has {len(data):,} bytes; the limit is {limit:,}")
@@ -55,7 +57,7 @@ def table_to_rows(
     message_indices: NDArray[np.intp] | None,
     options: MessageOptions,
     settings: Settings,
-) -> Rows:
+) -> ValidatedRows:
     """Returns the validated rows of one message, or of several that share a table.
 
     Args:
@@ -71,7 +73,7 @@ def table_to_rows(
         message_formats.check_value_count(table.row_count * binding.dimension)
         block = table.read(binding.kinds())
         for position in binding.coordinates:
-            if table.columns[position].kind is Kind.VECTOR and not binding.geo:
+            if table.columns[position].kind is ColumnKind.VECTOR and not binding.geo:
                 message_formats.common_width(block.column(position))
         _check_dimension(binding.dimension, options, settings)
         rows = validate_rows(block, binding, settings)
@@ -114,7 +116,7 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
         return Selection()
     if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
-    key_is_column = key is not None and (key in numbered or names.fold(key) in map(names.fold, table.names))
+    key_is_column = key is not None and (key in numbered or names.fold_name(key) in map(names.fold_name, table.names))
     return Selection(options.columns, weight=options.weight, key=key if key_is_column else None)
 
 

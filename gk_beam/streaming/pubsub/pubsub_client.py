@@ -79,7 +79,7 @@ def check_topic(topic: str) -> None:
         raise InputError(f"cannot reach {topic}: {error}") from None
 
 
-def subscribe(topic: str, project: str | None = None) -> str:
+def create_temporary_subscription(topic: str, project: str | None = None) -> str:
     """Creates a temporary subscription, which expires once it goes unused, and returns its path."""
     check_topic(topic)
     path = f"projects/{project or topic.split('/')[1]}/subscriptions/gk-beam-{uuid.uuid4().hex}"

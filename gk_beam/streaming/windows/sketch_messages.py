@@ -28,11 +28,11 @@ from gk_beam.streaming.pubsub.pulling import PulledBatch
 from gk_beam.streaming.schedule import SECOND, WindowSchedule
 from gk_beam.streaming.state import PartialSketch, ReceivedMessage
 from gk_beam.streaming.windows.partial_sketches import FLUSH_REQUEST
-from gk_beam.tables.groups import grouped
+from gk_beam.tables.groups import iter_groups
 from gk_beam.tables.labels import format_time
-from gk_beam.tables.rows import Rows
-from gk_beam.tables.values.keys import JOINED, joined_note
-from gk_beam.tables.values.times import micros_of
+from gk_beam.tables.rows import ValidatedRows
+from gk_beam.tables.values.keys import MERGED_KEYS, merged_keys_note
+from gk_beam.tables.values.times import datetime_to_micros
 
 _LOG = logging.getLogger(__name__)
 _warned_runs: set[str] = set()  # of joined keys; kept here because a runner makes many copies of a DoFn
@@ -168,7 +168,7 @@ class SketchMessagesFn(AckAwareFn):
             yield _dead_letter(messages[0], "bad_rows", detail, rows=rejects.positions[:MAX_LISTED_ROWS].tolist())
         self._report_joined_keys(rows)
         by_key, keys = _messages_by_key(rows, decoded), []
-        for (key, _), points in grouped(rows, None):
+        for (key, _), points in iter_groups(rows, None):
             keys.append(key)
             is_excerpt = by_key is None and len(keys) > MAX_WHOLE_COPIES
             key_messages = messages if by_key is None else by_key[key]
@@ -178,14 +178,14 @@ class SketchMessagesFn(AckAwareFn):
             newest_publish_time = max(message.publish_time for message in messages)
             self._pending_windows.hold_messages(message_ids, newest_publish_time, event_time, starts, keys)
 
-    def _report_joined_keys(self, rows: Rows) -> None:
+    def _report_joined_keys(self, rows: ValidatedRows) -> None:
         """Counts the rows whose key was joined with one that looks the same, and warns of that once in a run."""
-        for topic, row_count, example in rows.remarks:
-            if topic == JOINED:
+        for topic, row_count, example in rows.warnings:
+            if topic == MERGED_KEYS:
                 increment_counter("keys_joined", row_count)
                 if self._run not in _warned_runs:
                     _warned_runs.add(self._run)
-                    _LOG.warning("%s; this is said only once", joined_note(row_count, example))
+                    _LOG.warning("%s; this is said only once", merged_keys_note(row_count, example))
 
     def _buffer_points(
         self,
@@ -237,12 +237,14 @@ def _to_received_messages(element: Any, timestamp: int) -> list[ReceivedMessage]
     if not isinstance(element, PubsubMessage):
         data = element.encode() if isinstance(element, str) else bytes(element)
         return [ReceivedMessage(data, {}, None, timestamp, timestamp)]
-    publish_time = 0 if element.publish_time is None else micros_of(element.publish_time)
+    publish_time = 0 if element.publish_time is None else datetime_to_micros(element.publish_time)
     publish_time = publish_time if publish_time > 0 else timestamp
     return [ReceivedMessage(element.data or b"", element.attributes or {}, element.message_id, publish_time, timestamp)]
 
 
-def _messages_by_key(rows: Rows, decoded: DecodedMessages) -> Mapping[str | None, Sequence[ReceivedMessage]] | None:
+def _messages_by_key(
+    rows: ValidatedRows, decoded: DecodedMessages
+) -> Mapping[str | None, Sequence[ReceivedMessage]] | None:
     """Returns the messages that have points of each key, or None if there is only one message or no key."""
     if rows.keys is None or decoded.message_indices is None:
         return None

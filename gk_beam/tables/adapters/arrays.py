@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gk_beam.tables.table import Block, Column, Kind, numbered_names
+from gk_beam.tables.table import Block, Column, ColumnKind, numbered_names
 
 NUMERIC = "fiub"  # values of `dtype.kind`
 
@@ -18,19 +18,19 @@ def describe(dtype: np.dtype[Any], width: int) -> tuple[Column, ...]:
     """Returns the columns of an array: its fields if it is structured, and otherwise `width` numbered ones."""
     if dtype.names:
         return tuple(_describe_field(name, dtype[name]) for name in dtype.names)
-    return tuple(Column(number, Kind.NUMBER) for number in numbered_names(width))
+    return tuple(Column(number, ColumnKind.NUMBER) for number in numbered_names(width))
 
 
 def _describe_field(name: str, dtype: np.dtype[Any]) -> Column:
     """Describes one field of a structured array. A field with a shape is a column of vectors."""
     if dtype.base.kind not in NUMERIC:
-        return Column(name, Kind.OTHER, problem=f"holds {dtype}, not numbers")
+        return Column(name, ColumnKind.OTHER, problem=f"holds {dtype}, not numbers")
     if not dtype.shape:
-        return Column(name, Kind.NUMBER)
-    return Column(name, Kind.VECTOR, math.prod(dtype.shape))
+        return Column(name, ColumnKind.NUMBER)
+    return Column(name, ColumnKind.VECTOR, math.prod(dtype.shape))
 
 
-def block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
+def make_block(values: NDArray[Any], stored_bytes: int = 0) -> Block:
     """Wraps an array as a block, without a copy if its byte order is the machine's."""
     names = values.dtype.names
     values = values.astype(values.dtype.newbyteorder("="), copy=False)

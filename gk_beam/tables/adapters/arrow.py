@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
 from gk_beam.tables.adapters import geoarrow
-from gk_beam.tables.table import Block, Column, Kind, most_common
-from gk_beam.tables.values import cells, numbers, vectors
+from gk_beam.tables.table import Block, Column, ColumnKind, most_common
+from gk_beam.tables.values import inference, numbers, vectors
 
 Path = tuple[str, ...]
 # Gives batches with a column's first values. For text it may give none, and the column is then ordinary text.
@@ -46,12 +46,12 @@ def describe(
             column = _describe_column(path, arrow_type, sample, (widths or {}).get(path))
             if path[0] in declared:
                 column = replace(column, crs=declared[path[0]].crs)
-            columns.append(replace(column, unasked=False) if path[0] in index_columns else column)
+            columns.append(replace(column, auto_select=False) if path[0] in index_columns else column)
     for path, arrow_type in _struct_fields(schema):
         if len(path) == 1 and path[0] in declared:
             columns.append(_describe_geometry(path, arrow_type, declared[path[0]], sample))
         elif vectors.is_spark(arrow_type):
-            columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
+            columns = [replace(column, auto_select=False) if column.path[:-1] == path else column for column in columns]
             columns.append(_describe_column(path, arrow_type, sample, None))
     primary = [i for name in declared for i, column in enumerate(columns) if column.path == (name,)]
     return {"columns": tuple(columns), "default_columns": tuple(primary[:1]) or None}
@@ -63,11 +63,11 @@ def check_names(schema: pa.Schema, name: str) -> None:
         raise InputError(f"{name} has two columns named {repeated[0]!r}")
 
 
-def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 0) -> Block:
+def make_block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 0) -> Block:
     """Wraps a record batch as a block. It need hold only those of `columns` that will be fetched."""
 
     def rows(indices: Any) -> list[Any]:
-        values = zip(*(numbers.to_python(numbers.plain(array).take(indices)) for array in batch.columns), strict=True)
+        values = zip(*(numbers.to_python(numbers.unwrap(array).take(indices)) for array in batch.columns), strict=True)
         return [dict(zip(batch.schema.names, row, strict=True)) for row in values]
 
     def column(position: int) -> pa.Array:
@@ -76,7 +76,7 @@ def block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: int = 
     return Block(batch.num_rows, column, rows, stored_bytes, table=lambda: pa.table(batch))
 
 
-def encode(table: pa.Table) -> bytes:
+def to_ipc_stream(table: pa.Table) -> bytes:
     """Serialises a table as an Arrow IPC stream."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
@@ -125,7 +125,7 @@ def _pandas_index(schema: pa.Schema) -> list[Any]:
 def _first_values(path: Path, arrow_type: pa.DataType, sample: Sampler) -> list[Any]:
     """Returns a column's first few values that are not null."""
     for batch in sample(path, arrow_type):
-        if values := numbers.plain(_column_at(batch, path)).drop_null()[: cells.SAMPLE_VALUES].to_pylist():
+        if values := numbers.unwrap(_column_at(batch, path)).drop_null()[: inference.SAMPLE_VALUES].to_pylist():
             return list(values)
     return []
 
@@ -136,17 +136,19 @@ def _describe_geometry(
     """Describes a declared geometry column. If neither metadata nor type gives its width, its first values do."""
     width, crs = metadata.width or geoarrow.native_width(arrow_type), metadata.crs
     if not width:
-        inferred = cells.compound(path[0], _first_values(path, arrow_type, sample))
-        width, crs = (inferred.width, crs or inferred.crs) if inferred and inferred.kind is Kind.GEOMETRY else (2, crs)
+        inferred = inference.infer_point_column(path[0], _first_values(path, arrow_type, sample))
+        width, crs = (
+            (inferred.width, crs or inferred.crs) if inferred and inferred.kind is ColumnKind.GEOMETRY else (2, crs)
+        )
     problem = geoarrow.find_problem(arrow_type, metadata)
-    return Column(path[0], Kind.GEOMETRY, width, problem=problem, path=path, crs=crs)
+    return Column(path[0], ColumnKind.GEOMETRY, width, problem=problem, path=path, crs=crs)
 
 
 def _describe_column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | None) -> Column:
     """Describes a column that is not declared as geometry. Text may still hold numbers, with either decimal mark."""
     name = ".".join(path)
     if numbers.is_number(arrow_type):
-        return Column(name, Kind.NUMBER, path=path)
+        return Column(name, ColumnKind.NUMBER, path=path)
     is_numeric_list = vectors.is_spark(arrow_type) or numbers.is_number_list(arrow_type)
     if is_numeric_list or (numbers.is_list(arrow_type) and numbers.is_text(arrow_type.value_type)):
         width = getattr(arrow_type, "list_size", width)
@@ -155,10 +157,12 @@ def _describe_column(path: Path, arrow_type: pa.DataType, sample: Sampler, width
                 width = most_common(lengths)
                 break
         if width and width > 0:
-            return Column(name, Kind.VECTOR, width, path=path, unasked=is_numeric_list)
+            return Column(name, ColumnKind.VECTOR, width, path=path, auto_select=is_numeric_list)
     is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
-    if is_text_or_bytes and (column := cells.compound(name, _first_values(path, arrow_type, sample), path)):
+    if is_text_or_bytes and (
+        column := inference.infer_point_column(name, _first_values(path, arrow_type, sample), path)
+    ):
         return column
     readable = numbers.is_text(arrow_type) or pa.types.is_null(arrow_type) or pa.types.is_boolean(arrow_type)
     problem = None if readable else f"holds {arrow_type}, not numbers; --columns chooses others"
-    return Column(name, Kind.OTHER, decimal=None, problem=problem, path=path)
+    return Column(name, ColumnKind.OTHER, decimal=None, problem=problem, path=path)

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.tables.adapters import records
-from gk_beam.tables.names import fold
-from gk_beam.tables.table import Block, Column, Kind
+from gk_beam.tables.names import fold_name
+from gk_beam.tables.table import Block, Column, ColumnKind
 from gk_beam.tables.values.crs import Crs
 from gk_beam.tables.values.keys import key_text
 
@@ -45,35 +45,35 @@ def all_fields(rows: Sequence[Any]) -> list[dict[str, Any] | None]:
 
 def has_field(row: Any, name: str) -> bool:
     """Returns whether a row has this field, even if null. It may be nested, as "a.b", or a GeoJSON property."""
-    fields = {fold(str(field)): value for field, value in (fields_of(row) or {}).items()}
+    fields = {fold_name(str(field)): value for field, value in (fields_of(row) or {}).items()}
     outer, _, inner = name.partition(".")
-    if fold(name) in fields or (inner and has_field(fields.get(fold(outer)), inner)):
+    if fold_name(name) in fields or (inner and has_field(fields.get(fold_name(outer)), inner)):
         return True
     return "properties" in fields and has_field(fields["properties"], name)
 
 
-def like_json(value: Any) -> Any:
+def to_json_value(value: Any) -> Any:
     """Returns the value as a JSON reader would have given it."""
     if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if value.dtype.kind in "fiubU" and value.itemsize <= 8 else _convert_other(value)
     if (fields := fields_of(value)) is not None:
-        return {str(name): like_json(item) for name, item in fields.items()}
+        return {str(name): to_json_value(item) for name, item in fields.items()}
     if isinstance(value, list | tuple):
-        return list(value) if _SCALARS.issuperset(map(type, value)) else [like_json(item) for item in value]
+        return list(value) if _SCALARS.issuperset(map(type, value)) else [to_json_value(item) for item in value]
     return _convert_other(value)
 
 
-def key_of(value: Any) -> str | None:
+def key_to_text(value: Any) -> str | None:
     """Returns a pipeline's own key as text, as a key from a file would be."""
-    return key_text(like_json(value))
+    return key_text(to_json_value(value))
 
 
 def _convert_other(value: Any) -> Any:
     """Returns the JSON form of a value that is not a plain scalar, a list or a row."""
     if isinstance(value, np.ndarray):
-        return [like_json(item) for item in value] if value.ndim else like_json(value[()])
+        return [to_json_value(item) for item in value] if value.ndim else to_json_value(value[()])
     if isinstance(value, bytes):  # a key, as from Kafka; or WKB, which starts with 0 or 1
         text = value.decode(errors="replace")
         return text if text.isprintable() and "\ufffd" not in text else value.hex()
@@ -82,21 +82,23 @@ def _convert_other(value: Any) -> Any:
     if isinstance(value, datetime.date):
         return value.isoformat()
     if hasattr(value, "__geo_interface__"):
-        return like_json(value.__geo_interface__)
+        return to_json_value(value.__geo_interface__)
     return None if type(value).__name__ == "NAType" else str(value)
 
 
-def block(rows: Sequence[dict[str, Any]], columns: Sequence[Column], kinds: Mapping[int, Kind]) -> Block:
+def make_block(rows: Sequence[dict[str, Any]], columns: Sequence[Column], kinds: Mapping[int, ColumnKind]) -> Block:
     """Returns the rows as a block. Only the cells that are read are converted, unless some lie in nested rows."""
     nested = any(len(columns[i].path) > 1 for i in kinds)
-    return records.block([like_json(row) for row in rows] if nested else rows, columns, kinds, convert=_to_array)
+    return records.make_block(
+        [to_json_value(row) for row in rows] if nested else rows, columns, kinds, convert=_to_array
+    )
 
 
-def _to_array(values: list[Any], kind: Kind, crs: Crs | None) -> pa.Array:
+def _to_array(values: list[Any], kind: ColumnKind, crs: Crs | None) -> pa.Array:
     """Returns one column's values as an array. NumPy vectors of one shape and float type are not turned into lists."""
     types = set(map(type, values))
-    if types == {np.ndarray} and kind is Kind.VECTOR and len({(v.shape, v.dtype) for v in values}) == 1:
+    if types == {np.ndarray} and kind is ColumnKind.VECTOR and len({(v.shape, v.dtype) for v in values}) == 1:
         first = values[0]
         if first.ndim == 1 and len(first) and first.dtype in (np.float16, np.float32, np.float64):
             return pa.FixedSizeListArray.from_arrays(pa.array(np.concatenate(values)), len(first))
-    return records.to_array(values if types <= _SCALARS else list(map(like_json, values)), kind, crs)
+    return records.to_array(values if types <= _SCALARS else list(map(to_json_value, values)), kind, crs)

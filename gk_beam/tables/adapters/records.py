@@ -11,10 +11,10 @@ from typing import Any
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.tables import copies
-from gk_beam.tables.names import fold
-from gk_beam.tables.table import Block, Column, Kind, check_width
-from gk_beam.tables.values import cells, geometry, numbers
+from gk_beam.tables import text_columns
+from gk_beam.tables.names import fold_name
+from gk_beam.tables.table import Block, Column, ColumnKind, check_width
+from gk_beam.tables.values import geometry, inference, numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 from gk_beam.tables.values.keys import key_text
 
@@ -34,12 +34,12 @@ class MalformedLine:
     text: str
 
 
-def block(
+def make_block(
     values: Sequence[Any],
     columns: Sequence[Column],
-    kinds: Mapping[int, Kind],
+    kinds: Mapping[int, ColumnKind],
     stored_bytes: int = 0,
-    convert: Callable[[list[Any], Kind, Crs | None], pa.Array] | None = None,
+    convert: Callable[[list[Any], ColumnKind, Crs | None], pa.Array] | None = None,
 ) -> Block:
     """Wraps Python values as a block, and converts the columns in `kinds` to Arrow with `convert` or `to_array`."""
     are_dicts = set(map(type, values)) == {dict}
@@ -48,7 +48,7 @@ def block(
     errors = {} if are_flat_dicts else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
 
     @functools.cache  # a feature's latitude and longitude are one array
-    def read(path: Path, kind: Kind, crs: Crs | None) -> pa.Array:
+    def read(path: Path, kind: ColumnKind, crs: Crs | None) -> pa.Array:
         return (convert or to_array)(_column_values(records, path), kind, crs)
 
     paths = {i: columns[i].path if columns[i].axis is None else columns[i].path[:-1] for i in kinds}
@@ -63,7 +63,7 @@ def block(
 def to_table(values: Sequence[Any]) -> pa.Table:
     """Returns the values as a table of JSON text, for copying. GeoJSON features are not flattened."""
     objects = [{} if isinstance(v, MalformedLine) else v if isinstance(v, dict) else {VALUE_COLUMN: v} for v in values]
-    return copies.from_json_objects(objects)
+    return text_columns.from_json_objects(objects)
 
 
 def is_feature(value: Any) -> bool:
@@ -102,24 +102,26 @@ def _value_at(value: Any, path: Path) -> Any:
         if step in value:
             value = value[step]
         else:
-            value = next((item for name, item in value.items() if fold(str(name)) == fold(step)), None)
+            value = next((item for name, item in value.items() if fold_name(str(name)) == fold_name(step)), None)
     return value
 
 
-def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
+def to_array(values: list[Any], kind: ColumnKind, crs: Crs | None = None) -> pa.Array:
     """Converts one column's Python values to Arrow. Values of mixed types become text, which is parsed later."""
-    if kind in (Kind.GEOMETRY, Kind.VECTOR) and dict in map(type, values):
-        if kind is Kind.GEOMETRY:
+    if kind in (ColumnKind.GEOMETRY, ColumnKind.VECTOR) and dict in map(type, values):
+        if kind is ColumnKind.GEOMETRY:
             return geometry.from_geojson(values, crs)
         values = [_spark_text(value) if isinstance(value, dict) else value for value in values]
     try:
-        if kind is Kind.NUMBER and set(map(type, values)) <= _NUMERIC:
+        if kind is ColumnKind.NUMBER and set(map(type, values)) <= _NUMERIC:
             return pa.array(values, pa.float64())
-        if kind is Kind.VECTOR and all(v is None or (type(v) is list and {*map(type, v)} <= _NUMERIC) for v in values):
+        if kind is ColumnKind.VECTOR and all(
+            v is None or (type(v) is list and {*map(type, v)} <= _NUMERIC) for v in values
+        ):
             return pa.array(values, pa.list_(pa.float64()))
     except (pa.ArrowInvalid, OverflowError):
         pass  # an integer that a float cannot hold exactly is rounded by way of its text
-    if kind is Kind.VECTOR and not any(isinstance(value, str) for value in values):
+    if kind is ColumnKind.VECTOR and not any(isinstance(value, str) for value in values):
         lists = [[key_text(item) for item in value] if isinstance(value, list) else None for value in values]
         with contextlib.suppress(UnicodeEncodeError):
             return pa.array(lists, pa.list_(pa.string()))
@@ -127,7 +129,7 @@ def to_array(values: list[Any], kind: Kind, crs: Crs | None = None) -> pa.Array:
     try:
         return pa.array(texts, pa.string())
     except UnicodeEncodeError:
-        return pa.array([None if text is None else copies.escape_surrogates(text) for text in texts], pa.string())
+        return pa.array([None if text is None else text_columns.escape_surrogates(text) for text in texts], pa.string())
 
 
 def _spark_text(vector: dict[str, Any]) -> str:
@@ -175,8 +177,8 @@ def describe(
         object_column = _describe_column(path, values, False, True)
         if path in leaves and not any(leaves[path]):  # as where some rows have null in its place
             columns = [object_column if column.path == path else column for column in columns]
-        if object_column.kind is Kind.VECTOR:
-            columns = [replace(column, unasked=False) if column.path[:-1] == path else column for column in columns]
+        if object_column.kind is ColumnKind.VECTOR:
+            columns = [replace(column, auto_select=False) if column.path[:-1] == path else column for column in columns]
         if path not in leaves:
             columns.append(object_column)
     if geojson:
@@ -192,9 +194,11 @@ def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None
     """Adds the columns of GeoJSON: latitude and longitude first, and the whole geometry last."""
     shapes = [value.get(_GEOMETRY, value) for value in geojson]
     crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *geojson])), crs or WGS_84)
-    inferred = cells.compound(_GEOMETRY, [shape for shape in shapes if shape])
-    geometry_column = Column(_GEOMETRY, Kind.GEOMETRY, inferred.width if inferred else 2, path=(_GEOMETRY,), crs=crs)
-    axes = [Column(".".join(path), Kind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _AXES.items()]
+    inferred = inference.infer_point_column(_GEOMETRY, [shape for shape in shapes if shape])
+    geometry_column = Column(
+        _GEOMETRY, ColumnKind.GEOMETRY, inferred.width if inferred else 2, path=(_GEOMETRY,), crs=crs
+    )
+    axes = [Column(".".join(path), ColumnKind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _AXES.items()]
     default: tuple[int, ...] = (len(columns) + 2,)
     with contextlib.suppress(InputError):  # it matters only if no columns are named, and is raised again then
         default = (0, 1) if crs.in_degrees() else default
@@ -203,10 +207,12 @@ def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None
 
 def _describe_column(path: Path, values: list[Any], is_common: bool, unasked: bool) -> Column:
     """Describes a column from some of its values. It holds numbers if it is common and half its values or more do."""
-    name, values = ".".join(path), [value for value in values if value is not None][: cells.SAMPLE_VALUES]
+    name, values = ".".join(path), [value for value in values if value is not None][: inference.SAMPLE_VALUES]
     number_count = sum(type(value) in (int, float) for value in values)
-    if number_count < len(values) and (column := cells.compound(name, values, path)):
-        return replace(column, unasked=unasked)
-    number_count += sum(isinstance(value, str) and bool(numbers.marks(value.strip())) for value in values)
+    if number_count < len(values) and (column := inference.infer_point_column(name, values, path)):
+        return replace(column, auto_select=unasked)
+    number_count += sum(isinstance(value, str) and bool(numbers.decimal_marks(value.strip())) for value in values)
     is_number = is_common and 2 * number_count >= max(len(values), 1)
-    return Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=None, path=path, unasked=unasked)
+    return Column(
+        name, ColumnKind.NUMBER if is_number else ColumnKind.OTHER, decimal=None, path=path, auto_select=unasked
+    )

@@ -45,7 +45,7 @@ def is_angle(text: str) -> bool:
     return any(all(_ANGLE_PATTERN.match(part.strip()) for part in parts) for parts in [(text,), *pairs])
 
 
-def per_degree(name: str) -> float:
+def units_per_degree(name: str) -> float:
     """Returns how many of a column's units make a degree, going by its name: 1e7 for latitudeE7, and usually 1."""
     match = _SCALED.fullmatch(name)
     return 10.0 ** int(match[1]) if match else 1.0
@@ -53,7 +53,7 @@ def per_degree(name: str) -> float:
 
 def to_degrees(array: pa.Array, axis: str, decimal: str | None = ".") -> NDArray[Any]:
     """Parses a column of angles. `axis` is LATITUDE or LONGITUDE; a letter of the other axis gives NaN."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     values = numbers.to_numbers(array, decimal)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(values))):
         return values
@@ -65,7 +65,7 @@ def to_degrees(array: pa.Array, axis: str, decimal: str | None = ".") -> NDArray
 
 def to_pairs(array: pa.Array) -> NDArray[Any]:
     """Parses latitude and longitude from one column. Latitude comes first, unless letters say otherwise."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     pairs = vectors.to_vectors(array, 2)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(pairs).any(axis=1))):
         return pairs

@@ -180,7 +180,7 @@ class _PointsBuilder:
 
 def to_points(array: pa.Array, width: int, crs: Crs | None) -> GeometryPoints:
     """Extracts points of `width` axes from a geometry column whose coordinate system is `crs`."""
-    array, rows = numbers.plain(array), np.arange(len(array))
+    array, rows = numbers.unwrap(array), np.arange(len(array))
     builder = _PointsBuilder(len(array), width, crs)
     if numbers.is_binary(array.type):
         _add_wkb(builder, array, rows)

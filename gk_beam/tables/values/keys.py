@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
 from gk_beam.tables import names
-from gk_beam.tables.table import RowWarning, Schema
+from gk_beam.tables.table import RowWarning, TableSchema
 from gk_beam.tables.values import numbers
 
-JOINED = "joined keys"  # the topic of a `RowWarning`
+MERGED_KEYS = "joined keys"  # the topic of a `RowWarning`
 _INVISIBLE = re.compile("[\u00ad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _WIDTH_FORMS = re.compile("[\uff01-\uffee]+")  # the only compatibility forms that are joined: x² is not x2
@@ -37,15 +37,15 @@ def normalize_key(key: str) -> str:
     return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", key)).strip(_TRIMMED))
 
 
-def joined_note(rows: int, example: str) -> str:
+def merged_keys_note(rows: int, example: str) -> str:
     """Returns the warning that normalising changed the keys of some rows."""
     count = "1 row" if rows == 1 else f"{rows:,} rows"
     return f"joined keys that differ only by spaces or Unicode form, in {count}: {example}"
 
 
-def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, RowWarning | None]:
+def to_keys(array: pa.Array, source: TableSchema) -> tuple[pa.Array, RowWarning | None]:
     """Returns a column as text keys, and a warning if normalising changed any."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if pa.types.is_integer(array.type):  # formats each distinct number once, which is quicker
         encoded = array.dictionary_encode()
         return encoded.dictionary.cast(pa.string()).take(encoded.indices), None
@@ -57,11 +57,11 @@ def to_keys(array: pa.Array, source: Schema) -> tuple[pa.Array, RowWarning | Non
         first = names.format_value(next(iter(array.drop_null()[:1].to_pylist()), None))
         message = f"the key of {source.name} holds {array.type}, such as {first}; --key needs text or numbers"
         raise InputError(message) from None
-    text, warning = (text, None) if numbers.is_number(array.type) else cleaned(text)
+    text, warning = (text, None) if numbers.is_number(array.type) else normalize_keys(text)
     return pc.if_else(pc.equal(text, ""), pa.scalar(None, pa.string()), text) if source.blank_is_null else text, warning
 
 
-def cleaned(text: pa.Array) -> tuple[pa.Array, RowWarning | None]:
+def normalize_keys(text: pa.Array) -> tuple[pa.Array, RowWarning | None]:
     """Normalises a column of text keys, and returns it with a warning if any changed."""
     if pc.all(pc.string_is_ascii(text), min_count=0).as_py() and pc.utf8_trim(text, _TRIMMED).equals(text):
         return text, None
@@ -72,7 +72,7 @@ def cleaned(text: pa.Array) -> tuple[pa.Array, RowWarning | None]:
     warning = None
     if changed:
         count = pc.is_in(encoded.indices, pa.array(changed, encoded.indices.type)).true_count
-        warning = RowWarning(JOINED, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
+        warning = RowWarning(MERGED_KEYS, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
     return pa.array(keys, pa.string()).take(encoded.indices), warning
 
 

@@ -26,7 +26,7 @@ _REGEXES = {".": _number_regex(".", ","), ",": _number_regex(",", ".")}
 _PATTERNS = {mark: re.compile(regex) for mark, regex in _REGEXES.items()}
 
 
-def marks(text: str) -> str:
+def decimal_marks(text: str) -> str:
     """Returns the decimal marks under which text is a number: "", ".", ",", or ".," as for 12 and 1,234."""
     return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
 
@@ -47,7 +47,7 @@ def is_list(arrow_type: pa.DataType) -> bool:
     return type(arrow_type) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)  # not a map, which is a subclass
 
 
-def plain(array: pa.Array) -> pa.Array:
+def unwrap(array: pa.Array) -> pa.Array:
     """Returns an array with no extension type, dictionary encoding or view layout, which many kernels refuse."""
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
@@ -81,7 +81,7 @@ def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
 
     `decimal` is the decimal mark of text. If it is None either mark is taken, and an ambiguous 1,234 becomes NaN.
     """
-    array = plain(array)
+    array = unwrap(array)
     if is_text(array.type):
         array = _parse(array, decimal)
     elif pa.types.is_decimal(array.type):

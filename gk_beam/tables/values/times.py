@@ -21,7 +21,7 @@ _SPREADSHEET_EPOCH = 25_569  # its number for 1970-01-01
 _YEARS = (1800, 2200)
 _DIGIT_YEARS = (1900, 2035)  # for a date in digits; later ones would take in real seconds since 1970
 # What a bare number may mean other than seconds (a warning's topic), and the --time-format that reads it so.
-LIKELIER = {
+LIKELY_FORMATS = {
     "years": "year",
     "a spreadsheet's days": "excel",
     "dates such as 20260314": "yyyymmdd",
@@ -52,7 +52,7 @@ def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int
 
     `time_format` is a strptime pattern or one of FORMATS. If it is None, numbers are seconds.
     """
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
     if pa.types.is_nested(array.type):
@@ -68,14 +68,14 @@ def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int
     return np.where((micros >= _EARLIEST) & (micros < _LATEST), micros, NO_TIME)
 
 
-def micros_of(moment: datetime) -> int:
+def datetime_to_micros(moment: datetime) -> int:
     """Converts a datetime to microseconds since the epoch."""
     return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1)
 
 
 def unit_warnings(array: pa.Array) -> list[RowWarning]:
     """Counts the times that are bare numbers, and those of them that look like something other than seconds."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if numbers.is_text(array.type):
         array = array.filter(pc.invert(pc.match_substring(pc.utf8_slice_codeunits(array, 4, 5), "-")))  # drops ISO 8601
     elif not numbers.is_number(array.type):
@@ -100,7 +100,7 @@ def unit_warnings(array: pa.Array) -> list[RowWarning]:
         is_date(values // 100) & (values % 100 < 24),
         is_date(values // 1e4) & (values % 1e4 < 2400) & (values % 100 < 60),
     )
-    for topic, mask in zip(LIKELIER, masks, strict=True):
+    for topic, mask in zip(LIKELY_FORMATS, masks, strict=True):
         if mask.any():
             warnings.append(RowWarning(topic, int(mask.sum()), f"{values[mask.argmax()]:.15g}"))
     return warnings
@@ -189,7 +189,7 @@ def _from_pattern(text: pa.Array, pattern: str) -> NDArray[np.int64]:
             moment = datetime.strptime(value.strip(), pattern)
         except ValueError:
             return NO_TIME
-        return micros_of(moment)
+        return datetime_to_micros(moment)
 
     encoded = text.fill_null("").dictionary_encode()
     distinct = np.array([parse(value) for value in encoded.dictionary.to_pylist()], np.int64)

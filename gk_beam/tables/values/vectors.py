@@ -43,7 +43,7 @@ def text_width(text: str) -> int:
     items = re.split(" ?, ?| ", " ".join(match["items"].split())) if match else [""]
     if len(items) == 1 and text.lstrip().startswith("("):  # a negative number, as accountants write it
         return 0
-    return len(items) if "." in numbers.marks(items[0]) or items[0].lower() in _NOT_FINITE else 0
+    return len(items) if "." in numbers.decimal_marks(items[0]) or items[0].lower() in _NOT_FINITE else 0
 
 
 def is_spark(arrow_type: pa.DataType) -> bool:
@@ -87,7 +87,7 @@ def _scatter(vectors: NDArray[Any], rows: NDArray[np.intp], indices: pa.Array, v
 
 def _split_sparse(array: pa.Array) -> tuple[Any, Any, pa.Array]:
     """Returns the sparse rows' sizes and indices (None if no row is sparse), and every row's list of values."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if is_spark(array.type):
         size, indices, values = (pc.struct_field(array, name) for name in SPARK_FIELDS)
         return size.cast(pa.int64()), _ensure_list_type(indices), _ensure_list_type(values)
@@ -114,7 +114,7 @@ def _split_sparse(array: pa.Array) -> tuple[Any, Any, pa.Array]:
         index_base[np.asarray(digits.is_valid())] = base
     lists = _split_items(indices.fill_null(""))
     zero_based = numbers.to_numbers(lists.flatten()) - index_base[lists.value_parent_indices().to_numpy()]
-    return size, type(lists).from_arrays(lists.offsets, pa.array(zero_based)), _split_items(items)
+    return size, type(lists).from_arrays(lists.file_offsets, pa.array(zero_based)), _split_items(items)
 
 
 def _ensure_list_type(array: pa.Array) -> pa.Array:

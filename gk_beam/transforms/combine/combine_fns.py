@@ -55,7 +55,9 @@ class _SketchingFn(beam.CombineFn):
         return Accumulator(self.settings, self._spec)
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
-        if not accumulator.intake.hold(element):  # `update` starts with this too; a single point saves a call
+        if not accumulator.input_buffer.try_buffer(
+            element
+        ):  # `update` starts with this too; a single point saves a call
             accumulator.update(element)
         return accumulator
 
@@ -131,7 +133,7 @@ class SketchFn(_SketchingFn):
 @with_output_types(Estimate)
 class _OneStatisticFn(_SketchingFn):
     def extract_output(self, accumulator: Accumulator) -> Estimate:
-        (estimate,) = accumulator.answers().totals.values()
+        (estimate,) = accumulator.estimate_totals().totals.values()
         return estimate
 
     def display_data(self) -> dict[str, Any]:

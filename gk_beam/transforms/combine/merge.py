@@ -83,7 +83,7 @@ def _raise_limits(pair: tuple[_Key, Any], coder: Any, limits: dict[bytes, set[Se
 
 
 def _settings_of(sketch: DensitySketch | bytes) -> Settings:
-    return sketch.settings if isinstance(sketch, DensitySketch) else frame.unseal(sketch)[0]
+    return sketch.settings if isinstance(sketch, DensitySketch) else frame.read_frame(sketch)[0]
 
 
 def _accumulator_of(sketch: DensitySketch | bytes) -> Accumulator:
@@ -101,7 +101,7 @@ class MergeFn(beam.CombineFn):
     def add_input(self, accumulator: list[Accumulator], element: DensitySketch | bytes) -> list[Accumulator]:
         sketch = _accumulator_of(element)
         if accumulator:
-            accumulator[0].check_alike(sketch)
+            accumulator[0].check_compatible(sketch)
         if (same_limits := next((part for part in accumulator if part.settings == sketch.settings), None)) is None:
             accumulator.append(same_limits := Accumulator(sketch.settings))
         same_limits.merge(sketch)

@@ -31,7 +31,7 @@ class ReportOptions:
         """Checks a transform's arguments, and reads the baseline."""
         return cls(
             None if baseline is None else SketchSet.of(baseline),
-            None if hot_spot_count is None else hot_spots.checked_count(hot_spot_count),
+            None if hot_spot_count is None else hot_spots.validate_count(hot_spot_count),
         )
 
     def __bool__(self) -> bool:
@@ -51,13 +51,19 @@ class ReportOptions:
     def add_to(self, report: Report, accumulator: Accumulator, key: Any) -> Report:
         """Returns the accumulator's report with whatever was asked for. `key` chooses among a baseline's sketches."""
         if self.baseline is not None:
-            baseline = self.baseline.operand(objects.key_of(key) if self.baseline.keyed else None, accumulator.settings)
+            baseline = self.baseline.operand(
+                objects.key_to_text(key) if self.baseline.keyed else None, accumulator.settings
+            )
             with baseline.lock:
                 report = replace(report, baseline=compare(baseline, Operand(accumulator)))
         if self.hot_spots and self.lenient and accumulator.dimension > MAX_GRID_DIMENSION:
             _warn_of_no_hot_spots(accumulator.dimension)
             return replace(report, hot_spots=[])
-        return replace(report, hot_spots=hot_spots.highest(accumulator, self.hot_spots)) if self.hot_spots else report
+        return (
+            replace(report, hot_spots=hot_spots.find_hot_spots(accumulator, self.hot_spots))
+            if self.hot_spots
+            else report
+        )
 
     def report(self, sketch: DensitySketch, key: Any = None) -> Report:
         return self.add_to(sketch.report(), unwrap(sketch), key)

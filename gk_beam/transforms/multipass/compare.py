@@ -18,7 +18,7 @@ from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
 from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch, shards_of
 from gk_beam.transforms.multipass.driver import FurtherPasses
-from gk_beam.transforms.multipass.rereading import read_first, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, require_batch
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 OPERANDS = ("a", "b")
@@ -53,14 +53,14 @@ class _Compare(beam.PTransform[Any, Any]):
         require_batch(sources, "Compare")
         shuffle, strictest = SpillingShuffle(sources.pipeline), min(self._settings, key=lambda each: each.sigma)
         batch = BatchByGroup(strictest, _keyed_group if self._keyed else _unkeyed_group)
-        sketches = read_first(read_first(sources, self._read), batch, "Batch") | SketchGroups(
+        sketches = apply_read(apply_read(sources, self._read), batch, "Batch") | SketchGroups(
             self._settings, _to_key_shard, shuffle, many=self._keyed, skip_small=False
         )
         # These keys get a result even if no point has them.
         known = set[Any]().union(*(each.keys() for each in self._saved.values())) if self._keyed else {None}
         known_keys = sources.pipeline | "KnownKeys" >> beam.Create([list(known)]) | beam.FlatMap(_to_key_shards)
         compared = (
-            (sketches, shuffle.packed(known_keys, "PackKeys"))
+            (sketches, shuffle.to_chunks(known_keys, "PackKeys"))
             | "SketchesAndKeys" >> beam.Flatten()
             | "ByKey" >> beam.GroupByKey()
             | "Compare"
@@ -187,7 +187,7 @@ def _unkeyed_group(name: Any) -> tuple[str, None]:
 def _keyed_group(pair: Any) -> tuple[str, str | None]:
     if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] in OPERANDS):
         raise ValueError(f'Compare.PerKey needs each element marked ("a", key) or ("b", key), not {pair!r}')
-    return pair[0], objects.key_of(pair[1])
+    return pair[0], objects.key_to_text(pair[1])
 
 
 def _to_key_shard(sketches: GroupSketches) -> Iterator[tuple[int, StoredSketch]]:

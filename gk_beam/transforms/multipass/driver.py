@@ -25,7 +25,7 @@ from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
-from gk_beam.transforms.multipass.rereading import read_again, read_first
+from gk_beam.transforms.multipass.rereading import apply_read, read_again
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window, read_chunks
 
@@ -61,7 +61,7 @@ class FurtherPasses(beam.PTransform[Any, Any]):
         planned = refinements | "PlanSecond" >> beam.FlatMap(_plan_second_pass).with_outputs(_INDEX, main="plans")
         second, second_plans = self._pass("Second", planned)
         spectra = (
-            self._shuffle.packed(second[_CELLS], "PackCells")
+            self._shuffle.to_chunks(second[_CELLS], "PackCells")
             | "ToShards" >> beam.GroupByKey()
             | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
         )
@@ -82,7 +82,7 @@ class FurtherPasses(beam.PTransform[Any, Any]):
         apply_plans = beam.ParDo(_PassFn(self._note if name == "Second" else None), AsList(index), plans).with_outputs(
             _CELLS, main="by_id"
         )
-        outputs = read_first(elements, self._batch, f"{name}Batch") | f"{name}Pass" >> apply_plans
+        outputs = apply_read(elements, self._batch, f"{name}Batch") | f"{name}Pass" >> apply_plans
         outputs.by_id.element_type = typehints.Tuple[str, Any]
         return outputs, plans
 
@@ -146,7 +146,7 @@ class _PassFn(beam.DoFn):
                 self._wanted[group].append((plan_id, settings))
         for group, group_points in batch:
             for plan_id, settings in self._wanted.get(group, ()):
-                yield from self._add(plan_id, *points.embedded(group_points, settings))
+                yield from self._add(plan_id, *points.validate_and_embed(group_points, settings))
 
     def finish_bundle(self) -> Iterator[Any]:
         return map(in_global_window, self._flush())
@@ -171,7 +171,7 @@ class _PassFn(beam.DoFn):
             elif isinstance(plan, Measurement):
                 yield plan_id, plan.sums(coords, weights)
             else:
-                yield plan_id, plan.drawn_from(coords, weights)
+                yield plan_id, plan.sample_batch(coords, weights)
 
 
 class _CellShardFn(BackgroundWorkFn):
@@ -183,4 +183,4 @@ class _CellShardFn(BackgroundWorkFn):
         shard = CellShard(next(iter(plans[plan_id])), first.shard)
         for _, chunk in itertools.chain([(plan_id, first)], chunks):
             shard.add(chunk)
-        return self.submit(lambda: [(plan_id, spectrum) for spectrum in shard.spectra()], shard.held_bytes)
+        return self.submit(lambda: [(plan_id, spectrum) for spectrum in shard.spectra()], shard.memory_bytes)

@@ -13,7 +13,7 @@ def require_batch(pcoll: Any, name: str) -> None:
         raise ValueError(f"{name} needs bounded input in the global window; put any window into the key")
 
 
-def read_first(sources: Any, read: Any, label: str = "Read") -> Any:
+def apply_read(sources: Any, read: Any, label: str = "Read") -> Any:
     """Applies `read`, if there is one. Applying a transform labels it, so each use needs a copy."""
     return sources if read is None else sources | label >> copy.deepcopy(read)
 
@@ -26,7 +26,7 @@ def read_again(label: str, sources: Any, read: Any, reasons: Any) -> Any:
     """
     needed = beam.pvalue.AsIter(reasons | f"{label}Needed" >> beam.Map(lambda _: True))
     gated = sources | f"{label}Gate" >> beam.FlatMap(_if_needed, needed).with_output_types(sources.element_type or Any)
-    return read_first(gated, read, label)
+    return apply_read(gated, read, label)
 
 
 def _if_needed(source: Any, needed: Iterable[bool]) -> Iterator[Any]:

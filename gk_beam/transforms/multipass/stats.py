@@ -25,7 +25,7 @@ from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, S
 from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.multipass.driver import LOG, FurtherPasses
-from gk_beam.transforms.multipass.rereading import read_first, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, require_batch
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 from gk_beam.transforms.upstream import check_points
 
@@ -64,7 +64,7 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
 
     def _keyed_reports(self, sources: Any) -> Any:
         """Returns (key, report) pairs. Without keys, the key is None."""
-        points, keyed = read_first(sources, self._read), self._report_schema.keyed
+        points, keyed = apply_read(sources, self._read), self._report_schema.keyed
         check_points(points, self._settings[0])
         require_batch(sources, "MultiPassStats")
         coder = batching.key_coder(points) if keyed and points.element_type is not GroupedPoints else None
@@ -74,7 +74,7 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
         reporter = _FirstPass(self._settings, self._options, coder, self._orders, not self._one_pass, keeps_sketches)
 
         skip_small = not (self._options or keeps_sketches)
-        chunks = read_first(points, batch, "Batch") | SketchGroups(
+        chunks = apply_read(points, batch, "Batch") | SketchGroups(
             self._settings, reporter.finish, shuffle, many=keyed, skip_small=skip_small
         )
         if not self._one_pass:
@@ -83,7 +83,7 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
             caveat = "" if skip_small else " (saved sketches, baselines and hot spots use the first pass alone)"
             refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batch, shuffle, caveat)
             refined = refined | "Refined" >> beam.Map(lambda pair: (UNGROUPED, GroupReport(*pair)))
-            chunks = (chunks, shuffle.packed(refined, "PackRefined")) | "AllResults" >> beam.Flatten()
+            chunks = (chunks, shuffle.to_chunks(refined, "PackRefined")) | "AllResults" >> beam.Flatten()
         outputs = chunks | "Unpack" >> beam.FlatMap(reporter.unpack_all).with_outputs(_SKETCHES, main="reports")
         key_type = batching.key_type(points) if coder else Any
         outputs.reports.element_type = typehints.Tuple[key_type, Report]

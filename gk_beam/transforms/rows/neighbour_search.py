@@ -131,11 +131,11 @@ class NeighbourSearch(beam.PTransform):  # type: ignore[type-arg]
         to_shards, to_batches = [], []
         for i, (collection, assign) in enumerate(steps):
             assigned = collection | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
-            to_shards.append(shuffle.packed(assigned.to_shard, f"PackChunks{i}", shared=i < len(inputs)))
-            to_batches.append(shuffle.packed(assigned[_TO_BATCH], f"PackBatches{i}", shared=i < len(inputs)))
+            to_shards.append(shuffle.to_chunks(assigned.to_shard, f"PackChunks{i}", shared=i < len(inputs)))
+            to_batches.append(shuffle.to_chunks(assigned[_TO_BATCH], f"PackBatches{i}", shared=i < len(inputs)))
         shards = to_shards | "Chunks" >> beam.Flatten() | "ToShards" >> beam.GroupByKey()
         results = shards | "Search" >> beam.FlatMap(_search_shard, plan, kind).with_output_types(Any)
-        to_batches.append(shuffle.packed(results, "PackResults"))
+        to_batches.append(shuffle.to_chunks(results, "PackResults"))
         pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> beam.GroupByKey()
         merged = pending | "Merge" >> beam.FlatMap(_merge_results, plan, kind).with_outputs(_CHECKS, main="main")
         shuffle.clear_after(merged.main)

@@ -21,7 +21,7 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from gk_beam.errors import InputError
-from gk_beam.sketches import mistakes
+from gk_beam.sketches import input_advice
 from gk_beam.sketches.settings import Settings, integer
 from gk_beam.tables import elements, names
 from gk_beam.tables.elements import RowValidator, ValidatedElements
@@ -86,9 +86,11 @@ def _default_coordinates(fields: dict[str, Any], selection: Selection) -> tuple[
     """Returns the numeric fields that are not the weight or the key."""
     if selection.degrees:
         raise InputError(elements.NAME_THE_DEGREES)
-    taken = set(map(names.fold, selection.besides))
-    numeric = tuple(name for name, hint in fields.items() if schemas.is_number(hint) and names.fold(name) not in taken)
-    if id_like := next(filter(mistakes.ID_NAME.fullmatch, numeric), None):
+    taken = set(map(names.fold_name, selection.other_columns))
+    numeric = tuple(
+        name for name, hint in fields.items() if schemas.is_number(hint) and names.fold_name(name) not in taken
+    )
+    if id_like := next(filter(input_advice.ID_NAME.fullmatch, numeric), None):
         _warn_once(f"the field {id_like!r} counts as a coordinate; columns=... chooses them")
     return numeric
 

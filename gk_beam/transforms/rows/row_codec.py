@@ -14,7 +14,7 @@ import pyarrow as pa
 from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
-from gk_beam.tables.table import Kind
+from gk_beam.tables.table import ColumnKind
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.pickling import pickle_row
 from gk_beam.transforms.rows.row_batcher import PointSpec, RowBatcherFn, RowBuffer
@@ -137,7 +137,7 @@ class _EncodeRowsFn(RowBatcherFn):
             id_rows = map(_row_like, rows, ({name: fields.get(name) for name in ids} for fields in all_fields))
             columns[REPORTED_ID] = _pickle_column(id_rows if len(ids) > 1 else id_values[0])
         for i, values in enumerate(id_values):
-            columns[f"{_ID}{i}"] = records.to_array(list(map(objects.like_json, values)), Kind.OTHER)
+            columns[f"{_ID}{i}"] = records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)
         return columns
 
 

@@ -37,16 +37,16 @@ def optional(hint: Any) -> Any:
     return typehints.Optional[hint] if isinstance(hint, typehints.TypeConstraint) else typing.Optional[hint]  # noqa: UP045
 
 
-def required(hint: Any) -> Any:
+def without_none(hint: Any) -> Any:
     """Returns the type without its None."""
     hint = typehints.normalize(hint)
     return typehints.get_concrete_type_from_nullable(hint) if typehints.is_nullable(hint) else hint
 
 
 def is_number(hint: Any) -> bool:
-    hint = required(hint)
+    hint = without_none(hint)
     return isinstance(hint, type) and issubclass(hint, int | float | np.integer | np.floating) and hint is not bool
 
 
 def is_scalar(hint: Any) -> bool:
-    return is_number(hint) or required(hint) in (str, bytes, bool)
+    return is_number(hint) or without_none(hint) in (str, bytes, bool)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
-from gk_beam.kernels.arrays import Ints, Mask, Words, concatenate, float64, narrowest
+from gk_beam.kernels.arrays import Ints, Mask, Words, as_float64, concatenate, to_narrowest_float
 from gk_beam.neighbours import row_hashes
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches import points
@@ -105,7 +105,7 @@ def append_columns(table: pa.Table, added: Mapping[str, pa.Array]) -> pa.Table:
 
 def hash_values(array: pa.Array) -> Words:
     """Returns a hash of each value's text, so that 7 and "7" are alike."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if pa.types.is_struct(array.type):
         hashes = np.zeros(len(array), np.uint64)
         for field in array.flatten():
@@ -140,7 +140,7 @@ class RebatchPairsFn(beam.DoFn):
             advice = 'rows with their coordinates named, as in columns=("x", "y") or geo=("lat", "lon")'
             raise ValueError(f"{self._columns.transform} takes pairs of points and a pyarrow.Table, or {advice}")
         batch, table = points.as_points(element[0]), pa.table(element[1])
-        points.check(batch, self._settings)
+        points.validate(batch, self._settings)
         if table.num_columns and table.num_rows != len(batch):
             raise ValueError(f"there are {len(batch)} points but {table.num_rows} rows of ids")
         self._columns.validate(table)
@@ -176,13 +176,15 @@ def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, c
     """Makes a batch from a pair that `RebatchPairsFn` gave. Every row is a query row and a reference row."""
     coords = points.embed(batch.coords, settings)
     if coords.shape[1] <= MAX_GRID_DIMENSION:
-        coords = float64(coords)
+        coords = as_float64(coords)
     else:
-        coords = narrowest(coords)
+        coords = to_narrowest_float(coords)
         coords = np.require(coords, np.result_type(coords, np.float32), ["C", "W"])
     key_hashes = None
     if columns.key is not None:
-        column = numbers.plain(table[columns.key].combine_chunks())
-        key_hashes = hash_values(keys.cleaned(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column)
+        column = numbers.unwrap(table[columns.key].combine_chunks())
+        key_hashes = hash_values(
+            keys.normalize_keys(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column
+        )
     assert batch.weights is not None
     return SearchBatch(SearchRows(coords, batch.weights, key_hashes), np.ones(len(coords), bool), table)

@@ -11,7 +11,7 @@ from gk_beam.neighbours.query_kinds import CheckResult, QueryKind
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.selection import Selection
 from gk_beam.transforms.combine.combine_fns import display_data_of
-from gk_beam.transforms.multipass.rereading import read_again, read_first, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_batch
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
 from gk_beam.transforms.rows.planning import build_plan
@@ -77,7 +77,7 @@ class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
         """Reads one input as batches, for one pass. `build_plan` says what `after` is."""
         elements, columns, to_batch = search_input
         read, settings = self._read, self._settings
-        pairs = read_first(elements, read, label) if after is None else read_again(label, elements, read, after)
+        pairs = apply_read(elements, read, label) if after is None else read_again(label, elements, read, after)
         pairs = pairs | f"{label}Rebatch" >> beam.ParDo(RebatchPairsFn(settings, columns)).with_output_types(Any)
         return pairs | f"{label}Batches" >> beam.Map(lambda pair: to_batch(*pair, settings, columns))
 

@@ -9,7 +9,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.decoding.messages import MessageOptions, decode_message
 from gk_beam.streaming.pubsub import pubsub_client
-from gk_beam.tables.groups import grouped
+from gk_beam.tables.groups import iter_groups
 from tests.cli.running import run, run_json
 
 TOPIC = "projects/p/topics/t"
@@ -39,7 +39,7 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
     rows = [
         (name, points.coords.tolist(), points.weights.tolist())
         for data in sent
-        for (name, _), points in grouped(decode_message(data, {}, options, Settings(1.0)), None)
+        for (name, _), points in iter_groups(decode_message(data, {}, options, Settings(1.0)), None)
     ]
     assert rows == [("a", [[3, 2]], [1]), ("b", [[6, 5]], [4]), ("a", [[9, 8]], [7])]
     assert "left out 1 unusable" in capsys.readouterr().err

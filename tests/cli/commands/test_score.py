@@ -13,7 +13,7 @@ RNG = np.random.default_rng(0)
 
 
 def test_every_accepted_row_comes_once_and_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_LEAST_SPLIT_BYTES", 1000)
+    monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1000)
     monkeypatch.setattr(row_order, "_RUN_ROWS", 128)
     points = RNG.normal(size=(500, 2)) * 10
     lines = [f"{x},{y}" for x, y in points[:400].tolist()]

@@ -53,7 +53,7 @@ def test_sliding_windows(points):
 
 
 def test_two_processes_account_for_every_row(dirty, tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_LEAST_SPLIT_BYTES", 1000)
+    monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1000)
     workers = ["--direct_num_workers=2", "--direct_running_mode=multi_processing", f"--temp_location={tmp_path}/tmp"]
     (record,), err = run_json("stats", dirty, "--sigma", 1, "--rejected", tmp_path / "bad.jsonl", *workers)
     assert_true_to(record, POINTS, 1)
@@ -81,7 +81,7 @@ def test_an_interrupt_inside_the_pipeline_is_clean(points, tmp_path, monkeypatch
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(read_points, "listeners", [interrupt])
+    monkeypatch.setattr(read_points, "progress_listeners", [interrupt])
     done = run("stats", points, "--columns", "x,y", "--sigma", 1, "--save", tmp_path / "s", "--temp_location", tmp_path)
     assert (done.status, done.err, list(tmp_path.iterdir())) == (130, "gk-beam: interrupted\n", [points])
 

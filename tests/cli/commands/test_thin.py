@@ -28,7 +28,7 @@ def test_kept_and_dropped_are_the_accepted_rows_however_the_input_is_split(tmp_p
         (tmp_path / f"{name}.csv").write_text("\n".join(["code,x,y", *part, ""]))
     flags = "--columns", "x,y", "--within", 1
     thin(tmp_path / "all.csv", *flags, "--output", tmp_path / "one.csv")
-    monkeypatch.setattr(batch, "_LEAST_SPLIT_BYTES", 1000)
+    monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1000)
     monkeypatch.setattr(row_order, "_RUN_ROWS", 128)
     outputs = "--output", tmp_path / "two.csv", "--dropped", tmp_path / "dropped.parquet"
     said = thin(tmp_path / "a.csv", tmp_path / "b.csv", *flags, *outputs, "--direct_num_workers=3")

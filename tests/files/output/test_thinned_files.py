@@ -19,7 +19,7 @@ from tests.files.reading import read, workbook, write
 
 
 def copied(folder, name, *paths, **selection):
-    dataset = read(*paths, **selection).plan
+    dataset = read(*paths, **selection).dataset
     settings, splits = reader.lenient_settings(geo=dataset.geo), dataset.splits()
     positions = np.concatenate(
         [row_order.row_positions(s, rows) for s in splits for rows in reader.read_split(s, settings)]

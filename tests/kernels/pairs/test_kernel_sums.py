@@ -53,5 +53,5 @@ def test_approximate_sums_leave_out_the_skipped_ranges(spread, heaviest, rng):
     masses, bounds, ranges = rng.choice([1, heaviest], 1500), np.arange(0, 1501, 100), rng.integers(15, size=(1100, 2))
     counted = (np.arange(1500) // 100 != ranges[:, :, None]).all(axis=1)
     expected = (np.exp(-cdist(queries, references, "sqeuclidean") / 2) * counted) @ masses
-    sums = gram_sums.rough_sums(queries, references, 1.0, masses.astype(float), np.ones(1100), (bounds, ranges))
+    sums = gram_sums.approximate_sums(queries, references, 1.0, masses.astype(float), np.ones(1100), (bounds, ranges))
     assert sums == pytest.approx(expected, rel=1e-4, abs=1e-4)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from gk_beam.sketches.sampling import whole_set
+from gk_beam.sketches.sampling import all_points
 from tests.sketches.calibration import assert_calibrated
 from tests.support import SMALL, assert_compares, clumps, compared, holds, sites, sketch_of, towns
 
@@ -166,7 +166,7 @@ def test_reservoirs_bracket_the_counts_and_estimate_the_rest():
 
 
 def test_points_that_fit_but_have_too_many_pairs(monkeypatch):
-    monkeypatch.setattr(whole_set, "too_slow", lambda *_: True)
+    monkeypatch.setattr(all_points, "is_too_slow", lambda *_: True)
     a, b, expected = overlapping(3000, 8, 0.8)
     runs = [compare(a, b, epsilon=0.08) for _ in range(60)]
     assert {run.union.method for run in runs} == {"candidates"}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from gk_beam.sketches import summary_spec
-from gk_beam.sketches.grid import blob_sums
-from gk_beam.sketches.grid.cells import CellTable, Grid, stand_ins
+from gk_beam.sketches.grid import cell_densities
+from gk_beam.sketches.grid.cells import CellTable, Grid, cubature_points
 from tests.support import holds, sites, sketch_of, truth
 
 
@@ -28,7 +28,7 @@ def test_intervals_hold_on_lopsided_cells_alone_and_on_a_lattice(dimension, copi
     for seed in range(cases):
         points, weights = lopsided(rng, dimension)
         repeated = (sites(copies, dimension, 30.0)[:, None] + points).reshape(-1, dimension)
-        spectrum = blob_sums.spectrum(table_of(repeated, np.tile(weights, copies), seed))
+        spectrum = cell_densities.compute_spectrum(table_of(repeated, np.tile(weights, copies), seed))
         for order, value in truth(points, weights=weights).items():
             assert holds(spectrum.total(order), copies * value), (seed, order)
             assert holds(spectrum.mean(order), (value / weights.sum()) ** (1 / order)), (seed, order)
@@ -37,7 +37,7 @@ def test_intervals_hold_on_lopsided_cells_alone_and_on_a_lattice(dimension, copi
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_points_on_a_slanted_line_need_the_full_covariance(dimension, rng):
     points = rng.random((3000, 1)) * 40 * np.ones(dimension)
-    spectrum = blob_sums.spectrum(table_of(points))
+    spectrum = cell_densities.compute_spectrum(table_of(points))
     for order, value in truth(points).items():
         assert spectrum.total(order).value == pytest.approx(value, rel=1e-3)
         assert spectrum.total(order).relative_error < 0.02
@@ -47,7 +47,7 @@ def test_points_on_a_slanted_line_need_the_full_covariance(dimension, rng):
 def test_cubature_points_keep_weight_mean_and_covariance(dimension, rng):
     points, weights = rng.normal(size=(2000, dimension)) * 2, rng.random(2000)
     table = table_of(points, weights)
-    coords, masses = stand_ins(table.rows, table.grid)
+    coords, masses = cubature_points(table.rows, table.grid)
     assert masses.sum() == pytest.approx(weights.sum())
     assert masses @ coords == pytest.approx(weights @ points)
     assert (coords.T * masses) @ coords == pytest.approx((points.T * weights) @ points)

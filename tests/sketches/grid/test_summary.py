@@ -37,7 +37,7 @@ def test_the_counters_and_tiles_tighten_m2_on_sparse_points(rng):
     found = [sketch.report().moments[2] for sketch in sketches]
     assert sum(holds(estimate, expected) for estimate in found) >= 26
     assert np.median([estimate.upper for estimate in found]) < 30 * expected
-    alone = [sketch._accumulator._state.reservoir.answers().totals[2] for sketch in sketches]
+    alone = [sketch._accumulator._state.reservoir.estimate_totals().totals[2] for sketch in sketches]
     with_tiles, without = (np.mean([(e.value - expected) ** 2 for e in each]) for each in (found, alone))
     assert with_tiles < without / 2
 

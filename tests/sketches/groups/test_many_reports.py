@@ -19,7 +19,7 @@ def shared(monkeypatch):
 def test_sigmas_share_their_distances(count, rng, shared):
     """The least sigma is too small for a product, and is worked out alone."""
     points, weights, sigmas = clumps(rng, count, 20, 1.0) + 1000, rng.random(count) + 0.1, [1e-7, 0.05, 1.0, 30.0]
-    reports = many_reports.of_sigmas([unwrap(sketch_of(points, weights, sigma)) for sigma in sigmas])
+    reports = many_reports.report_each_sigma([unwrap(sketch_of(points, weights, sigma)) for sigma in sigmas])
     assert shared == [sigmas[1:]]
     for sigma, report in zip(sigmas, reports, strict=True):
         assert (report.sigma, report.n) == (sigma, pytest.approx(weights.sum()))
@@ -28,7 +28,9 @@ def test_sigmas_share_their_distances(count, rng, shared):
 
 def test_unit_vectors_that_were_rounded_differently_are_not_mixed(rng, shared):
     points, sigmas = clumps(rng, 200, 40, 1.0), [0.4, 0.2, 0.1, 0.04, 0.02, 0.01]
-    reports = many_reports.of_sigmas([unwrap(sketch_of(points, sigma=sigma, normalize=True)) for sigma in sigmas])
+    reports = many_reports.report_each_sigma(
+        [unwrap(sketch_of(points, sigma=sigma, normalize=True)) for sigma in sigmas]
+    )
     assert shared == [sigmas[:3], sigmas[3:]]
     for sigma, report in zip(sigmas, reports, strict=True):
         assert_close(report, truth(points / np.linalg.norm(points, axis=1, keepdims=True), sigma), 1e-6)

@@ -7,7 +7,7 @@ from tests.support import sketch_of
 
 
 def map_of(points, spots=(), **options):
-    return density_map.of(unwrap(sketch_of(points, **options)), np.array(spots), 100)
+    return density_map.make_map(unwrap(sketch_of(points, **options)), np.array(spots), 100)
 
 
 def test_each_pixel_has_the_density_at_its_centre(rng):

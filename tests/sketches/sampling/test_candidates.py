@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
-from gk_beam.sketches.sampling import candidates, whole_set
+from gk_beam.sketches.sampling import all_points, candidates
 from gk_beam.sketches.settings import Settings
 from tests.sketches.calibration import assert_calibrated
 from tests.support import assert_close, cloud, estimates, holds, sketch_of, truth
 
 
 def test_too_many_pairs_for_exact_go_to_the_candidates(monkeypatch):
-    monkeypatch.setattr(whole_set, "ALL_PAIRS_SECONDS", 1e-6)
+    monkeypatch.setattr(all_points, "ALL_PAIRS_SECONDS", 1e-6)
     points, expected = cloud(3000, 30, 0.4)
     report = sketch_of(points, epsilon=0.15, delta=0.001).report()
     assert report.diversity_index.method == "candidates"

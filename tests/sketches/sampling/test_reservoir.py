@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import gk_beam as gk
-from gk_beam.kernels.pairs.near_sums import Sources
+from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches.sampling import one_pass
-from gk_beam.sketches.sampling.weighted_sample import Sample
+from gk_beam.sketches.sampling.weighted_sample import WeightedSample
 from gk_beam.sketches.settings import Settings
 from tests.support import SMALL, cloud, estimates, holds, run, sites, sketch_of, truth
 
@@ -50,8 +50,8 @@ def test_the_products_over_distinct_probes_are_exactly_unbiased(dimension, rng):
     probabilities, means = np.minimum(weights, 1), dict.fromkeys((1, 2, 3), 0.0)
     for kept in map(np.array, itertools.product([False, True], repeat=7)):
         if kept.any():
-            sample = Sample(points[kept], weights[kept], 1.0, weights.sum(), 0.1)
-            estimator = one_pass._ReservoirEstimator(sample, Sources(sample.coords, 1.0), Settings(1.0), 3)
+            sample = WeightedSample(points[kept], weights[kept], 1.0, weights.sum(), 0.1)
+            estimator = one_pass._ReservoirEstimator(sample, ReferencePoints(sample.coords, 1.0), Settings(1.0), 3)
             for order in means:
                 means[order] += np.where(kept, probabilities, 1 - probabilities).prod() * estimator.terms(order).sum()
     for order, mean in means.items():

@@ -12,7 +12,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import messages
 from gk_beam.streaming.decoding.message_formats import MessageError, encode_messages
 from gk_beam.streaming.decoding.messages import MessageOptions, parse_event_times
-from gk_beam.tables.groups import grouped
+from gk_beam.tables.groups import iter_groups
 from tests.streams import arrow, npy
 
 XY = MessageOptions(("x", "y"), dimension=2)
@@ -25,7 +25,9 @@ def decode(data, attributes, options):
 
 
 def groups(data, options, attributes=None):
-    return {key: points.coords.tolist() for (key, _), points in grouped(decode(data, attributes or {}, options), None)}
+    return {
+        key: points.coords.tolist() for (key, _), points in iter_groups(decode(data, attributes or {}, options), None)
+    }
 
 
 GOOD = {
@@ -178,7 +180,7 @@ def test_a_version_3_npy_header_is_utf_8():
 
 def test_each_point_of_a_multipoint_gets_the_attributes_key():
     data = b'[{"at": "MULTIPOINT (1 2, 3 4)"}, {"at": "LINESTRING (0 0, 1 1)"}]'
-    ((group, points),) = grouped(decode(data, {"k": "a"}, MessageOptions(("at",), key="k")), None)
+    ((group, points),) = iter_groups(decode(data, {"k": "a"}, MessageOptions(("at",), key="k")), None)
     assert (group[0], points.coords.tolist(), points.rejected) == ("a", POINTS, 1)
 
 
@@ -207,7 +209,9 @@ def test_an_attribute_is_the_key_where_no_column_is():
 
 def test_weights_and_rejected_rows_follow_their_key():
     data = arrow({"x": [1, NAN, 3, 4], "w": [5, 6, 7, 8], "k": ["a", "b", "a", "b"]})
-    found = {key: points for (key, _), points in grouped(decode(data, {}, MessageOptions(weight="w", key="k")), None)}
+    found = {
+        key: points for (key, _), points in iter_groups(decode(data, {}, MessageOptions(weight="w", key="k")), None)
+    }
     assert [(p.coords.tolist(), p.weights.tolist(), p.rejected) for p in (found["a"], found["b"])] == [
         ([[1], [3]], [5, 7], 0),
         ([[4]], [8], 1),

@@ -70,7 +70,7 @@ def extended(srid, as_hex):
 def test_an_srid_is_believed_and_another_is_a_bad_row(tmp_path, as_hex, srid, point):
     text = "floors,at\n" + "".join(f"3,{extended(each, as_hex)}\n" for each in (srid, 27700, srid))
     result = read(write(tmp_path, "a.csv", text))
-    assert (result.plan.geo, result.points, result.rejected) == (srid == 4326, [point] * 2, [1])
+    assert (result.dataset.geo, result.points, result.rejected) == (srid == 4326, [point] * 2, [1])
     assert "another coordinate system" in result.reasons[0]
 
 

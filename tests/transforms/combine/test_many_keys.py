@@ -93,7 +93,7 @@ def routed(batches):
     fn.start_bundle()
     for batch in batches:
         sent += fn.process(batch)
-        most = max(most, fn._buffer.nbytes + sum(held.held_bytes for held in fn._sketches.values()))
+        most = max(most, fn._buffer.nbytes + sum(held.memory_bytes for held in fn._sketches.values()))
     sent += fn._flush_all()
     return [(each.value if isinstance(each, TaggedOutput) else each)[1] for each in sent], most
 

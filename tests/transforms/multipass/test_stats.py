@@ -70,7 +70,7 @@ def test_the_later_passes_keep_every_workers_share():
     refinement = ReportRefinement("key", sketch.settings, sketch.report())
     refinement.plan(unwrap(sketch), by_cells=False)
     shards = [(points[rows], weights[rows]) for rows in np.split(np.arange(300), 6)]
-    fn, samples = MergeSamplesFn(), [refinement.plans["key"].drawn_from(*shard) for shard in shards]
+    fn, samples = MergeSamplesFn(), [refinement.plans["key"].sample_batch(*shard) for shard in shards]
     workers = [fn.add_inputs(fn.create_accumulator(), part) for part in (samples[:2], [], samples[2:3], samples[3:])]
     merged = fn.extract_output(fn.merge_accumulators(map(fn.compact, workers)))
     measurement = refinement.plan_measurement({"key": merged})
@@ -89,7 +89,7 @@ def test_the_refined_intervals_hold():
         sketch = sketch_of(points, max_bytes=16 << 10)
         refinement = ReportRefinement("key", sketch.settings, sketch.report())
         refinement.plan(unwrap(sketch), by_cells=True)
-        measurement = refinement.plan_measurement({"key": refinement.plans["key"].drawn_from(points, weights)})
+        measurement = refinement.plan_measurement({"key": refinement.plans["key"].sample_batch(points, weights)})
         found.append(refinement.finish(measurement, {"key": measurement.sums(points, weights)}, []).diversity_index)
     assert {estimate.method for estimate in found} == {"candidates"}
     assert_calibrated(found, expected[-1], bias=0.01)

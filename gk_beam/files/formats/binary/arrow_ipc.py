@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from gk_beam.files import storage
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
@@ -43,7 +43,7 @@ class ArrowIpc(FileSource):
             for table, count in _coalesce(batches, step := self.block_rows(positions)):
                 table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
                 for batch in table.combine_chunks().to_batches(step):
-                    yield arrow.block(batch, self.columns, batch_bytes * count * len(batch) // max(len(table), 1))
+                    yield arrow.make_block(batch, self.columns, batch_bytes * count * len(batch) // max(len(table), 1))
 
 
 def _read_batches(reader: Any, offsets: OffsetRange) -> Iterator[pa.RecordBatch]:
@@ -73,8 +73,8 @@ def _open(path: str, fields: list[int] | None = None, *, mapped: bool = False) -
 
     A compressed file is opened a second time to read its magic, as its stream may not be able to seek back.
     """
-    with unpacking.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
-        peek = stream if stream is stored else stack.enter_context(unpacking.open_decompressed(path))[0]
+    with compression.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
+        peek = stream if stream is stored else stack.enter_context(compression.open_decompressed(path))[0]
         is_file = peek.read(len(FILE_MAGIC)) == FILE_MAGIC
         file: Any = stream
         if stream is stored:

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError, require
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.table import Block, Column, Kind
+from gk_beam.tables.table import Block, Column, ColumnKind
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 MAGIC, SUFFIXES = b"LASF", (".las", ".laz")
@@ -51,7 +51,7 @@ class Las(FileSource):
                 if len(points) < rows:
                     raise InputError(f"{self.name} is truncated: its header promises {self.count:,} points")
                 batch = pa.record_batch({name: np.ascontiguousarray(points[name]) for name in names})
-                yield arrow.block(batch, self.columns, self.size * rows // self.count)
+                yield arrow.make_block(batch, self.columns, self.size * rows // self.count)
 
 
 @contextlib.contextmanager
@@ -59,10 +59,10 @@ def _open(path: str) -> Iterator[Any]:
     """Opens a laspy reader with the serial LAZ decoder. The parallel one sizes its buffers by an unchecked table."""
     laspy = require("laspy", "lidar", "LAS")
     logging.getLogger("laspy").setLevel(logging.CRITICAL)  # it logs a cut file, which is an error here
-    with unpacking.open_decompressed(path) as (file, _):
+    with compression.open_decompressed(path) as (file, _):
         _check_counts(file)
         options = {"closefd": False, "read_evlrs": False, "laz_backend": laspy.LazBackend.Lazrs}
-        with unpacking.catch_panics("LAS"), laspy.open(file, **options) as las:
+        with compression.catch_panics("LAS"), laspy.open(file, **options) as las:
             if las.header.are_points_compressed:
                 require("lazrs", "lidar", "LAZ")
             yield las
@@ -94,9 +94,9 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Las:
         scalars = [dimension.name for dimension in header.point_format.dimensions if dimension.num_elements == 1]
         others = [column_name for column_name in scalars if column_name.lower() not in _AXES]
         in_degrees = not hints.coordinates and _in_degrees(header)
-    with unpacking.open_decompressed(path) as (stream, stored):
+    with compression.open_decompressed(path) as (stream, stored):
         splittable = stream is stored
-    columns = [Column(column_name, Kind.NUMBER, path=(column_name,)) for column_name in (*_AXES, *others)]
+    columns = [Column(column_name, ColumnKind.NUMBER, path=(column_name,)) for column_name in (*_AXES, *others)]
     if in_degrees:
         columns[:2] = (replace(column, crs=WGS_84) for column in columns[:2])
     return Las(

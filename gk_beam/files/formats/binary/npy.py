@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrays
 from gk_beam.tables.table import Block, check_width
@@ -34,14 +34,14 @@ class Npy(FileSource):
         return [OffsetRange()] if self.compressed else self.equal_ranges(self.count, target_bytes)
 
     def stored_type(self, position: int) -> pa.DataType:
-        return arrays.block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
+        return arrays.make_block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         width = 1 if self.dtype.names else len(self.columns)
         item_bytes = self.dtype.itemsize
         step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item_bytes), 1))
         stop = self.count if offsets.stop is None else offsets.stop
-        with unpacking.open_decompressed(self.path) as (file, _):
+        with compression.open_decompressed(self.path) as (file, _):
             if self.compressed:
                 file.read(self.offset)
             else:
@@ -55,7 +55,7 @@ class Npy(FileSource):
                         values[:, position] = read_values(file, rows, self.dtype, self.name)
                 else:
                     values = read_values(file, rows * width, self.dtype, self.name).reshape(rows, width)
-                yield arrays.block(values, self.size * rows // self.count)
+                yield arrays.make_block(values, self.size * rows // self.count)
 
 
 def read_values(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
@@ -96,7 +96,7 @@ def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[
 
 def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     """Reads the header, and checks that the file is as long as it promises."""
-    with unpacking.open_decompressed(path) as (file, stored):
+    with compression.open_decompressed(path) as (file, stored):
         shape, fortran_order, dtype = read_header(file, name)
         offset, compressed = file.tell(), file is not stored
     count, width, *_ = *shape, 1, 1

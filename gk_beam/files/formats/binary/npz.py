@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.binary import npy
 from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables import names
@@ -38,19 +38,19 @@ class Npz(FileSource):
     dtype: np.dtype[Any]  # of a row, with a field for each array
 
     def stored_type(self, position: int) -> pa.DataType:
-        return arrays.block(np.zeros((1, 1), self.dtype)).column(position).type
+        return arrays.make_block(np.zeros((1, 1), self.dtype)).column(position).type
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         positions = range(len(self.columns)) if scan.whole_rows else sorted(scan.kinds)
         dtype = np.dtype([(self.columns[i].name, self.dtype[i]) for i in positions])
         count, step = self.members[0].shape[0], self.block_rows(positions)
-        with unpacking.open_archive(self.path) as archive, ExitStack() as stack:
+        with compression.open_archive(self.path) as archive, ExitStack() as stack:
             readers = [stack.enter_context(closing(_read_slices(archive, self.members[i], step))) for i in positions]
             for slices in zip(*readers, strict=True):
                 rows = np.empty((len(slices[0]), 1), dtype)
                 for position, values in zip(positions, slices, strict=True):
                     rows[self.columns[position].name][:, 0] = values
-                block = arrays.block(rows, self.size * len(rows) // count)
+                block = arrays.make_block(rows, self.size * len(rows) // count)
                 column = block.column
                 block.column = lambda position, column=column: column(positions.index(position))  # type: ignore[misc]
                 yield block

@@ -13,12 +13,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gk_beam.files import storage
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.adapters.geoarrow import GeometryMetadata
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
-from gk_beam.tables.values import cells, numbers
+from gk_beam.tables.values import inference, numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 MAGIC, SUFFIXES = b"PAR1", (".parquet", ".geoparquet")
@@ -53,13 +53,15 @@ class Parquet(FileSource):
         with _open(self.path, _BUFFER_BYTES if storage.is_local(self.path) else remote_buffer_bytes) as file:
             groups, rows = range(file.num_row_groups)[offsets.start : offsets.stop], self.block_rows(positions)
             for batch in file.iter_batches(rows, groups, names, use_threads=scan.threads > 1) if groups else ():
-                yield arrow.block(batch, self.columns, self.size * batch.num_rows // max(file.metadata.num_rows, 1))
+                yield arrow.make_block(
+                    batch, self.columns, self.size * batch.num_rows // max(file.metadata.num_rows, 1)
+                )
 
 
 @contextlib.contextmanager
 def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES) -> Iterator[pq.ParquetFile]:
     """Opens a Parquet file. A local one is opened natively, which needs neither the GIL nor a copy."""
-    with unpacking.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
+    with compression.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
         native = stream is stored and storage.is_local(path)
         file = stack.enter_context(pa.OSFile(path)) if native else stream
         yield pq.ParquetFile(file, buffer_size=buffer_bytes, pre_buffer=False)
@@ -84,8 +86,8 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
             dotted = ".".join(column)
             if is_text_or_bytes and (dotted in text_columns or not hints.may_be_coordinates(dotted)):
                 return ()
-            batches = file.iter_batches(cells.SAMPLE_VALUES, columns=[column[0]], use_threads=False)
-            return itertools.islice(batches, SAMPLE_ROWS // cells.SAMPLE_VALUES) if is_text_or_bytes else batches
+            batches = file.iter_batches(inference.SAMPLE_VALUES, columns=[column[0]], use_threads=False)
+            return itertools.islice(batches, SAMPLE_ROWS // inference.SAMPLE_VALUES) if is_text_or_bytes else batches
 
         return Parquet(path=path, name=name, size=size, **arrow.describe(schema, sample, widths, declared))
 
@@ -105,7 +107,7 @@ def _geometry_columns(file: pq.ParquetFile) -> dict[str, GeometryMetadata]:
 def _is_words(value: bytes) -> bool:
     """Returns whether a value is empty or ordinary words, and so is surely not a vector or geometry."""
     text = value.decode(errors="replace")
-    return not text or bool(text.isprintable() and _WORDS.fullmatch(text[:200]) and not cells.looks_like_data(text))
+    return not text or bool(text.isprintable() and _WORDS.fullmatch(text[:200]) and not inference.looks_like_data(text))
 
 
 def _read_statistics(file: pq.ParquetFile) -> tuple[set[str], dict[arrow.Path, int]]:

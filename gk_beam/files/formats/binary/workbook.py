@@ -12,11 +12,11 @@ from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError, require
 from gk_beam.files import storage
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited
 from gk_beam.tables import names
-from gk_beam.tables.table import Kind
+from gk_beam.tables.table import ColumnKind
 
 MAX_BYTES = 512 << 20  # unpacked; a sheet is held whole, in about as much memory
 MAX_CELLS = 50_000_000  # from A1 to the furthest row and column, since empty ones take memory too
@@ -42,7 +42,7 @@ class _Sheet(decoding.TextFile):
 @contextlib.contextmanager
 def _open(path: str) -> Iterator[Any]:
     calamine = require("python_calamine", "excel", "a workbook")
-    with storage.open_file(path) as file, unpacking.catch_panics("a workbook"):
+    with storage.open_file(path) as file, compression.catch_panics("a workbook"):
         yield calamine.CalamineWorkbook.from_filelike(file)
 
 
@@ -115,5 +115,5 @@ def inspect(
 def _is_table(source: FileSource, hints: ColumnHints) -> bool:
     """Returns whether a sheet has the named coordinates or, if none are named, any data. Notes have neither."""
     if named := [name for name in hints.coordinates if not name.isdecimal()]:
-        return set(map(names.fold, named)) <= set(map(names.fold, source.names))
-    return any(column.kind is not Kind.OTHER for column in source.columns)
+        return set(map(names.fold_name, named)) <= set(map(names.fold_name, source.names))
+    return any(column.kind is not ColumnKind.OTHER for column in source.columns)

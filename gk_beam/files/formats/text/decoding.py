@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import OffsetRange
 
 CHUNK_BYTES = 8 << 20  # some hundred thousand rows of a narrow table
@@ -78,7 +78,7 @@ class TextFile:
 
     def open(self) -> AbstractContextManager[tuple[BinaryIO, BinaryIO]]:
         """Opens the decompressed stream and the stored one, neither of them decoded."""
-        return unpacking.open_decompressed(self.path)
+        return compression.open_decompressed(self.path)
 
     def source_fields(self, size: int) -> dict[str, Any]:
         """Returns the keyword arguments that every `FileSource` of a text format takes."""

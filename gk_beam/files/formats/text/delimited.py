@@ -15,8 +15,8 @@ from pyarrow import csv
 
 from gk_beam.files.formats.source import FileSource, FormatOptions, OffsetRange, ScanOptions, map_ahead
 from gk_beam.files.formats.text import decoding, dialect, point_clouds, quoting, row_repair
-from gk_beam.tables import copies
-from gk_beam.tables.table import Block, Kind
+from gk_beam.tables import text_columns
+from gk_beam.tables.table import Block, ColumnKind
 from gk_beam.tables.values import numbers
 
 _HEAD_LINES = 30  # a head with fewer lines than this is too short to judge by
@@ -50,14 +50,14 @@ class Delimited(FileSource):
             data = _collapse_spaces(data, is_last)
         return quoting.cut_records(data, is_last, self.separator.encode())
 
-    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
+    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
         """Parses whole records. A row of the wrong width, or of totals, keeps its place and gets a parse error."""
         data, legacy = decoding.to_valid_utf8(data)
         notes = [decoding.LEGACY_NOTE] if legacy else []
         if b'"' in data and not self.trusts_quotes:
             data, repair_notes = row_repair.repair_stray_quotes(data, self.separator, self.columns)
             notes += repair_notes
-        kinds = dict.fromkeys(self.unnamed, Kind.OTHER) | dict(kinds)
+        kinds = dict.fromkeys(self.unnamed, ColumnKind.OTHER) | dict(kinds)
         table = self._parse_clean(data, kinds)
         malformed: dict[int, str] = {}
         if table is None:
@@ -78,8 +78,10 @@ class Delimited(FileSource):
         def as_table() -> pa.Table:
             positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
             columns = [self.columns[i] for i in positions]
-            decimal_marks = [(column.decimal if column.kind is Kind.NUMBER else None) or "." for column in columns]
-            return copies.from_csv_text(parse_all_columns().select(positions), decimal_marks)
+            decimal_marks = [
+                (column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns
+            ]
+            return text_columns.from_csv_text(parse_all_columns().select(positions), decimal_marks)
 
         def rows(indices: NDArray[np.intp]) -> list[Any]:
             parsed = parse_all_columns().take(indices).to_pylist()
@@ -87,12 +89,12 @@ class Delimited(FileSource):
 
         return Block(len(table), arrays.__getitem__, rows, stored_bytes, as_table, parse_errors=errors, notes=notes)
 
-    def _parse_clean(self, data: bytes, kinds: Mapping[int, Kind]) -> pa.Table | None:
+    def _parse_clean(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> pa.Table | None:
         """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""
-        decimal_marks = {self.columns[i].decimal or "." for i, kind in kinds.items() if kind is Kind.NUMBER}
+        decimal_marks = {self.columns[i].decimal or "." for i, kind in kinds.items() if kind is ColumnKind.NUMBER}
         if len(decimal_marks) > 1:
             return None
-        types = {i: pa.float64() if kind is Kind.NUMBER else pa.string() for i, kind in kinds.items()}
+        types = {i: pa.float64() if kind is ColumnKind.NUMBER else pa.string() for i, kind in kinds.items()}
         try:
             table = self._parse(data, types, decimal_marks.pop() if decimal_marks else ".", None)
         except pa.ArrowInvalid:
@@ -153,9 +155,9 @@ class Delimited(FileSource):
             blank += rb"|#[^\r\n]*"
         return re.sub(rb"([\r\n])(?:%b)(?![^\r\n])" % blank, rb"\1", b"\n" + data)[1:]
 
-    def _ends_in_sums(self, arrays: Mapping[int, pa.Array], kinds: Mapping[int, Kind]) -> bool:
+    def _ends_in_sums(self, arrays: Mapping[int, pa.Array], kinds: Mapping[int, ColumnKind]) -> bool:
         """Returns whether the last row holds a column's sum, unlike a row about something that is called Total."""
-        for position in (position for position, kind in kinds.items() if kind is Kind.NUMBER):
+        for position in (position for position, kind in kinds.items() if kind is ColumnKind.NUMBER):
             values = numbers.to_numbers(arrays[position], self.columns[position].decimal)
             if math.isclose(np.nansum(values[:-1]), values[-1], rel_tol=_TOTALS_TOLERANCE):
                 return True

@@ -8,9 +8,9 @@ from itertools import islice
 
 from gk_beam.files.formats.source import FormatOptions
 from gk_beam.files.formats.text import decoding
-from gk_beam.tables.names import fold
-from gk_beam.tables.table import MAX_COLUMNS, Column, Kind, check_width, most_common, numbered_names
-from gk_beam.tables.values import cells, numbers
+from gk_beam.tables.names import fold_name
+from gk_beam.tables.table import MAX_COLUMNS, Column, ColumnKind, check_width, most_common, numbered_names
+from gk_beam.tables.values import inference, numbers
 
 WHITESPACE = " "  # stands for any run of spaces and tabs
 SINGLE_COLUMN = "\x1f"  # a separator that text does not hold
@@ -50,7 +50,7 @@ class _Record:
     @cached_property
     def numeric(self) -> set[int]:
         """The positions of the fields that look like data: numbers, vectors, geometry or angles."""
-        return {i for i, text in enumerate(self.fields) if cells.looks_like_data(text)}
+        return {i for i, text in enumerate(self.fields) if inference.looks_like_data(text)}
 
     @cached_property
     def filled(self) -> set[int]:
@@ -74,7 +74,7 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     start = int(text.startswith("\ufeff"))
     start += sum(len(line[0]) for line in islice(_LINE.finditer(text, start), min(options.skip_lines, len(text))))
     _check_width(text, start, name)
-    folded = {fold(hint) for hint in hints}
+    folded = {fold_name(hint) for hint in hints}
     separator = options.separator
     if declared := _SEPARATOR_LINE.fullmatch(_line_at(text, start).rstrip("\r\n")):
         separator, start = separator or declared[1], start + len(_line_at(text, start))
@@ -103,7 +103,7 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     columns = _describe_columns(names, full_rows, separator, options.decimal)
     unnamed = tuple(range(len(names) - header.added, len(names))) if header else ()
     # A row that stops short of a number which the others always have is damaged.
-    numeric = [i for i, column in enumerate(columns) if column.kind is not Kind.OTHER]
+    numeric = [i for i, column in enumerate(columns) if column.kind is not ColumnKind.OTHER]
     always_filled = [i for i in numeric if all(row.fields[i] for row in full_rows)]
     min_fields = len(columns) if separator == WHITESPACE or not always_filled else always_filled[-1] + 1
     sample = tuple(row.fields for row in full_rows)
@@ -120,7 +120,7 @@ def _check_width(text: str, start: int, name: str) -> None:
         rows = [line.strip().split(None if mark == WHITESPACE else mark) for line in lines]
         counts = [len(row) for row in rows]
         for row in rows:
-            is_numbers = all(numbers.marks(text.strip('" ')) for text in row[1:MIN_ROWS])
+            is_numbers = all(numbers.decimal_marks(text.strip('" ')) for text in row[1:MIN_ROWS])
             if is_numbers or (counts.count(len(row)) > 1 and len(row) == counts[0]):
                 check_width(name, len(row))
 
@@ -225,7 +225,7 @@ def _choose_separator(text: str, start: int, hints: set[str]) -> str:
         numeric_share = sum(len(row.numeric) for row in full_rows) / max(sum(len(row.filled) for row in full_rows), 1)
         has_header = any(len(row.fields) == width and not row.numeric and not row.comment for row in rows[: -len(body)])
         top_rows = [row for row in rows[:MIN_ROWS] if len(row.fields) == width and not row.numeric] if hints else []
-        matches_hints = any(hints <= set(map(fold, row.fields)) for row in top_rows)
+        matches_hints = any(hints <= set(map(fold_name, row.fields)) for row in top_rows)
         evidence = 1 + numeric_share + has_header if numeric_share else 0.5
         return len(full_rows) / len(body) * (evidence + 2 * matches_hints)
 
@@ -238,7 +238,7 @@ def _has_fields(row: _Record, text: str) -> bool:
     field = row.fields[0]
     if "," not in field or row.comment:
         return False
-    return not row.numeric or not (numbers.marks(field) or field[-1] in ")]}" or text[row.start] == '"')
+    return not row.numeric or not (numbers.decimal_marks(field) or field[-1] in ")]}" or text[row.start] == '"')
 
 
 def _find_header(rows: Sequence[_Record], has_header: bool | None, hints: set[str]) -> tuple[_Record | None, int]:
@@ -266,7 +266,7 @@ def _find_header(rows: Sequence[_Record], has_header: bool | None, hints: set[st
         return len((row.filled - row.numeric) & numeric) > len(row.numeric & numeric)
 
     def hint_count(row: _Record) -> int:
-        return 0 if row.comment else len(hints & {fold(row.fields[i]) for i in row.filled - row.numeric})
+        return 0 if row.comment else len(hints & {fold_name(row.fields[i]) for i in row.filled - row.numeric})
 
     candidates: list[int] = []
     first = len(rows)
@@ -326,7 +326,7 @@ def _column_names(header: _Record, data: Sequence[_Record], width: int) -> list[
 
 
 def _is_row_name(text: str) -> bool:
-    return text.isdigit() or not numbers.marks(text)
+    return text.isdigit() or not numbers.decimal_marks(text)
 
 
 def _describe_columns(
@@ -338,14 +338,22 @@ def _describe_columns(
     on.
     """
     values = [[row.fields[i] for row in data if i in row.filled] for i in range(len(names))]
-    point_columns = [cells.compound(name, texts, decimal=decimal) for name, texts in zip(names, values, strict=True)]
-    possible_marks = [[] if point_columns[i] else [*map(numbers.marks, texts)] for i, texts in enumerate(values)]
+    point_columns = [
+        inference.infer_point_column(name, texts, decimal=decimal) for name, texts in zip(names, values, strict=True)
+    ]
+    possible_marks = [
+        [] if point_columns[i] else [*map(numbers.decimal_marks, texts)] for i, texts in enumerate(values)
+    ]
     column_marks = [_infer_decimal_mark(column) for column in possible_marks]
     file_marks = set(column_marks) - {None}
     columns = []
     for i, (name, texts, value_marks) in enumerate(zip(names, values, possible_marks, strict=True)):
         if point_column := point_columns[i]:
-            if "," in file_marks and not decimal and all("," in numbers.marks(text) and "(" in text for text in texts):
+            if (
+                "," in file_marks
+                and not decimal
+                and all("," in numbers.decimal_marks(text) and "(" in text for text in texts)
+            ):
                 doubt = f"has {texts[0]}, which is ambiguous; give --decimal , if it is negative, or . if it is a pair"
                 point_column = replace(point_column, problem=doubt)
             columns.append(point_column)
@@ -359,7 +367,9 @@ def _describe_columns(
             else:
                 problem = f"has {ambiguous[0]}, where the comma may mark decimals or thousands; give --decimal , or ."
         is_number = 2 * sum(map(bool, value_marks)) >= max(len(texts), 1)
-        columns.append(Column(name, Kind.NUMBER if is_number else Kind.OTHER, decimal=mark, problem=problem))
+        columns.append(
+            Column(name, ColumnKind.NUMBER if is_number else ColumnKind.OTHER, decimal=mark, problem=problem)
+        )
     return tuple(columns)
 
 

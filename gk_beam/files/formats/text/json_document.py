@@ -183,7 +183,7 @@ class JsonDocument(FileSource):
         values: list[Any] = []
 
         def block() -> Block:
-            parsed = records.block(values, self.columns, scan.kinds, scanner.stored_bytes)
+            parsed = records.make_block(values, self.columns, scan.kinds, scanner.stored_bytes)
             return replace(parsed, notes=scanner.notes, table=functools.partial(self._table, values))
 
         for value in scanner.rows():

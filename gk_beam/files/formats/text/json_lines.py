@@ -14,9 +14,9 @@ from gk_beam.files.formats.source import FileSource, OffsetRange, ScanOptions, m
 from gk_beam.files.formats.text import decoding, json_depth
 from gk_beam.tables.adapters import records
 from gk_beam.tables.adapters.records import MalformedLine
-from gk_beam.tables.table import SAMPLE_ROWS, Block, Kind
+from gk_beam.tables.table import SAMPLE_ROWS, Block, ColumnKind
 
-_TYPES = {Kind.NUMBER: pa.float64(), Kind.VECTOR: pa.list_(pa.float64()), Kind.OTHER: pa.string()}
+_TYPES = {ColumnKind.NUMBER: pa.float64(), ColumnKind.VECTOR: pa.list_(pa.float64()), ColumnKind.OTHER: pa.string()}
 _NOT_ROWS = (b"//", b"#", b"```")  # comments
 _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
@@ -35,11 +35,11 @@ class JsonLines(FileSource):
         blocks = self.text.blocks(offsets, decoding.cut_lines)
         return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
-    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, Kind]) -> Block:
+    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
         data, legacy = decoding.to_valid_utf8(data.removeprefix(codecs.BOM_UTF8))
         arrays = self._parse_regular(data, kinds)
         if arrays is None:
-            block = records.block(list(parse_lines(data, self.name)), self.columns, kinds, stored_bytes)
+            block = records.make_block(list(parse_lines(data, self.name)), self.columns, kinds, stored_bytes)
         else:
 
             def rows(indices: Any) -> list[Any]:
@@ -51,7 +51,7 @@ class JsonLines(FileSource):
         block.notes = [decoding.LEGACY_NOTE] if legacy else []
         return block
 
-    def _parse_regular(self, data: bytes, kinds: Mapping[int, Kind]) -> dict[int, pa.Array] | None:
+    def _parse_regular(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> dict[int, pa.Array] | None:
         """Parses a block with Arrow, or returns None unless each line is an object with flat fields of the right types.
 
         Keys and times are often integers, which Arrow will not read as text, so that type is tried first. A null is
@@ -59,13 +59,15 @@ class JsonLines(FileSource):
         """
         data = data.strip()
         lines = data.count(b"\n") + 1
-        nested = any(len(self.columns[i].path) > 1 or kind is Kind.GEOMETRY for i, kind in kinds.items())
+        nested = any(len(self.columns[i].path) > 1 or kind is ColumnKind.GEOMETRY for i, kind in kinds.items())
         if nested or data.count(b"\n{") + data.startswith(b"{") != lines:
             return None
         if json_depth.bracket_depth(data) > json_depth.MAX_DEPTH:
             return None
         types = {i: _TYPES[kind] for i, kind in kinds.items()}
-        integer_types = {i: pa.int64() for i in kinds if kinds[i] is Kind.OTHER and self.columns[i].kind is Kind.NUMBER}
+        integer_types = {
+            i: pa.int64() for i in kinds if kinds[i] is ColumnKind.OTHER and self.columns[i].kind is ColumnKind.NUMBER
+        }
         for attempt in [types | integer_types, types] if integer_types else [types]:
             schema = pa.schema([(self.columns[i].path[0], kind) for i, kind in attempt.items()])
             try:

@@ -38,10 +38,10 @@ def detect_orient(frame: dict[str, Any], name: str, hints: ColumnHints, stated: 
     if stated:
         return stated
     outer, inner = list(frame), list(values[0])
-    hinted = {names.fold(hint) for hint in hints.names if not hint.isdecimal()}
+    hinted = {names.fold_name(hint) for hint in hints.names if not hint.isdecimal()}
     if any("." in hint and hint.partition(".")[0] in frame for hint in hints.names):
         return None
-    by_name = [bool(hinted & set(map(names.fold, side))) for side in (outer, inner)]
+    by_name = [bool(hinted & set(map(names.fold_name, side))) for side in (outer, inner)]
     if by_name[0] != by_name[1]:
         return "columns" if by_name[0] else "index"
     if not all(value.keys() == values[0].keys() for value in values[:_SAMPLE_SIZE]):

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 
 from gk_beam.files.formats.text.dialect import Dialect
-from gk_beam.tables.names import fold
-from gk_beam.tables.table import Column, Kind
+from gk_beam.tables.names import fold_name
+from gk_beam.tables.table import Column, ColumnKind
 
 _XYZ = ("x", "y", "z")
 _ATTRIBUTE = re.compile(
@@ -23,14 +23,14 @@ def find_axes(dialect: Dialect, head: bytes, *, certain: bool) -> tuple[tuple[Co
     """
     columns = dialect.columns
     if dialect.named:
-        folded = [fold(column.name) for column in columns]
+        folded = [fold_name(column.name) for column in columns]
         if set(_XYZ) <= set(folded) and (certain or any(map(_ATTRIBUTE.fullmatch, folded))):
             return columns, tuple(map(folded.index, _XYZ))
-    elif len(columns) in _WIDTHS and all(column.kind is Kind.NUMBER for column in columns):
+    elif len(columns) in _WIDTHS and all(column.kind is ColumnKind.NUMBER for column in columns):
         certain = certain or bool(_COUNT_LINE.fullmatch(head, 0, dialect.start)) or _ends_in_colour(dialect.sample)
     if not certain:
         return columns, None
-    default = tuple(i for i, column in enumerate(columns) if column.kind is Kind.NUMBER)[: len(_XYZ)]
+    default = tuple(i for i, column in enumerate(columns) if column.kind is ColumnKind.NUMBER)[: len(_XYZ)]
     renamed = {} if dialect.named else dict(zip(default, _XYZ, strict=False))
     return tuple(replace(column, name=renamed.get(i, column.name)) for i, column in enumerate(columns)), default
 

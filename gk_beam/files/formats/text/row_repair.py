@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gk_beam.files.formats.text import decoding, quoting
-from gk_beam.tables.table import Column, Kind
-from gk_beam.tables.values import cells, numbers
+from gk_beam.tables.table import Column, ColumnKind
+from gk_beam.tables.values import inference, numbers
 
 _REPAIRED_NOTE = "has stray quotes around whole rows, which were read as rows"
 _DOUBTFUL_NOTE = (
@@ -24,7 +24,7 @@ def repair_stray_quotes(data: bytes, separator: str, columns: Sequence[Column]) 
     text, mark = np.frombuffer(data, np.uint8), separator.encode()
     quotes, ends = np.flatnonzero(text == ord('"')), np.flatnonzero((text == ord("\n")) | (text == ord("\r")))
     quotes_before = np.searchsorted(quotes, ends)
-    min_separators = max((i for i, column in enumerate(columns) if column.kind is not Kind.OTHER), default=0)
+    min_separators = max((i for i, column in enumerate(columns) if column.kind is not ColumnKind.OTHER), default=0)
     parts, notes, copied_to, scanned_to = [], set(), 0, 0
     for closing in np.unique(quotes_before[quotes_before % 2 == 1]).tolist():
         first, last = closing - 1, closing
@@ -55,13 +55,13 @@ def _is_row(line: bytes, separator: str, columns: Sequence[Column]) -> bool:
         fields = [field.strip() for field in next(csv.reader([line.decode()], delimiter=separator))]
     except csv.Error:
         return False
-    if any(fields[len(columns) :]) or any(column.kind is not Kind.OTHER for column in columns[len(fields) :]):
+    if any(fields[len(columns) :]) or any(column.kind is not ColumnKind.OTHER for column in columns[len(fields) :]):
         return False
-    data = [field for field, column in zip(fields, columns, strict=False) if column.kind is not Kind.OTHER]
+    data = [field for field, column in zip(fields, columns, strict=False) if column.kind is not ColumnKind.OTHER]
     data = [field for field in data if field.lower() not in numbers.NULL_VALUES]
-    if all(column.kind is Kind.OTHER for column in columns):
-        return len(fields) == len(columns) and any(map(cells.looks_like_data, fields))
-    return bool(data) and all(map(cells.looks_like_data, data))
+    if all(column.kind is ColumnKind.OTHER for column in columns):
+        return len(fields) == len(columns) and any(map(inference.looks_like_data, fields))
+    return bool(data) and all(map(inference.looks_like_data, data))
 
 
 def fit_width(row: str, count: int, separator: str, width: int, min_fields: int) -> str | None:

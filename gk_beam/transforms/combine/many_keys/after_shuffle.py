@@ -42,7 +42,7 @@ class SketchGroups(beam.PTransform[Any, Any]):
         self._shards, self._shuffle = _ShardFn(settings, finish, skip_small), shuffle
 
     def expand(self, batches: Any) -> Any:
-        pack = self._shuffle.packed
+        pack = self._shuffle.to_chunks
         routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
         to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
         if self._buckets:
@@ -63,7 +63,7 @@ class _FinishingFn(BackgroundWorkFn):
         self._settings, self._finish, self._skip_small = settings, finish, skip_small
 
     def _finish_group(self, sketches: GroupSketches) -> Iterator[Any]:
-        size = sum(accumulator.held_bytes for accumulator in sketches.accumulators)
+        size = sum(accumulator.memory_bytes for accumulator in sketches.accumulators)
         return self.submit(lambda: list(self._finish(sketches)), size)
 
 
@@ -77,10 +77,10 @@ class _BucketFn(_FinishingFn):
                 incomplete.update(value.groups)
                 continue
             buffer.add(value)
-            for batch in buffer.release() if buffer.nbytes >= before_shuffle.BUFFER_BYTES else ():
+            for batch in buffer.flush() if buffer.nbytes >= before_shuffle.BUFFER_BYTES else ():
                 incomplete.update(batch.groups)
                 yield from _forward(batch)
-        batches = buffer.release()
+        batches = buffer.flush()
         if len(batches) > 1:  # a group with points of two dimensions must reach one sketch, which will refuse it
             seen = collections.Counter(group for batch in batches for group in batch.groups)
             incomplete.update(group for group, count in seen.items() if count > 1)
@@ -97,7 +97,7 @@ class _BucketFn(_FinishingFn):
 
 
 def _forward(batch: GroupedPoints) -> Iterator[Any]:
-    return (TaggedOutput(_FORWARDED, pair) for pair in batch.dealt(before_shuffle.shards_of(batch.groups)))
+    return (TaggedOutput(_FORWARDED, pair) for pair in batch.split_by_shard(before_shuffle.shards_of(batch.groups)))
 
 
 class _ShardFn(_FinishingFn):
@@ -117,7 +117,7 @@ class _ShardFn(_FinishingFn):
             sketches, index = sketches_of(value.group), value.sigma_index
             merged = sketches.accumulators[index]
             partial = restore(value.data, sampling_seed=merged.settings.sampling_seed)
-            smaller, sketches.accumulators[index] = sorted((merged, partial), key=lambda each: each.held_bytes)
+            smaller, sketches.accumulators[index] = sorted((merged, partial), key=lambda each: each.memory_bytes)
             sketches.accumulators[index].merge(smaller)
             sketches.rows += value.rows if index == 0 else 0
         while by_group:

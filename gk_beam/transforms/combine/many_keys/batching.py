@@ -85,10 +85,10 @@ class _BatchFn(beam.DoFn):
             for pairs in buffered.values():
                 try:
                     batches.append(join(pairs))
-                    points.check(Points(batches[-1].coords, batches[-1].weights), self._settings)
+                    points.validate(Points(batches[-1].coords, batches[-1].weights), self._settings)
                 except ValueError:
                     for _, element in pairs:
-                        points.check(points.as_points(element), self._settings)
+                        points.validate(points.as_points(element), self._settings)
                     raise
         self.start_bundle()
         return batches
@@ -97,4 +97,4 @@ class _BatchFn(beam.DoFn):
 def _join_single_points(pairs: list[tuple[Hashable, Any]]) -> GroupedPoints:
     groups, rows = zip(*pairs, strict=True)
     counts = np.ones(len(groups), np.int64)
-    return GroupedPoints.joined([GroupedPoints(list(groups), counts, 0 * counts, Points(rows).coords, None)])
+    return GroupedPoints.concatenate([GroupedPoints(list(groups), counts, 0 * counts, Points(rows).coords, None)])

@@ -13,7 +13,7 @@ from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.groups.grouped_points import GroupBuffer, GroupedPoints
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.sampling.randomness import reseeded
+from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.shuffle import in_global_window
 
@@ -50,15 +50,15 @@ class GroupSketches:
 
     def __init__(self, settings: Sequence[Settings], group: Any, *seed_parts: Any) -> None:
         self.group = group
-        self.accumulators = [Accumulator(reseeded(each, group, *seed_parts)) for each in settings]
-        self.rows = self.input_bytes = self.held_bytes = 0
+        self.accumulators = [Accumulator(derive_settings(each, group, *seed_parts)) for each in settings]
+        self.rows = self.input_bytes = self.memory_bytes = 0
 
     def add(self, points: Points) -> None:
         for accumulator in self.accumulators:
             accumulator.update(points)
         self.rows += len(points.coords)
         self.input_bytes += points.coords.nbytes + (0 if points.weights is None else points.weights.nbytes)
-        self.held_bytes = sum(accumulator.held_bytes for accumulator in self.accumulators)
+        self.memory_bytes = sum(accumulator.memory_bytes for accumulator in self.accumulators)
 
     def drain(self) -> Iterator[StoredSketch]:
         """Encodes the sketches, and frees each as it goes."""
@@ -98,7 +98,7 @@ class RouteGroupsFn(beam.DoFn):
             yield from self._flush_sketches(next(iter(self._sketches)))
 
     def _flush_buffer(self) -> Iterator[Any]:
-        for batch in self._buffer.release():
+        for batch in self._buffer.flush():
             yield from self._route(batch)
 
     def _route(self, batch: GroupedPoints) -> Iterator[Any]:
@@ -106,7 +106,7 @@ class RouteGroupsFn(beam.DoFn):
         if self._sketches:
             is_large |= np.array([group in self._sketches for group in batch.groups])
         small = batch.take(np.flatnonzero(~is_large))
-        for bucket, part in small.dealt(shards_of(small.groups) % BUCKETS):
+        for bucket, part in small.split_by_shard(shards_of(small.groups) % BUCKETS):
             yield TaggedOutput(TO_BUCKETS, (bucket, part))
         for group, points in batch.take(np.flatnonzero(is_large)):
             if group in self._not_worth_sketching:
@@ -118,18 +118,18 @@ class RouteGroupsFn(beam.DoFn):
                 if self._many:
                     yield TaggedOutput(TO_BUCKETS, (int(shards_of([group])[0]) % BUCKETS, LargeGroups([group])))
             sketches = self._sketches[group]
-            self._sketch_bytes -= sketches.held_bytes
+            self._sketch_bytes -= sketches.memory_bytes
             sketches.add(points)
-            self._sketch_bytes += sketches.held_bytes
+            self._sketch_bytes += sketches.memory_bytes
             while self._sketch_bytes > SKETCH_BYTES and len(self._sketches) > 1:
                 yield from self._flush_sketches(max(self._sketches, key=self._memory_per_input_byte))
 
     def _memory_per_input_byte(self, group: Hashable) -> float:
-        return self._sketches[group].held_bytes / max(self._sketches[group].input_bytes, 1)
+        return self._sketches[group].memory_bytes / max(self._sketches[group].input_bytes, 1)
 
     def _flush_sketches(self, group: Hashable) -> Iterator[tuple[int, StoredSketch]]:
         sketches, stored_bytes = self._sketches.pop(group), 0
-        self._sketch_bytes -= sketches.held_bytes
+        self._sketch_bytes -= sketches.memory_bytes
         for stored in sketches.drain():
             stored_bytes += len(stored.data)
             yield int(shards_of([group])[0]), stored

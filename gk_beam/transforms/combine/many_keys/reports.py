@@ -47,7 +47,7 @@ class Reporter:
         key = self.key_of(sketches.group)
         if key and not self.key_coder:
             key, _ = key  # a baseline has no windows
-        reports = many_reports.of_sigmas(sketches.accumulators)
+        reports = many_reports.report_each_sigma(sketches.accumulators)
         for report, accumulator in zip(reports, sketches.accumulators, strict=True):
             yield self.options.add_to(report, accumulator, key)
 
@@ -63,7 +63,7 @@ class Reporter:
                 continue
             for settings in self.settings:
                 yield from zip(
-                    map(self.key_of, value.groups), many_reports.of_small_groups(value, settings), strict=True
+                    map(self.key_of, value.groups), many_reports.report_small_groups(value, settings), strict=True
                 )
 
 

@@ -42,7 +42,7 @@ def test_geoarrows_fields_are_believed(tmp_path):
     metadata = {"ARROW:extension:name": "geoarrow.point", "ARROW:extension:metadata": '{"crs": "OGC:CRS84"}'}
     schema = pa.schema([("floors", pa.int64()), pa.field("at", pa.list_(pa.float64(), 3), metadata=metadata)])
     result = read(write(tmp_path, "a.arrow", encoded(pa.table([[1], [[10, 60, 5]]], schema=schema))))
-    assert (result.plan.geo, result.points) == (True, [[60, 10]])
+    assert (result.dataset.geo, result.points) == (True, [[60, 10]])
 
 
 @pytest.mark.parametrize("how", ["one batch", "stream"])

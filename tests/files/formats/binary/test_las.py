@@ -13,7 +13,7 @@ STORED = np.random.default_rng(0).integers(-9000, 9000, (1000, 3))
 
 def saved(path, offsets=(500_000, 6_000_000, 0), wkt=None):
     header = laspy.LasHeader(point_format=6, version="1.4")
-    header.scales, header.offsets = [0.001, 0.001, 0.01], offsets
+    header.scales, header.file_offsets = [0.001, 0.001, 0.01], offsets
     if wkt:
         header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(wkt))
     cloud = laspy.LasData(header)
@@ -35,7 +35,7 @@ def test_points_are_scaled_and_offset_and_come_in_parts(tmp_path, monkeypatch, n
 
 def test_a_cloud_in_degrees_is_geographic(tmp_path):
     result = read(saved(tmp_path / "a.las", (10, 60, 0), 'GEOGCS["WGS 84",DATUM["WGS_1984"]]'))
-    assert result.plan.geo
+    assert result.dataset.geo
     np.testing.assert_allclose(result.points, STORED[:, 1::-1] * 0.001 + [60, 10])
 
 

@@ -18,7 +18,7 @@ def test_the_matrix_is_the_points_and_the_other_arrays_are_columns(tmp_path, mon
     result = read(tmp_path / "a.npz", key="k", weight="ids")
     assert (result.points, result.keys, result.weights) == (VALUES.tolist(), ["a", "b"] * 50, list(range(100)))
     assert len(result.blocks) == 4
-    assert "notes, version" in result.plan.bindings[0].source.notes[0]
+    assert "notes, version" in result.dataset.bindings[0].source.notes[0]
 
 
 def test_flat_arrays_are_coordinates(tmp_path):

@@ -37,7 +37,7 @@ def test_kinds_of_number(tmp_path):
             __index_level_0__=[0, 1],
         )
     )
-    assert (result.plan.coordinates, result.rejected) == (("small", "large", "exact", "at.x"), [1])
+    assert (result.dataset.coordinates, result.rejected) == (("small", "large", "exact", "at.x"), [1])
     assert result.points == [[255, 2.0**53, 0.3, 1.5]]
 
 
@@ -104,7 +104,7 @@ GEOMETRY = {
 )
 def test_geoparquet_says_where_its_points_are_and_in_what(tmp_path, encoding, details, geo):
     result = read(geoparquet(tmp_path, GEOMETRY[encoding], encoding, **details))
-    assert (result.plan.geo, result.rejected) == (geo, [1])
+    assert (result.dataset.geo, result.rejected) == (geo, [1])
     assert result.points == ([[60, 10], [-30, -70]] if geo else [[10, 60], [-70, -30]])
 
 

@@ -177,7 +177,7 @@ def test_intensity_and_colour_are_not_coordinates(tmp_path, name, text):
 
 
 def test_six_numbers_that_are_not_a_scan_stay_six(tmp_path):
-    assert read(write(tmp_path, "a.txt", "1.5 2.5 3.5 4.5 5 6\n1.5 2.5 3.5 4 5 6\n")).plan.dimension == 6
+    assert read(write(tmp_path, "a.txt", "1.5 2.5 3.5 4.5 5 6\n1.5 2.5 3.5 4 5 6\n")).dataset.dimension == 6
 
 
 def test_brackets_hold_a_pair_unless_the_column_is_of_numbers(tmp_path):
@@ -218,7 +218,7 @@ def test_a_comma_first_met_far_down_is_not_guessed(tmp_path):
 def test_options_override_detection(tmp_path):
     path = write(tmp_path, "data.txt", "1:1\n2020:2021\n1:2\n")
     result = read(path, options={"separator": ":", "skip_lines": 1, "header": True})
-    assert (result.plan.coordinates, result.points) == (("2020", "2021"), [[1, 2]])
+    assert (result.dataset.coordinates, result.points) == (("2020", "2021"), [[1, 2]])
     path = write(tmp_path, "data.csv", "город,x\nОмск,1\n".encode("cp1251"))  # noqa: RUF001
     assert read(path, key="город", options={"encoding": "cp1251"}).keys == ["Омск"]
 

@@ -88,7 +88,7 @@ def test_geojson_is_geographic_with_longitude_first(tmp_path, as_lines):
     collection = {"bbox": [0, 0, 1, 1], "features": features, "type": "FeatureCollection"}
     text = "\n".join(map(json.dumps, features)) if as_lines else json.dumps(collection)
     result = read(write(tmp_path, "a.geojson", text), key="line")
-    assert (result.plan.geo, result.points, result.keys, result.rejected) == (
+    assert (result.dataset.geo, result.points, result.keys, result.rejected) == (
         True,
         [[40.5, -74], [-10, 170]],
         ["A", "B"],
@@ -120,7 +120,7 @@ def named_crs(name):
 def test_a_crs_is_believed_before_or_after_the_features(tmp_path, count, step, name, point):
     fields = [*named_crs(name).items(), ("features", [feature("Point", [1, 2])] * count)][::step]
     result = read(write(tmp_path, "a.geojson", json.dumps(dict(fields), indent=1)))
-    assert (result.plan.geo, result.points) == (point == [2, 1], [point] * count)
+    assert (result.dataset.geo, result.points) == (point == [2, 1], [point] * count)
 
 
 def test_projected_points_are_never_taken_for_degrees(tmp_path):
@@ -250,4 +250,4 @@ def test_a_misspelled_type_never_makes_a_property_the_coordinate(tmp_path):
     spellings = [("feature", "point"), ("Feature.", " POINT"), ("Feature", "Pont")]
     rows = [{"type": a, "properties": {"n": 7}, "geometry": {"type": b, "coordinates": [1, 2]}} for a, b in spellings]
     result = read(write(tmp_path, "a.geojson", json.dumps({"features": rows})))
-    assert (result.plan.geo, result.points, result.rejected) == (True, [[2, 1], [2, 1]], [2])
+    assert (result.dataset.geo, result.points, result.rejected) == (True, [[2, 1], [2, 1]], [2])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gk_beam.tables import names
-from gk_beam.tables.table import Column, Kind, most_common
+from gk_beam.tables.table import Column, ColumnKind, most_common
 from gk_beam.tables.values import degrees, geometry, numbers, vectors
 
 SAMPLE_VALUES = 50  # of a column; enough to outweigh a few bad ones, and quick for wide vectors
@@ -14,10 +14,14 @@ _GEOMETRY_NAMES = ("geometry", "geom", "thegeom", "wkt", "wkb", "wkbgeometry")
 
 def looks_like_data(text: str) -> bool:
     """Returns whether text could be a point or one of its coordinates, and so is not a column's name."""
-    return bool(numbers.marks(text) or vectors.text_width(text) or geometry.sniff(text) or degrees.is_angle(text))
+    return bool(
+        numbers.decimal_marks(text) or vectors.text_width(text) or geometry.sniff(text) or degrees.is_angle(text)
+    )
 
 
-def compound(name: str, values: Sequence[Any], path: tuple[str, ...] = (), decimal: str | None = None) -> Column | None:
+def infer_point_column(
+    name: str, values: Sequence[Any], path: tuple[str, ...] = (), decimal: str | None = None
+) -> Column | None:
     """Describes a column if most of these values are geometry or vectors, and otherwise returns None.
 
     The text (12,40) is a pair, unless the column holds numbers or the user gave a comma as `decimal`: then it is minus
@@ -27,9 +31,9 @@ def compound(name: str, values: Sequence[Any], path: tuple[str, ...] = (), decim
     geometries = [info for value in values if (info := geometry.sniff(value))]
     if 2 * len(geometries) > len(values):
         has_z, crs = most_common(geometries)
-        return Column(name, Kind.GEOMETRY, 3 if has_z else 2, path=path, crs=crs)
+        return Column(name, ColumnKind.GEOMETRY, 3 if has_z else 2, path=path, crs=crs)
     texts = [value.strip() for value in values if isinstance(value, str)]
-    number_marks = {text: marks for text in texts if (marks := numbers.marks(text))}
+    number_marks = {text: marks for text in texts if (marks := numbers.decimal_marks(text))}
     has_numbers = any(not text.startswith("(") for text in number_marks)
     negatives = {text for text, marks in number_marks.items() if has_numbers or (decimal and decimal in marks)}
     widths = [width for value in values if (width := _vector_width(value, negatives))]
@@ -38,9 +42,9 @@ def compound(name: str, values: Sequence[Any], path: tuple[str, ...] = (), decim
         if shortened := next((text for text in texts if vectors.ELLIPSIS in text), None):
             example = names.format_value(shortened)
             problem = f"has vectors that were shortened in printing, as in {example}; save them as Parquet"
-        return Column(name, Kind.VECTOR, most_common(widths), problem=problem, path=path)
-    if values and names.fold(name) in _GEOMETRY_NAMES and not has_numbers and isinstance(values[0], str | bytes):
-        return Column(name, Kind.GEOMETRY, 2, path=path)
+        return Column(name, ColumnKind.VECTOR, most_common(widths), problem=problem, path=path)
+    if values and names.fold_name(name) in _GEOMETRY_NAMES and not has_numbers and isinstance(values[0], str | bytes):
+        return Column(name, ColumnKind.GEOMETRY, 2, path=path)
     return None
 
 

@@ -40,7 +40,7 @@ _READ_ERRORS = (
 
 
 @contextlib.contextmanager
-def naming(name: str) -> Iterator[None]:
+def wrap_errors(name: str) -> Iterator[None]:
     """Turns whatever a damaged file makes a library raise into an InputError that names the file."""
     try:
         yield

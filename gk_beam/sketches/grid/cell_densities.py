@@ -20,7 +20,7 @@ from gk_beam.sketches.grid.cell_density_kernels import BLOCK, DENSITY, GRADIENT,
 from gk_beam.sketches.grid.cells import CellTable
 from gk_beam.sketches.spectrum import Spectrum
 
-REACH2 = 2 * math.log(1e5)  # 4.8 sigmas, squared
+CUTOFF2 = 2 * math.log(1e5)  # 4.8 sigmas, squared
 CUTOFF_ERROR = 1e-4  # the fraction of a density that lies beyond (6e-5 in a filled volume) or is lost to float32
 FLOAT32_RATIO = 1e12  # between weights; beyond it a term that matters could underflow float32
 MAX_CORRECTION = 1.0  # in the log of a cell's contribution; the log-normal model means nothing beyond it
@@ -54,7 +54,7 @@ class CellDensity:
     With `use_float64`, an isolated point's density is exactly its weight wherever it is asked for.
     """
 
-    def __init__(self, cells: CellTable, cutoff2: float = REACH2, *, use_float64: bool = False) -> None:
+    def __init__(self, cells: CellTable, cutoff2: float = CUTOFF2, *, use_float64: bool = False) -> None:
         self.cells, self._cutoff2 = cells, cutoff2
         self.weights = weights = cells.weights
         grid, rows, axes = cells.grid, cells.rows, cells.grid.axes
@@ -203,7 +203,7 @@ class CellDensity:
         return QueryDensities(*out)
 
 
-def spectrum(cells: CellTable, chosen: Ints | slice = slice(None)) -> Spectrum:
+def compute_spectrum(cells: CellTable, chosen: Ints | slice = slice(None)) -> Spectrum:
     """Returns the spectrum of the chosen cells, whose densities come from all the cells."""
     values, variances, errors = (column[chosen] for column in CellDensity(cells).at_cells())
     counts = np.broadcast_to(1.0, len(values))

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
-from gk_beam.tables.names import fold
+from gk_beam.tables.names import fold_name
 from gk_beam.tables.values import numbers
 
 JSON, CSV = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
@@ -27,7 +27,7 @@ _INTEGER = r"^(?:0|-?[1-9][0-9]{0,18})$"
 _IDENTIFIER = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
 
 
-def spelling(field: pa.Field) -> bytes | None:
+def text_format(field: pa.Field) -> bytes | None:
     """Returns the text format of a column that is carried as text, or None if the column is typed."""
     return (field.metadata or {}).get(_TEXT_FORMAT)
 
@@ -57,21 +57,21 @@ def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Sche
     for table in tables:
         metadata = metadata or table.schema.metadata
         for key, field, column in zip(_column_keys(table.schema), table.schema, table.columns, strict=True):
-            if spelling(field) not in (None, verbatim):
+            if text_format(field) not in (None, verbatim):
                 field = _infer_type(field, column.combine_chunks())
             if not any(field.equals(other, check_metadata=True) for other in fields_by_key.setdefault(key, [])):
                 fields_by_key[key].append(field)
     return pa.schema(map(_unify_fields, fields_by_key.values()), metadata)
 
 
-def conformed(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
+def cast_to_schema(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
     """Casts a table's columns to those of a common schema. A column that the table lacks is all null."""
     columns_by_key = dict(zip(_column_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
     columns = []
     for key, target in zip(_column_keys(schema), schema, strict=True):
         field, column = columns_by_key.get(key) or (target, pa.chunked_array([pa.nulls(len(table), target.type)]))
         try:
-            columns.append(_convert(column.combine_chunks(), spelling(field), target))
+            columns.append(_convert(column.combine_chunks(), text_format(field), target))
         except (pa.ArrowException, OverflowError) as error:
             raise InputError(f"column {target.name!r} cannot be written as one type, {target.type}: {error}") from None
     return columns
@@ -79,7 +79,7 @@ def conformed(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
 
 def to_text(array: pa.Array) -> pa.Array:
     """Formats a column as text. Bytes become hex, and nested values become JSON."""
-    array = numbers.plain(array)
+    array = numbers.unwrap(array)
     if pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
     if not (pa.types.is_nested(array.type) or "binary" in str(array.type)):
@@ -109,13 +109,13 @@ def to_jsonable(value: Any, *, as_printed: bool = False) -> Any:
 def _column_keys(schema: pa.Schema) -> list[tuple[str, int]]:
     """Returns the keys by which files' columns are matched: the folded name, and a count, as CSV may repeat a name."""
     counters: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
-    return [(name, next(counters[name])) for name in map(fold, schema.names)]
+    return [(name, next(counters[name])) for name in map(fold_name, schema.names)]
 
 
 def _unify_fields(fields: list[pa.Field]) -> pa.Field:
     """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
     first = fields[0]
-    if any(map(spelling, fields)):
+    if any(map(text_format, fields)):
         return pa.field(first.name, pa.string()) if len(fields) > 1 else first
     try:
         schemas = [pa.schema([(first.name, field.type)]) for field in fields]
@@ -135,7 +135,7 @@ def _infer_type(field: pa.Field, text: pa.Array) -> pa.Field:
         return pa.field(field.name, arrow_type, metadata=None if text_if is None else {_TEXT_IF: str(text_if)})
 
     try:
-        if spelling(field) == JSON:
+        if text_format(field) == JSON:
             return typed_field(pa.array(_parse_json(text)).type)
         if not len(text := text.filter(pc.invert(_is_missing(text)))):
             return typed_field(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
@@ -144,12 +144,12 @@ def _infer_type(field: pa.Field, text: pa.Array) -> pa.Field:
             return typed_field(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
     except (pa.ArrowException, OverflowError, UnicodeError):
         return typed_field(pa.string())
-    return typed_field(pa.string() if is_code or _parse_floats(text, spelling(field)).null_count else pa.float64())
+    return typed_field(pa.string() if is_code or _parse_floats(text, text_format(field)).null_count else pa.float64())
 
 
 def _convert(array: pa.Array, source_format: bytes | None, target: pa.Field) -> pa.Array:
     """Converts an array to the target field's type. `source_format` is its text format, or None if it is typed."""
-    if spelling(target) or (source_format is None and array.type == target.type):
+    if text_format(target) or (source_format is None and array.type == target.type):
         return array
     if numbers.is_text(target.type):
         return (_to_text_array(_parse_json(array)) if source_format == JSON else to_text(array)).cast(target.type)

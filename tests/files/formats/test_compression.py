@@ -1,7 +1,7 @@
 import pytest
 
 from gk_beam.errors import InputError
-from gk_beam.files.formats import unpacking
+from gk_beam.files.formats import compression
 from tests.cli.running import parquet
 from tests.files.reading import read, write, zipped
 
@@ -24,6 +24,6 @@ def test_an_archive_of_several_tables_is_refused(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.npy", "xl/workbook.xml"])
 def test_an_archive_that_unpacks_too_far_is_refused(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(unpacking, "ANY_RATIO_BYTES", 1 << 20)
+    monkeypatch.setattr(compression, "ANY_RATIO_BYTES", 1 << 20)
     with pytest.raises(InputError, match="unpacks to 2 MiB, past the limit of 1 MiB or 200 times"):
         read(write(tmp_path, "data.zip", zipped({name: "0\n" * (1 << 20)})))

@@ -47,7 +47,7 @@ def draw(
     for axes in (left, right):
         axes.set(xscale="log", yscale="log")
         axes.set_xlabel(f"sigma: points this close count as alike{unit}", parse_math=False)
-        axes.xaxis.set_major_formatter(lambda value, _: table.length(value, geo=settings.geo))
+        axes.xaxis.set_major_formatter(lambda value, _: table.format_sigma(value, geo=settings.geo))
         axes.yaxis.set_major_formatter(lambda value, _: table.format_number(value))
         for axis in (axes.xaxis, axes.yaxis):
             low, high = axis.get_view_interval()

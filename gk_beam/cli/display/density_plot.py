@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 from gk_beam.cli.display import figures, table
 from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset
-from gk_beam.jobs.answers import Result
+from gk_beam.jobs.formatted_report import FormattedReport
 from gk_beam.sketches.accumulator import restore
 from gk_beam.sketches.locating import density_map
 from gk_beam.sketches.settings import Settings
@@ -25,26 +25,26 @@ _MAX_PANELS_PER_ROW = 4
 _LARGE_PANEL, _SMALL_PANEL = (700, 7.5), (320, 3.8)  # the longer side in pixels and inches: alone, and among others
 
 
-class Panels:
+class DensityPlot:
     """Collects a job's sketches, and then draws a panel for each of those with the most points."""
 
     def __call__(self, sketches: Iterable[tuple[Label, bytes]]) -> None:
         """Keeps the largest of the stored sketches that are not empty, in order of label and sigma."""
         restored = ((label, restore(stored)) for label, stored in sketches)
         largest = heapq.nlargest(_MAX_PANELS, restored, key=lambda pair: pair[1].n)
-        self._sketches = {(label.order(), sketch.settings.sigma): sketch for label, sketch in largest if sketch.n}
+        self._sketches = {(label.sort_key(), sketch.settings.sigma): sketch for label, sketch in largest if sketch.n}
 
-    def draw(self, results: Sequence[Result], dataset: Dataset) -> Figure:
+    def draw(self, results: Sequence[FormattedReport], dataset: Dataset) -> Figure:
         """Draws the sketches that were kept, marked with the hot spots in their `results`."""
         if not self._sketches:
             raise InputError("every weight is 0, so there is nothing to plot")
         count = len(self._sketches)
         pixels, inches = _LARGE_PANEL if count == 1 else _SMALL_PANEL
-        results_by_label = {(result.order, result.sigma): result for result in results}
+        results_by_label = {(result.sort_key, result.sigma): result for result in results}
         panels = []
         for label, sketch in sorted(self._sketches.items()):
             record = results_by_label[label].record()
-            density = density_map.of(sketch, np.array([spot["at"] for spot in record["hot_spots"]]), pixels)
+            density = density_map.make_map(sketch, np.array([spot["at"] for spot in record["hot_spots"]]), pixels)
             assert density is not None
             panels.append((density, record, sketch.settings))
 
@@ -56,7 +56,7 @@ class Panels:
         for number, panel in enumerate(panels, start=1):
             _draw_panel(figure.add_subplot(rows, columns, number), *panel, dataset)
         subset = f": the {count} largest of {len(results):,}" if count < len(results) else ""
-        figure.suptitle(figures.title(dataset) + subset, parse_math=False, fontweight="bold")
+        figure.suptitle(figures.dataset_title(dataset) + subset, parse_math=False, fontweight="bold")
         footnote = "Density is about how many points lie within sigma. Hot spots are numbered from the highest."
         if dataset.dimension == 3:
             footnote += "\nSeen from above: a pixel has the highest density under it."

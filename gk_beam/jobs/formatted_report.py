@@ -4,28 +4,28 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gk_beam.sketches.report import Report, diversities
+from gk_beam.sketches.report import Report, diversity_fields
 from gk_beam.tables.labels import Label
 
 _encode = json.JSONEncoder(check_circular=False).encode
 
 
-class Result(NamedTuple):
+class FormattedReport(NamedTuple):
     """A line of JSON, with the few facts that are needed to sort it and warn about it: there may be millions."""
 
     line: str
-    order: str  # the sort key of its label
+    sort_key: str  # the sort key of its label
     sigma: float
     diversity: float
     precise: bool  # whether every interval is within epsilon
     refusals: tuple[str, ...]  # why some orders of diversity have no answer
 
     @classmethod
-    def of(cls, label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> "Result":
-        by_order, refusals = diversities(report, orders)
+    def of(cls, label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> "FormattedReport":
+        by_order, refusals = diversity_fields(report, orders)
         line = _encode({**label.fields(), **report.to_dict(), **by_order})
         return cls(
-            line, label.order(), report.sigma, report.diversity_index.value, report.within(epsilon), (*refusals,)
+            line, label.sort_key(), report.sigma, report.diversity_index.value, report.within(epsilon), (*refusals,)
         )
 
     def record(self) -> dict[str, Any]:

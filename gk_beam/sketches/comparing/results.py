@@ -8,7 +8,7 @@ import numpy as np
 
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import ZERO, Estimate, clip, narrower
-from gk_beam.sketches.report import Answers, as_count
+from gk_beam.sketches.report import DensityTotals, as_count
 from gk_beam.sketches.settings import Settings
 
 # The union, shared, only_a and only_b, from the diversity indices of a, of b and of the two together.
@@ -30,7 +30,7 @@ class PairStatistics(NamedTuple):
         return PairStatistics(pairs, similarity, squared_mmd, self.union_m1)
 
 
-def comparison(
+def build_comparison(
     counts: Sequence[Estimate], pair_stats: PairStatistics, n_a: float, n_b: float, settings: Settings
 ) -> Comparison:
     """Builds the `Comparison`, with each estimate inside its possible range.
@@ -48,7 +48,7 @@ def comparison(
     return Comparison(*counts, pairs, similarity, mmd, min(level, MAX_MMD), *sizes, settings.sigma)
 
 
-def with_nothing(answers: Answers, n_a: float, n_b: float) -> tuple[list[Estimate], PairStatistics]:
+def compare_with_empty(answers: DensityTotals, n_a: float, n_b: float) -> tuple[list[Estimate], PairStatistics]:
     """Returns the results where one set is empty. That set is the zero vector, so that `mmd` stays a distance."""
     count, m1, scale = answers.totals[-1], answers.totals[1], (n_a + n_b) ** 2 or 1.0
     squared = Estimate(m1.value / scale, m1.lower / scale, m1.upper / scale, m1.method)
