@@ -63,15 +63,16 @@ class _WritePartFn(beam.DoFn):
             yield GlobalWindows.windowed_value(self._path)
 
 
-def _write_manifest(impulse: bytes, paths: list[str], prefix: str) -> None:
+def _write_manifest(impulse: bytes, prefix: str, *paths: list[str]) -> None:
     with storage.atomic_write(prefix) as file:
-        file.write(json.dumps(paths).encode())
+        file.write(json.dumps([path for each in paths for path in each]).encode())
 
 
 class Collect(beam.PTransform[Any, Any]):
-    """Stores a bounded collection of bytes, for `read_collected(prefix)`.
+    """Stores a bounded collection of bytes, or a tuple of such collections, for `read_collected(prefix)`.
 
-    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest.
+    A bundle that is retried writes a second file, but only one of the two paths reaches the manifest. Only the paths
+    meet, since the local runner would hold all the bytes in a Flatten.
     """
 
     def __init__(self, prefix: str) -> None:
@@ -79,8 +80,9 @@ class Collect(beam.PTransform[Any, Any]):
         self._prefix = prefix
 
     def expand(self, elements: Any) -> Any:
-        paths = elements | "Write" >> beam.ParDo(_WritePartFn(self._prefix)).with_output_types(str)
-        return elements.pipeline | beam.Impulse() | "Commit" >> beam.Map(_write_manifest, AsList(paths), self._prefix)
+        inputs = elements if isinstance(elements, tuple) else [elements]
+        paths = [AsList(each | f"Write{i}" >> beam.ParDo(_WritePartFn(self._prefix))) for i, each in enumerate(inputs)]
+        return inputs[0].pipeline | beam.Impulse() | "Commit" >> beam.Map(_write_manifest, self._prefix, *paths)
 
 
 def read_collected(prefix: str) -> Iterator[bytes]:

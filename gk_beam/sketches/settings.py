@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from statistics import NormalDist
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -17,20 +17,6 @@ MIN_BYTES = 16 << 10  # below this a sampled sketch holds too few points and cou
 MIN_POINTS = 32  # the smallest reservoir whose variance can be estimated
 FRAMING_BYTES = 256  # a stored sketch's header, counts and checksum, rounded up
 DEFAULT_MAX_BYTES = 32 << 20
-
-
-class Options(TypedDict, total=False):
-    """The keyword arguments that go with `sigma`. `Settings` describes them."""
-
-    epsilon: float
-    delta: float
-    max_bytes: int
-    seed: int
-    moments: tuple[int, ...]
-    geo: bool
-    normalize: bool
-    scale: tuple[float, ...] | None
-    sampling_seed: int | None
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ class JsonLines(FileSource):
 
 
 def _parse_line(line: bytes, name: str) -> Any:
-    """Parses one line, or wraps it as `Malformed`."""
+    """Parses one line, or wraps it as `MalformedLine`."""
     json_depth.check_depth(line, name)
     text = line.decode(errors=decoding.LEGACY_ERRORS)
     try:
