@@ -28,7 +28,7 @@ def plain_client(subscription: str, messages: int, *, acknowledge: bool = True) 
     with pubsub_client.import_pubsub().SubscriberClient() as client:
         started = time.monotonic()
         while messages > 0:
-            received = client.pull(subscription=subscription, max_messages=pubsub_client.MAX_PULL).received_messages
+            received = client.pull(subscription=subscription, max_messages=pubsub_client.MAX_PER_CALL).received_messages
             if acknowledge:
                 client.acknowledge(subscription=subscription, ack_ids=[m.ack_id for m in received])
             messages -= len(received)

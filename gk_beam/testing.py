@@ -107,9 +107,7 @@ def _with_group(result: Any) -> tuple[_Group, Report]:
         return (window, (label.key,) * label.keyed), result.report
     key, report = (result[:1], result[1]) if isinstance(result, tuple) and len(result) == 2 else ((), result)
     if not isinstance(report, Report):
-        raise BeamAssertException(
-            f"expected a Report, a key and a Report, or a WindowResult, but found {result!r:.200}"
-        )
+        raise BeamAssertException(f"expected a Report, a key and a Report, or a WindowResult, not {result!r:.200}")
     return (window, key), report
 
 

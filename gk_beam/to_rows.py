@@ -123,9 +123,8 @@ def _to_row(
 ) -> Any:
     flat = _flatten(result, (window.start.micros, window.end.micros) if windowed else None, orders)
     if mismatched := flat.keys() ^ fields.keys():
-        raise ValueError(
-            f"the results and their schema differ in {min(mismatched)}; give ToRows their moments, and keyed"
-        )
+        advice = "give ToRows their moments, and keyed"
+        raise ValueError(f"the results and their schema differ in {min(mismatched)}; {advice}")
     if fields.get("key") is str:
         flat["key"] = objects.key_to_text(flat["key"])
     return schemas.Row(**{name: None if flat[name] is None else kind(flat[name]) for name, kind in fields.items()})

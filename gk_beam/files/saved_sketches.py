@@ -55,10 +55,8 @@ def merge_files(
         if len(path_by_keyed) > 1:
             raise InputError(f"{path_by_keyed[True]} was saved with --key, but {path_by_keyed[False]} was not")
         if len(path_by_sigmas) > 1:
-            first, first_path = next(iter(path_by_sigmas.items()))
-            raise InputError(
-                f"{path} has sigma {format_sigmas(sigmas)}, but {first_path} has sigma {format_sigmas(first)}"
-            )
+            first, second = (f"{name} has sigma {format_sigmas(each)}" for each, name in path_by_sigmas.items())
+            raise InputError(f"{second}, but {first}")
     for spans in windows.values():
         _check_disjoint(spans)
     if covering == limits:

@@ -65,9 +65,8 @@ class SketchSet:
             keyed = any(label.keyed for label, _ in merged)
             return cls(os.fspath(source), keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
         pairs = source.items() if isinstance(source, Mapping) else [(None, source)]
-        return cls(
-            "the baseline", isinstance(source, Mapping), ((objects.key_to_text(k), _as_sketch(v)) for k, v in pairs)
-        )
+        sketches = ((objects.key_to_text(key), _as_sketch(value)) for key, value in pairs)
+        return cls("the baseline", isinstance(source, Mapping), sketches)
 
     def share(self, path: str) -> "SketchSet":
         """Returns a copy that keeps its sketches in this file, which workers can read, and so out of a job's graph."""

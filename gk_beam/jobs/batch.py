@@ -20,6 +20,7 @@ from gk_beam.jobs import collect
 from gk_beam.runners.description import Runner
 from gk_beam.runners.options import pipeline_options
 from gk_beam.sketches.sampling.randomness import derive_seed
+from gk_beam.sketches.settings import Settings
 from gk_beam.tables.rows import AT_ORIGIN
 from gk_beam.tables.values import keys, times
 from gk_beam.transforms import read_points
@@ -84,6 +85,11 @@ class BatchJob:
         """
         paths = (storage.canonical_path(split.binding.source.path) for split in self.splits)
         return derive_seed(seed, self.input_bytes, *paths) if self.workers == 1 else None
+
+    def sketch_options(self, settings: Sequence[Settings]) -> dict[str, Any]:
+        """Returns a transform's keyword arguments for these settings, which differ only in sigma."""
+        seed = self.sampling_seed(settings[0].seed)
+        return settings[0].options() | {"sigma": [each.sigma for each in settings], "sampling_seed": seed}
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
@@ -161,9 +167,7 @@ def prepare_job(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
     else:
         split_bytes, threads = max(dataset.size // workers + 1, _MIN_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     with collect.scratch_folder(temp_location) as folder:
-        audit = Audit(
-            folder, options.strict, bool(options.rejected_path), keep_sample=options.on_first_points is not None
-        )
+        audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=bool(options.on_first_points))
         yield BatchJob(options, folder, dataset.splits(split_bytes), threads, audit, dataset.size, workers)
 
 

@@ -44,13 +44,11 @@ def run(
     with batch.prepare_job(both, job_options) as job:
         owners = {id(binding): name for name, dataset in datasets.items() for binding in dataset.bindings}
         operand_of_split = [owners[id(split.binding)] for split in job.splits]
-        options = {name: value for name, value in strictest.options().items() if name != "moments"}
-        options |= {"sigma": [each.sigma for each in settings], "sampling_seed": job.sampling_seed(strictest.seed)}
+        options = {name: value for name, value in job.sketch_options(settings).items() if name != "moments"}
         options |= {name: sketches.share(f"{job.scratch_folder}/{name}") for name, sketches in saved.items()}
         read = beam.FlatMap(_read, SplitReader(strictest, None, job.audit, job.threads), operand_of_split)
-        transform = (Compare.PerKey if keyed else Compare.Globally)(
-            read=read.with_output_types(GroupedPoints), one_pass=one_pass, **options
-        )
+        compare = Compare.PerKey if keyed else Compare.Globally
+        transform = compare(read=read.with_output_types(GroupedPoints), one_pass=one_pass, **options)
         with job.pipeline() as splits:
             _ = splits | transform | beam.Map(pickle.dumps) | collect.Collect(f"{job.scratch_folder}/results")
         points = np.array(job.report_rejected_rows().points)

@@ -24,9 +24,8 @@ class FormattedReport(NamedTuple):
     def of(cls, label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> "FormattedReport":
         by_order, refusals = diversity_fields(report, orders)
         line = _encode({**label.fields(), **report.to_dict(), **by_order})
-        return cls(
-            line, label.sort_key(), report.sigma, report.diversity_index.value, report.within(epsilon), (*refusals,)
-        )
+        diversity = report.diversity_index.value
+        return cls(line, label.sort_key(), report.sigma, diversity, report.within(epsilon), tuple(refusals))
 
     def record(self) -> dict[str, Any]:
         return dict(json.loads(self.line))

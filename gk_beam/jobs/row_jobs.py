@@ -14,7 +14,7 @@ def check_sink(folder: str) -> Any:
     return beam.Map(lambda check: json.dumps(check).encode()) | Collect(f"{folder}/check")
 
 
-def describe_check(folder: str, what_is_right: str) -> tuple[str, bool] | None:
+def describe_check(folder: str, phrase: str) -> tuple[str, bool] | None:
     """Returns the stored check as a sentence, with whether that is a warning; or None if no row needed checking."""
     (frame,) = read_collected(f"{folder}/check")
-    return CheckResult(*json.loads(frame)).describe(what_is_right)
+    return CheckResult(*json.loads(frame)).describe(phrase)

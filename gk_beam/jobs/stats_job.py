@@ -66,12 +66,8 @@ def run(
     with batch.prepare_job(dataset, job_options) as job:
         reader = SplitReader(strictest, windows, job.audit, job.threads)
         results_path, sketches_path = f"{job.scratch_folder}/results", f"{job.scratch_folder}/sketches"
-        options: dict[str, Any] = {
-            "sigma": [each.sigma for each in settings],
-            "sampling_seed": job.sampling_seed(strictest.seed),
-        }
         stats = (MultiPassStats.PerKey if keyed or windows else MultiPassStats.Globally)(
-            **strictest.options() | options,
+            **job.sketch_options(settings),
             read=beam.FlatMap(reader.batches).with_output_types(GroupedPoints),
             orders=orders,
             one_pass=one_pass,

@@ -1,6 +1,6 @@
 """The pipeline behind `thin`: read the files | `Thin` | collect.
 
-Only each row's point, id and position go through the pipeline, and only a *decision* comes back: whether the row at
+Only a row's point, weight, key, id and position are shuffled, and only a *decision* comes back: whether the row at
 that position is kept, and what it duplicates. The rows themselves are then copied from the files.
 
 A row's rank depends on its id. Where the user names no id columns, the id is the row's *ordinal*: its number in the
@@ -29,7 +29,7 @@ from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
 from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows.thin import Thin
 
-_ORDINAL, _WEIGHTLESS = "gk_beam.ordinal", "gk_beam.weightless"  # columns
+_ORDINAL, _ZERO_WEIGHT = "gk_beam.ordinal", "gk_beam.zero_weight"  # columns
 
 
 class ThinSummary(NamedTuple):
@@ -37,8 +37,8 @@ class ThinSummary(NamedTuple):
 
     rows: int
     kept: int
-    weightless: int  # rows of weight 0
-    check: tuple[str, bool] | None  # a sentence on the exact check, and whether it is a warning
+    zero_weight: int  # rows of weight 0
+    check: tuple[str, bool] | None  # a sentence on the check against brute force, and whether it is a warning
 
 
 def _with_first_ordinals(splits: Any, reader: SplitReader, counted: int) -> Any:
@@ -61,8 +61,8 @@ def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tupl
             name = split.binding.source.name
             raise InputError(f"{name} has MultiPoints, but thin keeps or drops whole rows; give each point a row")
         if len(rows.coords):
-            is_weightless = np.zeros(len(rows.coords), bool) if rows.weights is None else rows.weights == 0
-            table = row_order.identifying_table(split, rows, ids).append_column(_WEIGHTLESS, [is_weightless])
+            has_zero_weight = np.zeros(len(rows.coords), bool) if rows.weights is None else rows.weights == 0
+            table = row_order.identifying_table(split, rows, ids).append_column(_ZERO_WEIGHT, [has_zero_weight])
             if not ids:
                 table = table.append_column(_ORDINAL, [first_ordinal + rows.positions()])
             yield Points(rows.coords, rows.weights), table
@@ -70,7 +70,7 @@ def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tupl
 
 def _encode_decisions(table: pa.Table, kept: bool) -> bytes:
     """Encodes a table of kept rows, or of dropped ones, with only the columns that the writer needs."""
-    names = [name for name in (ROW_POSITION, _WEIGHTLESS, *DROPPED_COLUMNS) if name in table.column_names]
+    names = [name for name in (ROW_POSITION, _ZERO_WEIGHT, *DROPPED_COLUMNS) if name in table.column_names]
     return arrow.to_ipc_stream(table.select(names).append_column(KEPT, [np.full(len(table), kept)]))
 
 
@@ -89,11 +89,10 @@ def run(
     thin_options |= {"key": None if dataset.bindings[0].key is None else row_order.KEY, "id": ids.names or [_ORDINAL]}
     with batch.prepare_job(dataset, options) as job:
         read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), ids)
-        thin = Thin(
-            read=read, explain=bool(dropped_path), check_sink=row_jobs.check_sink(job.scratch_folder), **thin_options
-        )
+        check_sink = row_jobs.check_sink(job.scratch_folder)
+        thin = Thin(read=read, explain=bool(dropped_path), check_sink=check_sink, **thin_options)
         with job.pipeline() as splits:
-            counted = 0 if ids else len(job.splits) - 1
+            counted = 0 if ids else len(job.splits) - 1  # ids need no ordinals, and no row follows the last split
             kept, dropped = _with_first_ordinals(splits, SplitReader(settings, threads=job.threads), counted) | thin
             kept = kept | "EncodeKept" >> beam.Map(_encode_decisions, kept=True)
             dropped = dropped | "EncodeDropped" >> beam.Map(_encode_decisions, kept=False)
@@ -101,10 +100,10 @@ def run(
         audit, totals = job.report_rejected_rows(), np.zeros(3, np.int64)
         for frame in read_collected(prefix):
             table = pa.ipc.open_stream(frame).read_all()
-            totals += np.array([len(table), np.count_nonzero(table[KEPT]), np.count_nonzero(table[_WEIGHTLESS])])
-        rows, kept_rows, weightless = totals.tolist()
+            totals += np.array([len(table), np.count_nonzero(table[KEPT]), np.count_nonzero(table[_ZERO_WEIGHT])])
+        rows, kept_rows, zero_weight = totals.tolist()
         if rows != sum(audit.points):
             raise RuntimeError(f"{rows:,} rows were decided, of {sum(audit.points):,} accepted")
         locator = row_order.RowLocator(job.splits, audit)
         writer.copy_rows(job.splits, locator, kept_rows, locator.sort_by_position(read_collected(prefix)))
-        return ThinSummary(rows, kept_rows, weightless, row_jobs.describe_check(job.scratch_folder, Thin.RIGHT))
+        return ThinSummary(rows, kept_rows, zero_weight, row_jobs.describe_check(job.scratch_folder, Thin.CHECK_PHRASE))

@@ -12,8 +12,8 @@ row that is best by some rule (`query_kinds.py`). Rows may have a *key*, and the
 3. A shard compares each query row with the reference rows of the partitions that it probes (`shard_index.py`). A row's
    results from several shards are then merged.
 
-Thinning is one such search, with a match rule under which a row is kept if it is its own match (`race.py`).
-`cell_shards.py` stands apart: it uses the same tiles to shard a sketch's grid cells.
+Deciding which rows to keep is one such search, with a match rule under which a row is kept if it is its own match
+(`race.py`). `cell_shards.py` stands apart: it uses the same tiles to shard a sketch's grid cells.
 
 Read `query_kinds.py` first, and then `race.py` or `partition_plan.py`.
 """

@@ -100,9 +100,8 @@ class ListPartitioner:
         def estimate_range(first: int, last: int) -> None:
             block, sample = queries[first:last], self._far_sample
             floors, probed = np.maximum(rows.weights[block], min_weight or 0.0), (self._far_bounds, nearest[block])
-            far[block] = gram_sums.approximate_sums(
-                rows.coords[block], sample.coords, self._sigma, sample.weights, floors, probed
-            )
+            coords = rows.coords[block]
+            far[block] = gram_sums.approximate_sums(coords, sample.coords, self._sigma, sample.weights, floors, probed)
 
         far = np.zeros(len(rows))
         if min_weight is not None and len(queries):

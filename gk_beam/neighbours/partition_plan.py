@@ -79,7 +79,7 @@ class PartitionPlan:
         """Returns the query kind as shards can answer it: a match from beyond a tile's halo might not be the best."""
         if (rule := kind.match_rule) is None or not self.counts.needs_tiles:
             return kind
-        return replace(kind, match_rule=rule._replace(cutoff2=min(rule.cutoff2, MAX_TILE_RADIUS**2)))
+        return replace(kind, match_rule=rule._replace(radius2=min(rule.radius2, MAX_TILE_RADIUS**2)))
 
     def assign(self, rows: SearchRows, is_query: Mask, kind: QueryKind) -> tuple[BatchAssignments, Floats]:
         """Returns the rows' assignments, and their far densities: the part of each density that no shard will find."""
@@ -110,7 +110,7 @@ class PartitionPlan:
         counts, shards = self.counts, self.counts.shards
         if not counts.needs_tiles:
             return KeyPartitioner(replicas=shards) if counts.is_low_dimensional else KeyPartitioner(buckets=shards)
-        halo = kind.sigma * math.sqrt(kind.match_rule.cutoff2) if kind.match_rule else 0.0
+        halo = kind.sigma * math.sqrt(kind.match_rule.radius2) if kind.match_rule else 0.0
         if kind.density:
             halo = max(halo, row_densities.cutoff_distance(counts.total_weight, counts.min_weight, kind.sigma))
         return TilePartitioner(halo, shards)

@@ -23,13 +23,13 @@ class CheckResult(NamedTuple):
     rows_checked: int
     rows_right: int
 
-    def describe(self, what_is_right: str) -> tuple[str, bool] | None:
+    def describe(self, phrase: str) -> tuple[str, bool] | None:
         """Returns a sentence for the user, and whether it is a warning; or None if no row needed checking."""
         if not self.rows_checked:
             return None
         share = self.rows_right / self.rows_checked
-        sentence = f"of {self.rows_checked:,} rows checked exactly, {share:.1%} of the {what_is_right}"
-        return (f"{sentence}; a smaller epsilon buys more", True) if share < _GOOD_SHARE else (sentence, False)
+        sentence = f"of {self.rows_checked:,} rows checked exactly, {share:.1%} of the {phrase}"
+        return (f"{sentence}; a smaller epsilon probes more lists", True) if share < _GOOD_SHARE else (sentence, False)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class QueryKind:
         sigma: The kernel's bandwidth, which is also the unit of distance.
         density: Whether the results have a field `density`.
         match_rule: If given, a row's match is the reference row of least cost within the rule's radius, where the cost
-            is slope * distance² - bias. The results then have its `cost`, and its row number as `match`.
+            is slope * distance² - bias. The results then have its `cost`, and its search id as `match`.
     """
 
     sigma: float
@@ -52,9 +52,9 @@ class QueryKind:
         fields = [("density", "f8")] if self.density else []
         fields += [("cost", "f8"), ("match", "i8")] if self.match_rule else []
         results = np.zeros(len(queries), fields)
-        if queries.biases is not None and queries.row_numbers is not None:
+        if queries.biases is not None and queries.search_ids is not None:
             results["cost"] = -queries.biases
-            results["match"] = np.where(queries.weights > 0, queries.row_numbers, NO_MATCH)
+            results["match"] = np.where(queries.weights > 0, queries.search_ids, NO_MATCH)
         return results
 
     def merge_into(self, results: QueryResults, indices: Ints, partial: QueryResults) -> None:

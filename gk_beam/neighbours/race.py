@@ -7,7 +7,8 @@ finishing time: among any rows, each has the lowest rank with a chance in propor
 - In the *soft* race, a row is dropped if some other row's rank, divided by the likeness of the two, is below its own
   rank. So a row is kept with the chance w / density.
 - In the *hard* race, a row is dropped if some row within a given distance has a lower rank. So no two kept rows are
-  within that distance.
+  within that distance, if the search is exact. A row may lose to one that is itself dropped, and so be left with no
+  kept row that near.
 
 Both are searches for a match. With distances in sigmas, 2 ln(rank / likeness) = distance² + 2 ln(rank). That is a
 match rule's cost, slope * distance² - bias, with a slope of 1 and a bias of -2 ln(rank). The hard race has a slope of
@@ -40,7 +41,7 @@ def draw_biases(hashes: Words, weights: Floats, seed: int) -> Floats:
 
 def kept_mask(rows: SearchRows, results: QueryResults) -> Mask:
     """Returns which rows are kept, given the results of their race: those that are their own match."""
-    return np.asarray(results["match"] == rows.row_numbers)
+    return np.asarray(results["match"] == rows.search_ids)
 
 
 def cosine_to_distance(cosine: float) -> float:

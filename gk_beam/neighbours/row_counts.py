@@ -34,9 +34,8 @@ class RowCounts:
     def of(cls, rows: SearchRows, is_query: Mask) -> "RowCounts":
         coords, weights = rows.coords, rows.weights[rows.weights > 0]
         total, least = float(weights.sum()), float(weights.min(initial=math.inf))
-        return cls(
-            len(weights), int(is_query.sum()), total, least, coords.shape[1], to_narrowest_float(coords).itemsize
-        )
+        itemsize = to_narrowest_float(coords).itemsize
+        return cls(len(weights), int(is_query.sum()), total, least, coords.shape[1], itemsize)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         if self.dimension and other.dimension and self.dimension != other.dimension:

@@ -21,7 +21,7 @@ class SearchRows:
         keys: The hash of each row's key, if the rows have keys.
         biases: In a search for matches, what is subtracted from a row's cost as a match, so that a row with a higher
             bias is preferred. It is -inf for a row that is not a reference row.
-        row_numbers: In a search for matches, an integer that stands for the row. A match is reported by its row number,
+        search_ids: In a search for matches, an integer that stands for the row. A match is reported by its search id,
             and of two matches of equal cost the lower number wins.
     """
 
@@ -29,7 +29,7 @@ class SearchRows:
     weights: Floats
     keys: Words | None = None
     biases: Floats | None = None
-    row_numbers: Ints | None = None
+    search_ids: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -57,7 +57,7 @@ class SearchRows:
     def deduplicate(self) -> tuple["SearchRows", Ints]:
         """Merges rows that have the same point and key.
 
-        A merged row has the total weight of its copies, and the bias and row number of the one that is the best match.
+        A merged row has the total weight of its copies, and the bias and search id of the one that is the best match.
 
         Returns:
             The distinct rows, and for each original row its index among them.
@@ -66,18 +66,18 @@ class SearchRows:
         if len(firsts) == len(self):
             return self, np.arange(len(self))
         merged = replace(self.take(firsts), weights=np.bincount(inverse, self.weights).astype(np.float64))
-        if self.biases is None or self.row_numbers is None:
+        if self.biases is None or self.search_ids is None:
             return merged, inverse
-        biases, row_numbers = np.full(len(firsts), -np.inf), np.full(len(firsts), NO_MATCH)
+        biases, search_ids = np.full(len(firsts), -np.inf), np.full(len(firsts), NO_MATCH)
         np.maximum.at(biases, inverse, self.biases)
         is_best = self.biases == biases[inverse]
-        np.minimum.at(row_numbers, inverse[is_best], self.row_numbers[is_best])
-        return replace(merged, biases=biases, row_numbers=row_numbers), inverse
+        np.minimum.at(search_ids, inverse[is_best], self.search_ids[is_best])
+        return replace(merged, biases=biases, search_ids=search_ids), inverse
 
-    def for_nearest_search(self, is_reference: Mask, row_numbers: Ints) -> "SearchRows":
+    def for_nearest_search(self, is_reference: Mask, search_ids: Ints) -> "SearchRows":
         """Returns the same rows, of which only the marked ones can be found, and none is preferred to another."""
         weights = np.where(is_reference, self.weights, 0.0)
-        return replace(self, weights=weights, biases=np.where(weights > 0, 0.0, -np.inf), row_numbers=row_numbers)
+        return replace(self, weights=weights, biases=np.where(weights > 0, 0.0, -np.inf), search_ids=search_ids)
 
     def group_by_key(self) -> Iterator[tuple[int, Ints]]:
         """Yields each key's hash, with the indices of its rows."""

@@ -44,8 +44,8 @@ class _PartitionIndex:
         else:
             references, _ = references.deduplicate()
         self._coords, self._weights = references.coords, references.weights
-        if (rule := kind.match_rule) and references.biases is not None and references.row_numbers is not None:
-            self._matcher = Matcher(self._coords, references.biases, references.row_numbers, kind.sigma, rule)
+        if (rule := kind.match_rule) and references.biases is not None and references.search_ids is not None:
+            self._matcher = Matcher(self._coords, references.biases, references.search_ids, kind.sigma, rule)
 
     def search(self, queries: Coords, floors: Floats, indices: Ints, densities: Floats, best: Matches) -> None:
         """Adds to `densities[indices]`, and improves `best[indices]`, unless they are empty.
@@ -63,9 +63,8 @@ class _PartitionIndex:
             return self._grid.at(queries, floors)
         if self._approximate:
             return approximate_sums(queries, self._coords, self._sigma, self._weights, floors)
-        return kernel_sums.sum_kernels(
-            queries, ReferencePoints(self._coords, self._sigma), self._weights[None], floors
-        ).ravel()
+        references = ReferencePoints(self._coords, self._sigma)
+        return kernel_sums.sum_kernels(queries, references, self._weights[None], floors).ravel()
 
 
 class ShardIndex:
@@ -126,8 +125,8 @@ class ShardIndex:
 
     def _search_by_loop(self, queries: Coords, indices: Ints, slots: Ints, densities: Floats, best: Matches) -> None:
         rows, kind = self._references, self._kind
-        biases, row_numbers = (_NO_FLOATS, _NO_INTS) if rows.biases is None else (rows.biases, rows.row_numbers)
-        references: Any = rows.coords, rows.weights, biases, row_numbers, self._bounds
+        biases, search_ids = (_NO_FLOATS, _NO_INTS) if rows.biases is None else (rows.biases, rows.search_ids)
+        references: Any = rows.coords, rows.weights, biases, search_ids, self._bounds
         _compare_all_pairs(references, queries, indices, slots, kind.sigma, kind.match_rule or NEAREST, densities, best)
 
 
@@ -143,7 +142,7 @@ def _compare_all_pairs(
     best: Matches,
 ) -> None:
     """Compares each probe's query row with the reference rows from `bounds[slot]` up to `bounds[slot + 1]`."""
-    coords, weights, biases, row_numbers, bounds = references
+    coords, weights, biases, search_ids, bounds = references
     for probe in range(len(indices)):
         i = indices[probe]
         for j in range(bounds[slots[probe]], bounds[slots[probe] + 1]):
@@ -151,7 +150,7 @@ def _compare_all_pairs(
             if len(densities):
                 densities[i] += weights[j] * exp_negative(-0.5 * distance2)
             if len(best.costs):
-                update_match(distance2, biases[j], row_numbers[j], rule, best, i)
+                update_match(distance2, biases[j], search_ids[j], rule, best, i)
 
 
 def search_exactly(queries: SearchRows, references: SearchRows, kind: QueryKind, min_weight: float) -> QueryResults:

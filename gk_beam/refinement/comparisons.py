@@ -44,13 +44,12 @@ class ComparisonRefinement(Refinement):
         self._points: dict[Hashable, tuple[Coords, Floats]] = {}
         self._candidates: dict[Hashable, Candidates] = {}
         for index, (group, operand) in enumerate(operands.items()):
+            seeded = derive_settings(settings, index)
             if operand.exact_points:
                 self._points[group] = operand.exact_points
-                self._candidates[group] = sampling.choose_candidates(
-                    *operand.exact_points, derive_settings(settings, index)
-                )
+                self._candidates[group] = sampling.choose_candidates(*operand.exact_points, seeded)
             elif operand.n:
-                self.plans[group] = CandidateSampler(operand.accumulator.sample(), derive_settings(settings, index))
+                self.plans[group] = CandidateSampler(operand.accumulator.sample(), seeded)
                 self.weights[group] = operand.n
 
     def _measurement(self, candidates: Mapping[Hashable, Candidates]) -> Measurement:
@@ -58,18 +57,15 @@ class ComparisonRefinement(Refinement):
         return Measurement(by_points.measure_candidates, [both[group] for group, n in self._n.items() if n])
 
     def _from_sums(self, candidates: Sequence[Candidates], sums: Mapping[Hashable, Floats]) -> Comparison:
-        sums = {
-            **sums,
-            **{group: by_points.measure_candidates(candidates, *points) for group, points in self._points.items()},
-        }
+        in_memory = {group: by_points.measure_candidates(candidates, *points) for group, points in self._points.items()}
+        sums = {**sums, **in_memory}
         table = np.array([sums[group].reshape(2, -1) for group, n in self._n.items() if n])
         n_a, n_b = self._n.values()
         if n_a and n_b:
             estimates = by_points.compare_candidates(candidates, table, self.settings)
         else:
-            estimates = results.compare_with_empty(
-                candidates[0].estimate_totals(table[0, 1], self.settings, (-1, 1)), n_a, n_b
-            )
+            totals = candidates[0].estimate_totals(table[0, 1], self.settings, (-1, 1))
+            estimates = results.compare_with_empty(totals, n_a, n_b)
         second = results.build_comparison(*estimates, n_a, n_b, self.settings)
         return _narrowest(self.first, second) if self.first else second
 

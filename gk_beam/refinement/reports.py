@@ -46,7 +46,7 @@ class ReportRefinement(Refinement):
         for order, estimate in (
             candidates[0].estimate_totals(sums[self.key], self.settings, self.settings.orders).totals.items()
         ):
-            # A bracket's value is no estimate, however its width compares.
+            # The method "bracket" gives only bounds: its value is no estimate, however narrow they are.
             best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])
         moments = {order: best[order] for order in self.settings.moments}
         return replace(self.first, diversity_index=best[-1], m1=best[1], moments=moments)

@@ -22,11 +22,9 @@ def is_worker_process() -> bool:
 
 def option_parser() -> argparse.ArgumentParser:
     """Returns a parser of every pipeline option that Beam knows."""
-    parser: argparse.ArgumentParser = _BeamArgumentParser(
-        allow_abbrev=False, add_help=False, conflict_handler="resolve"
-    )
+    parser = _BeamArgumentParser(allow_abbrev=False, add_help=False, conflict_handler="resolve")
     for group in PipelineOptions.__subclasses__():
-        group._add_argparse_args(parser)  # type: ignore[arg-type]
+        group._add_argparse_args(parser)
     return parser
 
 

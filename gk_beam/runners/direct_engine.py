@@ -40,7 +40,7 @@ class AckAwareFn(beam.DoFn):
     """Marks a DoFn that tells the reader itself how long each element is needed, and that accepts its batches."""
 
 
-class DirectRunnerSource(beam.PTransform):  # type: ignore[type-arg]
+class DirectRunnerSource(beam.PTransform[Any, Any]):
     """A primitive transform that outputs what a `SourceReader` reads. Call `install` on the pipeline first."""
 
     def __init__(self, reader: SourceReader, element_type: type) -> None:

@@ -9,10 +9,11 @@ A pipeline is `ReadMessages | StreamStats | WriteLines`. Read `stream_stats.py` 
    those, and emits a window's results, or panes, when its timers fire (`windows/`, `schedule.py`, `state.py`).
 4. A sink writes each result and dead letter before its bundle ends (`sinks/`).
 5. The message is acknowledged once a crash can no longer lose its points. When that is depends on the runner:
-   - The DirectRunner keeps its state in memory, so the message waits until every window that holds it has had its
+   - The DirectRunner keeps its state in memory, so the message waits until every window that contains it has had its
      result written (`direct/`).
-   - Flink saves its state in checkpoints, so the message waits only until a completed checkpoint holds its points
-     (`pubsub/portable_reader.py`). Prism runs the same reader but saves nothing, so a crash loses its open windows.
+   - Flink saves its state in checkpoints, so the message waits only until one is sure to contain its points, which
+     takes two or three (`pubsub/portable_reader.py`).
+     Prism runs the same reader but saves nothing, so a crash loses its open windows.
    - Dataflow reads Pub/Sub itself, and acknowledges the message once it has durably stored the first stage's output.
      No code of this package takes part.
 """

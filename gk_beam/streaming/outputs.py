@@ -30,12 +30,13 @@ def increment_counter(name: str, amount: int = 1) -> None:
 
 @dataclass(frozen=True)
 class WindowResult:
-    """The statistics so far of one key in one window. It replaces their results with a lower `pane`.
+    """The statistics so far of one key in one window. It supersedes earlier ones of the same run.
 
     Attributes:
         report: The statistics.
         sketch: The sketch that they came from, for `DensitySketch.from_bytes`.
-        timing: "early", "partial", "on_time", "late", or "drained" if `ReadMessages.drain` cut the window short.
+        timing: "early", "on_time" or "late", as in Beam; "partial" if the DirectRunner flushed the window to
+            acknowledge its messages; or "drained" if `ReadMessages.drain` cut the window short.
         pane: The number of this result among those of its key and window, from 0.
         run: The name of the run that opened the window. A result replaces only those of the same run.
     """

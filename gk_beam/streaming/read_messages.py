@@ -19,13 +19,16 @@ from gk_beam.streaming.pubsub.portable_reader import MAX_CHECKPOINT_SECONDS, Dro
 _LOG = logging.getLogger(__name__)
 
 
-class ReadMessages(beam.PTransform):  # type: ignore[type-arg]
-    """Reads `PubsubMessage`s, each once, with timestamps and a watermark that follow their publish time.
+class ReadMessages(beam.PTransform[Any, Any]):
+    """Reads `PubsubMessage`s, with timestamps and a watermark that follow their publish time.
 
-    On the DirectRunner a message is acknowledged once every later step is done with it: `StreamStats` when its
-    results have been through all that follows them, and a `WindowInto` when the watermark has passed its windows. On
-    Flink it is acknowledged once a checkpoint holds it. On Dataflow this is Beam's own `ReadFromPubSub`, and the
-    service acknowledges a message once it has stored the output of the stage that read it.
+    Redeliveries within a run are dropped. After a crash, the messages that were not acknowledged are read again.
+
+    On the DirectRunner a message is acknowledged once the results of `StreamStats` have been through all that follows
+    them, or the watermark has passed the windows of the first `WindowInto` on a path with no `StreamStats` before it.
+    No other step that buffers elements is waited for. On Flink it is acknowledged two or three checkpoints after it is
+    read. On Dataflow this is Beam's own `ReadFromPubSub`, and the service acknowledges a message once it has stored
+    the output of the stage that read it.
 
     Args:
         source: projects/PROJECT/subscriptions/NAME, or projects/PROJECT/topics/NAME to read what is published from
@@ -61,22 +64,21 @@ class ReadMessages(beam.PTransform):  # type: ignore[type-arg]
         _check_pipeline_options(pipeline)
         if runner.name == "dataflow":
             kind = "topic" if self._is_topic else "subscription"
-            return begin | ReadFromPubSub(**{kind: self._source}, with_attributes=True)  # type: ignore[no-any-return]
+            return begin | ReadFromPubSub(**{kind: self._source}, with_attributes=True)
         pubsub_client.import_pubsub()  # to fail now, and not on a worker, if it is missing
         if runner.streams_in_process:
             direct_engine.install(pipeline)
         subscription = self._source
         if self._is_topic:
-            subscription = pubsub_client.create_temporary_subscription(
-                self._source, pipeline.options.view_as(GoogleCloudOptions).project
-            )
+            project = pipeline.options.view_as(GoogleCloudOptions).project
+            subscription = pubsub_client.create_temporary_subscription(self._source, project)
         if runner.streams_in_process:
             self._reader = DirectRunnerReader(subscription, self._is_topic, trackers.setdefault(pipeline, AckTracker()))
             self._reader.draining = self._draining
             self.can_drain = True
-            return begin | "Pull" >> direct_engine.DirectRunnerSource(self._reader, PubsubMessage)  # type: ignore[no-any-return]
+            return begin | "Pull" >> direct_engine.DirectRunnerSource(self._reader, PubsubMessage)
         drop_redeliveries = beam.ParDo(DropRedeliveriesFn())  # type: ignore[no-untyped-call]
-        return (  # type: ignore[no-any-return]
+        return (
             begin
             | beam.Impulse()
             | "Subscription" >> beam.Map(lambda _: subscription)

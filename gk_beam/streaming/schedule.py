@@ -46,9 +46,9 @@ class WindowSchedule(WindowSpec):
 
     def starts(self, event_time: int) -> range:
         """Returns the starts of the windows that contain an event time, earliest first."""
-        return self.open_starts(event_time, event_time)
+        return self.accepting_starts(event_time, event_time)
 
-    def open_starts(self, event_time: int, arrival_time: int) -> range:
+    def accepting_starts(self, event_time: int, arrival_time: int) -> range:
         """Returns the starts of the windows that contain an event time, and still accept a message at its arrival."""
         last_closed_start = max(event_time, arrival_time - self.lateness) - self.size
         return range((last_closed_start // self.slide + 1) * self.slide, event_time + 1, self.slide)

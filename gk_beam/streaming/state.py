@@ -16,7 +16,11 @@ STATE_VERSION = 1
 
 
 class ReceivedMessage(NamedTuple):
-    """A message from any source. `arrival_time` is its Beam timestamp, by which its lateness is judged."""
+    """A message from any source.
+
+    `arrival_time` is its Beam timestamp, by which its lateness is judged: its publish time, or the watermark if that
+    had already passed it.
+    """
 
     data: bytes
     attributes: Mapping[str, str]
@@ -39,7 +43,8 @@ class PartialSketch:
         row_count: How many rows are in the sketch.
         rejected_count: How many rows were rejected. The count joins the sketch only when a result is emitted.
         arrival_time: That of the earliest message.
-        watermark_at_read: On the DirectRunner, the watermark when that message was read; elsewhere its arrival time.
+        watermark_at_read: The time from which a late result is scheduled. On the DirectRunner it is the watermark when
+            that message was read; other runners do not tell that, so there it is the arrival time.
         originals: The messages themselves, if the dimension is being inferred and they may yet become dead letters.
         originals_are_excerpts: Whether the data of `originals` has been cut down to this key's points.
     """
@@ -65,11 +70,11 @@ class WindowProgress:
     Attributes:
         run: The name of the run that opened the window. An updated job goes on with the window under that name.
         next_pane: The number of the next result.
-        changed_since_timer: Whether data has come since the last result that a timer emitted: any but a partial one.
-        has_unflushed_data: Whether data has come since the last result that was not early.
+        changed_since_timer: Whether data has come since the last result that a timer emitted: any but a flushed one.
+        changed_since_non_early: Whether data has come since the last result that was not early.
         on_time_is_pending: Whether the timer for the window's end is set, and its result is still to come.
         ended: Whether a result has been emitted since the window ended.
-        update_due: The watermark that the timer for the next early or late result is set to.
+        next_pane_due: The watermark that the timer for the next early or late result is set to.
         merged_bytes: The size of the window's sketches when they were last merged.
         unmerged_bytes: The size of the partial sketches that have come since.
         unmerged_count: How many those are.
@@ -81,10 +86,10 @@ class WindowProgress:
     run: str | None
     next_pane: int = 0
     changed_since_timer: bool = False
-    has_unflushed_data: bool = False
+    changed_since_non_early: bool = False
     on_time_is_pending: bool = False
     ended: bool = False
-    update_due: int | None = None
+    next_pane_due: int | None = None
     merged_bytes: int = 0
     unmerged_bytes: int = 0
     unmerged_count: int = 0
@@ -115,11 +120,11 @@ def _become(unpickled: object, migrated: object) -> None:
 
 
 class UnversionedPartialSketch:
-    """Opens a partial sketch of the first two releases, which pickled it by class and field name.
+    """Unpickles a partial sketch of the two releases numbered 0.1.0, which pickled it by class and field name.
 
-    `released_names` leads their class here. The second release had today's fields, in today's order, under the names
-    in `OLD_NAMES`. The first lacked the last three. It kept the ids of a few messages and not the messages themselves,
-    so those become originals with no data and no publish time.
+    `released_names` maps the old class to this one. The second release had today's fields, in today's order, under the
+    names in `OLD_NAMES`. The first lacked the last three. It kept the ids of a few messages and not the messages
+    themselves, so those become originals with no data and no publish time.
     """
 
     OLD_NAMES = ("dimension", "sketch", "messages", "rows", "rejected", "arrival", "seen", "originals", "excerpts")
@@ -133,11 +138,11 @@ class UnversionedPartialSketch:
 
 
 class UnversionedProgress:
-    """Opens a window's progress of the first two releases, likewise.
+    """Unpickles a window's progress of the first two releases, likewise.
 
     The second release had today's fields in today's order, but kept the last three in an object of their own, under
-    the name "vote". The first had no runs, no running count of dimensions, and no `has_unflushed_data` ("unsettled").
-    `PanesFn` recognises its windows by `run` being None, and counts their dimensions then.
+    the name "vote". The first had no runs, no running count of dimensions, and no `changed_since_non_early`
+    ("unsettled"). `PanesFn` recognises its windows by `run` being None, and counts their dimensions then.
     """
 
     OLD_PANE_NAMES = ("run", "panes", "news", "unsettled", "owes_on_time", "ended", "update_due")
@@ -155,4 +160,4 @@ class UnversionedProgress:
 
 
 class UnversionedDimensionCounts:
-    """Opens the second release's state of dimension inference, whose fields `UnversionedProgress` then reads."""
+    """Unpickles the second release's state of dimension inference, whose fields `UnversionedProgress` then reads."""

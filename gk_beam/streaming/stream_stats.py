@@ -44,7 +44,7 @@ class StreamOutputs(NamedTuple):
     dead_letters: beam.pvalue.PCollection[DeadLetter]
 
 
-class StreamStats(beam.PTransform):  # type: ignore[type-arg]
+class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
     """Turns messages into `(results, dead_letters)`. No message can fail or stall the pipeline.
 
     An element is a `PubsubMessage`, or a message's bytes. Its timestamp is when it arrived, as from `ReadMessages`.
@@ -111,9 +111,8 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
     ) -> None:
         super().__init__()
         selection = Selection.of(columns, geo, weight, key)
-        self._settings = Settings(
-            sigma, epsilon, delta, max_bytes, seed, moments, selection.degrees, normalize, scale, sampling_seed
-        )
+        geo = selection.degrees
+        self._settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         if self._settings.max_bytes > MAX_STREAM_BYTES:
             raise ValueError("max_bytes may be at most 64 MiB in a stream, to stay below Dataflow's limit of 80 MB")
         self._schedule = WindowSchedule(
@@ -145,7 +144,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
     def expand(self, messages: beam.pvalue.PCollection[Any]) -> Any:
         """Returns `StreamOutputs`, which Beam does not accept as this method's type hint.
 
-        An updated job is matched by its steps' labels, so they stay as released, even where the code has other words.
+        An updated job is matched by its steps' labels, so they never change, even where the code has other words.
         "Intake" sketches the messages, "Tallies" are partial sketches, and "Outvoted" are the dead letters of
         dimension inference.
         """
@@ -203,7 +202,7 @@ class StreamStats(beam.PTransform):  # type: ignore[type-arg]
         return partials
 
     def _window_into(self, sharded: bool) -> beam.WindowInto:
-        """Returns the windowing. `SketchMessagesFn` has judged lateness already, so Beam's own limit lies beyond."""
+        """Returns the windowing. Beam allows more lateness than we do, so it drops nothing that we accepted."""
         lateness = Duration(micros=self._schedule.lateness + 2 * EXPIRY_MARGIN)
         if not sharded:
             return beam.WindowInto(self._schedule.window_fn(), allowed_lateness=lateness)

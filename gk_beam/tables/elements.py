@@ -150,7 +150,9 @@ class RowValidator:
         A row must mean the same whatever comes with it. So a field that it lacks is null, and numbers must be named.
         """
         described, selection = records.describe(list(map(objects.to_json_value, sample)), _INPUT), self._selection
-        columns = [replace(c, unasked=c.auto_select and c.kind is not ColumnKind.NUMBER) for c in described["columns"]]
+        columns = [
+            replace(c, auto_select=c.auto_select and c.kind is not ColumnKind.NUMBER) for c in described["columns"]
+        ]
         known = {names.fold_name(column.name) for column in columns}
         for name in _named(selection):
             if not (is_known := names.fold_name(name) in known):

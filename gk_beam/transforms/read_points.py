@@ -62,7 +62,7 @@ def create_splits(splits: list[Split]) -> Any:
     return beam.Create(splits, reshuffle=len(splits) > 1).with_output_types(Split)
 
 
-class ReadPoints(beam.PTransform):  # type: ignore[type-arg]
+class ReadPoints(beam.PTransform[Any, Any]):
     """Reads point files as batches: `Points`, or `(key, Points)` if `key` is given.
 
     The formats are those of `gk-beam stats`. Files are listed and their columns checked when the transform is made.

@@ -54,11 +54,8 @@ class SpillingShuffle:
         """Deletes the spilled chunks once this collection is complete."""
         if self.folder:
             complete = beam.pvalue.AsIter(results | "AwaitResults" >> beam.FlatMap(lambda _: ()))
-            _ = (
-                results.pipeline
-                | "OnceDone" >> beam.Impulse()
-                | "ClearSpills" >> beam.Map(_clear, self.folder, complete)
-            )
+            once = results.pipeline | "OnceDone" >> beam.Impulse()
+            _ = once | "ClearSpills" >> beam.Map(_clear, self.folder, complete)
 
 
 class _WriteChunksFn(beam.DoFn):
@@ -79,9 +76,8 @@ class _WriteChunksFn(beam.DoFn):
                 offset = file.tell()
                 file.write(data)
         except OSError as error:
-            raise ValueError(
-                f"cannot keep rows in {self._folder}: {error.strerror}; set TMPDIR to a roomier folder"
-            ) from error
+            advice = "set TMPDIR to a roomier folder"
+            raise ValueError(f"cannot keep rows in {self._folder}: {error.strerror}; {advice}") from error
         yield key, (type_name, b"", self._path, offset)
 
 

@@ -18,7 +18,7 @@ from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES
 __all__ = ["DensityStats", "Score", "Thin"]
 
 
-class _YamlTransform(beam.PTransform):  # type: ignore[type-arg]
+class _YamlTransform(beam.PTransform[Any, Any]):
     """Keeps a subclass's arguments, which it is given as the `locals()` of that class's `__init__`."""
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
@@ -112,8 +112,8 @@ class Score(_YamlTransform):
     Args:
         sigma: The distance at which two points are 61% alike, in the points' units.
         key: One column. A row sees only rows with the same value.
-        id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
-            but lists and structs.
+        id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is the
+            whole row.
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
             name those columns, in place of `columns`.
@@ -166,8 +166,10 @@ class Thin(_YamlTransform):
     """Gives about one of each group of rows that are alike as the output `kept`, and the others as `dropped`.
 
     Args:
-        sigma: A row is kept with the chance w / D, where D is its density among the rows at least 1% like it.
-        within: In place of sigma: a row is dropped if one of lower rank is this near. No two kept rows are then.
+        sigma: A row is kept with probability w / D, where D sums weight times likeness over the rows whose likeness to
+            it is at least 0.01.
+        within: In place of sigma: a row is dropped if one of lower rank is this near. So no two kept rows are
+            this near, unless the search is approximate.
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
         key: One column. A row competes only with rows of the same value.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
@@ -178,7 +180,7 @@ class Thin(_YamlTransform):
             name those columns, in place of `columns`.
         weight: A column of weights.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
-        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        epsilon: With k-means lists, a smaller value probes more lists.
         delta: Accepted so that a sketch's options can be passed on. It has no effect.
         max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
         seed: Chooses the ranks, and so which rows are kept.

@@ -16,11 +16,11 @@ SEEDS = 4000
 
 @pytest.mark.parametrize("rule", [SOFT_RACE, HARD_RACE])
 def test_a_row_is_kept_with_its_weight_over_the_density_in_reach(rule):
-    row_numbers = np.arange(len(POINTS))
-    hashes = combine(hash_points(POINTS), row_numbers)
+    search_ids = np.arange(len(POINTS))
+    hashes = combine(hash_points(POINTS), search_ids)
     kept = np.zeros(len(POINTS))
     for seed in range(SEEDS):
-        rows = SearchRows(POINTS, WEIGHTS, None, draw_biases(hashes, WEIGHTS, seed), row_numbers)
+        rows = SearchRows(POINTS, WEIGHTS, None, draw_biases(hashes, WEIGHTS, seed), search_ids)
         kept += kept_mask(rows, search_exactly(rows, rows, QueryKind(1.0, match_rule=rule), 0.2))
     distances = cdist(POINTS, POINTS)
     likeness = np.exp(-(distances**2) / 2) if rule is SOFT_RACE else 1.0 * (distances <= 1)

@@ -1,4 +1,4 @@
-"""Finds each query's best match among some references: the pair loop of a density, with a minimum for the sum.
+"""Finds each query's reference of lowest cost.
 
 However the search is narrowed, a pair is judged by its differences in float64, so every route finds the same match.
 """
@@ -23,14 +23,14 @@ _SHRINK = 1 - 1e-12  # keeps the distance to a box under that to any point in it
 
 
 class MatchRule(NamedTuple):
-    """Defines the best match: of the references within the cut-off, that of least cost, and then of least id.
+    """Defines the best match: of the references within the radius, that of least cost, and then of least id.
 
-    A reference's cost is slope * distance ** 2 minus its bonus. Distances are in sigmas. So the default rule finds the
-    nearest neighbour if the bonuses are 0, and a slope of 0 finds the greatest bonus within the cut-off.
+    A reference's cost is slope * distance ** 2 minus its bias. Distances are in sigmas. So the default rule finds the
+    nearest neighbour if the biases are 0, and a slope of 0 finds the greatest bias within the radius.
     """
 
     slope: float = 1.0
-    cutoff2: float = math.inf
+    radius2: float = math.inf
 
 
 class Matches(NamedTuple):
@@ -41,11 +41,11 @@ class Matches(NamedTuple):
 
 
 class Matcher:
-    """Searches one set of references, each of which has a bonus and an id that breaks ties."""
+    """Searches one set of references, each of which has a bias and an id that breaks ties."""
 
-    def __init__(self, coords: Coords, bonus: Floats, ids: Ints, sigma: float, rule: MatchRule) -> None:
+    def __init__(self, coords: Coords, bias: Floats, ids: Ints, sigma: float, rule: MatchRule) -> None:
         self._coords = coords
-        self._bonus = bonus
+        self._bias = bias
         self._ids = ids
         self._sigma = sigma
         self._rule = rule
@@ -58,7 +58,7 @@ class Matcher:
     @functools.cached_property
     def _tree(self) -> tuple[KdTree, Ints]:
         """The references' k-d tree, and their ids in its order."""
-        kd_tree = tree.build(self._coords, self._sigma, self._bonus)
+        kd_tree = tree.build(self._coords, self._sigma, self._bias)
         return kd_tree, self._ids[kd_tree.order]
 
     def _search_tree(self, queries: Coords, best: Matches) -> None:
@@ -74,26 +74,26 @@ class Matcher:
     def _search_products(self, queries: Coords, best: Matches) -> None:
         products = gram_sums.BlockProducts(queries, self._coords, self._sigma)
         parts = (slice(start, start + BLOCK) for start in range(0, len(self._coords), BLOCK))
-        blocks = [(products.block(self._coords[part]), self._bonus[part], self._ids[part]) for part in parts]
+        blocks = [(products.block(self._coords[part]), self._bias[part], self._ids[part]) for part in parts]
         bounds = np.empty(BLOCK)
         for offset in range(0, len(queries), BLOCK):
             rows = products.block(queries[offset : offset + BLOCK])
-            for columns, bonus, ids in blocks:
+            for columns, bias, ids in blocks:
                 dots = products.dots(rows, columns)
-                _search_block(dots, rows, columns, bonus, ids, self._sigma, self._rule, bounds, best, offset)
+                _search_block(dots, rows, columns, bias, ids, self._sigma, self._rule, bounds, best, offset)
 
 
 @kernel
-def update_match(squared: float, bonus: float, ids: int, rule: MatchRule, best: Matches, i: Index) -> None:
+def update_match(squared: float, bias: float, ids: int, rule: MatchRule, best: Matches, i: Index) -> None:
     """Makes a reference at this squared distance the match of query i, if it beats the present one."""
-    cost = rule.slope * squared - bonus
-    if squared <= rule.cutoff2 and (cost < best.costs[i] or (cost == best.costs[i] and ids < best.ids[i])):
+    cost = rule.slope * squared - bias
+    if squared <= rule.radius2 and (cost < best.costs[i] or (cost == best.costs[i] and ids < best.ids[i])):
         best.costs[i], best.ids[i] = cost, ids
 
 
 @kernel
 def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: float, rule: MatchRule) -> float:
-    """Returns a lower bound on the cost of a node's points, or NaN beyond the cut-off.
+    """Returns a lower bound on the cost of a node's points, or NaN beyond the radius.
 
     NaN fails every comparison, so such a node is pruned even before a query has any match.
     """
@@ -102,7 +102,7 @@ def _least_cost(boxes: Floats, node: Index, queries: Floats, i: Index, sigma: fl
         gap = max(boxes[node, axis] - queries[i, axis], queries[i, axis] - boxes[node, d + axis], 0.0)
         squared += (gap / sigma) ** 2
     squared *= _SHRINK
-    return rule.slope * squared - boxes[node, 2 * d] if squared <= rule.cutoff2 else np.nan
+    return rule.slope * squared - boxes[node, 2 * d] if squared <= rule.radius2 else np.nan
 
 
 @kernel
@@ -118,7 +118,7 @@ def _search_nodes(
     best: Matches,
 ) -> None:
     """Searches the tree depth first for each query in `sequence`, and prunes the nodes that cannot beat its match."""
-    points, bonus, links, boxes = references.points, references.bonus, references.links, references.boxes
+    points, bias, links, boxes = references.points, references.bonus, references.links, references.boxes
     for position in range(len(sequence)):
         i, depth = sequence[position], 1
         nodes[0], bounds[0] = 0, -np.inf
@@ -137,8 +137,8 @@ def _search_nodes(
                 depth += 2
                 continue
             for j in range(links[node, START], links[node, STOP]):
-                if -bonus[j] <= best.costs[i]:
-                    update_match(squared_distance(queries, i, points, j, sigma), bonus[j], ids[j], rule, best, i)
+                if -bias[j] <= best.costs[i]:
+                    update_match(squared_distance(queries, i, points, j, sigma), bias[j], ids[j], rule, best, i)
 
 
 @vector_kernel
@@ -146,7 +146,7 @@ def _search_block(
     dots: Coords,
     rows: CentredBlock,
     columns: CentredBlock,
-    bonus: Floats,
+    bias: Floats,
     ids: Ints,
     sigma: float,
     rule: MatchRule,
@@ -156,16 +156,16 @@ def _search_block(
 ) -> None:
     """Bounds each pair's cost from its product, and computes the exact distance of those that may beat the match.
 
-    _SLACK times the halved squared norms is twice the most that a squared distance from a float32 product can err.
+    _SLACK covers twice the error of a float32 product, so the bound never exceeds the true distance.
     """
-    norms, slope, reach2 = columns.half_norms, rule.slope, rule.cutoff2
+    norms, slope, radius2 = columns.half_norms, rule.slope, rule.radius2
     for i in range(dots.shape[0]):
         norm, to_beat, promising = rows.half_norms[i], best.costs[first + i], 0
         for j in range(dots.shape[1]):
             squared = (2 - _SLACK) * (norm + norms[j]) - 2 * dots[i, j]
-            bounds[j] = slope * squared - bonus[j] if squared <= reach2 else np.nan
+            bounds[j] = slope * squared - bias[j] if squared <= radius2 else np.nan
             promising += bounds[j] <= to_beat
         for j in range(dots.shape[1] if promising else 0):
             if bounds[j] <= best.costs[first + i]:
                 squared = squared_distance(rows.original, i, columns.original, j, sigma)
-                update_match(squared, bonus[j], ids[j], rule, best, first + i)
+                update_match(squared, bias[j], ids[j], rule, best, first + i)

@@ -103,7 +103,7 @@ def _parse_arrow(data: bytes) -> MessageTable:
     batch = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
     description = arrow.describe(batch.schema, lambda *_: [batch])
     columns = tuple(
-        replace(column, unasked=False) if len(column.path) > 1 else column for column in description["columns"]
+        replace(column, auto_select=False) if len(column.path) > 1 else column for column in description["columns"]
     )
     default = description["default_columns"]
     return MessageTable(
@@ -119,7 +119,7 @@ def table_from_json(rows: list[Any]) -> MessageTable:
     kinds = set(map(type, rows))
     if kinds == {dict}:
         columns = tuple(
-            replace(column, unasked=column.kind is ColumnKind.VECTOR and len(column.path) <= 1)
+            replace(column, auto_select=column.kind is ColumnKind.VECTOR and len(column.path) <= 1)
             for column in records.describe(rows)["columns"]
         )
         read = functools.partial(records.make_block, rows, columns)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger(__name__)
 
 MAX_HELD = 250_000  # messages; their ids take about 100 MB, and renewing more leases would crowd out the pulls
-MAX_HELD_WHEN_OVERDUE = 10_000  # ten calls renew these leases, so holding fewer would not help a slow service
+MAX_HELD_WHEN_OVERDUE = 10_000  # the limit while renewals lag; so few leases take only ten calls to renew
 
 # A pipeline has a tracker only if it reads Pub/Sub on the DirectRunner.
 trackers: weakref.WeakKeyDictionary[beam.Pipeline, "AckTracker"] = weakref.WeakKeyDictionary()
@@ -112,4 +112,4 @@ class AckTracker:
         """Lets the journals forget acknowledged messages, but only once Pub/Sub has confirmed every acknowledgement."""
         if all(reader.acks_confirmed for reader in self.readers):
             for pending in self.pending_windows:
-                pending.prune_journal(run_is_complete=all(reader.is_complete for reader in self.readers))
+                pending.prune_journal(run_is_complete=all(reader.nothing_to_redeliver for reader in self.readers))

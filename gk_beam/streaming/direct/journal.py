@@ -22,7 +22,7 @@ from gk_beam.streaming.schedule import SECOND, WindowSchedule
 _LOG = logging.getLogger(__name__)
 
 _DIGEST_BYTES = 8  # of the hash that names a stream's files; two streams collide once in 2^64
-_REDELIVERY_SECONDS = 600  # Pub/Sub's longest ack deadline: a message not redelivered by then was acknowledged
+_ENTRY_TTL_SECONDS = 600  # Pub/Sub's longest ack deadline: a message not redelivered by then was acknowledged
 
 
 class JournalEntry(NamedTuple):
@@ -76,7 +76,7 @@ class Journal:
         self._by_message = {
             (message_id, entry.last_start): entry for entry in self._earlier_entries for message_id in entry.message_ids
         }
-        self._expiry = (time.time() + _REDELIVERY_SECONDS) * SECOND
+        self._expiry = (time.time() + _ENTRY_TTL_SECONDS) * SECOND
         self._warned = False
 
     def unwritten_starts(self, message_id: str | None, publish_time: int, starts: range) -> range:

@@ -47,7 +47,7 @@ class DirectRunnerReader(PickledByReference):
         return self._puller is None or self._puller.leases.acks_confirmed
 
     @property
-    def is_complete(self) -> bool:
+    def nothing_to_redeliver(self) -> bool:
         """Whether the reader has closed with nothing left to be redelivered, from this run or from a crashed one.
 
         The watermark leaves MIN_TIMESTAMP only after a crashed run's messages have had time to come again.

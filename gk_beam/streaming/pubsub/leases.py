@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
-from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL, api_errors
+from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PER_CALL, api_errors
 
 LEASE_SECONDS = 15  # until a crashed run's messages are redelivered; a shorter lease takes more renewals
 RENEW_SECONDS = 9.0  # leaves time to renew the most messages that a reader ever holds
@@ -20,9 +20,9 @@ OVERDUE_SECONDS = (LEASE_SECONDS - RENEW_SECONDS) / 2  # a renewal this late mea
 ABANDONED_SECONDS = 60.0  # without a poll: the pipeline has failed or moved, so another reader must get the messages
 HEARTBEAT_SECONDS = 0.5  # between calls at most, since a pull that gets no answer looks like an idle subscription
 BATCHING_SECONDS = 0.1  # the pause after a call that was not full, since a call for each pull would halve the rate
-MIN_ACKED_IDS = 100_000  # are remembered, for dropping redeliveries; about 15 MB
-MAX_ACKED_IDS = 500_000  # are remembered for a short time: a flush acknowledges many, with redeliveries under way
-ACKED_ID_SECONDS = 120  # that short time
+MIN_ACKED_IDS = 100_000  # always remember this many, to drop their redeliveries; about 15 MB
+MAX_ACKED_IDS = 500_000  # a flush acknowledges many at once, so remember up to this many for ACKED_ID_SECONDS
+ACKED_ID_SECONDS = 120
 
 
 class LeaseManager:
@@ -52,7 +52,7 @@ class LeaseManager:
 
     @property
     def acks_confirmed(self) -> bool:
-        """Whether Pub/Sub has confirmed every acknowledgement so far."""
+        """Whether every acknowledgement has been sent and answered, even if with an error that no retry would mend."""
         return not self._unsent_acks
 
     @property
@@ -107,8 +107,8 @@ class LeaseManager:
                 self._send_acks()
             with self._condition:
                 ack_ids = list(self._ack_ids.values())
-            for start in range(0, len(ack_ids), MAX_PULL):
-                self._set_deadline(ack_ids[start : start + MAX_PULL], 0)
+            for start in range(0, len(ack_ids), MAX_PER_CALL):
+                self._set_deadline(ack_ids[start : start + MAX_PER_CALL], 0)
 
     def _call_until_closed(self) -> None:
         """Sends one batch of acknowledgements and one of renewals in each round, so that neither starves the other."""
@@ -117,7 +117,7 @@ class LeaseManager:
                 largest_batch = max(self._send_acks(), self._renew_leases())
                 if not largest_batch:
                     self._send_heartbeat_and_wait()
-                elif largest_batch < MAX_PULL:
+                elif largest_batch < MAX_PER_CALL:
                     time.sleep(BATCHING_SECONDS)
             except api_errors().GoogleAPIError:
                 time.sleep(HEARTBEAT_SECONDS)
@@ -125,7 +125,7 @@ class LeaseManager:
     def _send_acks(self) -> int:
         """Sends one batch of acknowledgements, and returns its size. They stay queued if the call fails."""
         with self._condition:
-            ack_ids = list(islice(self._unsent_acks, MAX_PULL))
+            ack_ids = list(islice(self._unsent_acks, MAX_PER_CALL))
         if ack_ids:
             self._call(self._client.acknowledge, ack_ids=ack_ids)
         with self._condition:
@@ -152,9 +152,9 @@ class LeaseManager:
             return 0
         now, schedule, due = time.monotonic(), self._renewal_schedule, self._due_for_renewal
         with self._condition:
-            while schedule and schedule[0][0] <= now and len(due) < MAX_PULL:
+            while schedule and schedule[0][0] <= now and len(due) < MAX_PER_CALL:
                 due.extend(schedule.popleft()[1])
-            batch = [due.popleft() for _ in range(min(len(due), MAX_PULL))]
+            batch = [due.popleft() for _ in range(min(len(due), MAX_PER_CALL))]
             ack_ids = {message_id: self._ack_ids[message_id] for message_id in batch if message_id in self._ack_ids}
         if ack_ids:
             schedule.append((now + RENEW_SECONDS, list(ack_ids)))

@@ -27,8 +27,8 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from gk_beam.streaming.pubsub.pulling import BackgroundPuller, PulledBatch, PulledMessage
 from gk_beam.streaming.schedule import SECOND
 
-MAX_CHECKPOINT_SECONDS = 150  # a worker keeps each lease in memory until the second checkpoint after its message
-REMEMBER_SECONDS = 4 * MAX_CHECKPOINT_SECONDS  # an acknowledgement takes up to three checkpoints; this leaves one more
+MAX_CHECKPOINT_SECONDS = 150  # a worker keeps each lease in memory for two or three checkpoints
+REMEMBER_SECONDS = 4 * MAX_CHECKPOINT_SECONDS  # one checkpoint longer than an acknowledgement can take
 
 # An updated job finds its state and timers by these names, so they must not change.
 _IDS = beam.DoFn.StateParam(BagStateSpec("ids", PickleCoder()))
@@ -60,14 +60,15 @@ class _PollRestrictionProvider(beam.RestrictionProvider):
 
 
 class CheckpointAcker:
-    """Acknowledges the messages of each poll once a completed checkpoint is sure to hold them.
+    """Acknowledges the messages of each poll once a completed checkpoint is sure to contain them.
 
     When a checkpoint completes, Flink finalizes every finished bundle, even those that came after the checkpoint's
     barrier and so are not in it. A finalized bundle is therefore only sure to be in the next checkpoint.
 
     The callback does not say which checkpoint it is for. But if it is for a poll that had not yet started when an
     earlier callback ran, it must be for a later checkpoint than that one. So each callback queues its own messages,
-    and acknowledges those that were queued before its poll started.
+    and acknowledges those that were queued before its poll started. For example, if the callback of poll 5 runs
+    when the next poll is 9, its messages are acknowledged by the callback of poll 9 or later.
 
     Attributes:
         puller: Pulls the messages, and keeps their leases.

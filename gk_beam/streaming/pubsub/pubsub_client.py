@@ -14,7 +14,7 @@ from gk_beam.errors import InputError
 
 _PATH = re.compile(r"projects/[^/\s]+/(topics|subscriptions)/[^/\s]+")
 
-MAX_PULL = 1000  # messages in a pull or an acknowledgement; the service's own limit
+MAX_PER_CALL = 1000  # messages in a pull or an acknowledgement; the service's own limit
 CALL_SECONDS = 20.0  # the timeout of every call but a pull
 TEMPORARY_SECONDS = 86_400  # until an unused temporary subscription expires; the least that the service allows
 

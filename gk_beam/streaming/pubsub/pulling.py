@@ -15,7 +15,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from gk_beam.errors import InputError
 from gk_beam.streaming.pubsub.leases import LEASE_SECONDS, LeaseManager
-from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PULL, api_errors, new_subscriber
+from gk_beam.streaming.pubsub.pubsub_client import CALL_SECONDS, MAX_PER_CALL, api_errors, new_subscriber
 from gk_beam.streaming.pubsub.watermark import DISORDER_SECONDS, PublishTimeWatermark
 from gk_beam.streaming.schedule import SECOND
 
@@ -26,15 +26,15 @@ FIRST_PULL = 10  # messages, while their size is unknown
 FULL_PULL = 100  # messages; the emulator gives no more at once, and the service often stops short of its limit
 PULL_BYTES = 16 << 20  # what a pull aims for and a bundle stops at, so that memory is flat whatever the messages' size
 MESSAGE_OVERHEAD_BYTES = 1000  # what Python spends on a message beside its data
-POLL_SECONDS = 0.4  # of pulls make one bundle, since a runner spends tens of milliseconds on each bundle
+POLL_SECONDS = 0.4  # how long a poll collects messages; a runner spends tens of milliseconds on each bundle
 PULL_SECONDS = 120.0  # longer than the service keeps an idle pull open, so that no answer is cut off on its way
 STARTUP_SECONDS = 5.0  # an outage this early is taken for a wrong address, and not waited out
 LOOKUP_SECONDS = 4.0  # to get the subscription's settings; less than the above, so that a wrong address still fails
 RETRY_SECONDS = 2.0  # the pause after a pull that failed
 _EMPTY_PULL_SECONDS = 0.05  # the pause after an empty answer, which a server may give at once
-REDELIVERY_SECONDS = LEASE_SECONDS + DISORDER_SECONDS  # by when a crashed run's messages have been redelivered
-MAX_DEADLINE_SECONDS = 50  # of a subscription's ack deadline are waited out, so a restart gives results in a minute
-BEHIND_SECONDS = 5.0  # a full pull of messages this old means that more are waiting; so does a silence this long
+RESTART_PAUSE_SECONDS = LEASE_SECONDS + DISORDER_SECONDS  # until a crashed run's messages are redelivered
+MAX_DEADLINE_SECONDS = 50  # the longest ack deadline that a restart waits out, to give results within a minute
+BACKLOG_AGE_SECONDS = 5.0  # a full pull of messages this old, or so long a silence, means that more are waiting
 WARNING_SECONDS = 60.0  # between warnings that the watermark is paused
 
 
@@ -97,9 +97,9 @@ class BackgroundPuller:
         self._path = subscription
         self._client = new_subscriber()
         self.leases = LeaseManager(self._client, subscription)
-        self.watermark = PublishTimeWatermark(REDELIVERY_SECONDS)
+        self.watermark = PublishTimeWatermark(RESTART_PAUSE_SECONDS)
         self._start_time = self._warning_timer_start = time.monotonic()
-        self._redelivery_seconds = REDELIVERY_SECONDS
+        self._redelivery_seconds = RESTART_PAUSE_SECONDS
         if not is_new:
             self.watermark.pause_until(self._start_time + self._redelivery_seconds)
         self._max_messages = FIRST_PULL
@@ -141,10 +141,10 @@ class BackgroundPuller:
     def _update_watermark(self, buffer: _PullBuffer, now: float) -> None:
         """Updates the watermark after a poll. One without messages counts only if Pub/Sub is answering and idle."""
         silence = now - self.leases.last_response_time
-        if silence > BEHIND_SECONDS:
+        if silence > BACKLOG_AGE_SECONDS:
             self.watermark.pause_until(now + self._redelivery_seconds)
         if buffer.shows_backlog:
-            self.watermark.pause_until(now + BEHIND_SECONDS)
+            self.watermark.pause_until(now + BACKLOG_AGE_SECONDS)
         if buffer.messages or not (buffer.had_deliveries or silence > DISORDER_SECONDS):
             self.watermark.observe([message.publish_time / SECOND for message in buffer.messages], now)
         if not self.watermark.is_paused(now):
@@ -197,7 +197,7 @@ class BackgroundPuller:
         messages = [_from_protobuf(message) for message in self.leases.add(deliveries)]
         sizes = [len(message.data) + MESSAGE_OVERHEAD_BYTES for message in messages]
         age = time.time() - min((message.publish_time for message in messages), default=math.inf) / SECOND
-        has_old_messages = age > BEHIND_SECONDS or len(messages) < len(deliveries)
+        has_old_messages = age > BACKLOG_AGE_SECONDS or len(messages) < len(deliveries)
         with self._condition:
             self._buffer.messages += messages
             self._buffer.nbytes += sum(sizes)
@@ -206,7 +206,7 @@ class BackgroundPuller:
             if self._buffer.nbytes >= PULL_BYTES:
                 self._condition.notify_all()
         if messages:
-            self._max_messages = min(max(PULL_BYTES // max(sizes), 1), 4 * self._max_messages, MAX_PULL)
+            self._max_messages = min(max(PULL_BYTES // max(sizes), 1), 4 * self._max_messages, MAX_PER_CALL)
 
     def _pull(self) -> Sequence[Any]:
         """Returns one pull's deliveries as raw protobufs, since Google's wrappers cost more than all the rest."""
@@ -227,4 +227,4 @@ class BackgroundPuller:
             self.watermark.pause_until(time.monotonic() + RETRY_SECONDS + self._redelivery_seconds)
             return []
         self._in_outage = False
-        return type(response).pb(response).received_messages  # type: ignore[no-any-return]
+        return type(response).pb(response).received_messages

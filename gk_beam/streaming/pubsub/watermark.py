@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 DISORDER_SECONDS = 2.0  # how long a message may take to follow later ones, and still be on time
-BACKLOG_SECONDS = 30.0  # a live message's delay varies by less than this, even if it has to be redelivered
+MAX_JITTER_SECONDS = 30.0  # a live message's delay varies by less than this, even if it has to be redelivered
 
 
 class PublishTimeWatermark:
@@ -58,7 +58,7 @@ class PublishTimeWatermark:
             if self._newest is None or newest > self._newest:
                 self._newest, self._clock_offset = newest, newest - now
             jump_back = now + self._clock_offset - oldest
-            if max(jump_back, abs(self._clock_offset - self._offset_at_last_jump)) > BACKLOG_SECONDS:
+            if max(jump_back, abs(self._clock_offset - self._offset_at_last_jump)) > MAX_JITTER_SECONDS:
                 self._offset_at_last_jump = self._clock_offset
                 self.pause_until(now + self._backlog_pause)
         elif self._newest is not None:

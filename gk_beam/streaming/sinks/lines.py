@@ -27,7 +27,7 @@ TOPIC_DATA_BYTES = 5_000_000  # of a dead letter's data in a message: in base64 
 TERMINAL_DATA_BYTES = 150  # of a dead letter's data on standard error: enough to recognise it
 
 
-class WriteLines(beam.PTransform):  # type: ignore[type-arg]
+class WriteLines(beam.PTransform[Any, Any]):
     """Writes `WindowResult`s or `DeadLetter`s as JSON lines, as they come.
 
     Args:
@@ -60,9 +60,8 @@ class WriteLines(beam.PTransform):  # type: ignore[type-arg]
             destinations.make_folder(destination, records.pipeline)
             return lines | "Write" >> beam.ParDo(_WriteBundleFn(_write_new_file, destination))
         if not (runner.streams_in_process and storage.is_local(destination)):
-            raise InputError(
-                f"only the DirectRunner can append to {destination}, and only locally; give a folder or a topic"
-            )
+            advice = "give a folder or a topic"
+            raise InputError(f"only the DirectRunner can append to {destination}, and only locally; {advice}")
         destinations.make_folder(os.path.dirname(os.path.abspath(destination)), records.pipeline)
         destinations.repair_last_line(destination)
         return lines | "Append" >> beam.ParDo(_WriteBundleFn(destinations.append_lines, destination))

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import uuid
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
@@ -19,7 +20,7 @@ _KEY_LETTERS = 40  # of a key in a file's name, which a hash makes unique
 _KEY_HASH_BYTES = 8  # two keys of one window that start alike collide once in 2^64
 
 
-class SaveSketches(beam.PTransform):  # type: ignore[type-arg]
+class SaveSketches(beam.PTransform[Any, Any]):
     """Keeps the latest sketch of each key, window and run in a file of its own, for `gk-beam merge`.
 
     Args:
@@ -36,7 +37,7 @@ class SaveSketches(beam.PTransform):  # type: ignore[type-arg]
         destinations.make_folder(self._folder, results.pipeline)
         tracker = trackers.get(results.pipeline)
         early_suffix = f"early-{journal.digest(f'({tracker.subscriptions!r},)')}" if tracker else None
-        return results | "Save" >> beam.Map(_save_sketch, self._folder, early_suffix, uuid.uuid4().hex)  # type: ignore[no-any-return]
+        return results | "Save" >> beam.Map(_save_sketch, self._folder, early_suffix, uuid.uuid4().hex)
 
 
 def _save_sketch(result: WindowResult, folder: str, early_suffix: str | None, default_run: str) -> None:

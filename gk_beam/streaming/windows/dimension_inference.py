@@ -14,7 +14,7 @@ from gk_beam.streaming.outputs import DEAD_LETTERS, increment_counter, make_dead
 from gk_beam.streaming.state import PartialSketch, ReceivedMessage, WindowProgress
 from gk_beam.tables.labels import Label
 
-MAX_ORIGINAL_BYTES = 256 << 10  # more fix the dimension: about a thousand lone points, and less than most sketches
+MAX_ORIGINAL_BYTES = 256 << 10  # keeping more than this fixes the dimension; it is about a thousand single points
 MIN_MESSAGES = 5  # before their size fixes the dimension, so that two large bad ones cannot decide it
 _MESSAGE_OVERHEAD_BYTES = 200  # what keeping a message costs beside its data
 

@@ -145,11 +145,11 @@ class SketchMessagesFn(AckAwareFn):
         lateness = self._schedule.lateness
         if not starts or message.arrival_time - lateness < starts[0] + self._schedule.size:
             return starts, 0
-        open_starts = self._schedule.open_starts(event_time, message.arrival_time)
-        if not open_starts:
+        accepting_starts = self._schedule.accepting_starts(event_time, message.arrival_time)
+        if not accepting_starts:
             late = f"event time {format_time(event_time)} arrived at {format_time(message.arrival_time)}"
             raise MessageError("too_late", f"{late}, past the allowed lateness of {lateness / SECOND:g} s")
-        return open_starts, len(starts) - len(open_starts)
+        return accepting_starts, len(starts) - len(accepting_starts)
 
     def _add_decoded(
         self, decoded: DecodedMessages, starts: range, missed_count: int, event_time: int
@@ -166,7 +166,7 @@ class SketchMessagesFn(AckAwareFn):
         if rejects := rows.rejects:
             detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
             yield _dead_letter(messages[0], "bad_rows", detail, rows=rejects.positions[:MAX_LISTED_ROWS].tolist())
-        self._report_joined_keys(rows)
+        self._report_merged_keys(rows)
         by_key, keys = _messages_by_key(rows, decoded), []
         for (key, _), points in iter_groups(rows, None):
             keys.append(key)
@@ -178,10 +178,10 @@ class SketchMessagesFn(AckAwareFn):
             newest_publish_time = max(message.publish_time for message in messages)
             self._pending_windows.hold_messages(message_ids, newest_publish_time, event_time, starts, keys)
 
-    def _report_joined_keys(self, rows: ValidatedRows) -> None:
-        """Counts the rows whose key was joined with one that looks the same, and warns of that once in a run."""
-        for topic, row_count, example in rows.warnings:
-            if topic == MERGED_KEYS:
+    def _report_merged_keys(self, rows: ValidatedRows) -> None:
+        """Counts the rows whose key was merged with one that looks the same, and warns of that once in a run."""
+        for kind, row_count, example in rows.warnings:
+            if kind == MERGED_KEYS:
                 increment_counter("keys_joined", row_count)
                 if self._run not in _warned_runs:
                     _warned_runs.add(self._run)

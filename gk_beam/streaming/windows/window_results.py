@@ -1,8 +1,8 @@
 """The last step of `StreamStats`: keeps each key and window's sketch in Beam's state, and emits its results.
 
 This is a stateful DoFn and not an accumulating combine, because the DirectRunner keeps every input of such a combine
-for ever, and no runner's trigger can tell a pane with nothing new. All timers are in event time, so the panes are the
-same on every runner and in tests. The DirectRunner fires timers that are due together in any order.
+for ever, and no runner's trigger can tell a pane with nothing new. All its timers are in event time, so they fire alike
+on every runner and in tests. The DirectRunner fires timers that are due together in any order.
 """
 
 import json
@@ -92,7 +92,7 @@ class PanesFn(beam.DoFn):
             yield from self._upgrade_first_release_state(inference, partials)
             yield from inference.add(partial)
         partials.add(replace(partial, originals=()))
-        progress.changed_since_timer = progress.has_unflushed_data = True
+        progress.changed_since_timer = progress.changed_since_non_early = True
         progress.unmerged_bytes += len(partial.sketch)
         progress.unmerged_count += 1
         if progress.unmerged_count > MERGE_COUNT or progress.unmerged_bytes > max(progress.merged_bytes, MERGE_BYTES):
@@ -116,8 +116,8 @@ class PanesFn(beam.DoFn):
                 end_timer.set(Timestamp(micros=end))
             if self._schedule.early and partial.arrival_time + self._schedule.early < end:
                 due = partial.arrival_time + self._schedule.early
-        if due is not None and (progress.update_due is None or due < progress.update_due):
-            progress.update_due = due
+        if due is not None and (progress.next_pane_due is None or due < progress.next_pane_due):
+            progress.next_pane_due = due
             update_timer.set(Timestamp(micros=due))
 
     @on_timer(_END.timer_spec)
@@ -141,8 +141,8 @@ class PanesFn(beam.DoFn):
         progress_state: Any = _PROGRESS,
     ) -> Iterator[Any]:
         if progress := progress_state.read():
-            is_early = not progress.ended and progress.update_due < self._window_bounds(key, window)[1]
-            progress.update_due = None
+            is_early = not progress.ended and progress.next_pane_due < self._window_bounds(key, window)[1]
+            progress.next_pane_due = None
             progress_state.write(progress)
             yield from self._emit_pane(key, window, partials, originals, progress_state, "early" if is_early else None)
 
@@ -185,7 +185,7 @@ class PanesFn(beam.DoFn):
         if progress is None:
             return
         timing = open_timing or ("on_time" if progress.on_time_is_pending else "late")
-        has_new_data = progress.has_unflushed_data if timing == "partial" else progress.changed_since_timer
+        has_new_data = progress.changed_since_non_early if timing == "partial" else progress.changed_since_timer
         if timing != "on_time" and not has_new_data:
             return
         label = self._label(key, window)
@@ -194,7 +194,7 @@ class PanesFn(beam.DoFn):
         merged = _merge_state(partials, progress)
         if timing != "early":
             yield from inference.fix_dimension()
-            progress.has_unflushed_data = False
+            progress.changed_since_non_early = False
         chosen = max(merged, key=lambda partial: (partial.dimension == inference.dimension, partial.dimension))
         sketch, sketch_bytes = DensitySketch.from_bytes(chosen.sketch), chosen.sketch
         if rejected := sum(partial.rejected_count + partial.row_count for partial in merged) - chosen.row_count:

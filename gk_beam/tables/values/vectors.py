@@ -114,7 +114,7 @@ def _split_sparse(array: pa.Array) -> tuple[Any, Any, pa.Array]:
         index_base[np.asarray(digits.is_valid())] = base
     lists = _split_items(indices.fill_null(""))
     zero_based = numbers.to_numbers(lists.flatten()) - index_base[lists.value_parent_indices().to_numpy()]
-    return size, type(lists).from_arrays(lists.file_offsets, pa.array(zero_based)), _split_items(items)
+    return size, type(lists).from_arrays(lists.offsets, pa.array(zero_based)), _split_items(items)
 
 
 def _ensure_list_type(array: pa.Array) -> pa.Array:

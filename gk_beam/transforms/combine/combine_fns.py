@@ -111,9 +111,8 @@ class DensityStatsFn(_SketchingFn):
         scale: tuple[float, ...] | None = None,
         sampling_seed: int | None = None,
     ) -> None:
-        super().__init__(
-            Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
-        )
+        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+        super().__init__(settings)
 
     def extract_output(self, accumulator: Accumulator) -> Report:
         return accumulator.report()

@@ -43,11 +43,8 @@ class CombineWithFanout(beam.PTransform[Any, Any]):
         # A shard passes on only what is new in each pane, or an accumulating second level would count it again.
         sharded = keyed | "Shard" >> beam.ParDo(ShardFn(self._fanout))
         beam_internals.set_accumulation_mode(sharded, trigger.AccumulationMode.DISCARDING)
-        partial = (
-            sharded
-            | "CombineShards" >> beam.CombinePerKey(_FirstLevel(self._combine_fn))
-            | "Unshard" >> beam.MapTuple(_unshard)
-        )
+        combined = sharded | "CombineShards" >> beam.CombinePerKey(_FirstLevel(self._combine_fn))
+        partial = combined | "Unshard" >> beam.MapTuple(_unshard)
         beam_internals.set_accumulation_mode(partial, keyed.windowing.accumulation_mode)
         return partial | "Combine" >> beam.CombinePerKey(_SecondLevel(self._combine_fn))
 
@@ -79,10 +76,8 @@ def _can_shard(windowing: Windowing) -> bool:
     trigger_fn = windowing.triggerfn
     if isinstance(trigger_fn, trigger.AfterWatermark):
         # Without a late trigger it finishes, and the second level would drop the shards' late panes or keep too many.
-        parts = [trigger_fn.early, trigger_fn.late]
-        return all(map(_ignores_counts, filter(None, parts))) and bool(
-            trigger_fn.late or not windowing.allowed_lateness
-        )
+        keeps_late_panes = bool(trigger_fn.late or not windowing.allowed_lateness)
+        return keeps_late_panes and all(map(_ignores_counts, filter(None, [trigger_fn.early, trigger_fn.late])))
     return isinstance(trigger_fn, trigger.DefaultTrigger | trigger.Always) or _ignores_counts(trigger_fn)
 
 

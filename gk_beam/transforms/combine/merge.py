@@ -42,7 +42,7 @@ class MergeSketches:
             if sketches.is_bounded:
                 sketches = _with_common_limits(sketches | beam.WithKeys(None)) | beam.Values()
             merged: PCollection[Any] = sketches | beam.CombineGlobally(MergeFn()).without_defaults()  # type: ignore[no-untyped-call]
-            return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)  # type: ignore[no-any-return]
+            return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)
 
     class PerKey(_Merge):
         """(key, sketch or bytes) in; (key, `DensitySketch`) out, for each window."""
@@ -54,7 +54,7 @@ class MergeSketches:
             keyed = _with_common_limits(sketches) if sketches.is_bounded else sketches
             merged: PCollection[Any] = keyed | CombineWithFanout(MergeFn(), None)  # type: ignore[no-untyped-call]
             pair_type = beam.typehints.Tuple[key_type(sketches), DensitySketch]
-            return merged | beam.Filter(lambda pair: _is_sketch(pair[1])).with_output_types(pair_type)  # type: ignore[no-any-return]
+            return merged | beam.Filter(lambda pair: _is_sketch(pair[1])).with_output_types(pair_type)
 
 
 def _is_sketch(merged: Any) -> bool:

@@ -29,10 +29,8 @@ class ReportOptions:
     @classmethod
     def of(cls, baseline: SketchSource | None, hot_spot_count: int | None) -> "ReportOptions":
         """Checks a transform's arguments, and reads the baseline."""
-        return cls(
-            None if baseline is None else SketchSet.of(baseline),
-            None if hot_spot_count is None else hot_spots.validate_count(hot_spot_count),
-        )
+        count = None if hot_spot_count is None else hot_spots.validate_count(hot_spot_count)
+        return cls(None if baseline is None else SketchSet.of(baseline), count)
 
     def __bool__(self) -> bool:
         return self.baseline is not None or self.hot_spots is not None
@@ -51,19 +49,15 @@ class ReportOptions:
     def add_to(self, report: Report, accumulator: Accumulator, key: Any) -> Report:
         """Returns the accumulator's report with whatever was asked for. `key` chooses among a baseline's sketches."""
         if self.baseline is not None:
-            baseline = self.baseline.operand(
-                objects.key_to_text(key) if self.baseline.keyed else None, accumulator.settings
-            )
-            with baseline.lock:
+            key = objects.key_to_text(key) if self.baseline.keyed else None
+            with (baseline := self.baseline.operand(key, accumulator.settings)).lock:
                 report = replace(report, baseline=compare(baseline, Operand(accumulator)))
-        if self.hot_spots and self.lenient and accumulator.dimension > MAX_GRID_DIMENSION:
+        if not self.hot_spots:
+            return report
+        if self.lenient and accumulator.dimension > MAX_GRID_DIMENSION:
             _warn_of_no_hot_spots(accumulator.dimension)
             return replace(report, hot_spots=[])
-        return (
-            replace(report, hot_spots=hot_spots.find_hot_spots(accumulator, self.hot_spots))
-            if self.hot_spots
-            else report
-        )
+        return replace(report, hot_spots=hot_spots.find_hot_spots(accumulator, self.hot_spots))
 
     def report(self, sketch: DensitySketch, key: Any = None) -> Report:
         return self.add_to(sketch.report(), unwrap(sketch), key)

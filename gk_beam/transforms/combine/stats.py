@@ -145,7 +145,7 @@ class DensityStats:
         def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, Report]]:
             check_points(points, self._settings)
             if points.is_bounded and points.windowing.is_default() and self._fanout == 1:
-                return reports.report_per_key(points, self._settings, self._options)  # type: ignore[no-any-return]
+                return reports.report_per_key(points, self._settings, self._options)
             results: PCollection[Any] = points | CombineWithFanout(self._fn, self._fanout)
             return results | "Extras" >> beam.Map(_keyed_report, self._options) if self._options else results
 
@@ -197,7 +197,7 @@ class DensitySketches:
             super().__init__(settings, fanout, None, keyed=False)
 
         def expand(self, points: PCollection[Any]) -> PCollection[DensitySketch]:
-            return self._globally(points)  # type: ignore[no-any-return]
+            return self._globally(points)
 
     class PerKey(_Combine):
         """(key, element) in; (key, `DensitySketch`) out, for each window.
@@ -236,4 +236,4 @@ class DensitySketches:
 
         def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, DensitySketch]]:
             check_points(points, self._settings)
-            return points | CombineWithFanout(self._fn, self._fanout)  # type: ignore[no-any-return]
+            return points | CombineWithFanout(self._fn, self._fanout)

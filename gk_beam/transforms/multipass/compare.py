@@ -18,7 +18,7 @@ from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
 from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch, shards_of
 from gk_beam.transforms.multipass.driver import FurtherPasses
-from gk_beam.transforms.multipass.rereading import apply_read, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 OPERANDS = ("a", "b")
@@ -50,27 +50,20 @@ class _Compare(beam.PTransform[Any, Any]):
         return type(self).__qualname__
 
     def _keyed_comparisons(self, sources: Any) -> Any:
-        require_batch(sources, "Compare")
+        require_bounded(sources, "Compare")
         shuffle, strictest = SpillingShuffle(sources.pipeline), min(self._settings, key=lambda each: each.sigma)
-        batch = BatchByGroup(strictest, _keyed_group if self._keyed else _unkeyed_group)
-        sketches = apply_read(apply_read(sources, self._read), batch, "Batch") | SketchGroups(
-            self._settings, _to_key_shard, shuffle, many=self._keyed, skip_small=False
-        )
+        batcher = BatchByGroup(strictest, _keyed_group if self._keyed else _unkeyed_group)
+        batches = apply_read(apply_read(sources, self._read), batcher, "Batch")
+        sketches = batches | SketchGroups(self._settings, _to_key_shard, shuffle, keyed=self._keyed, skip_small=False)
         # These keys get a result even if no point has them.
         known = set[Any]().union(*(each.keys() for each in self._saved.values())) if self._keyed else {None}
         known_keys = sources.pipeline | "KnownKeys" >> beam.Create([list(known)]) | beam.FlatMap(_to_key_shards)
-        compared = (
-            (sketches, shuffle.to_chunks(known_keys, "PackKeys"))
-            | "SketchesAndKeys" >> beam.Flatten()
-            | "ByKey" >> beam.GroupByKey()
-            | "Compare"
-            >> beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass)).with_outputs(
-                _REFINEMENTS, main="results"
-            )
-        )
-        results = compared.results
+        chunks = (sketches, shuffle.to_chunks(known_keys, "PackKeys")) | "SketchesAndKeys" >> beam.Flatten()
+        compare = beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass))
+        compared = chunks | "ByKey" >> beam.GroupByKey() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
+        results = compared.main
         if not self._one_pass:
-            refined = compared[_REFINEMENTS] | FurtherPasses(sources, self._read, batch, shuffle)
+            refined = compared[_REFINEMENTS] | FurtherPasses(sources, self._read, batcher, shuffle)
             results = (results, refined) | "AllResults" >> beam.Flatten()
         results.element_type = typehints.Tuple[typehints.Optional[str], Comparison]
         shuffle.clear_after(results)
@@ -121,13 +114,11 @@ class Compare:
             scale: tuple[float, ...] | None = None,
             sampling_seed: int | None = None,
         ) -> None:
-            settings = for_each_sigma(
-                sigma, epsilon, delta, max_bytes, seed, (2,), geo, normalize, scale, sampling_seed
-            )
-            super().__init__(settings, (a, b), read, one_pass, keyed=False)
+            options = epsilon, delta, max_bytes, seed, (2,), geo, normalize, scale, sampling_seed
+            super().__init__(for_each_sigma(sigma, *options), (a, b), read, one_pass, keyed=False)
 
         def expand(self, sources: PCollection[Any]) -> PCollection[Comparison]:
-            return self._keyed_comparisons(sources) | beam.Values()  # type: ignore[no-any-return]
+            return self._keyed_comparisons(sources) | beam.Values()
 
     class PerKey(_Compare):
         """(("a", key), points) and (("b", key), points) in; (key, `Comparison`) out, for each sigma.
@@ -169,13 +160,11 @@ class Compare:
             scale: tuple[float, ...] | None = None,
             sampling_seed: int | None = None,
         ) -> None:
-            settings = for_each_sigma(
-                sigma, epsilon, delta, max_bytes, seed, (2,), geo, normalize, scale, sampling_seed
-            )
-            super().__init__(settings, (a, b), read, one_pass, keyed=True)
+            options = epsilon, delta, max_bytes, seed, (2,), geo, normalize, scale, sampling_seed
+            super().__init__(for_each_sigma(sigma, *options), (a, b), read, one_pass, keyed=True)
 
         def expand(self, sources: PCollection[Any]) -> PCollection[tuple[str | None, Comparison]]:
-            return self._keyed_comparisons(sources)  # type: ignore[no-any-return]
+            return self._keyed_comparisons(sources)
 
 
 def _unkeyed_group(name: Any) -> tuple[str, None]:
@@ -223,12 +212,8 @@ class _CompareFn(beam.DoFn):
                 yield self._compare(key, settings, {name: stored.get((name, index)) for name in OPERANDS})
 
     def _compare(self, key: str | None, settings: Settings, stored: dict[str, bytes | None]) -> Any:
-        operands: dict[Hashable, Any] = {
-            (name, key): self._saved[name].operand(key, settings)
-            if name in self._saved
-            else open_operand(data, settings)
-            for name, data in stored.items()
-        }
+        operands: dict[Hashable, Any] = {(name, key): open_operand(data, settings) for name, data in stored.items()}
+        operands |= {(name, key): sketches.operand(key, settings) for name, sketches in self._saved.items()}
         readable = [] if self._one_pass else [(name, key) for name in OPERANDS if name not in self._saved]
         result = compare_or_refine(key, operands, readable, settings)
         return (key, result) if isinstance(result, Comparison) else TaggedOutput(_REFINEMENTS, result)

@@ -31,7 +31,7 @@ from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window,
 
 LOG = logging.getLogger("gk_beam.multipass")  # says, at the level INFO, when the input is read again
 _CACHED_PLANS = 4  # that a worker keeps decoded at once; each is within max_bytes
-_CELLS, _INDEX = "cells", "index"  # tags of outputs
+_CELLS, _WANTED = "cells", "wanted"  # tags of outputs
 
 _ById = tuple[str, Any]
 
@@ -42,47 +42,39 @@ class FurtherPasses(beam.PTransform[Any, Any]):
     Args:
         sources: The collection that the first pass read.
         read: The transform that it read them with, if any.
-        batch: The transform that made `GroupedPoints` of what was read.
+        batcher: The transform that made `GroupedPoints` of what was read.
         shuffle: The caller's, for the cells.
         caveat: An addition to the line that is logged if the input is read again.
     """
 
     def __init__(
-        self, sources: Any, read: Any, batch: BatchByGroup, shuffle: SpillingShuffle, caveat: str = ""
+        self, sources: Any, read: Any, batcher: BatchByGroup, shuffle: SpillingShuffle, caveat: str = ""
     ) -> None:
         super().__init__()
-        self._sources, self._read, self._batch, self._shuffle = sources, read, batch, shuffle
+        self._sources, self._read, self._batcher, self._shuffle = sources, read, batcher, shuffle
         self._note = f"one pass is not enough, so the input is read again; --one-pass forbids that{caveat}"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_sources": None}  # a PCollection means nothing outside its pipeline
 
     def expand(self, refinements: Any) -> Any:
-        planned = refinements | "PlanSecond" >> beam.FlatMap(_plan_second_pass).with_outputs(_INDEX, main="plans")
-        second, second_plans = self._pass("Second", planned)
-        spectra = (
-            self._shuffle.to_chunks(second[_CELLS], "PackCells")
-            | "ToShards" >> beam.GroupByKey()
-            | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
-        )
+        second, second_plans = self._run_pass("Second", refinements, beam.FlatMap(_plan_second_pass), self._note)
+        shards = self._shuffle.to_chunks(second[_CELLS], "PackCells") | "ToShards" >> beam.GroupByKey()
+        spectra = shards | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
         samples = AsMultiMap(second.by_id | "MergeSamples" >> beam.CombinePerKey(MergeSamplesFn()))  # type: ignore[no-untyped-call]
 
-        planned = refinements | "PlanThird" >> beam.FlatMap(_plan_third_pass, samples).with_outputs(
-            _INDEX, main="plans"
-        )
-        third, measurements = self._pass("Third", planned)
+        third, measurements = self._run_pass("Third", refinements, beam.FlatMap(_plan_third_pass, samples), None)
         sums = AsMultiMap(third.by_id | "AddSums" >> beam.CombinePerKey(_add_sums).with_output_types(_ById))
         return refinements | "Finish" >> beam.Map(_finish, measurements, sums, AsMultiMap(spectra))
 
-    def _pass(self, name: str, planned: Any) -> tuple[Any, Any]:
-        """Reads the input again if the index lists any group. Returns the outputs, and the plans as a side input."""
+    def _run_pass(self, name: str, refinements: Any, planner: Any, note: str | None) -> tuple[Any, Any]:
+        """Reads the input again if the planner wants any group. Returns the outputs, and the plans as a side input."""
+        planned = refinements | f"Plan{name}" >> planner.with_outputs(_WANTED, main="plans")
         planned.plans.element_type = typehints.Tuple[str, Any]
-        plans, index = AsMultiMap(planned.plans), planned[_INDEX]
-        elements = read_again(f"{name}Read", self._sources, self._read, index)
-        apply_plans = beam.ParDo(_PassFn(self._note if name == "Second" else None), AsList(index), plans).with_outputs(
-            _CELLS, main="by_id"
-        )
-        outputs = apply_read(elements, self._batch, f"{name}Batch") | f"{name}Pass" >> apply_plans
+        plans, wanted = AsMultiMap(planned.plans), planned[_WANTED]
+        elements = read_again(f"{name}Read", self._sources, self._read, wanted)
+        apply_plans = beam.ParDo(_PassFn(note), AsList(wanted), plans).with_outputs(_CELLS, main="by_id")
+        outputs = apply_read(elements, self._batcher, f"{name}Batch") | f"{name}Pass" >> apply_plans
         outputs.by_id.element_type = typehints.Tuple[str, Any]
         return outputs, plans
 
@@ -98,7 +90,7 @@ def _by_group(side_input: Any, refinement: Refinement) -> dict[Hashable, Any]:
 def _plan_second_pass(refinement: Refinement) -> Iterator[Any]:
     for group, plan in refinement.plans.items():
         yield _id_of(group, refinement), plan
-        yield TaggedOutput(_INDEX, (group, _id_of(group, refinement), refinement.settings))
+        yield TaggedOutput(_WANTED, (group, _id_of(group, refinement), refinement.settings))
 
 
 def _plan_third_pass(refinement: Refinement, samples: Any) -> Iterator[Any]:
@@ -106,7 +98,7 @@ def _plan_third_pass(refinement: Refinement, samples: Any) -> Iterator[Any]:
     for group in refinement.plans:
         yield _id_of(group, refinement), measurement
         if measurement.candidates:
-            yield TaggedOutput(_INDEX, (group, _id_of(group, refinement), refinement.settings))
+            yield TaggedOutput(_WANTED, (group, _id_of(group, refinement), refinement.settings))
 
 
 def _add_sums(sums: Iterable[Floats]) -> Any:
@@ -136,13 +128,13 @@ class _PassFn(beam.DoFn):
         self._buffer: dict[str, list[tuple[Coords, Floats]]] = {}
         self._values = 0
 
-    def process(self, batch: GroupedPoints, index: list[tuple[Hashable, str, Settings]], plans: Any) -> Iterator[Any]:
+    def process(self, batch: GroupedPoints, wanted: list[tuple[Hashable, str, Settings]], plans: Any) -> Iterator[Any]:
         if self._note:
             LOG.info(self._note)
             self._note = None
         if not self._wanted:
             self._plan_of = functools.lru_cache(_CACHED_PLANS)(lambda plan_id: next(iter(plans[plan_id])))
-            for group, plan_id, settings in index:
+            for group, plan_id, settings in wanted:
                 self._wanted[group].append((plan_id, settings))
         for group, group_points in batch:
             for plan_id, settings in self._wanted.get(group, ()):

@@ -25,7 +25,7 @@ from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, S
 from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.multipass.driver import LOG, FurtherPasses
-from gk_beam.transforms.multipass.rereading import apply_read, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 from gk_beam.transforms.upstream import check_points
 
@@ -66,22 +66,21 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
         """Returns (key, report) pairs. Without keys, the key is None."""
         points, keyed = apply_read(sources, self._read), self._report_schema.keyed
         check_points(points, self._settings[0])
-        require_batch(sources, "MultiPassStats")
+        require_bounded(sources, "MultiPassStats")
         coder = batching.key_coder(points) if keyed and points.element_type is not GroupedPoints else None
         strictest = min(self._settings, key=lambda each: each.sigma)  # the smallest sigma refuses the most points
-        batch, shuffle = batching.BatchByGroup(strictest, coder and coder.encode), SpillingShuffle(sources.pipeline)
+        batcher, shuffle = batching.BatchByGroup(strictest, coder and coder.encode), SpillingShuffle(sources.pipeline)
         keeps_sketches = self._write_sketches is not None
         reporter = _FirstPass(self._settings, self._options, coder, self._orders, not self._one_pass, keeps_sketches)
 
         skip_small = not (self._options or keeps_sketches)
-        chunks = apply_read(points, batch, "Batch") | SketchGroups(
-            self._settings, reporter.finish, shuffle, many=keyed, skip_small=skip_small
-        )
+        batches = apply_read(points, batcher, "Batch")
+        chunks = batches | SketchGroups(self._settings, reporter.finish, shuffle, keyed=keyed, skip_small=skip_small)
         if not self._one_pass:
             rows = AsIter(chunks | "CellRows" >> beam.FlatMap(lambda pair: read_chunks([pair[1]], _CellRows)))
             plan = beam.ParDo(_PlanFn(reporter, _most_shuffled_points(shuffle)), rows)
             caveat = "" if skip_small else " (saved sketches, baselines and hot spots use the first pass alone)"
-            refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batch, shuffle, caveat)
+            refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batcher, shuffle, caveat)
             refined = refined | "Refined" >> beam.Map(lambda pair: (UNGROUPED, GroupReport(*pair)))
             chunks = (chunks, shuffle.to_chunks(refined, "PackRefined")) | "AllResults" >> beam.Flatten()
         outputs = chunks | "Unpack" >> beam.FlatMap(reporter.unpack_all).with_outputs(_SKETCHES, main="reports")
@@ -99,7 +98,8 @@ class MultiPassStats:
     """Every statistic to epsilon in any dimension, for bounded input in the global window.
 
     Use `.Globally` or `.PerKey`. The first pass makes a sketch. Only if that misses epsilon is the input read again: in
-    up to three dimensions once, to shuffle its grid cells by tile, and in more dimensions twice.
+    up to three dimensions once, to shuffle its grid cells by tile; and twice in more dimensions, or if the local
+    runner has no room for the cells.
     """
 
     class Globally(_MultiPassStats):
@@ -145,15 +145,13 @@ class MultiPassStats:
             scale: tuple[float, ...] | None = None,
             sampling_seed: int | None = None,
         ) -> None:
-            settings = for_each_sigma(
-                sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
-            )
-            options = ReportOptions.of(baseline, hot_spots)
+            fields = epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
+            settings, options = for_each_sigma(sigma, *fields), ReportOptions.of(baseline, hot_spots)
             super().__init__(settings, read, orders, one_pass, write_sketches, options, keyed=False)
 
         def expand(self, sources: PCollection[Any]) -> PCollection[Report]:
             reports, reporter = AsList(self._keyed_reports(sources)), Reporter(self._settings, self._options)
-            return sources.pipeline | beam.Impulse() | beam.FlatMap(_or_zeros, reports, reporter)  # type: ignore[no-any-return]
+            return sources.pipeline | beam.Impulse() | beam.FlatMap(_or_zeros, reports, reporter)
 
     class PerKey(_MultiPassStats):
         """(key, element) in; (key, `Report`) out, for each sigma. Memory does not depend on the number of keys.
@@ -199,14 +197,12 @@ class MultiPassStats:
             scale: tuple[float, ...] | None = None,
             sampling_seed: int | None = None,
         ) -> None:
-            settings = for_each_sigma(
-                sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
-            )
-            options = ReportOptions.of(baseline, hot_spots)
+            fields = epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
+            settings, options = for_each_sigma(sigma, *fields), ReportOptions.of(baseline, hot_spots)
             super().__init__(settings, read, orders, one_pass, write_sketches, options, keyed=True)
 
         def expand(self, sources: PCollection[Any]) -> PCollection[tuple[Any, Report]]:
-            return self._keyed_reports(sources)  # type: ignore[no-any-return]
+            return self._keyed_reports(sources)
 
 
 def _or_zeros(impulse: bytes, pairs: list[tuple[Any, Report]], reporter: Reporter) -> Iterable[Report]:
@@ -251,9 +247,8 @@ class _FirstPass(Reporter):
 
 def _most_shuffled_points(shuffle: SpillingShuffle) -> float:
     """The local runner spills the cells to this machine's disk. Any other runner is taken to have room."""
-    return (
-        min(shutil.disk_usage(shuffle.folder).free // SHUFFLED_BYTES, MOST_LOCAL_POINTS) if shuffle.folder else math.inf
-    )
+    folder = shuffle.folder
+    return min(shutil.disk_usage(folder).free // SHUFFLED_BYTES, MOST_LOCAL_POINTS) if folder else math.inf
 
 
 class _PlanFn(beam.DoFn):

@@ -43,25 +43,25 @@ class SearchedBatch(NamedTuple):
 
 
 class _IdLookup(NamedTuple):
-    """The ids of some reference rows, sorted by row number."""
+    """The ids of some reference rows, sorted by search id."""
 
-    row_numbers: Ints
+    search_ids: Ints
     ids: pa.Array
 
     @classmethod
     def merge(cls, parts: list["_IdLookup"]) -> "_IdLookup":
-        row_numbers, firsts = np.unique(np.concatenate([part.row_numbers for part in parts]), return_index=True)
-        return cls(row_numbers, pa.concat_arrays([part.ids for part in parts]).take(firsts))
+        search_ids, firsts = np.unique(np.concatenate([part.search_ids for part in parts]), return_index=True)
+        return cls(search_ids, pa.concat_arrays([part.ids for part in parts]).take(firsts))
 
-    def ids_of(self, row_numbers: Ints) -> pa.Array:
+    def ids_of(self, search_ids: Ints) -> pa.Array:
         """Returns the id of each row, or null where there is none."""
-        indices = np.minimum(np.searchsorted(self.row_numbers, row_numbers), len(self.row_numbers) - 1)
-        return self.ids.take(pa.array(indices, mask=self.row_numbers[indices] != row_numbers))
+        indices = np.minimum(np.searchsorted(self.search_ids, search_ids), len(self.search_ids) - 1)
+        return self.ids.take(pa.array(indices, mask=self.search_ids[indices] != search_ids))
 
-    def subset(self, row_numbers: Any) -> "_IdLookup":
+    def subset(self, search_ids: Any) -> "_IdLookup":
         """Returns a smaller lookup that still has these rows."""
-        indices = np.unique(np.minimum(np.searchsorted(self.row_numbers, row_numbers), len(self.row_numbers) - 1))
-        return _IdLookup(self.row_numbers[indices], self.ids.take(indices))
+        indices = np.unique(np.minimum(np.searchsorted(self.search_ids, search_ids), len(self.search_ids) - 1))
+        return _IdLookup(self.search_ids[indices], self.ids.take(indices))
 
 
 class _ReferenceChunk(NamedTuple):
@@ -108,7 +108,7 @@ class _ExactResults(NamedTuple):
 _RowChunk = TypeVar("_RowChunk", _ReferenceChunk, _QueryChunk)
 
 
-class NeighbourSearch(beam.PTransform):  # type: ignore[type-arg]
+class NeighbourSearch(beam.PTransform[Any, Any]):
     """Takes a tuple of collections of `SearchBatch`, and gives collections of `SearchedBatch` and of `CheckResult`.
 
     Args:
@@ -170,8 +170,7 @@ def _split_into_chunks(
 ) -> Iterator[Any]:
     """Yields the batch's chunks by shard, and what waits for their results by batch key.
 
-    A row may be its own match, so the batch's ids wait with it. The chunks need no keys, since partitions tell them
-    apart. A partitioner lists all the probes of a row together.
+    The chunks carry no keys, since each partition has rows of only one.
     """
     distinct, inverse = batch.rows.deduplicate()
     is_query = np.zeros(len(distinct), bool)
@@ -180,9 +179,9 @@ def _split_into_chunks(
     distinct, ids, shards = replace(distinct, keys=None), _reference_ids(batch), 0
     for shard, indices, partitions in assignments.references.group_by_shard():
         references = distinct.take(indices)
-        yield shard, _ReferenceChunk(references, partitions, ids.subset(references.row_numbers) if ids else None)
+        yield shard, _ReferenceChunk(references, partitions, ids.subset(references.search_ids) if ids else None)
     for shard, indices, partitions in assignments.queries.group_by_shard():
-        is_new_row = np.diff(indices, prepend=-1) != 0
+        is_new_row = np.diff(indices, prepend=-1) != 0  # all the probes of a row are listed together
         probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
         yield shard, _QueryChunk(distinct.take(indices[is_new_row]), probes, batch_key, indices[is_new_row])
         shards += 1
@@ -194,16 +193,16 @@ def _split_into_chunks(
             batch = replace(batch, rows=replace(batch.rows, coords=np.empty((len(batch), 0))))
         pending = _PendingBatch(batch.queries(), inverse[batch.is_query], results, shards)
         yield TaggedOutput(_TO_BATCH, (batch_key, pending))
-        if ids and (is_both := is_query & (distinct.weights > 0)).any():
+        if ids and (is_both := is_query & (distinct.weights > 0)).any():  # such a row may be its own match
             yield TaggedOutput(_TO_BATCH, (batch_key, ids.subset(results["match"][is_both])))
 
 
 def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
     """Returns the ids of the batch's reference rows, or None if it has none to report."""
     is_reference = batch.rows.weights > 0
-    if batch.ids is None or batch.rows.row_numbers is None or not is_reference.any():
+    if batch.ids is None or batch.rows.search_ids is None or not is_reference.any():
         return None
-    return _IdLookup.merge([_IdLookup(batch.rows.row_numbers[is_reference], batch.ids.filter(pa.array(is_reference)))])
+    return _IdLookup.merge([_IdLookup(batch.rows.search_ids[is_reference], batch.ids.filter(pa.array(is_reference)))])
 
 
 def _group_by_size(

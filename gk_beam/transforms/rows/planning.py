@@ -32,8 +32,8 @@ class _InputSummary(NamedTuple):
 def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], settings: Settings) -> Any:
     """Returns a collection of one `PartitionPlan`.
 
-    `read_pass(label, after)` reads each input as a collection of batches. It waits for the collection `after`, unless
-    that is None, and reads nothing if that is empty.
+    `read_pass(label, wait_for)` reads each input as a collection of batches. It waits for the collection `wait_for`,
+    unless that is None, and reads nothing if that is empty.
     """
     summary = _combine_inputs(read_pass("First", None), "Count", _merge_summaries, _summarize)
     large = summary | "LargeKeys" >> beam.FlatMap(_large_keys, settings).with_output_types(tuple[str, Any])

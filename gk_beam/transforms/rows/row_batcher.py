@@ -87,9 +87,8 @@ def _default_coordinates(fields: dict[str, Any], selection: Selection) -> tuple[
     if selection.degrees:
         raise InputError(elements.NAME_THE_DEGREES)
     taken = set(map(names.fold_name, selection.other_columns))
-    numeric = tuple(
-        name for name, hint in fields.items() if schemas.is_number(hint) and names.fold_name(name) not in taken
-    )
+    free = (name for name in fields if names.fold_name(name) not in taken)
+    numeric = tuple(name for name in free if schemas.is_number(fields[name]))
     if id_like := next(filter(input_advice.ID_NAME.fullmatch, numeric), None):
         _warn_once(f"the field {id_like!r} counts as a coordinate; columns=... chooses them")
     return numeric

@@ -15,7 +15,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
-from gk_beam.transforms.multipass.rereading import require_batch
+from gk_beam.transforms.multipass.rereading import require_bounded
 from gk_beam.transforms.rows.neighbour_search import SearchedBatch
 from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns, append_columns, to_search_batch
 from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
@@ -46,7 +46,7 @@ class Score(SearchTransform):
             row there that is most alike, and their `likeness`. `weight` is then w / (w + D).
         key: One column. A row sees only rows with the same value.
         id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
-            but lists and structs.
+            but lists and structs, or for rows the whole row.
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
             name those columns, in place of `columns`.
@@ -66,7 +66,7 @@ class Score(SearchTransform):
         sampling_seed: Accepted like `delta`, with no effect.
     """
 
-    RIGHT = "densities were within 5%"
+    CHECK_PHRASE = "densities were within 5%"
 
     def __init__(
         self,
@@ -96,15 +96,14 @@ class Score(SearchTransform):
         settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         super().__init__(selection, settings, dimension, read, rejected, check_sink)
         self._against = against
-        self._columns = TableColumns(
-            "Score", SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS, key
-        )
+        added = SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS
+        self._columns = TableColumns("Score", added, key)
         self._against_columns = TableColumns("Score", (), key, as_names(id))
 
     def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
         codec, against = self._row_codec(elements, self._columns, with_ids=False), self._against
         if against is not None:
-            require_batch(against, "Score")
+            require_bounded(against, "Score")
         if codec is None:
             return self._score_tables(elements, self._columns, against, self._against_columns)
         pairs, rejected = codec.encode(elements, "Encode")
@@ -129,9 +128,8 @@ def _to_queries(points: Points, table: pa.Table, settings: Settings, columns: Ta
     """Makes a batch whose rows search, but cannot be found."""
     rows = to_search_batch(points, table, settings, columns).rows
     queries = rows.for_nearest_search(np.zeros(len(rows), bool), np.zeros(len(rows), np.int64))
-    return SearchBatch(
-        queries, np.ones(len(rows), bool), append_columns(table, {_QUERY_WEIGHT: pa.array(rows.weights)})
-    )
+    table = append_columns(table, {_QUERY_WEIGHT: pa.array(rows.weights)})
+    return SearchBatch(queries, np.ones(len(rows), bool), table)
 
 
 def _to_references(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:

@@ -20,7 +20,7 @@ from gk_beam.tables.added_columns import ROW_POSITION
 from gk_beam.tables.values import keys, numbers
 
 REPORTED_ID = "gk_beam.reported_id"  # if a table has this column, a match is reported by it and not by the id columns
-BATCH_BYTES = 16 << 20  # Beam's cost for an element vanishes, and copies merge before they reach a shard
+BATCH_BYTES = 16 << 20  # enough to amortize Beam's cost for an element, and to merge copies before the shuffle
 _MAX_PAIRS_IN_BATCH = 10_000  # each takes some kilobytes until they are concatenated
 
 
@@ -32,7 +32,7 @@ class SearchBatch:
         rows: What the search needs of each row.
         is_query: Which rows get results.
         table: The user's columns, which come back with the results.
-        ids: What to report for a row that is some query's match. Without them, matches have only row numbers.
+        ids: What to report for a row that is some query's match. Without them, matches have only search ids.
     """
 
     rows: SearchRows
@@ -56,10 +56,10 @@ class SearchBatch:
         """
         table, names = self.table, self.table.column_names
         ids = table[REPORTED_ID].combine_chunks() if REPORTED_ID in names else columns.ids_of(table, len(self))
-        if (row_numbers := positions_of(table)) is None:
+        if (search_ids := positions_of(table)) is None:
             hashes = row_hashes.combine(row_hashes.hash_points(self.rows.coords), hash_values(ids))
-            row_numbers = (hashes >> np.uint64(2)).astype(np.int64)
-        return SearchBatch(self.rows.for_nearest_search(is_reference, row_numbers), ~is_reference, table, ids)
+            search_ids = (hashes >> np.uint64(2)).astype(np.int64)
+        return SearchBatch(self.rows.for_nearest_search(is_reference, search_ids), ~is_reference, table, ids)
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class RebatchPairsFn(beam.DoFn):
         batch, table = points.as_points(element[0]), pa.table(element[1])
         points.validate(batch, self._settings)
         if table.num_columns and table.num_rows != len(batch):
-            raise ValueError(f"there are {len(batch)} points but {table.num_rows} rows of ids")
+            raise ValueError(f"there are {len(batch)} points, but the table has {table.num_rows} rows")
         self._columns.validate(table)
         if not len(batch):
             return
@@ -183,8 +183,7 @@ def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, c
     key_hashes = None
     if columns.key is not None:
         column = numbers.unwrap(table[columns.key].combine_chunks())
-        key_hashes = hash_values(
-            keys.normalize_keys(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column
-        )
+        column = keys.normalize_keys(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column
+        key_hashes = hash_values(column)
     assert batch.weights is not None
     return SearchBatch(SearchRows(coords, batch.weights, key_hashes), np.ones(len(coords), bool), table)

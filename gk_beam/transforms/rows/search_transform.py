@@ -11,7 +11,7 @@ from gk_beam.neighbours.query_kinds import CheckResult, QueryKind
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.selection import Selection
 from gk_beam.transforms.combine.combine_fns import display_data_of
-from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_batch
+from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_bounded
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
 from gk_beam.transforms.rows.planning import build_plan
@@ -19,7 +19,7 @@ from gk_beam.transforms.rows.row_batcher import PointSpec
 from gk_beam.transforms.rows.row_codec import RowCodec
 from gk_beam.transforms.rows.search_batches import RebatchPairsFn, SearchBatch, TableColumns
 
-EXACT_SEARCH_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, whose pairs take a few minutes
+EXACT_SEARCH_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, a few minutes of brute force
 
 
 class SearchInput(NamedTuple):
@@ -30,10 +30,10 @@ class SearchInput(NamedTuple):
     to_batch: Callable[..., SearchBatch]  # takes the points, the table, the settings and the columns
 
 
-class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
+class SearchTransform(beam.PTransform[Any, Any]):
     """The base of `Score` and `Thin`, which describe its arguments."""
 
-    RIGHT: str  # ends the sentence that reports the exact check: "..., 99% of the"
+    CHECK_PHRASE: str  # ends the sentence that reports the exact check: "..., 99% of the"
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
 
     def _row_codec(self, elements: Any, columns: TableColumns, *, with_ids: bool) -> RowCodec | None:
         """Returns a codec if the elements are rows, and None if they are, or are read as, (points, table) pairs."""
-        require_batch(elements, columns.transform)
+        require_bounded(elements, columns.transform)
         if not self._has_row_options and (self._read is not None or schemas.fields_of(elements) is None):
             return None
         if self._read is not None:
@@ -64,20 +64,20 @@ class SearchTransform(beam.PTransform):  # type: ignore[type-arg]
     def _search(self, kind: QueryKind, inputs: Sequence[SearchInput], *, keep_coords: bool = False) -> tuple[Any, Any]:
         """Searches the inputs, and reports the exact check. Returns the collections of the plan and of the batches."""
 
-        def read_pass(label: str, after: Any) -> tuple[Any, ...]:
-            return tuple(self._read_batches(inputs[i], f"{label}Read{i}", after) for i in range(len(inputs)))
+        def read_pass(label: str, wait_for: Any) -> tuple[Any, ...]:
+            return tuple(self._read_batches(inputs[i], f"{label}Read{i}", wait_for) for i in range(len(inputs)))
 
         plan = build_plan(read_pass, self._settings)
         searched, checks = read_pass("Last", plan) | NeighbourSearch(kind, plan, check=True, keep_coords=keep_coords)
         check = checks | "SumChecks" >> beam.CombineGlobally(_sum_checks) | "CountCheck" >> beam.Map(_count_check)
-        _ = check | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.RIGHT))
+        _ = check | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.CHECK_PHRASE))
         return plan, searched
 
-    def _read_batches(self, search_input: SearchInput, label: str, after: Any) -> Any:
-        """Reads one input as batches, for one pass. `build_plan` says what `after` is."""
+    def _read_batches(self, search_input: SearchInput, label: str, wait_for: Any) -> Any:
+        """Reads one input as batches, for one pass. `build_plan` says what `wait_for` is."""
         elements, columns, to_batch = search_input
         read, settings = self._read, self._settings
-        pairs = apply_read(elements, read, label) if after is None else read_again(label, elements, read, after)
+        pairs = apply_read(elements, read, label) if wait_for is None else read_again(label, elements, read, wait_for)
         pairs = pairs | f"{label}Rebatch" >> beam.ParDo(RebatchPairsFn(settings, columns)).with_output_types(Any)
         return pairs | f"{label}Batches" >> beam.Map(lambda pair: to_batch(*pair, settings, columns))
 
@@ -92,7 +92,7 @@ def _count_check(check: CheckResult) -> Any:
     return check
 
 
-def _log_check(check: CheckResult, what_is_right: str) -> None:
-    if description := check.describe(what_is_right):
+def _log_check(check: CheckResult, phrase: str) -> None:
+    if description := check.describe(phrase):
         sentence, is_warning = description
         logging.getLogger("gk_beam").log(logging.WARNING if is_warning else logging.INFO, sentence)

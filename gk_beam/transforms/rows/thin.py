@@ -30,15 +30,16 @@ from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchI
 class ThinOutputs(NamedTuple):
     """The two collections that `Thin` gives, of tables or of rows."""
 
-    kept: Any
-    dropped: Any
+    kept: beam.pvalue.PCollection[Any]
+    dropped: beam.pvalue.PCollection[Any]
 
 
 class Thin(SearchTransform):
     """Keeps about one of each group of rows that are alike, for bounded input in the global window.
 
     Elements are as for `Score`. It gives `(kept, dropped)`, of tables or of rows, in no particular order. Dropped
-    rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`.
+    rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`. That row may be
+    farther off than `within`. With k-means lists it is approximate, and it is null if none is found.
 
     Each row draws a rank E / w, where w is its weight and E is exponential, and a low rank beats the rows near it. This
     is the exponential race of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics". E is a hash of
@@ -52,8 +53,10 @@ class Thin(SearchTransform):
     with the lowest position is then kept, or named as `duplicate_of`.
 
     Args:
-        sigma: A row is kept with the chance w / D, where D is its density among the rows at least 1% like it.
-        within: In place of sigma: a row is dropped if one of lower rank is this near. No two kept rows are then.
+        sigma: A row is kept with probability w / D, where D sums weight times likeness over the rows whose likeness to
+            it is at least 0.01.
+        within: In place of sigma: a row is dropped if one of lower rank is this near. So no two kept rows are
+            this near, unless the search is approximate.
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
         read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
             that the runner need not hold the rows in between.
@@ -70,7 +73,7 @@ class Thin(SearchTransform):
             fails the job.
         check_sink: A transform that takes the result of the exact check, which is otherwise logged. It gets one pair
             `(rows_checked, rows_right)`, which is (0, 0) if the whole search was exact.
-        epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
+        epsilon: With k-means lists, a smaller value probes more lists.
         delta: Accepted so that a sketch's options can be passed on. It has no effect.
         max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
         seed: Chooses the ranks, and so which rows are kept.
@@ -80,7 +83,7 @@ class Thin(SearchTransform):
         sampling_seed: Accepted like `delta`, with no effect.
     """
 
-    RIGHT = "decisions were right"
+    CHECK_PHRASE = "decisions were right"
 
     def __init__(
         self,
@@ -145,7 +148,7 @@ def _draw_ranks(points: Points, table: pa.Table, settings: Settings, columns: Ta
     """Makes a batch for the race, in which each row's bias stands for its rank.
 
     The rank hashes the point as it was given: placing it on a sphere may round differently from one machine to another.
-    Only rows of one id and point tie. Without positions nothing tells those apart, so random row numbers pick one.
+    Only rows of one id and point tie. Without positions nothing tells those apart, so random search ids pick one.
     """
     if not table.num_columns:
         raise ValueError("Thin needs a column in each table, to tell which rows it kept")
@@ -153,9 +156,9 @@ def _draw_ranks(points: Points, table: pa.Table, settings: Settings, columns: Ta
     id_hashes = search_batches.hash_values(columns.ids_of(table, len(batch)))
     hashes = row_hashes.combine(row_hashes.hash_points(points.coords), id_hashes)
     biases = race.draw_biases(hashes, batch.rows.weights, settings.seed)
-    if (row_numbers := search_batches.positions_of(table)) is None:
-        row_numbers = secrets.randbits(62) + np.arange(len(batch))
-    return replace(batch, rows=replace(batch.rows, biases=biases, row_numbers=row_numbers))
+    if (search_ids := search_batches.positions_of(table)) is None:
+        search_ids = secrets.randbits(62) + np.arange(len(batch))
+    return replace(batch, rows=replace(batch.rows, biases=biases, search_ids=search_ids))
 
 
 def _select(raced: SearchedBatch, kept: bool) -> Iterator[pa.Table]:

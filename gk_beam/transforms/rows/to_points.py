@@ -20,11 +20,11 @@ from gk_beam.transforms.rows.row_batcher import PointSpec, RejectedRow, RowBatch
 class PointOutputs(NamedTuple):
     """The two collections that `ToPoints` gives."""
 
-    points: Any
-    rejected: Any
+    points: beam.pvalue.PCollection[Any]
+    rejected: beam.pvalue.PCollection[RejectedRow]
 
 
-class ToPoints(beam.PTransform):  # type: ignore[type-arg]
+class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
     """Takes rows or tables, in any windowing, and gives `(points, rejected)`.
 
     An element is a `beam.Row`, named tuple, dataclass or dict, or a DataFrame, Arrow table or batch. `points` has

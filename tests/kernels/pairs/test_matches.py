@@ -15,7 +15,7 @@ def test_the_match_has_the_least_cost_within_the_cutoff_and_then_the_least_id(ru
     Matcher(references, bonus, ids, 0.5, rule).update_matches(queries, best)
 
     gaps = cdist(queries, references, "sqeuclidean") / 0.25
-    costs = np.where(gaps <= rule.cutoff2, rule.slope * gaps - bonus, np.inf)
+    costs = np.where(gaps <= rule.radius2, rule.slope * gaps - bonus, np.inf)
     least = costs.min(axis=1, keepdims=True)
     assert best.costs == pytest.approx(least.ravel(), rel=1e-9, abs=1e-9)
     assert (best.ids == np.where((costs == least) & np.isfinite(least), ids, NO_MATCH).min(axis=1)).all()

@@ -89,7 +89,7 @@ def test_bad_input_is_refused_as_by_a_sketch(second, message):
 
 def routed(batches):
     """What a bundle sends on, and the most that it ever held."""
-    fn, sent, most = before_shuffle.RouteGroupsFn([Settings(1.0)], many=True), [], 0
+    fn, sent, most = before_shuffle.RouteGroupsFn([Settings(1.0)], keyed=True), [], 0
     fn.start_bundle()
     for batch in batches:
         sent += fn.process(batch)

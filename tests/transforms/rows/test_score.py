@@ -123,7 +123,7 @@ def test_no_rows_one_row_and_no_weight(dimension):
     ("given", "cause"),
     [
         ([np.zeros((2, 2))], "pairs of points"),
-        ([(np.zeros((2, 2)), pa.table({"id": [1]}))], "2 points but 1 rows"),
+        ([(np.zeros((2, 2)), pa.table({"id": [1]}))], "2 points, but the table has 1 rows"),
         ([(np.zeros((1, 2)), pa.table({"weight": [1]}))], "cannot be named 'weight'"),
         ([(np.zeros((1, d)), pa.table({})) for d in (2, 5)], "dimension 2, and others 5"),
     ],

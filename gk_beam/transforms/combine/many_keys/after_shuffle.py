@@ -29,16 +29,16 @@ class SketchGroups(beam.PTransform[Any, Any]):
         settings: One for each sigma.
         finish: Yields pairs of an int key, for any later GroupByKey, and a value.
         shuffle: The caller's, which must clear it once it has read the chunks.
-        many: False if there is only one group, which needs no buckets.
+        keyed: False if there is only one group, which needs no buckets.
         skip_small: Whether small groups are output as `GroupedPoints`, unsketched. A kernel can report on many at once.
     """
 
     def __init__(
-        self, settings: Sequence[Settings], finish: Finish, shuffle: SpillingShuffle, *, many: bool, skip_small: bool
+        self, settings: Sequence[Settings], finish: Finish, shuffle: SpillingShuffle, *, keyed: bool, skip_small: bool
     ) -> None:
         super().__init__()
-        self._route = before_shuffle.RouteGroupsFn(settings, many=many)
-        self._buckets = _BucketFn(settings, finish, skip_small) if many else None
+        self._route = before_shuffle.RouteGroupsFn(settings, keyed=keyed)
+        self._buckets = _BucketFn(settings, finish, skip_small) if keyed else None
         self._shards, self._shuffle = _ShardFn(settings, finish, skip_small), shuffle
 
     def expand(self, batches: Any) -> Any:
@@ -46,11 +46,8 @@ class SketchGroups(beam.PTransform[Any, Any]):
         routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
         to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
         if self._buckets:
-            buckets = (
-                pack(routed[TO_BUCKETS], "PackSmall")
-                | "ToBuckets" >> beam.GroupByKey()
-                | "Buckets" >> beam.ParDo(self._buckets).with_outputs(_FORWARDED, main="done")
-            )
+            grouped = pack(routed[TO_BUCKETS], "PackSmall") | "ToBuckets" >> beam.GroupByKey()
+            buckets = grouped | "Buckets" >> beam.ParDo(self._buckets).with_outputs(_FORWARDED, main="done")
             to_shards = (to_shards, pack(buckets[_FORWARDED], "PackForwarded")) | "ForShards" >> beam.Flatten()
         done = pack(to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards), "PackShards")
         if not self._buckets:

@@ -67,10 +67,10 @@ class GroupSketches:
 
 
 class RouteGroupsFn(beam.DoFn):
-    """`GroupedPoints` in; (shard, value) out, and if there are `many` groups, (bucket, value) under the tag."""
+    """`GroupedPoints` in; (shard, value) out, and if the input is `keyed`, (bucket, value) under the tag."""
 
-    def __init__(self, settings: Sequence[Settings], *, many: bool) -> None:
-        self._settings, self._many = settings, many
+    def __init__(self, settings: Sequence[Settings], *, keyed: bool) -> None:
+        self._settings, self._keyed = settings, keyed
 
     def setup(self) -> None:
         limit_worker_threads()
@@ -102,7 +102,7 @@ class RouteGroupsFn(beam.DoFn):
             yield from self._route(batch)
 
     def _route(self, batch: GroupedPoints) -> Iterator[Any]:
-        is_large = (batch.counts >= LARGE_GROUP) | (not self._many)
+        is_large = (batch.counts >= LARGE_GROUP) | (not self._keyed)
         if self._sketches:
             is_large |= np.array([group in self._sketches for group in batch.groups])
         small = batch.take(np.flatnonzero(~is_large))
@@ -115,7 +115,7 @@ class RouteGroupsFn(beam.DoFn):
             if group not in self._sketches:
                 self._sketches_made += 1
                 self._sketches[group] = GroupSketches(self._settings, group, self._sketches_made)
-                if self._many:
+                if self._keyed:
                     yield TaggedOutput(TO_BUCKETS, (int(shards_of([group])[0]) % BUCKETS, LargeGroups([group])))
             sketches = self._sketches[group]
             self._sketch_bytes -= sketches.memory_bytes

@@ -62,20 +62,16 @@ class Reporter:
                 yield self.key_of(value.group), value.report
                 continue
             for settings in self.settings:
-                yield from zip(
-                    map(self.key_of, value.groups), many_reports.report_small_groups(value, settings), strict=True
-                )
+                reports = many_reports.report_small_groups(value, settings)
+                yield from zip(map(self.key_of, value.groups), reports, strict=True)
 
 
 def report_per_key(keyed: Any, settings: Settings, options: ReportOptions) -> Any:
     """(key, element) in, (key, `Report`) out."""
     reporter, shuffle = Reporter([settings], options, batching.key_coder(keyed)), SpillingShuffle(keyed.pipeline)
-    reports = (
-        keyed
-        | batching.BatchByGroup(settings, reporter.key_coder.encode)
-        | SketchGroups([settings], reporter.finish, shuffle, many=True, skip_small=not options)
-        | "Reports"
-        >> beam.FlatMap(reporter.unpack).with_output_types(typehints.Tuple[batching.key_type(keyed), Report])
-    )
+    batches = keyed | batching.BatchByGroup(settings, reporter.key_coder.encode)
+    chunks = batches | SketchGroups([settings], reporter.finish, shuffle, keyed=True, skip_small=not options)
+    pair_type = typehints.Tuple[batching.key_type(keyed), Report]
+    reports = chunks | "Reports" >> beam.FlatMap(reporter.unpack).with_output_types(pair_type)
     shuffle.clear_after(reports)
     return reports

@@ -13,7 +13,7 @@ STORED = np.random.default_rng(0).integers(-9000, 9000, (1000, 3))
 
 def saved(path, offsets=(500_000, 6_000_000, 0), wkt=None):
     header = laspy.LasHeader(point_format=6, version="1.4")
-    header.scales, header.file_offsets = [0.001, 0.001, 0.01], offsets
+    header.scales, header.offsets = [0.001, 0.001, 0.01], offsets
     if wkt:
         header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(wkt))
     cloud = laspy.LasData(header)
