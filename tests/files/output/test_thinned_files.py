@@ -93,7 +93,7 @@ def test_projected_features_still_name_their_system(tmp_path):
         tmp_path, "a.geojson", json.dumps({"crs": {"properties": {"name": "EPSG:3857"}}, "features": [feature]})
     )
     again = read(copied(tmp_path, "k.jsonl", path))
-    assert (again.plan.geo, again.points) == (False, [[10, 20]])
+    assert (again.dataset.geo, again.points) == (False, [[10, 20]])
 
 
 def test_typed_values_as_text(tmp_path):
