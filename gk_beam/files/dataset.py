@@ -12,7 +12,7 @@ from gk_beam.tables.selection import Binding, Selection, bind
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
 _MIN_REMOTE_BYTES = 64 << 20  # a worker reads 4 MiB of text at each end of a split to find where rows start
-_INSPECT_THREADS = 8  # threads; looking at many remote files is mostly waiting
+_INSPECT_THREADS = 8  # looking at many remote files is mostly waiting
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def read_split(
     Args:
         split: The part of a file to read.
         settings: The sketch's settings, which decide what coordinates are usable.
-        whole_rows: Read every column, for `rejects.rows()` and `table()`. That costs more for Parquet.
+        whole_rows: Read every column, for `rejects.rows()` and `block.table()`. That costs more for Parquet.
         threads: With more than one, later blocks are read while the caller works.
     """
     binding = split.binding

@@ -30,13 +30,14 @@ def open_file(path: str) -> BinaryIO:
     return remote.open_file(path)
 
 
-@contextlib.contextmanager
-def atomic_write(path: str) -> Iterator[BinaryIO]:
+def atomic_write(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
     """Opens a file that appears at `path` complete, or not at all. Missing folders are created."""
-    if is_local(path):
-        with _write_local(path) as file:
-            yield file
-        return
+    return _write_local(path) if is_local(path) else _write_remote(path)
+
+
+@contextlib.contextmanager
+def _write_remote(path: str) -> Iterator[BinaryIO]:
+    """Writes to a temporary file on one of Beam's filesystems, and renames it."""
     from gk_beam.files import remote
 
     filesystems = remote.filesystems()

@@ -118,7 +118,7 @@ class RowValidator:
             yield from self._validate_dicts(rows, indices)  # type: ignore[arg-type]
 
     def _validate_dicts(self, rows: list[dict[str, Any]], indices: NDArray[np.intp]) -> Iterator[ValidatedElements]:
-        """If the batch fails as a whole, tries rows of each shape apart, so that one cannot spoil the rest."""
+        """Validates rows together or, if that fails, those of each shape apart, so that one cannot spoil the rest."""
         try:
             yield ValidatedElements(indices, self._validate_together(rows))
         except Exception as error:
@@ -150,9 +150,7 @@ class RowValidator:
         A row must mean the same whatever comes with it. So a field that it lacks is null, and numbers must be named.
         """
         described, selection = records.describe(list(map(objects.to_json_value, sample)), _INPUT), self._selection
-        columns = [
-            replace(c, auto_select=c.auto_select and c.kind is not ColumnKind.NUMBER) for c in described["columns"]
-        ]
+        columns = [replace(c, auto_select=False) if c.kind is ColumnKind.NUMBER else c for c in described["columns"]]
         known = {names.fold_name(column.name) for column in columns}
         for name in _named(selection):
             if not (is_known := names.fold_name(name) in known):
@@ -161,9 +159,8 @@ class RowValidator:
                 self.mistakes[name] = ""
             else:
                 self.mistakes[name] = f"no row has a field {name!r}; one has {names.format_names([*map(str, rows[0])])}"
-        if not (
-            selection.columns or selection.geo or any(c.auto_select and c.kind is not ColumnKind.OTHER for c in columns)
-        ):
+        has_default = any(column.auto_select and column.kind is not ColumnKind.OTHER for column in columns)
+        if not (selection.columns or selection.geo or has_default):
             raise InputError('rows without a schema need their coordinates named, as columns or geo=("lat", "lon")')
         return TableSchema(name=_INPUT, **{**described, "columns": tuple(columns)})
 

@@ -1,8 +1,7 @@
 """Groups a block's points by key and window, with one sort and no loop over rows."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,24 +70,25 @@ def group_rows(rows: ValidatedRows, windows: WindowSpec | None) -> Iterator[Grou
         encoded = keys.dictionary_encode(null_encoding="encode")
         key_names, codes = encoded.dictionary.to_numpy(zero_copy_only=False).tolist(), encoded.indices.to_numpy()
     if windows is None or rows.times is None or rejects.times is None:
-        yield from _sort_by_group(rows, None, codes, lambda code: (key_names[code], None))
+        yield from _sort_by_group(rows, None, codes, key_names, [None])
         return
     for row_indices, starts in windows.assign(np.concatenate([rows.times, rejects.times[rejects.has_group]])):
         encoded_starts = pa.array(starts).dictionary_encode()
         group_codes = encoded_starts.indices.to_numpy().astype(np.int64) * len(key_names) + codes[row_indices]
-        group_of = functools.partial(_decode_group, key_names, encoded_starts.dictionary.to_pylist())
-        yield from _sort_by_group(rows, row_indices, group_codes, group_of)
-
-
-def _decode_group(key_names: list[str | None], starts: list[int], code: int) -> Group:
-    """Decodes a group code, which is the window's index times the number of keys, plus the key's index."""
-    return key_names[code % len(key_names)], starts[code // len(key_names)]
+        yield from _sort_by_group(rows, row_indices, group_codes, key_names, encoded_starts.dictionary.to_pylist())
 
 
 def _sort_by_group(
-    rows: ValidatedRows, row_indices: NDArray[np.intp] | None, codes: NDArray[Any], group_of: Callable[[int], Group]
+    rows: ValidatedRows,
+    row_indices: NDArray[np.intp] | None,
+    codes: NDArray[Any],
+    key_names: list[str | None],
+    starts: list[int | None],
 ) -> Iterator[GroupedPoints]:
-    """Sorts rows by group code into one batch, if there are any. `row_indices` are the coded rows, or None for all."""
+    """Sorts rows by group code into one batch, if there are any. `row_indices` are the coded rows, or None for all.
+
+    A code is the window's index in `starts` times the number of keys, plus the key's index in `key_names`.
+    """
     if not len(codes):
         return
     order, distinct_codes, bounds = sort_into_runs(codes)
@@ -98,5 +98,5 @@ def _sort_by_group(
         usable = row_indices < len(rows.coords)
         row_indices, rejected = row_indices[usable], np.add.reduceat(~usable, bounds[:-1], dtype=np.int64)
     weights = None if rows.weights is None else rows.weights[row_indices]
-    groups = list(map(group_of, distinct_codes.tolist()))
+    groups = [(key_names[code % len(key_names)], starts[code // len(key_names)]) for code in distinct_codes.tolist()]
     yield GroupedPoints(groups, np.diff(bounds) - rejected, rejected, rows.coords.take(row_indices, axis=0), weights)

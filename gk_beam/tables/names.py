@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from gk_beam.errors import InputError
 
-_MAX_NAMES = 30  # names; more would bury the message
+_MAX_NAMES = 30  # in a list; more would bury the message
 _MAX_CHARACTERS = 80  # characters of a value
 
 

@@ -48,7 +48,7 @@ class RejectionDetail(NamedTuple):
 def point_rejections(
     codes: NDArray[np.uint8] | None, coords: Coordinates, block: Block, binding: Binding[Any]
 ) -> Iterator[Rejection]:
-    """Yields the rejections for coordinates and weights. `codes` are those of `points.find_invalid_rows`, one for each point."""
+    """Yields the rejections for coordinates and weights. `codes` has `points.find_invalid_rows` of each point."""
     for code in () if codes is None else np.unique(codes[codes > 0]).tolist():
         bad_points = np.flatnonzero(codes == code)
         rows = bad_points if coords.parent_rows is None else coords.parent_rows[bad_points]

@@ -1,6 +1,6 @@
 """Validates a block of rows: columns come in, and usable points and rejected rows with their reasons go out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,10 +59,6 @@ class ValidatedRows:
         """The number of rows, usable or not."""
         return self.block.size
 
-    def table(self) -> pa.Table:
-        """Returns every row of the block, usable or not. It has every column only if whole rows were read."""
-        return self.block.table()
-
     def with_keys(self, row_keys: pa.Array) -> "ValidatedRows":
         """Returns these rows with keys that come from outside the table, one for each row of the block."""
         keys, warning = key_values.normalize_keys(row_keys)
@@ -99,17 +95,14 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
         warnings += [] if binding.time_format else times.unit_warnings(block.column(binding.time))
     ids = [numbers.unwrap(block.column(i)) for i in binding.ids]
 
-    def find_rejections() -> Iterator[Rejection]:
-        if binding.time is not None and len(untimed := np.flatnonzero(micros == times.NO_TIME)):
-            yield rejections.time_rejection(untimed, binding.time)
-        codes = find_invalid_rows(
-            coords, weights if weights is None or parent_rows is None else weights[parent_rows], settings
-        )
-        if codes is not None or parsed.error_codes:
-            yield from rejections.point_rejections(codes, parsed, block, binding)
-        yield from rejections.parse_rejections(block, keyed=keys is not None)
+    causes = []
+    if binding.time is not None and len(untimed := np.flatnonzero(micros == times.NO_TIME)):
+        causes.append(rejections.time_rejection(untimed, binding.time))
+    point_weights = weights if weights is None or parent_rows is None else weights[parent_rows]
+    causes += rejections.point_rejections(find_invalid_rows(coords, point_weights, settings), parsed, block, binding)
+    causes += rejections.parse_rejections(block, keyed=keys is not None)
 
-    rejects = _collect_rejections(list(find_rejections()), block, binding, keys, micros, first)
+    rejects = _collect_rejections(causes, block, binding, keys, micros, first)
     if rejects:
         parent_rows = np.arange(block.size) if parent_rows is None else parent_rows
         usable = np.flatnonzero(~np.isin(parent_rows, rejects.positions - first, kind="table"))

@@ -36,7 +36,7 @@ class Selection:
         weight: str | None = None,
         key: str | None = None,
     ) -> "Selection":
-        """The meaning of these four options, which is the same in every transform that has them.
+        """Returns the selection that these four options mean, which is the same in every transform that has them.
 
         Args:
             columns: The coordinates, or one column of vectors or geometry.
@@ -99,10 +99,8 @@ class Binding(Generic[_S]):
     def kinds(self) -> dict[int, ColumnKind]:
         """Returns the columns that a reader has to parse, by position, each with the kind to parse it as."""
         kinds = {i: self.source.columns[i].kind for i in self.coordinates}
-        is_pair = self.geo and len(self.coordinates) == 1
-        kinds = {
-            i: ColumnKind.NUMBER if kind is ColumnKind.OTHER and not is_pair else kind for i, kind in kinds.items()
-        }
+        if not (self.geo and len(self.coordinates) == 1):  # a lone geo column of text holds pairs, not numbers
+            kinds |= {i: ColumnKind.NUMBER for i, kind in kinds.items() if kind is ColumnKind.OTHER}
         if self.weight is not None:
             kinds[self.weight] = ColumnKind.NUMBER
         return kinds | {i: ColumnKind.OTHER for i in (self.key, self.time, *self.ids) if i is not None}
@@ -144,12 +142,9 @@ def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tup
     """
     first = source.columns[coordinates[0]]
     if len(coordinates) == 1 and first.path[-1:] == ("coordinates",):
+        parent_paths = (first.path[:-1], ("geometry",))
         for position, column in enumerate(source.columns):
-            if (
-                column.kind is ColumnKind.GEOMETRY
-                and column.width > 1
-                and column.path in (first.path[:-1], ("geometry",))
-            ):
+            if column.kind is ColumnKind.GEOMETRY and column.width > 1 and column.path in parent_paths:
                 coordinates = (position,)
                 break
     for column in (source.columns[i] for i in coordinates):
@@ -158,12 +153,8 @@ def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tup
             raise InputError(f"{where} has the crs {column.crs}, which is not in degrees; leave out --geo")
         if len(coordinates) == 2 and column.width > 1:
             raise InputError(f"{where} holds whole points, so give it alone: --geo {column.name}")
-        is_pair = (
-            column.kind is ColumnKind.OTHER
-            or column.width == 2
-            or (column.kind is ColumnKind.GEOMETRY and column.width == 3)
-        )
-        if len(coordinates) == 1 and not is_pair:
+        pair_widths = (2, 3) if column.kind is ColumnKind.GEOMETRY else (2,)  # a geometry's height is dropped
+        if len(coordinates) == 1 and column.kind is not ColumnKind.OTHER and column.width not in pair_widths:
             count = f"{column.width} numbers" if column.width > 1 else f"{column.width} number"
             raise InputError(f"{where} holds {count} a row; give --geo LAT,LON, or one column of pairs or geometry")
     return coordinates
@@ -176,13 +167,10 @@ def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ..
     taken = _find_positions(source, selection.other_columns)
     unused = {i: column for i, column in enumerate(source.columns) if column.auto_select and i not in taken}
     candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]
-    for preferred, what in (
-        (ColumnKind.VECTOR, "vectors"),
-        (ColumnKind.GEOMETRY, "geometry"),
-        (ColumnKind.NUMBER, None),
-    ):
-        positions = tuple(i for i in candidates if unused[i].kind is preferred)
-        if what and len(positions) > 1:
+    for kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY, ColumnKind.NUMBER):
+        positions = tuple(i for i in candidates if unused[i].kind is kind)
+        if kind is not ColumnKind.NUMBER and len(positions) > 1:
+            what = "vectors" if kind is ColumnKind.VECTOR else "geometry"
             listed = names.format_names([source.columns[i].name for i in positions])
             raise InputError(f"{source.name} has several columns of {what} ({listed}); choose one with --columns")
         if positions:

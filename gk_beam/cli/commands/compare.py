@@ -25,8 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("a", metavar="A", help="points, or sketches from --save: a path, a quoted glob or a folder")
     parser.add_argument("b", metavar="B", help="likewise; what is new in it is `only_b`")
     input_flags.add_arguments(parser, files=False)
-    sketch_flags.add_sketch_arguments(parser, moments=False)
-    sketch_flags.add_one_pass_argument(parser)
+    sketch_flags.add_sketch_arguments(parser, moments=False, one_pass=True)
     input_flags.add_reject_arguments(parser)
     result_flags.add_arguments(parser, orders=False, sketches=False)
 
@@ -38,11 +37,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     first_files = {name: listing.match([pattern])[:1] for name, pattern in patterns.items()}
     if args.output:
         storage.check_writable(args.output)
-    saved = {
-        name: SketchSet.of(patterns[name])
-        for name, files in first_files.items()
-        if any(sketch_files.holds_sketches(file.path) for file in files)
-    }
+    sketched = [name for name, files in first_files.items() if files and sketch_files.holds_sketches(files[0].path)]
+    saved = {name: SketchSet.of(patterns[name]) for name in sketched}
     for sketches in saved.values():
         report_flags.fill_in_from_sketches(args, sketches)
     compared, settings = _compare_saved(saved, args) if len(saved) == 2 else _compare_files(saved, args, beam_args)
@@ -59,10 +55,10 @@ def _compare_saved(saved: dict[str, SketchSet], args: argparse.Namespace) -> tup
     first = next(iter(saved["a"].settings.values()))
     args.delta, args.epsilon = args.delta or first.delta, args.epsilon or first.epsilon
     args.geo, args.max_bytes = None, first.max_bytes
-    settings = [replace(each, sampling_seed=0) for each in sketch_flags.settings_from(args, geo=first.geo)]
+    settings = [replace(requested, sampling_seed=0) for requested in sketch_flags.settings_from(args, geo=first.geo)]
     for sketches in saved.values():
-        for each in settings:
-            sketches.check(each)
+        for sigma_settings in settings:
+            sketches.check(sigma_settings)
     saved["a"].check_columns(saved["b"].columns, args.b)
     return saved["a"].compare(saved["b"], settings), settings[0]
 
@@ -77,8 +73,8 @@ def _compare_files(
     settings = sketch_flags.settings_from(args, geo=dataset.geo)
     for sketches in saved.values():
         sketches.check_columns(dataset.dimension, args.files[0])
-        for each in settings:
-            sketches.check(each)
+        for sigma_settings in settings:
+            sketches.check(sigma_settings)
 
     from gk_beam.jobs import batch, compare_job
 
@@ -91,12 +87,12 @@ def _compare_files(
 def _warn_if_imprecise(
     compared: Sequence[LabelledComparison], settings: Settings, args: argparse.Namespace, *, saved: bool
 ) -> None:
-    wide = [each for _, each in compared if not each.within(settings.epsilon)]
+    wide = [comparison for _, comparison in compared if not comparison.within(settings.epsilon)]
     if not wide:
         return
     remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
     remedy = "compare the files themselves, or sketches with a larger --max-bytes" if saved else remedy
-    if any(each.union.method == "bracket" for each in wide):
+    if any(comparison.union.method == "bracket" for comparison in wide):
         remedy = f"one pass can only bracket the counts in this many dimensions; {remedy}"
     which = "an interval is" if len(compared) == 1 else f"in {len(wide):,} of {len(compared):,} results an interval is"
     console.warn(f"{which} wider than the {100 * settings.epsilon:g}% of the union aimed for: {remedy}")

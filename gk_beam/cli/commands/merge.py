@@ -13,19 +13,15 @@ _MICROS = 10**6
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sketches", nargs="+", metavar="SKETCH", help="files from --save: paths, globs or folders")
-    parser.add_argument(
-        "--window",
-        type=values.positive_duration,
-        metavar="1w",
-        help="roll up into windows of this length, not into one",
-    )
+    help_text = "roll up into windows of this length, not into one"
+    parser.add_argument("--window", type=values.positive_duration, metavar="1w", help=help_text)
     report_flags.add_arguments(parser, baseline=False)
     result_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.files import saved_sketches
-    from gk_beam.jobs import formatted_report
+    from gk_beam.jobs.formatted_report import FormattedReport
 
     paths, report_options = [file.path for file in listing.match(args.sketches)], report_flags.report_options_from(args)
     for path in filter(None, (args.save, args.output)):
@@ -33,15 +29,10 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     merged = saved_sketches.merge_files(paths, round(args.window * _MICROS) if args.window else None)
     if not merged:
         raise InputError("the files hold no sketch")
-    merged_results = []
+    reports = []
     for (label, _), sketch in merged.items():
         hot_spot_files.check_columns(args.output, sketch.dimension)
-        merged_results.append(
-            formatted_report.FormattedReport.of(
-                label, report_options.report(sketch), sketch.settings.epsilon, args.orders
-            )
-        )
+        reports.append(FormattedReport.of(label, report_options.report(sketch), sketch.settings.epsilon, args.orders))
     if args.save:
         sketch_files.write_sketches(args.save, ((label, sketch.to_bytes()) for (label, _), sketch in merged.items()))
-    settings = next(iter(merged.values())).settings
-    return results.show_reports(merged_results, settings, args)
+    return results.show_reports(reports, next(iter(merged.values())).settings, args)

@@ -13,11 +13,9 @@ _STEP_LIMITS = (2, 100)  # each sigma is a sketch in memory
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_flags.add_arguments(parser, key=False)
-    sketch_flags.add_sketch_arguments(parser)
-    sketch_flags.add_one_pass_argument(parser)
-    parser.add_argument(
-        "--steps", type=int, default=_STEPS, metavar="N", help="sigmas to try, if --sigma lists none (default: 16)"
-    )
+    sketch_flags.add_sketch_arguments(parser, one_pass=True)
+    help_text = "sigmas to try, if --sigma lists none (default: %(default)s)"
+    parser.add_argument("--steps", type=int, default=_STEPS, metavar="N", help=help_text)
     input_flags.add_reject_arguments(parser)
     group = result_flags.add_arguments(parser, sketches=False)
     group.add_argument("--plot", metavar="PATH", help="draw the curves to .png, .svg or .pdf")
@@ -48,11 +46,10 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     records = sorted((result.record() for result in reports), key=lambda record: record["sigma"])
     plateau = sigma_range.find_plateau([r["sigma"] for r in records], [r["diversity_index"]["value"] for r in records])
     if plateau:
-        near = table.format_sigma(plateau[0], geo=dataset.geo)
-        near += f" (cosine {table.format_half_alike_cosine(plateau[0])})" * args.normalize
-        console.note(
-            f"the diversity levels off near sigma {near}: the data has about {plateau[1]:,.0f} natural clusters"
-        )
+        sigma, clusters = plateau
+        cosine = f" (cosine {table.format_half_alike_cosine(sigma)})" if args.normalize else ""
+        near = table.format_sigma(sigma, geo=dataset.geo) + cosine
+        console.note(f"the diversity levels off near sigma {near}: the data has about {clusters:,.0f} natural clusters")
     else:
         console.note("no plateau stands out, so choose the distance within which you would call two points alike")
     if args.plot:

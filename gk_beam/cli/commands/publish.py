@@ -15,9 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("publishing")
     group.add_argument("--topic", required=True, metavar="T", help="projects/PROJECT/topics/NAME")
     group.add_argument("--rate", type=float, metavar="N", help="points a second (default: as fast as possible)")
-    group.add_argument(
-        "--batch-size", type=int, default=BATCH_ROWS, metavar="N", help="points a message (default: %(default)s)"
-    )
+    help_text = "points a message (default: %(default)s)"
+    group.add_argument("--batch-size", type=int, default=BATCH_ROWS, metavar="N", help=help_text)
     input_flags.add_arguments(parser)
 
 

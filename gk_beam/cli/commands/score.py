@@ -9,21 +9,15 @@ from gk_beam.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_flags.add_arguments(parser)
-    sketch_flags.add_sketch_arguments(parser, by_row=True).add_argument(
-        "--against", nargs="+", metavar="FILE", help="take densities among these files' rows, and name the nearest"
-    )
+    group = sketch_flags.add_sketch_arguments(parser, by_row=True)
+    help_text = "take densities among these files' rows, and name the nearest"
+    group.add_argument("--against", nargs="+", metavar="FILE", help=help_text)
     input_flags.add_reject_arguments(parser)
     group = parser.add_argument_group("results")
-    group.add_argument(
-        "--output",
-        required=True,
-        type=values.table_path,
-        metavar="PATH",
-        help=".parquet, .jsonl, .csv or .tsv, in input order",
-    )
-    group.add_argument(
-        "--id", type=values.names, default=(), metavar="A,B", help="columns to copy (default: the file and row number)"
-    )
+    help_text = ".parquet, .jsonl, .csv or .tsv, in input order"
+    group.add_argument("--output", required=True, type=values.table_path, metavar="PATH", help=help_text)
+    help_text = "columns to copy (default: the file and row number)"
+    group.add_argument("--id", type=values.names, default=(), metavar="A,B", help=help_text)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
@@ -44,5 +38,5 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         console.note(f"the points exceed --max-bytes, so {sampled:,} densities are in part estimates from a sample")
     console.print_job_message(summary.check)
     total = "" if reference else f"; their weights sum to {summary.total_weight:,.6g}"
-    console.note(f"wrote {summary.rows:,} {'row' if summary.rows == 1 else 'rows'} to {args.output}{total}")
+    console.note(f"wrote {summary.rows:,} {console.pluralize('row', summary.rows)} to {args.output}{total}")
     return 0

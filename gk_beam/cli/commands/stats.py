@@ -24,20 +24,15 @@ _LEAST_ROWS = 10  # in a group; fewer are all distinct or all alike at most sigm
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_flags.add_arguments(parser)
-    sketch_flags.add_sketch_arguments(parser)
-    sketch_flags.add_one_pass_argument(parser)
+    sketch_flags.add_sketch_arguments(parser, one_pass=True)
     group = parser.add_argument_group("windows")
     group.add_argument("--time-column", metavar="T", help="a column of times; those with no zone are UTC")
     group.add_argument("--window", type=values.positive_duration, metavar="1d", help="one answer for each such span")
     group.add_argument("--slide", type=values.positive_duration, metavar="6h", help="start a window this often")
-    group.add_argument(
-        "--time-format",
-        metavar="F",
-        help="seconds, ms, us, ns, days, year, excel, yyyymmdd, or a pattern such as %%d/%%m/%%Y",
-    )
-    report_flags.add_arguments(parser).add_argument(
-        "--plot", metavar="PATH", help="draw the density and its hot spots to .png, .svg or .pdf"
-    )
+    help_text = "seconds, ms, us, ns, days, year, excel, yyyymmdd, or a pattern such as %%d/%%m/%%Y"
+    group.add_argument("--time-format", metavar="F", help=help_text)
+    group = report_flags.add_arguments(parser)
+    group.add_argument("--plot", metavar="PATH", help="draw the density and its hot spots to .png, .svg or .pdf")
     input_flags.add_reject_arguments(parser)
     result_flags.add_arguments(parser)
 
@@ -51,36 +46,35 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     windows = _windows_from(args)
     dataset = input_flags.dataset_from(args, time=args.time_column)
     settings = sketch_flags.settings_from(args, geo=dataset.geo)
-    for each in settings:
-        report_options.check(each, keyed=bool(args.key), columns=dataset.dimension)
+    for sigma_settings in settings:
+        report_options.check(sigma_settings, keyed=bool(args.key), columns=dataset.dimension)
     hot_spot_files.check_columns(args.output, dataset.dimension)
 
     from gk_beam.jobs import batch, stats_job
 
     batch.validate_output_paths(dataset, args.output, args.rejected, args.save, args.plot)
-    sketch_sinks: list[stats_job.SketchSink] = (
-        [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
-    )
+    sketch_sinks: list[stats_job.SketchSink] = []
+    if args.save:
+        sketch_sinks.append(functools.partial(sketch_files.write_sketches, args.save))
     if args.plot:
         from gk_beam.cli.display.density_plot import DensityPlot
 
-        sketch_sinks.append(panels := DensityPlot())
-    job_options = input_flags.job_options_from(dataset, args, beam_args)
+        sketch_sinks.append(plot := DensityPlot())
     reports, rows = stats_job.run(
         dataset,
         settings,
-        job_options,
+        input_flags.job_options_from(dataset, args, beam_args),
         orders=args.orders,
         one_pass=args.one_pass,
         windows=windows,
         report_options=report_options,
         sketch_sinks=sketch_sinks,
     )
-    for each in settings:
-        _warn_if_degenerate(reports, each, rows * (windows.overlap if windows else 1))
+    for sigma_settings in settings:
+        _warn_if_degenerate(reports, sigma_settings, rows * (windows.overlap if windows else 1))
     status = results.show_reports(reports, settings[0], args)
     if args.plot:
-        figures.save(panels.draw(reports, dataset), args.plot)
+        figures.save(plot.draw(reports, dataset), args.plot)
     return status
 
 

@@ -25,35 +25,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("--subscription", metavar="S", help="projects/PROJECT/subscriptions/NAME")
     source.add_argument("--topic", metavar="T", help="projects/PROJECT/topics/NAME: reads what is published from now")
-    group.add_argument(
-        "--dimension", type=int, metavar="D", help="the points' dimension (default: that of most messages in a window)"
-    )
-    group.add_argument(
-        "--max-message-bytes", type=values.size, metavar="SIZE", help="larger messages are dead letters (default: 7MB)"
-    )
+    help_text = "the points' dimension (default: that of most messages in a window)"
+    group.add_argument("--dimension", type=int, metavar="D", help=help_text)
+    help_text = "larger messages are dead letters (default: 7MB)"
+    group.add_argument("--max-message-bytes", type=values.size, metavar="SIZE", help=help_text)
     duration: dict[str, Any] = {"type": values.positive_duration, "metavar": "TIME"}
     group = parser.add_argument_group("windows")
     group.add_argument("--window", default="60s", help="a window's length (default: %(default)s)", **duration)
     group.add_argument("--slide", help="start a window this often, so that they slide", **duration)
-    group.add_argument(
-        "--time-attribute", metavar="A", help="the attribute with a message's event time (default: its publish time)"
-    )
-    group.add_argument(
-        "--time-format", metavar="F", help="of that attribute, as in `stats` (default: epoch milliseconds or RFC 3339)"
-    )
-    group.add_argument(
-        "--allowed-lateness",
-        type=values.duration,
-        metavar="TIME",
-        help="how long after its end a window takes messages and corrects its result (default: 2h)",
-    )
+    help_text = "the attribute with a message's event time (default: its publish time)"
+    group.add_argument("--time-attribute", metavar="A", help=help_text)
+    help_text = "of that attribute, as in `stats` (default: epoch milliseconds or RFC 3339)"
+    group.add_argument("--time-format", metavar="F", help=help_text)
+    help_text = "how long after its end a window takes messages and corrects its result (default: 2h)"
+    group.add_argument("--allowed-lateness", type=values.duration, metavar="TIME", help=help_text)
     group.add_argument("--early", help="also give results this often before a window ends", **duration)
     group.add_argument("--fanout", type=int, metavar="N", help="merge each key in N shards first, on a cluster")
     group = parser.add_argument_group("output", "WHERE is -, a .jsonl file, a folder or projects/PROJECT/topics/NAME")
     group.add_argument("--output", default="-", metavar="WHERE", help="for results (default: standard output)")
-    group.add_argument(
-        "--dead-letter", metavar="WHERE", help="for unusable messages (default: standard error, and a file if long)"
-    )
+    help_text = "for unusable messages (default: standard error, and a file if long)"
+    group.add_argument("--dead-letter", metavar="WHERE", help=help_text)
     group.add_argument("--json", action="store_true", help="has no effect: results are always JSON lines")
     group.add_argument("--save", metavar="FOLDER", help="keep each window's sketch, for `gk-beam merge`")
     sketch_flags.add_column_arguments(parser)

@@ -10,27 +10,18 @@ from gk_beam.errors import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_flags.add_arguments(parser)
     group = sketch_flags.add_sketch_arguments(parser, by_row=True)
-    group.add_argument(
-        "--within", type=values.distance, metavar="DISTANCE", help="in place of --sigma: keep no two rows this near"
-    )
-    group.add_argument(
-        "--cosine", type=float, metavar="C", help="or keep no two with this cosine or more, such as 0.95"
-    )
+    help_text = "in place of --sigma: keep no two rows this near"
+    group.add_argument("--within", type=values.distance, metavar="DISTANCE", help=help_text)
+    help_text = "or keep no two with this cosine or more, such as 0.95"
+    group.add_argument("--cosine", type=float, metavar="C", help=help_text)
     input_flags.add_reject_arguments(parser)
     group = parser.add_argument_group("results")
-    group.add_argument(
-        "--output",
-        required=True,
-        type=_kept_path,
-        metavar="KEPT",
-        help=".parquet, .jsonl, .csv or .tsv; or .npy from .npy",
-    )
-    group.add_argument(
-        "--dropped", type=values.table_path, metavar="PATH", help="the other rows, with the kept row most like each"
-    )
-    group.add_argument(
-        "--id", type=values.names, default=(), metavar="A,B", help="what names a row (default: the file and row number)"
-    )
+    help_text = ".parquet, .jsonl, .csv or .tsv; or .npy from .npy"
+    group.add_argument("--output", required=True, type=_kept_path, metavar="KEPT", help=help_text)
+    help_text = "the other rows, with the kept row most like each"
+    group.add_argument("--dropped", type=values.table_path, metavar="PATH", help=help_text)
+    help_text = "what names a row (default: the file and row number)"
+    group.add_argument("--id", type=values.names, default=(), metavar="A,B", help=help_text)
 
 
 def _kept_path(text: str) -> str:

@@ -54,8 +54,7 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
         if first_column.crs:
             console.note(f"{source.name} has the projected crs {first_column.crs}, so sigma is in its units")
         else:
-            name = first_column.name
-            console.warn(f"nothing says whether {name} is in degrees; if it is, give --geo {name}")
+            console.warn(f"nothing says whether {columns[0]} is in degrees; if it is, give --geo {columns[0]}")
     elif pair := _find_lat_lon(columns if args.columns else tuple(source.names)):
         console.warn(f"{pair[0]} and {pair[1]} look like degrees; --geo {','.join(pair)} measures metres on the globe")
     if _has_guessed_columns(dataset, args) and storage.is_local(source.path):

@@ -37,11 +37,11 @@ def warn(message: str) -> None:
     note(f"warning: {message}")
 
 
-def print_job_message(verdict: tuple[str, bool] | None) -> None:
+def print_job_message(job_message: tuple[str, bool] | None) -> None:
     """Prints a job's message, if it has one. It comes as its text and whether it is a warning."""
-    if verdict:
-        message, is_warning = verdict
-        note(f"warning: {message}" if is_warning else message)
+    if job_message:
+        text, is_warning = job_message
+        note(f"warning: {text}" if is_warning else text)
 
 
 def describe_error(error: BaseException) -> str:

@@ -29,7 +29,7 @@ class DensityPlot:
     """Collects a job's sketches, and then draws a panel for each of those with the most points."""
 
     def __call__(self, sketches: Iterable[tuple[Label, bytes]]) -> None:
-        """Keeps the largest of the stored sketches that are not empty, in order of label and sigma."""
+        """Keeps the largest of the stored sketches that are not empty, by label and sigma."""
         restored = ((label, restore(stored)) for label, stored in sketches)
         largest = heapq.nlargest(_MAX_PANELS, restored, key=lambda pair: pair[1].n)
         self._sketches = {(label.sort_key(), sketch.settings.sigma): sketch for label, sketch in largest if sketch.n}

@@ -25,12 +25,13 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
 
 
 def add_sketch_arguments(
-    parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True
+    parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True, one_pass: bool = False
 ) -> argparse._ArgumentGroup:
     """Adds --sigma, --scale, --normalize, --moments, --epsilon, --delta, --max-bytes and --seed.
 
-    `by_row` is for a command that answers for each row and keeps no sketch. Returns the group that holds --sigma, for a
-    command to add to.
+    `by_row` is for a command that answers for each row and keeps no sketch. `one_pass` adds --one-pass, for a command
+    that may otherwise make further passes over its files. Returns the group that holds --sigma, for a command to add
+    to.
     """
     similarity = parser.add_argument_group("similarity")
     help_text = "the distance within which points count as alike: 25, or with --geo 500m or 2km"
@@ -50,12 +51,9 @@ def add_sketch_arguments(
     accuracy.add_argument("--max-bytes", type=values.size, default=budget, metavar="SIZE", help=budget_help)
     seed_help = "the same seed gives the same rows" if by_row else "sketches merge only if their seeds agree"
     accuracy.add_argument("--seed", type=int, metavar="N", help=f"{seed_help} (default: 0)")
+    if one_pass:
+        parser.add_argument("--one-pass", action="store_true", help="never read the files again to narrow an interval")
     return similarity
-
-
-def add_one_pass_argument(parser: argparse.ArgumentParser) -> None:
-    """Adds --one-pass, for a command that may otherwise make further passes over its files."""
-    parser.add_argument("--one-pass", action="store_true", help="never read the files again to narrow an interval")
 
 
 def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict[str, Any]:

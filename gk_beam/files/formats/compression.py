@@ -28,15 +28,8 @@ _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], object]] = {
     rb"PK\x03\x04": lambda file: (archive := zipfile.ZipFile(file)).open(find_table(archive)),
 }
 _MAGIC_BYTES = 10  # the longest of those
-_READ_ERRORS = (
-    OSError,
-    EOFError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    NotImplementedError,
-    pa.ArrowException,
-)
+_DECOMPRESSION_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_READ_ERRORS = (OSError, NotImplementedError, pa.ArrowException, *_DECOMPRESSION_ERRORS)
 
 
 @contextlib.contextmanager

@@ -26,9 +26,8 @@ class HivePartitioned(FileSource):
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         """Reads the inner source. If only partition columns are wanted it still reads one column, to count the rows."""
         kinds = {i: kind for i, kind in scan.kinds.items() if i not in self.constants}
-        return map(
-            self._append_constants, self.inner.read(offsets, replace(scan, kinds=kinds or {0: ColumnKind.OTHER}))
-        )
+        blocks = self.inner.read(offsets, replace(scan, kinds=kinds or {0: ColumnKind.OTHER}))
+        return map(self._append_constants, blocks)
 
     def _append_constants(self, block: Block) -> Block:
         def column(position: int) -> pa.Array:

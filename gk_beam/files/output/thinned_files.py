@@ -57,10 +57,8 @@ class ThinnedFileWriter:
     def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
         self._dataset, self._settings, self._ids = dataset, settings, ids
         self._kept_path, self._dropped_path = kept, dropped
-        spellings = {table_files.verbatim_format(path) for path in (kept, dropped) if path}
-        self._schemas = {
-            spelling: text_columns.common_schema(self._sample_tables(), spelling) for spelling in spellings
-        }
+        text_formats = {table_files.verbatim_format(path) for path in (kept, dropped) if path}
+        self._schemas = {name: text_columns.common_schema(self._sample_tables(), name) for name in text_formats}
         types = self._schema(kept).types
         is_matrix = not dataset.bindings[0].source.named and len(set(types)) == 1 and numbers.is_number(types[0])
         if table_files.is_npy(kept) and not is_matrix:
@@ -77,7 +75,7 @@ class ThinnedFileWriter:
         with contextlib.ExitStack() as stack:
             keep = stack.enter_context(table_files.open_writer(kept_path, self._schema(kept_path), kept))
             if dropped_path:
-                drop = stack.enter_context(table_files.open_writer(dropped_path, self._dropped_schema(dropped_path), 0))
+                drop = stack.enter_context(table_files.open_writer(dropped_path, self._dropped_schema(dropped_path)))
             for split in splits:
                 for rows in reader.read_split(split, self._settings, whole_rows=True):
                     if not len(positions := row_order.row_positions(split, rows)):
@@ -120,5 +118,5 @@ class ThinnedFileWriter:
 
 
 def _usable_rows(rows: ValidatedRows) -> pa.Table:
-    table = rows.table()
+    table = rows.block.table()
     return table if rows.parent_rows is None or not table.num_columns else table.take(rows.parent_rows)

@@ -137,11 +137,10 @@ def _describe_geometry(
     width, crs = metadata.width or geoarrow.native_width(arrow_type), metadata.crs
     if not width:
         inferred = inference.infer_point_column(path[0], _first_values(path, arrow_type, sample))
-        width, crs = (
-            (inferred.width, crs or inferred.crs) if inferred and inferred.kind is ColumnKind.GEOMETRY else (2, crs)
-        )
+        if inferred and inferred.kind is ColumnKind.GEOMETRY:
+            width, crs = inferred.width, crs or inferred.crs
     problem = geoarrow.find_problem(arrow_type, metadata)
-    return Column(path[0], ColumnKind.GEOMETRY, width, problem=problem, path=path, crs=crs)
+    return Column(path[0], ColumnKind.GEOMETRY, width or 2, problem=problem, path=path, crs=crs)
 
 
 def _describe_column(path: Path, arrow_type: pa.DataType, sample: Sampler, width: int | None) -> Column:
@@ -158,11 +157,10 @@ def _describe_column(path: Path, arrow_type: pa.DataType, sample: Sampler, width
                 break
         if width and width > 0:
             return Column(name, ColumnKind.VECTOR, width, path=path, auto_select=is_numeric_list)
-    is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
-    if is_text_or_bytes and (
-        column := inference.infer_point_column(name, _first_values(path, arrow_type, sample), path)
-    ):
-        return column
+    if numbers.is_text(arrow_type) or numbers.is_binary(arrow_type):
+        values = _first_values(path, arrow_type, sample)
+        if column := inference.infer_point_column(name, values, path):
+            return column
     readable = numbers.is_text(arrow_type) or pa.types.is_null(arrow_type) or pa.types.is_boolean(arrow_type)
     problem = None if readable else f"holds {arrow_type}, not numbers; --columns chooses others"
     return Column(name, ColumnKind.OTHER, decimal=None, problem=problem, path=path)

@@ -9,7 +9,6 @@ from gk_beam.errors import InputError
 from gk_beam.tables.values import numbers
 from gk_beam.tables.values.crs import WGS_84, Crs
 
-_EXTENSION = b"ARROW:extension:"
 _POINT_ENCODINGS = ("wkb", "wkt", "point", "multipoint")  # the encodings that can hold points
 
 
@@ -48,7 +47,7 @@ def _extension(field: pa.Field) -> tuple[str, Any]:
     if isinstance(field.type, pa.ExtensionType):  # where some library has registered it
         return field.type.extension_name, field.type.__arrow_ext_serialize__()
     metadata = field.metadata or {}
-    return metadata.get(_EXTENSION + b"name", b"").decode(), metadata.get(_EXTENSION + b"metadata")
+    return metadata.get(b"ARROW:extension:name", b"").decode(), metadata.get(b"ARROW:extension:metadata")
 
 
 def _point_type(arrow_type: pa.DataType) -> pa.DataType:

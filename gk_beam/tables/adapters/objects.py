@@ -88,10 +88,9 @@ def _convert_other(value: Any) -> Any:
 
 def make_block(rows: Sequence[dict[str, Any]], columns: Sequence[Column], kinds: Mapping[int, ColumnKind]) -> Block:
     """Returns the rows as a block. Only the cells that are read are converted, unless some lie in nested rows."""
-    nested = any(len(columns[i].path) > 1 for i in kinds)
-    return records.make_block(
-        [to_json_value(row) for row in rows] if nested else rows, columns, kinds, convert=_to_array
-    )
+    if any(len(columns[i].path) > 1 for i in kinds):
+        rows = [to_json_value(row) for row in rows]
+    return records.make_block(rows, columns, kinds, convert=_to_array)
 
 
 def _to_array(values: list[Any], kind: ColumnKind, crs: Crs | None) -> pa.Array:

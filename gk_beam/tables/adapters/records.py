@@ -112,15 +112,12 @@ def to_array(values: list[Any], kind: ColumnKind, crs: Crs | None = None) -> pa.
         if kind is ColumnKind.GEOMETRY:
             return geometry.from_geojson(values, crs)
         values = [_spark_text(value) if isinstance(value, dict) else value for value in values]
-    try:
+    with contextlib.suppress(pa.ArrowInvalid, OverflowError):  # an integer too long for a float is rounded via its text
         if kind is ColumnKind.NUMBER and set(map(type, values)) <= _NUMERIC:
             return pa.array(values, pa.float64())
-        if kind is ColumnKind.VECTOR and all(
-            v is None or (type(v) is list and {*map(type, v)} <= _NUMERIC) for v in values
-        ):
+        are_numeric_lists = (v is None or (type(v) is list and {*map(type, v)} <= _NUMERIC) for v in values)
+        if kind is ColumnKind.VECTOR and all(are_numeric_lists):
             return pa.array(values, pa.list_(pa.float64()))
-    except (pa.ArrowInvalid, OverflowError):
-        pass  # an integer that a float cannot hold exactly is rounded by way of its text
     if kind is ColumnKind.VECTOR and not any(isinstance(value, str) for value in values):
         lists = [[key_text(item) for item in value] if isinstance(value, list) else None for value in values]
         with contextlib.suppress(UnicodeEncodeError):
@@ -174,7 +171,7 @@ def describe(
     common = {path for path, values in leaves.items() if len(values) >= max_count / 2}
     columns = [_describe_column(path, values, path in common, path[0] not in index) for path, values in leaves.items()]
     for path, values in object_values.items():
-        object_column = _describe_column(path, values, False, True)
+        object_column = _describe_column(path, values, is_common=False, auto_select=True)
         if path in leaves and not any(leaves[path]):  # as where some rows have null in its place
             columns = [object_column if column.path == path else column for column in columns]
         if object_column.kind is ColumnKind.VECTOR:
@@ -195,9 +192,8 @@ def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None
     shapes = [value.get(_GEOMETRY, value) for value in geojson]
     crs = next(filter(None, map(geometry.geojson_crs, [*shapes, *geojson])), crs or WGS_84)
     inferred = inference.infer_point_column(_GEOMETRY, [shape for shape in shapes if shape])
-    geometry_column = Column(
-        _GEOMETRY, ColumnKind.GEOMETRY, inferred.width if inferred else 2, path=(_GEOMETRY,), crs=crs
-    )
+    width = inferred.width if inferred else 2
+    geometry_column = Column(_GEOMETRY, ColumnKind.GEOMETRY, width, path=(_GEOMETRY,), crs=crs)
     axes = [Column(".".join(path), ColumnKind.GEOMETRY, path=path, crs=crs, axis=axis) for path, axis in _AXES.items()]
     default: tuple[int, ...] = (len(columns) + 2,)
     with contextlib.suppress(InputError):  # it matters only if no columns are named, and is raised again then
@@ -205,14 +201,12 @@ def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None
     return {"columns": (*axes, *columns, geometry_column), "default_columns": default}
 
 
-def _describe_column(path: Path, values: list[Any], is_common: bool, unasked: bool) -> Column:
+def _describe_column(path: Path, values: list[Any], is_common: bool, auto_select: bool) -> Column:
     """Describes a column from some of its values. It holds numbers if it is common and half its values or more do."""
     name, values = ".".join(path), [value for value in values if value is not None][: inference.SAMPLE_VALUES]
     number_count = sum(type(value) in (int, float) for value in values)
     if number_count < len(values) and (column := inference.infer_point_column(name, values, path)):
-        return replace(column, auto_select=unasked)
+        return replace(column, auto_select=auto_select)
     number_count += sum(isinstance(value, str) and bool(numbers.decimal_marks(value.strip())) for value in values)
-    is_number = is_common and 2 * number_count >= max(len(values), 1)
-    return Column(
-        name, ColumnKind.NUMBER if is_number else ColumnKind.OTHER, decimal=None, path=path, auto_select=unasked
-    )
+    kind = ColumnKind.NUMBER if is_common and 2 * number_count >= max(len(values), 1) else ColumnKind.OTHER
+    return Column(name, kind, decimal=None, path=path, auto_select=auto_select)

@@ -103,13 +103,10 @@ def unwrap_geojson(value: Any) -> Any:
 
 def _positions(value: Any) -> list[list[Any]]:
     """Returns the positions of a GeoJSON Point or MultiPoint; none for another shape or a damaged one."""
-    match geojson_type(value), value:
-        case "point", {"coordinates": list(position)}:
-            positions = [position]
-        case "multipoint", {"coordinates": list(positions)}:
-            pass
-        case _:
-            return []
+    shape = geojson_type(value)
+    if shape not in ("point", "multipoint") or not isinstance(value.get("coordinates"), list):
+        return []
+    positions: list[Any] = [value["coordinates"]] if shape == "point" else value["coordinates"]
     return positions if all(isinstance(position, list) and len(position) > 1 for position in positions) else []
 
 

@@ -1,5 +1,6 @@
 """Parses Arrow columns as numbers, and tests Arrow types. What cannot be parsed becomes NaN."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -94,10 +95,8 @@ def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
 def _parse(text: pa.Array, decimal: str | None) -> pa.Array:
     """Parses text with Arrow's quick cast if it can, and otherwise value by value, with null for a bad one."""
     if decimal != ",":
-        try:
+        with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), _MINUS, "-")
     valid = {mark: pc.match_substring_regex(text, f"^{regex}$") for mark, regex in _REGEXES.items()}
     if decimal is not None:

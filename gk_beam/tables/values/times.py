@@ -186,10 +186,9 @@ def _from_pattern(text: pa.Array, pattern: str) -> NDArray[np.int64]:
 
     def parse(value: str) -> int:
         try:
-            moment = datetime.strptime(value.strip(), pattern)
+            return datetime_to_micros(datetime.strptime(value.strip(), pattern))
         except ValueError:
             return NO_TIME
-        return datetime_to_micros(moment)
 
     encoded = text.fill_null("").dictionary_encode()
     distinct = np.array([parse(value) for value in encoded.dictionary.to_pylist()], np.int64)

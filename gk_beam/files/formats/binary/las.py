@@ -4,7 +4,7 @@ import contextlib
 import logging
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -30,10 +30,10 @@ class Las(FileSource):
     """A LAS or LAZ file, split by point."""
 
     count: int  # the number of points
-    splittable: bool  # False inside gzip or the like, where seeking is slow
+    seekable: bool  # False inside gzip or the like, where seeking is slow
 
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
-        return self.equal_ranges(self.count, target_bytes) if self.splittable else [OffsetRange()]
+        return self.equal_ranges(self.count, target_bytes) if self.seekable else [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
         with _open(self.path) as reader:
@@ -92,19 +92,13 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Las:
     with _open(path) as reader:
         header = reader.header
         scalars = [dimension.name for dimension in header.point_format.dimensions if dimension.num_elements == 1]
-        others = [column_name for column_name in scalars if column_name.lower() not in _AXES]
+        others = [field for field in scalars if field.lower() not in _AXES]
         in_degrees = not hints.coordinates and _in_degrees(header)
     with compression.open_decompressed(path) as (stream, stored):
-        splittable = stream is stored
-    columns = [Column(column_name, ColumnKind.NUMBER, path=(column_name,)) for column_name in (*_AXES, *others)]
-    if in_degrees:
-        columns[:2] = (replace(column, crs=WGS_84) for column in columns[:2])
-    return Las(
-        path=path,
-        name=name,
-        size=size,
-        columns=tuple(columns) if header.point_count else (),
-        default_columns=(1, 0) if in_degrees else (0, 1, 2),
-        count=header.point_count,
-        splittable=splittable,
-    )
+        seekable = stream is stored
+    count = header.point_count
+    crs = {"x": WGS_84, "y": WGS_84} if in_degrees else {}
+    fields = (*_AXES, *others) if count else ()
+    columns = tuple(Column(field, ColumnKind.NUMBER, path=(field,), crs=crs.get(field)) for field in fields)
+    axes = (1, 0) if in_degrees else (0, 1, 2)
+    return Las(path=path, name=name, size=size, columns=columns, default_columns=axes, count=count, seekable=seekable)

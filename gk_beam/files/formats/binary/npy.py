@@ -4,7 +4,7 @@ import io
 import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,18 +20,24 @@ MAGIC, SUFFIXES = b"\x93NUMPY", (".npy",)
 _MAX_HEADER_BYTES = 1 << 16  # NumPy itself refuses far less
 
 
+class ArrayHeader(NamedTuple):
+    """What a .npy header says of its array."""
+
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Npy(FileSource):
     """A .npy file, split by row unless it is compressed."""
 
     dtype: np.dtype[Any]
     count: int  # the number of rows
-    offset: int  # of the first value
-    fortran_order: bool
-    compressed: bool
+    seekable: bool  # False inside gzip or the like
 
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
-        return [OffsetRange()] if self.compressed else self.equal_ranges(self.count, target_bytes)
+        return self.equal_ranges(self.count, target_bytes) if self.seekable else [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
         return arrays.make_block(np.zeros((1, 1), self.dtype)).column(position if self.dtype.names else 0).type
@@ -42,16 +48,16 @@ class Npy(FileSource):
         step = min(BLOCK_ROWS, max(BLOCK_BYTES // (width * item_bytes), 1))
         stop = self.count if offsets.stop is None else offsets.stop
         with compression.open_decompressed(self.path) as (file, _):
-            if self.compressed:
-                file.read(self.offset)
-            else:
-                file.seek(self.offset + offsets.start * width * item_bytes)
+            header = read_header(file, self.name)
+            header_bytes = file.tell()
+            if offsets.start:
+                file.seek(header_bytes + offsets.start * width * item_bytes)
             for start in range(offsets.start, stop, step):
                 rows = min(step, stop - start)
-                if self.fortran_order:
+                if header.fortran_order and width > 1:
                     values = np.empty((rows, width), self.dtype)
                     for position in range(width):
-                        file.seek(self.offset + (position * self.count + start) * item_bytes)
+                        file.seek(header_bytes + (position * self.count + start) * item_bytes)
                         values[:, position] = read_values(file, rows, self.dtype, self.name)
                 else:
                     values = read_values(file, rows * width, self.dtype, self.name).reshape(rows, width)
@@ -69,8 +75,8 @@ def read_values(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> 
     return values
 
 
-def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Returns an array's shape, whether it is in Fortran order, and its dtype.
+def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> ArrayHeader:
+    """Reads an array's header, and leaves the file at its first value.
 
     Unless `any_array` is set, an array that cannot hold points is refused. NumPy has no public reader for version 3 of
     the header. That is version 2 in UTF-8, with names that are Python literals, so it is escaped and read as version 2.
@@ -91,29 +97,22 @@ def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> tuple[
         raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
     if not any_array and len(shape) > (1 if dtype.names else 2):
         raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
-    return shape, fortran_order, dtype
+    return ArrayHeader(shape, fortran_order, dtype)
 
 
 def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     """Reads the header, and checks that the file is as long as it promises."""
     with compression.open_decompressed(path) as (file, stored):
         shape, fortran_order, dtype = read_header(file, name)
-        offset, compressed = file.tell(), file is not stored
+        header_bytes, seekable = file.tell(), file is stored
     count, width, *_ = *shape, 1, 1
     check_width(name, width)
-    if not compressed and size < offset + count * width * dtype.itemsize:
+    if seekable and size < header_bytes + count * width * dtype.itemsize:
         raise InputError(f"{name} is truncated: its header promises {count:,} rows")
-    if compressed and fortran_order:
+    if fortran_order and not seekable:
         raise InputError(f"{name} is compressed and in Fortran order; decompress it first")
+    columns = arrays.describe(dtype, width) if count else ()
+    named = bool(dtype.names)
     return Npy(
-        path=path,
-        name=name,
-        size=size,
-        columns=arrays.describe(dtype, width) if count else (),
-        named=bool(dtype.names),
-        dtype=dtype,
-        count=count,
-        offset=offset,
-        fortran_order=fortran_order and width > 1,
-        compressed=compressed,
+        path=path, name=name, size=size, columns=columns, named=named, dtype=dtype, count=count, seekable=seekable
     )

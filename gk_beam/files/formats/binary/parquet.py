@@ -53,9 +53,8 @@ class Parquet(FileSource):
         with _open(self.path, _BUFFER_BYTES if storage.is_local(self.path) else remote_buffer_bytes) as file:
             groups, rows = range(file.num_row_groups)[offsets.start : offsets.stop], self.block_rows(positions)
             for batch in file.iter_batches(rows, groups, names, use_threads=scan.threads > 1) if groups else ():
-                yield arrow.make_block(
-                    batch, self.columns, self.size * batch.num_rows // max(file.metadata.num_rows, 1)
-                )
+                stored_bytes = self.size * batch.num_rows // max(file.metadata.num_rows, 1)
+                yield arrow.make_block(batch, self.columns, stored_bytes)
 
 
 @contextlib.contextmanager

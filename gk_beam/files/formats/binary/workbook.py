@@ -58,9 +58,8 @@ def _as_csv(book: Any, sheet: str) -> bytes:
 def _check_size(archive: zipfile.ZipFile) -> None:
     """Refuses a workbook that is too large to hold, since calamine ends the process if it cannot allocate memory."""
     if (unpacked := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
-        raise InputError(
-            f"it unpacks to {unpacked >> 20:,} MiB, past a workbook's limit of {MAX_BYTES >> 20} MiB; save it as CSV"
-        )
+        limit = f"a workbook's limit of {MAX_BYTES >> 20} MiB"
+        raise InputError(f"it unpacks to {unpacked >> 20:,} MiB, past {limit}; save it as CSV")
     for member in archive.infolist():
         width = height = 1
         data = archive.read(member)  # which also proves its declared size

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import compression
-from gk_beam.files.formats.source import OffsetRange
+from gk_beam.files.formats.source import FileSource, OffsetRange
 
 CHUNK_BYTES = 8 << 20  # some hundred thousand rows of a narrow table
 HEAD_BYTES = 1 << 18  # what a file's layout is judged by, unless its lines are too long for that
@@ -93,18 +93,13 @@ class TextFile:
         self.check_lines(head)
         return cut_lines(head, len(head) < size)[0]
 
-    def split_ranges(self, size: int, target_bytes: int) -> list[OffsetRange]:
-        """Returns byte ranges that ignore where records end, so that planning reads nothing. Workers `align` them."""
-        edges = [0, *(range(target_bytes, size - target_bytes // 2, target_bytes) if self.seekable else ())]
-        return [OffsetRange(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
-
     def align(
         self, offsets: OffsetRange, start: int, look_ahead: int, boundary: Callable[[bytes], int | None]
     ) -> OffsetRange:
         """Moves both ends of a range forward to the start of a record. Adjacent ranges agree on where they meet.
 
         Args:
-            offsets: A range from `split_ranges`.
+            offsets: A range from `LineSource.split_ranges`.
             start: The offset of the file's first record, below any header.
             look_ahead: How many bytes past the first HEAD_BYTES of its window `boundary` may need.
             boundary: Returns the first offset in a window's first HEAD_BYTES where a record surely starts, or None.
@@ -124,8 +119,7 @@ class TextFile:
         size = size or CHUNK_BYTES
         decoder = None if self.encoding == "utf-8" else codecs.getincrementaldecoder(self.encoding)()
         with self.open() as (stream, stored):
-            position = stored.seek(offsets.start) if self.seekable else 0
-            stored_before = position
+            position = stored_before = stored.seek(offsets.start) if self.seekable else 0
             while raw := stream.read(size if offsets.stop is None else min(size, offsets.stop - position)):
                 data = decoder.decode(raw).encode() if decoder else raw
                 stored_now = stored.tell()
@@ -171,6 +165,18 @@ class TextFile:
                 raise InputError(f"{self.name} has a line longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
 
 
+@dataclass(frozen=True, kw_only=True)
+class LineSource(FileSource):
+    """A text file whose records end where lines do, so that it can be split by byte range."""
+
+    text: TextFile
+
+    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
+        """Returns byte ranges that ignore where records end, so that planning reads nothing. Workers `align` them."""
+        edges = [0, *(range(target_bytes, self.size - target_bytes // 2, target_bytes) if self.text.seekable else ())]
+        return [OffsetRange(first, stop) for first, stop in zip(edges, [*edges[1:], None], strict=True)]
+
+
 def line_start(data: bytes, offset: int) -> int:
     """Returns the start of the line that holds `offset`."""
     newline = data.rfind(b"\n", 0, offset)
@@ -189,11 +195,11 @@ def cut_lines(data: bytes, is_last: bool) -> tuple[bytes, bytes]:
     return data[:end], data[end:]
 
 
-def to_valid_utf8(data: bytes) -> tuple[bytes, bool]:
-    """Returns the data as valid UTF-8, and whether any of it had to be decoded as Windows-1252."""
+def to_valid_utf8(data: bytes) -> tuple[bytes, list[str]]:
+    """Returns the data as valid UTF-8, with a note for the user if any of it had to be decoded as Windows-1252."""
     if not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError:
-            return data.decode(errors=LEGACY_ERRORS).encode(), True
-    return data, False
+            return data.decode(errors=LEGACY_ERRORS).encode(), [LEGACY_NOTE]
+    return data, []

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from gk_beam.files.formats.source import FileSource, FormatOptions, OffsetRange, ScanOptions, map_ahead
+from gk_beam.files.formats.source import FormatOptions, OffsetRange, ScanOptions, map_ahead
 from gk_beam.files.formats.text import decoding, dialect, point_clouds, quoting, row_repair
 from gk_beam.tables import text_columns
 from gk_beam.tables.table import Block, ColumnKind
@@ -25,18 +25,14 @@ _TOTALS_TOLERANCE = 1e-3  # a spreadsheet adds the numbers before it rounds them
 
 
 @dataclass(frozen=True, kw_only=True)
-class Delimited(FileSource):
+class Delimited(decoding.LineSource):
     """A file of delimited text, split by byte range. `Dialect` describes the fields that come from it."""
 
-    text: decoding.TextFile
     separator: str
     start: int
     min_fields: int
     unnamed: tuple[int, ...]
     trusts_quotes: bool = False  # True for CSV made from a workbook, which has no stray quotes
-
-    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
-        return self.text.split_ranges(self.size, target_bytes)
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         separators = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
@@ -52,8 +48,7 @@ class Delimited(FileSource):
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
         """Parses whole records. A row of the wrong width, or of totals, keeps its place and gets a parse error."""
-        data, legacy = decoding.to_valid_utf8(data)
-        notes = [decoding.LEGACY_NOTE] if legacy else []
+        data, notes = decoding.to_valid_utf8(data)
         if b'"' in data and not self.trusts_quotes:
             data, repair_notes = row_repair.repair_stray_quotes(data, self.separator, self.columns)
             notes += repair_notes
@@ -78,10 +73,8 @@ class Delimited(FileSource):
         def as_table() -> pa.Table:
             positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
             columns = [self.columns[i] for i in positions]
-            decimal_marks = [
-                (column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns
-            ]
-            return text_columns.from_csv_text(parse_all_columns().select(positions), decimal_marks)
+            marks = [(column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns]
+            return text_columns.from_csv_text(parse_all_columns().select(positions), marks)
 
         def rows(indices: NDArray[np.intp]) -> list[Any]:
             parsed = parse_all_columns().take(indices).to_pylist()
@@ -182,15 +175,5 @@ def inspect(
     head = text.head(_HEAD_LINES + options.skip_lines, dialect.MIN_ROWS + options.skip_lines)
     sniffed = dialect.sniff(head, text.name, options, hints)
     columns, default = point_clouds.find_axes(sniffed, head, certain=xyz)
-    return Delimited(
-        **text.source_fields(size),
-        columns=columns,
-        named=sniffed.named,
-        blank_is_null=True,
-        default_columns=default,
-        notes=sniffed.notes,
-        separator=sniffed.separator,
-        start=sniffed.start,
-        min_fields=sniffed.min_fields,
-        unnamed=sniffed.unnamed,
-    )
+    layout = {name: value for name, value in vars(sniffed).items() if name not in ("columns", "sample")}
+    return Delimited(**text.source_fields(size), **layout, columns=columns, default_columns=default, blank_is_null=True)

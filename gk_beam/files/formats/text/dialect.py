@@ -17,7 +17,7 @@ SINGLE_COLUMN = "\x1f"  # a separator that text does not hold
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # in a tie, the first is the least likely to be there by chance
 _SAMPLE_ROWS = 200  # enough to outweigh any title, and quick for thousands of files
 _SAMPLE_FIELDS = 20_000  # the same for a file of wide vectors
-MIN_ROWS = 12  # are sampled, however wide they are
+MIN_ROWS = 12  # the fewest rows to sample, however wide they are
 _MIN_ROW_SHARE = 0.9  # of the lines between two quotes; some may have quoted separators of their own
 _COMMENT = re.compile(r"\s*(?:#|//|%|```)+\s*")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's hint
@@ -76,8 +76,9 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     _check_width(text, start, name)
     folded = {fold_name(hint) for hint in hints}
     separator = options.separator
-    if declared := _SEPARATOR_LINE.fullmatch(_line_at(text, start).rstrip("\r\n")):
-        separator, start = separator or declared[1], start + len(_line_at(text, start))
+    first_line = next(_LINE.finditer(text, start))[0]
+    if declared := _SEPARATOR_LINE.fullmatch(first_line.rstrip("\r\n")):
+        separator, start = separator or declared[1], start + len(first_line)
     separator = separator or _choose_separator(text, start, folded)
     rows = _parse(text, start, separator)
     if not rows:
@@ -147,11 +148,6 @@ def _equalize_widths(rows: list[_Record], separator: str) -> list[_Record]:
         else row
         for row in rows
     ]
-
-
-def _line_at(text: str, start: int) -> str:
-    """Returns the line that starts at an offset, with its line end."""
-    return next(_LINE.finditer(text, start))[0]
 
 
 def _parse(text: str, start: int, separator: str, stop: int | None = None) -> list[_Record]:
@@ -338,22 +334,15 @@ def _describe_columns(
     on.
     """
     values = [[row.fields[i] for row in data if i in row.filled] for i in range(len(names))]
-    point_columns = [
-        inference.infer_point_column(name, texts, decimal=decimal) for name, texts in zip(names, values, strict=True)
-    ]
-    possible_marks = [
-        [] if point_columns[i] else [*map(numbers.decimal_marks, texts)] for i, texts in enumerate(values)
-    ]
-    column_marks = [_infer_decimal_mark(column) for column in possible_marks]
+    point_columns = [inference.infer_point_column(name, values[i], decimal=decimal) for i, name in enumerate(names)]
+    text_marks = [[] if point_columns[i] else [*map(numbers.decimal_marks, texts)] for i, texts in enumerate(values)]
+    column_marks = [_infer_decimal_mark(value_marks) for value_marks in text_marks]
     file_marks = set(column_marks) - {None}
     columns = []
-    for i, (name, texts, value_marks) in enumerate(zip(names, values, possible_marks, strict=True)):
+    for i, (name, texts, value_marks) in enumerate(zip(names, values, text_marks, strict=True)):
         if point_column := point_columns[i]:
-            if (
-                "," in file_marks
-                and not decimal
-                and all("," in numbers.decimal_marks(text) and "(" in text for text in texts)
-            ):
+            may_be_negative = ("," in numbers.decimal_marks(text) and "(" in text for text in texts)
+            if "," in file_marks and not decimal and all(may_be_negative):
                 doubt = f"has {texts[0]}, which is ambiguous; give --decimal , if it is negative, or . if it is a pair"
                 point_column = replace(point_column, problem=doubt)
             columns.append(point_column)
@@ -366,10 +355,8 @@ def _describe_columns(
                 mark = ","
             else:
                 problem = f"has {ambiguous[0]}, where the comma may mark decimals or thousands; give --decimal , or ."
-        is_number = 2 * sum(map(bool, value_marks)) >= max(len(texts), 1)
-        columns.append(
-            Column(name, ColumnKind.NUMBER if is_number else ColumnKind.OTHER, decimal=mark, problem=problem)
-        )
+        kind = ColumnKind.NUMBER if 2 * sum(map(bool, value_marks)) >= max(len(texts), 1) else ColumnKind.OTHER
+        columns.append(Column(name, kind, decimal=mark, problem=problem))
     return tuple(columns)
 
 

@@ -3,14 +3,13 @@
 import codecs
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.json
 
-from gk_beam.files.formats.source import FileSource, OffsetRange, ScanOptions, map_ahead
+from gk_beam.files.formats.source import OffsetRange, ScanOptions, map_ahead
 from gk_beam.files.formats.text import decoding, json_depth
 from gk_beam.tables.adapters import records
 from gk_beam.tables.adapters.records import MalformedLine
@@ -21,14 +20,8 @@ _NOT_ROWS = (b"//", b"#", b"```")  # comments
 _RECORD_SEPARATOR = b"\x1e"  # starts each line of a GeoJSON text sequence
 
 
-@dataclass(frozen=True, kw_only=True)
-class JsonLines(FileSource):
+class JsonLines(decoding.LineSource):
     """A JSON Lines file, split by byte range."""
-
-    text: decoding.TextFile
-
-    def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
-        return self.text.split_ranges(self.size, target_bytes)
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         offsets = self.text.align(offsets, 0, 0, lambda window: decoding.next_line(window, 0))
@@ -36,7 +29,7 @@ class JsonLines(FileSource):
         return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
-        data, legacy = decoding.to_valid_utf8(data.removeprefix(codecs.BOM_UTF8))
+        data, notes = decoding.to_valid_utf8(data.removeprefix(codecs.BOM_UTF8))
         arrays = self._parse_regular(data, kinds)
         if arrays is None:
             block = records.make_block(list(parse_lines(data, self.name)), self.columns, kinds, stored_bytes)
@@ -48,7 +41,7 @@ class JsonLines(FileSource):
 
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
             block.table = lambda: records.to_table(list(parse_lines(data, self.name)))
-        block.notes = [decoding.LEGACY_NOTE] if legacy else []
+        block.notes = notes
         return block
 
     def _parse_regular(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> dict[int, pa.Array] | None:
@@ -65,17 +58,14 @@ class JsonLines(FileSource):
         if json_depth.bracket_depth(data) > json_depth.MAX_DEPTH:
             return None
         types = {i: _TYPES[kind] for i, kind in kinds.items()}
-        integer_types = {
-            i: pa.int64() for i in kinds if kinds[i] is ColumnKind.OTHER and self.columns[i].kind is ColumnKind.NUMBER
-        }
+        text_columns = [i for i, kind in kinds.items() if kind is ColumnKind.OTHER]
+        integer_types = {i: pa.int64() for i in text_columns if self.columns[i].kind is ColumnKind.NUMBER}
+        read_options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
         for attempt in [types | integer_types, types] if integer_types else [types]:
             schema = pa.schema([(self.columns[i].path[0], kind) for i, kind in attempt.items()])
+            parse_options = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
             try:
-                table = pyarrow.json.read_json(
-                    pa.BufferReader(data),
-                    pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-                    pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
-                )
+                table = pyarrow.json.read_json(pa.BufferReader(data), read_options, parse_options)
             except pa.ArrowInvalid:
                 continue
             arrays = {i: table[self.columns[i].path[0]].combine_chunks() for i in kinds}

@@ -29,7 +29,7 @@ def detect_orient(frame: dict[str, Any], name: str, hints: ColumnHints, stated: 
     if not values or records.is_feature(frame) or geometry.is_geojson(frame):
         return None
     lengths = [len(value) for value in values if isinstance(value, list)]
-    if _is_split(frame):
+    if frame.keys() == {"name", "index", "data"} and isinstance(frame["data"], list):  # pandas' "split" orient
         return "series"
     if len(lengths) > 1 and len(set(lengths)) == 1 and not any(isinstance(value, dict) for value in values):
         return "index" if stated == "index" or (not stated and _are_rows(frame)) else "lists"
@@ -89,11 +89,6 @@ def _add_index(value: Any, label: str) -> dict[str, Any]:
     """Adds a row's label as its INDEX field, unless it has one or is a GeoJSON feature."""
     row = value if isinstance(value, dict) else {records.VALUE_COLUMN: value}
     return row if INDEX in row or records.is_feature(row) else {**row, INDEX: label}
-
-
-def _is_split(frame: dict[str, Any]) -> bool:
-    """Returns whether this is a Series in pandas' "split" orient."""
-    return frame.keys() - {"index"} == {"name", "data"} and isinstance(frame["data"], list) and "index" in frame
 
 
 def _are_rows(frame: dict[str, Any]) -> bool:

@@ -20,9 +20,7 @@ def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, by
     if b'"' not in data:
         return decoding.cut_lines(data, is_last)
     end = _regular_end(data, is_last, separator)
-    if end is not None:
-        return data[:end], data[end:]
-    return _repair(data, is_last, separator)
+    return _repair(data, is_last, separator) if end is None else (data[:end], data[end:])
 
 
 def repair_line(line: bytes, separator: bytes) -> bytes:
@@ -55,9 +53,9 @@ def _repair(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, bytes]
     """
     edges = re.escape(separator) + rb"\r\n"
     pad = b"" if separator == b" " else b" *"
-    fields = re.compile(
-        rb'(?<![^%b])(?:%b("[^"]*(?:""[^"]*)*")%b(?![^%b])|[^%b"]*"[^%b]*)' % (edges, pad, pad, edges, edges, edges)
-    )
+    quoted = rb'%b("[^"]*(?:""[^"]*)*")%b(?![^%b])' % (pad, pad, edges)
+    stray = rb'[^%b"]*"[^%b]*' % (edges, edges)
+    fields = re.compile(rb"(?<![^%b])(?:%b|%b)" % (edges, quoted, stray))
     end = len(data) if is_last else decoding.line_start(data, max(len(data) - decoding.MAX_LINE_BYTES, 0))
     parts, copied_to = [], 0
     for field in fields.finditer(data):
