@@ -64,7 +64,7 @@ def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tupl
             has_zero_weight = np.zeros(len(rows.coords), bool) if rows.weights is None else rows.weights == 0
             table = row_order.identifying_table(split, rows, ids).append_column(_ZERO_WEIGHT, [has_zero_weight])
             if not ids:
-                table = table.append_column(_ORDINAL, [first_ordinal + rows.positions()])
+                table = table.append_column(_ORDINAL, [first_ordinal + rows.row_indices()])
             yield Points(rows.coords, rows.weights), table
 
 
@@ -97,13 +97,13 @@ def run(
             kept = kept | "EncodeKept" >> beam.Map(_encode_decisions, kept=True)
             dropped = dropped | "EncodeDropped" >> beam.Map(_encode_decisions, kept=False)
             _ = (kept, dropped) | Collect(prefix := f"{job.scratch_folder}/decisions")
-        audit, totals = job.report_rejected_rows(), np.zeros(3, np.int64)
+        read_summary, totals = job.report_rejected_rows(), np.zeros(3, np.int64)
         for frame in read_collected(prefix):
             table = pa.ipc.open_stream(frame).read_all()
             totals += np.array([len(table), np.count_nonzero(table[KEPT]), np.count_nonzero(table[_ZERO_WEIGHT])])
         rows, kept_rows, zero_weight = totals.tolist()
-        if rows != sum(audit.points):
-            raise RuntimeError(f"{rows:,} rows were decided, of {sum(audit.points):,} accepted")
-        locator = row_order.RowLocator(job.splits, audit)
+        if rows != sum(read_summary.points):
+            raise RuntimeError(f"{rows:,} rows were decided, of {sum(read_summary.points):,} accepted")
+        locator = row_order.RowLocator(job.splits, read_summary)
         writer.copy_rows(job.splits, locator, kept_rows, locator.sort_by_position(read_collected(prefix)))
         return ThinSummary(rows, kept_rows, zero_weight, row_jobs.describe_check(job.scratch_folder, Thin.CHECK_PHRASE))

@@ -88,7 +88,7 @@ class ListPartitioner:
     def assign(self, rows: SearchRows, is_query: Mask, min_weight: float | None) -> tuple[BatchAssignments, Floats]:
         """Returns the rows' assignments, and each query row's far density.
 
-        `min_weight` is the least weight of any reference row, beside which a small density's error is judged. If it is
+        `min_weight` is the least weight of any reference row; terms far smaller than that may be skipped. If it is
         None, no densities are wanted, and they are all 0.
         """
         nearest = self._centroids.nearest(rows.coords, self._probes)

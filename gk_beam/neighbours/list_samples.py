@@ -15,7 +15,7 @@ from gk_beam.neighbours.row_hashes import combine, hash_points, to_uniform
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.settings import Settings
 
-LISTS_PER_ROOT = 4.0  # n rows get 4√n lists; finding a row's lists then costs a quarter as much as probing them
+LISTS_PER_ROOT = 4.0  # n rows get 4√n lists; finding a row's lists then costs a third as much as probing them
 TRAINING_ROWS_PER_LIST = 20
 BASE_EPSILON, PROBES, FAR_ROWS = 0.02, 48, 8192  # at this epsilon: the lists that a row probes, and the far sample
 MIN_PROBES, MIN_FAR_ROWS = 4, 256

@@ -5,7 +5,7 @@ row draws a *rank* E / w, where E is a standard exponential variable and w is th
 finishing time: among any rows, each has the lowest rank with a chance in proportion to its weight.
 
 - In the *soft* race, a row is dropped if some other row's rank, divided by the likeness of the two, is below its own
-  rank. So a row is kept with the chance w / density.
+  rank. Rows under `MIN_LIKENESS` do not compete. So a row is kept with the chance w / its density among those that do.
 - In the *hard* race, a row is dropped if some row within a given distance has a lower rank. So no two kept rows are
   within that distance, if the search is exact. A row may lose to one that is itself dropped, and so be left with no
   kept row that near.

@@ -66,11 +66,11 @@ class RowCounts:
         return self.is_low_dimensional and self.references > SHARD_ROWS
 
     def fits_budget(self, points: float, settings: Settings) -> bool:
-        """Returns whether so many points fit in `max_bytes`, which is the limit for searching a key exactly."""
+        """Returns whether this many points fit in `max_bytes`, which is the limit for searching a key exactly."""
         return points * (self.dimension * self.itemsize + 8) <= settings.body_bytes
 
     def exact_partitioner(self, references: float) -> KeyPartitioner:
-        """Returns a partitioner for one key with so many reference rows, with enough replicas to spread its work."""
+        """Returns a partitioner for one key with this many reference rows, with enough replicas to spread its work."""
         wanted = max(self.queries * references / SHARD_PAIRS, self.queries / SHARD_ROWS)
         allowed = MAX_REPLICATION * self.queries / max(references, 1)
         return KeyPartitioner(replicas=max(math.ceil(min(wanted, allowed)), 1))

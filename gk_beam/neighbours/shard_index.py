@@ -74,7 +74,7 @@ class ShardIndex:
         references: The reference rows.
         partitions: The partition of each.
         kind: What the query rows will ask for.
-        min_weight: The least weight of a reference row in any shard, beside which a small density's error is judged.
+        min_weight: The least weight of a reference row in any shard; terms far smaller than that may be skipped.
         approximate: Whether to sum densities more coarsely. Those from k-means lists have a sampling error anyway.
     """
 

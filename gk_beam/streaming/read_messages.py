@@ -24,11 +24,12 @@ class ReadMessages(beam.PTransform[Any, Any]):
 
     Redeliveries within a run are dropped. After a crash, the messages that were not acknowledged are read again.
 
-    On the DirectRunner a message is acknowledged once the results of `StreamStats` have been through all that follows
-    them, or the watermark has passed the windows of the first `WindowInto` on a path with no `StreamStats` before it.
-    No other step that buffers elements is waited for. On Flink it is acknowledged two or three checkpoints after it is
-    read. On Dataflow this is Beam's own `ReadFromPubSub`, and the service acknowledges a message once it has stored
-    the output of the stage that read it.
+    On the DirectRunner a message is acknowledged once every `StreamStats` result that includes it has passed through
+    all later steps, and the watermark has passed its windows in the first `WindowInto` of each path that has no
+    `StreamStats` before it. If too many messages wait, those last windows are not waited for; nor, ever, is any other
+    step that buffers elements. On Flink a message is acknowledged two or three checkpoints after it is read. On
+    Dataflow this is Beam's own `ReadFromPubSub`, and the service acknowledges a message once it has stored the output
+    of the stage that read it.
 
     Args:
         source: projects/PROJECT/subscriptions/NAME, or projects/PROJECT/topics/NAME to read what is published from

@@ -66,7 +66,7 @@ class ValidatedRows:
         keys = keys if self.parent_rows is None else keys.take(self.parent_rows)
         return replace(self, keys=keys, rejects=rejects, warnings=self.warnings + ([warning] if warning else []))
 
-    def positions(self) -> NDArray[np.intp]:
+    def row_indices(self) -> NDArray[np.intp]:
         """Returns the position within the split of each point's row."""
         return self.first_position + (np.arange(self.size) if self.parent_rows is None else self.parent_rows)
 

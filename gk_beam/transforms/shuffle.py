@@ -1,7 +1,7 @@
-"""A GroupByKey or Flatten of large values that does not fill the local runner's memory.
+"""A GroupByKey or Flatten of large values that does not fill the runner's memory.
 
-Each value travels pickled, as a chunk. A runner that would keep all the chunks in memory gets only references to
-them, and the pickles are spilled to a temporary folder.
+Each value travels pickled, as a chunk. A runner that would keep all the chunks in memory (the DirectRunner's engines,
+and Prism) gets only references to them, and the pickles are spilled to a temporary folder.
 """
 
 import atexit
@@ -40,8 +40,8 @@ class SpillingShuffle:
     def to_chunks(self, values: Any, label: str, *, shared: bool = False) -> Any:
         """Encodes the values as chunks.
 
-        Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too. The local
-        runner does not finish a Flatten until all the readers of its ancestors have run, and one of those may be
+        Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too.
+        FnApiRunner does not finish a Flatten until all the readers of its ancestors have run, and one of those may be
         waiting for our result. A GroupByKey in between breaks that cycle.
         """
         chunks = values | label >> beam.ParDo(_WriteChunksFn(self.folder)).with_output_types(tuple[int, Chunk])

@@ -173,7 +173,7 @@ class Thin(_YamlTransform):
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
         key: One column. A row competes only with rows of the same value.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
-            their point share a rank.
+            their point draw the same random number.
         explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may

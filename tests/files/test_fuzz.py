@@ -116,7 +116,7 @@ def count_rows(path, selection):
     for split in dataset.splits(dataset.size // 2 + 1):
         for rows in reader.read_split(split, reader.lenient_settings(geo=dataset.geo), whole_rows=True):
             assert np.isfinite(rows.coords).all()
-            assert len(np.union1d(rows.positions(), rows.rejects.positions)) == rows.size
+            assert len(np.union1d(rows.row_indices(), rows.rejects.positions)) == rows.size
             assert len(rows.rejects.details(list(range(len(rows.rejects))))) == len(rows.rejects)
             assert not rows.rejects or len(rows.rejects.rows()) == len(rows.rejects)
             count += sum(len(points) for _, points in iter_groups(rows, None))

@@ -55,7 +55,7 @@ def avoid_clash(name: str, added: Sequence[str]) -> str:
 
 def row_positions(split: Split, rows: ValidatedRows) -> Ints:
     """Returns the position of each point's row."""
-    return rows.positions() + (split.number << _INDEX_BITS)
+    return rows.row_indices() + (split.number << _INDEX_BITS)
 
 
 def identifying_table(split: Split, rows: ValidatedRows, ids: pa.Schema) -> pa.Table:

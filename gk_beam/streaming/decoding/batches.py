@@ -100,7 +100,7 @@ def _decode_together(
     else:
         faulty = set(message_indices[rows.rejects.positions].tolist())
         if not faulty:
-            yield DecodedMessages(messages, rows, message_indices[rows.positions()])
+            yield DecodedMessages(messages, rows, message_indices[rows.row_indices()])
             return
     for index in sorted(faulty):
         yield _decode_alone(messages[index], options, settings)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger(__name__)
 
 MAX_HELD = 250_000  # messages; their ids take about 100 MB, and renewing more leases would crowd out the pulls
-MAX_HELD_WHEN_OVERDUE = 10_000  # the limit while renewals lag; so few leases take only ten calls to renew
+MAX_HELD_WHEN_OVERDUE = 10_000  # the limit while renewals lag; this many leases take only ten calls to renew
 
 # A pipeline has a tracker only if it reads Pub/Sub on the DirectRunner.
 trackers: weakref.WeakKeyDictionary[beam.Pipeline, "AckTracker"] = weakref.WeakKeyDictionary()
@@ -109,7 +109,7 @@ class AckTracker:
                 self.release(self._timed_holds.pop()[1])
 
     def _prune_journals(self) -> None:
-        """Lets the journals forget acknowledged messages, but only once Pub/Sub has confirmed every acknowledgement."""
+        """Lets the journals forget acknowledged messages, but only once Pub/Sub has answered every acknowledgement."""
         if all(reader.acks_confirmed for reader in self.readers):
             for pending in self.pending_windows:
                 pending.prune_journal(run_is_complete=all(reader.nothing_to_redeliver for reader in self.readers))

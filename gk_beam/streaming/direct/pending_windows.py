@@ -103,7 +103,7 @@ class PendingWindows(PickledByReference):
             self._write_journal()
 
     def prune_journal(self, *, run_is_complete: bool) -> None:
-        """Drops the released messages from the journal. Pub/Sub has confirmed that they will not come again."""
+        """Drops the released messages from the journal. Pub/Sub has answered their acknowledgements."""
         self.journal.drop_expired_entries(math.inf if run_is_complete else self.tracker.watermark)
         if self._released or run_is_complete:
             self._released = []

@@ -43,7 +43,7 @@ class DirectRunnerReader(PickledByReference):
 
     @property
     def acks_confirmed(self) -> bool:
-        """Whether Pub/Sub has confirmed every acknowledgement so far."""
+        """Whether Pub/Sub has answered every acknowledgement so far. One that it refused is redelivered."""
         return self._puller is None or self._puller.leases.acks_confirmed
 
     @property

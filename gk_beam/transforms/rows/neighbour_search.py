@@ -170,7 +170,7 @@ def _split_into_chunks(
 ) -> Iterator[Any]:
     """Yields the batch's chunks by shard, and what waits for their results by batch key.
 
-    The chunks carry no keys, since each partition has rows of only one.
+    The chunks omit `SearchRows.keys`, since all the rows of a partition have the same key.
     """
     distinct, inverse = batch.rows.deduplicate()
     is_query = np.zeros(len(distinct), bool)

@@ -48,7 +48,7 @@ def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], settings: Setti
 def _combine_inputs(inputs: tuple[Any, ...], label: str, combine_fn: Any, map_fn: Any, *args: Any) -> Any:
     """Maps the batches of all inputs to keyed values, and combines those by key.
 
-    Each input is combined before they are flattened: the local runner holds what it flattens, and may stall on it.
+    Each input is combined before they are flattened: FnApiRunner holds what it flattens, and may stall on it.
     """
     parts = [
         batches

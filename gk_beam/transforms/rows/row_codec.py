@@ -55,7 +55,7 @@ class RowCodec:
         return pairs, rejected
 
     def validate_fields(self, fields: Collection[str]) -> None:
-        """Raises ValueError if an id is missing, or a field would be overwritten. Only `weight="weight"` may be."""
+        """Raises ValueError if an id is missing, or a field other than the weight column would be overwritten."""
         self.columns.refuse_added(name for name in fields if not name == self.spec.selection.weight == "weight")
         if missing := [name for name in self.columns.ids or () if self.with_ids and name not in fields]:
             raise ValueError(f"the rows have no field {missing[0]!r}; their fields are {names.format_names([*fields])}")
@@ -114,7 +114,7 @@ class _EncodeRowsFn(RowBatcherFn):
 
     def _emit(self, validated: elements.ValidatedElements, buffer: RowBuffer) -> Iterator[Any]:
         if not isinstance(usable := validated.rows, str) and len(usable.coords):
-            columns = self._encode(list(map(buffer.original, validated.indices[usable.positions()].tolist())))
+            columns = self._encode(list(map(buffer.original, validated.indices[usable.row_indices()].tolist())))
             table = pa.table(columns if usable.keys is None else {**columns, _KEY: usable.keys})
             yield buffer.windowed(0, (Points(usable.coords, usable.weights), table))
 

@@ -83,7 +83,7 @@ class TableColumns:
                 raise ValueError(f"the table has no column {name!r}; its columns are {', '.join(table.column_names)}")
 
     def ids_of(self, table: pa.Table, length: int) -> pa.Array:
-        """Returns the one id column, or a struct of several, or so many nulls if there is none."""
+        """Returns the one id column, or a struct of several, or `length` nulls if there is none."""
         scalars = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
         names = (scalars or table.column_names) if self.ids is None else self.ids
         columns = [table[name].combine_chunks() for name in names]

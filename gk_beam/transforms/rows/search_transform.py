@@ -33,7 +33,7 @@ class SearchInput(NamedTuple):
 class SearchTransform(beam.PTransform[Any, Any]):
     """The base of `Score` and `Thin`, which describe its arguments."""
 
-    CHECK_PHRASE: str  # ends the sentence that reports the exact check: "..., 99% of the"
+    CHECK_PHRASE: str  # completes "of 1,000 rows checked exactly, 99.0% of the <phrase>"
 
     def __init__(
         self,

@@ -39,7 +39,8 @@ class Thin(SearchTransform):
 
     Elements are as for `Score`. It gives `(kept, dropped)`, of tables or of rows, in no particular order. Dropped
     rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`. That row may be
-    farther off than `within`. With k-means lists it is approximate, and it is null if none is found.
+    farther off than `within`. With k-means lists it is approximate. It is null if the probed lists have no kept row
+    or, with tiles, if none is within 10 times `sigma` or `within`.
 
     Each row draws a rank E / w, where w is its weight and E is exponential, and a low rank beats the rows near it. This
     is the exponential race of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics". E is a hash of
@@ -50,7 +51,7 @@ class Thin(SearchTransform):
     are also decided exactly. This is the exact check, and the counters `rows_checked` and `rows_right` give its result.
 
     Tables may have an int64 column "gk_beam.position", with a different value in every row. Of rows that tie, the one
-    with the lowest position is then kept, or named as `duplicate_of`.
+    with the lowest position is then kept, or named as `duplicate_of`. Without it, one of them is kept at random.
 
     Args:
         sigma: A row is kept with probability w / D, where D sums weight times likeness over the rows whose likeness to
@@ -62,7 +63,7 @@ class Thin(SearchTransform):
             that the runner need not hold the rows in between.
         key: One column. A row competes only with rows of the same value.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
-            their point share a rank.
+            their point draw the same random number.
         explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may

@@ -123,7 +123,7 @@ class _ToPointsFn(RowBatcherFn):
             return
         if numbers is not None:  # group by them as if they were times, in windows of length one
             rejects = replace(rows.rejects, times=numbers[rows.rejects.positions])
-            rows = replace(rows, times=numbers[rows.positions()], rejects=rejects)
+            rows = replace(rows, times=numbers[rows.row_indices()], rejects=rejects)
         for (key, start), points in groups.iter_groups(rows, None if numbers is None else groups.WindowSpec(1, 1)):
             yield start or 0, (key, points) if keyed else points
 

@@ -104,7 +104,7 @@ def test_a_multipoint_gives_each_of_its_points_the_rows_key(tmp_path):
     ]
     result = read(write(tmp_path, "a.geojson", json.dumps({"features": features})), key="line")
     assert (result.points, result.keys, result.rejected) == ([[2, 1], [4, 3], [8, 9]], ["A", "A", "B"], [1])
-    assert result.blocks[0].positions().tolist() == [0, 0, 2]
+    assert result.blocks[0].row_indices().tolist() == [0, 0, 2]
 
 
 def named_crs(name):
