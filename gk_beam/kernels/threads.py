@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -36,28 +35,26 @@ def thread_count() -> int:
 
 
 def parallel_for(
-    work: Callable[[int, int], None], items: int, ranges_per_thread: int = RANGES_PER_THREAD, least: int = MIN_ITEMS
-) -> None:
+    work: Callable[[int, int], _Result], items: int, ranges_per_thread: int = RANGES_PER_THREAD, least: int = MIN_ITEMS
+) -> list[_Result]:
     """Calls `work(start, stop)` on ranges that cover `items`, in parallel if there are at least `least` items.
 
-    The calls must write to different places.
+    The calls must write to different places. A range may be empty. Their results are returned in order.
     """
     workers = thread_count() if items >= least else 1
     ranges = workers * ranges_per_thread if workers > 1 else 1
-    run_ranges(work, [items * index // ranges for index in range(ranges + 1)])
+    return run_ranges(work, [items * index // ranges for index in range(ranges + 1)])
 
 
-def run_ranges(work: Callable[[int, int], None], bounds: Sequence[int]) -> None:
-    """Calls `work(start, stop)` in parallel on the ranges between these bounds."""
+def run_ranges(work: Callable[[int, int], _Result], bounds: Sequence[int]) -> list[_Result]:
+    """Calls `work(start, stop)` in parallel on the ranges between these bounds, and returns the results in order."""
     if len(bounds) <= 2 or thread_count() == 1:
-        for start, stop in itertools.pairwise(bounds):
-            work(start, stop)
-        return
+        return list(map(work, bounds[:-1], bounds[1:]))
     with ThreadPoolExecutor(min(thread_count(), len(bounds) - 1)) as pool:
-        list(pool.map(work, bounds[:-1], bounds[1:]))
+        return list(pool.map(work, bounds[:-1], bounds[1:]))
 
 
-def parallel_products(work: Callable[[int, int], None], items: int, least: int = MIN_ITEMS) -> None:
+def parallel_products(work: Callable[[int, int], _Result], items: int, least: int = MIN_ITEMS) -> list[_Result]:
     """Runs `parallel_for` on work that is matrix products followed by kernels, with BLAS limited to one thread.
 
     BLAS's own threads would run only the products in parallel. Its limit applies to the whole process, so a lock makes
@@ -67,7 +64,7 @@ def parallel_products(work: Callable[[int, int], None], items: int, least: int =
         if _blas_lock.acquire(blocking=False):
             stack.callback(_blas_lock.release)
             stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        parallel_for(work, items, 1, least)  # more ranges would make shorter products
+        return parallel_for(work, items, 1, least)  # more ranges would make shorter products
 
 
 @functools.cache

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gk_beam.kernels.arrays import Coords, Floats
-from gk_beam.sketches import report
 from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import tighten
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.input_buffer import EmbeddedBatch, InputBuffer
-from gk_beam.sketches.report import DensityTotals, Report
+from gk_beam.sketches.report import DensityTotals, Report, build_report
 from gk_beam.sketches.sampling import all_points
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.sampling.weighted_sample import WeightedSample
@@ -54,15 +53,16 @@ class Accumulator:
 
     @property
     def dimension(self) -> int:
-        """That of the space where distances are taken: 0 until the first point, and 3 for geographic points."""
+        """The dimension in which distances are taken: 0 until the first point, and 3 for geographic points."""
         return 3 if self.settings.geo and self.input_buffer.columns else self.input_buffer.columns
 
     @property
     def memory_bytes(self) -> int:
-        """About how much memory it takes."""
+        """The approximate size in memory."""
         return 0 if self._state is None else self._state.memory_bytes
 
     def update(self, element: Any, weights: ArrayLike | None = None) -> None:
+        """Adds a point or a batch of points. If it raises ValueError, nothing has changed."""
         if weights is not None or not self.input_buffer.try_buffer(element):
             self._add(self.input_buffer.validate_and_split(element, weights))
 
@@ -74,7 +74,7 @@ class Accumulator:
 
     def _store(self, coords: Coords, weights: Floats | None) -> None:
         if self._state is None:
-            self._state = DistinctPoints(self.spec.exact_points(self.dimension), self.settings.body_bytes)
+            self._state = DistinctPoints(self.spec.max_exact_points(self.dimension), self.settings.body_bytes)
         if not isinstance(self._state, DistinctPoints):
             self._state.add(coords, weights)
         elif not self._state.add(coords.copy(), np.ones(len(coords)) if weights is None else weights.copy()):
@@ -82,13 +82,12 @@ class Accumulator:
 
     def _to_summary(self) -> BoundedSummary:
         """Moves the distinct points into a summary, if that has not happened yet, and returns it."""
-        state = self._state
-        if state is None or isinstance(state, DistinctPoints):
+        if self._state is None or isinstance(self._state, DistinctPoints):
             summary = self.spec.summary(self.settings, self.dimension)
-            if state is not None:
-                summary.add(*state.points())
-            state = self._state = summary
-        return state
+            if self._state is not None:
+                summary.add(*self._state.points())
+            self._state = summary
+        return self._state
 
     def merge(self, other: "Accumulator") -> None:
         """Adds the points of `other`, which is untouched, within this accumulator's own limits."""
@@ -105,24 +104,22 @@ class Accumulator:
 
     def check_compatible(self, other: "Accumulator", verb: str = "merge") -> None:
         """Raises ValueError unless the two can be merged or compared. `verb` says which, in the message."""
-        mine, theirs = self.settings, other.settings
-        if mine.sigma != theirs.sigma:
-            raise ValueError(f"cannot {verb} sketches of different sigma: {mine.sigma} and {theirs.sigma}")
-        if mine is not theirs:
-            mine.check_same_space(theirs, verb)
+        settings = self.settings
+        if settings.sigma != other.settings.sigma:
+            raise ValueError(f"cannot {verb} sketches of different sigma: {settings.sigma} and {other.settings.sigma}")
+        if settings is not other.settings:
+            settings.check_same_space(other.settings, verb)
         if other.dimension and not self.dimension:
-            mine.check_dimension(other.input_buffer.columns)
+            settings.check_dimension(other.input_buffer.columns)
         elif other.dimension not in (0, self.dimension):
             raise ValueError(f"cannot {verb} sketches of different dimension: {self.dimension} and {other.dimension}")
 
     def compact(self) -> None:
-        """Brings what is held in memory within the budget."""
+        """Brings what is in memory within the budget."""
         self._add(self.input_buffer.flush())
-        if isinstance(self._state, DistinctPoints):
-            if not self._state.compact():
-                self._to_summary().compact()
-        elif self._state is not None:
-            self._state.compact()
+        points_fit = isinstance(self._state, DistinctPoints) and self._state.compact()
+        if self._state is not None and not points_fit:
+            self._to_summary().compact()
 
     def estimate_totals(self) -> DensityTotals:
         """Computes the statistics that `spec` asks for."""
@@ -132,14 +129,13 @@ class Accumulator:
             return DensityTotals.empty(orders)
         if isinstance(self._state, DistinctPoints):
             return all_points.estimate_totals(*self._state.points(), self.settings, orders)
-        answers = self._state.estimate_totals()
-        return answers._replace(totals=tighten(answers.totals, self._n, self.min_weight))
+        totals, spectrum = self._state.estimate_totals()
+        return DensityTotals(tighten(totals, self._n, self.min_weight), spectrum)
 
-    def report(self, answers: DensityTotals | None = None) -> Report:
-        """Returns the report. Pass `estimate_totals` if the statistics were computed some other way."""
-        return report.build_report(
-            answers or self.estimate_totals(), self.settings, self._n, self.dimension, self.input_buffer.rejected
-        )
+    def report(self, totals: DensityTotals | None = None) -> Report:
+        """Returns the report. Pass `totals` if the statistics were computed some other way."""
+        totals = totals or self.estimate_totals()
+        return build_report(totals, self.settings, self._n, self.dimension, self.input_buffer.rejected)
 
     def exact_points(self) -> tuple[Coords, Floats] | None:
         """Returns the distinct points and their weights, if it has any and they all fit."""
@@ -158,14 +154,14 @@ class Accumulator:
         if isinstance(state, DistinctPoints):
             return WeightedSample.of_all_points(*state.points())
         if isinstance(state, GridSummary) and (table := state.complete_cells) is not None:
-            return replace(
-                WeightedSample.of_all_points(*cells.cubature_points(table.rows, table.grid)), min_weight=self.min_weight
-            )
+            sample = WeightedSample.of_all_points(*cells.cubature_points(table.rows, table.grid))
+            return replace(sample, min_weight=self.min_weight)
         reservoir = state.reservoir if isinstance(state, GridSummary) else state
         assert isinstance(reservoir, Reservoir), "it has no points, or was made for one statistic"
         return reservoir.sample()
 
     def to_bytes(self) -> bytes:
+        """Returns the stored form, which `restore` decodes."""
         self.compact()
         state, writer = self._state, wire.WireWriter()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
@@ -177,7 +173,7 @@ class Accumulator:
         return frame.write_frame(self.settings, writer)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Fanout and some runners pickle accumulators, whatever coder is offered.
+        """Pickles the stored form. Fanout and some runners pickle accumulators, whatever coder is offered."""
         seed = self.settings.sampling_seed
         return restore, (self.to_bytes(), *(() if self.spec == ALL_STATISTICS and seed is None else (self.spec, seed)))
 
@@ -201,5 +197,5 @@ def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int 
         accumulator._store(coords, weights)
     elif kind == SUMMARISED:
         accumulator._to_summary().read(reader)
-    wire.require(reader.finished, "bytes are left over")
+    wire.require(not reader.unread, "bytes are left over")
     return accumulator

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gk_beam.kernels.arrays import Coords, Floats
-from gk_beam.sketches import points
-from gk_beam.sketches.points import LATITUDES, LONGITUDES, Points
+from gk_beam.sketches.points import LATITUDES, LONGITUDES, as_points, drop_zero_weights, embed, validate
 from gk_beam.sketches.settings import Settings
 
 BUFFER_VALUES = 1 << 13  # coordinates of single points to buffer: enough to hide the cost of a batch
@@ -67,9 +66,9 @@ class InputBuffer:
 
     def validate_and_split(self, element: Any, weights: ArrayLike | None) -> Iterator[EmbeddedBatch]:
         """Validates all of an element at once, and returns an iterator over the buffered points and then its pieces."""
-        batch: Points = points.as_points(element, weights)
-        points.validate(batch, self._settings, self.columns)
-        coords, kept_weights = points.drop_zero_weights(batch)
+        batch = as_points(element, weights)
+        validate(batch, self._settings, self.columns)
+        coords, kept_weights = drop_zero_weights(batch)
         self.rejected += batch.rejected
         if len(coords):
             self.columns = coords.shape[1]
@@ -80,11 +79,11 @@ class InputBuffer:
         step = PIECE_VALUES // (self.columns or 1)
         for start in range(0, len(coords), step):
             piece = slice(start, start + step)
-            yield points.embed(coords[piece], self._settings), None if weights is None else weights[piece]
+            yield embed(coords[piece], self._settings), None if weights is None else weights[piece]
 
     def flush(self) -> list[EmbeddedBatch]:
         """Empties the buffer of single points, and returns them as a list of at most one batch."""
         if not self._buffer:
             return []
         coords, self._buffer = np.frombuffer(self._buffer).reshape(-1, self.columns), array("d")
-        return [(points.embed(coords, self._settings), None)]
+        return [(embed(coords, self._settings), None)]

@@ -4,7 +4,6 @@ The result has the largest budget, the smallest epsilon and delta, and every mom
 small budget loses detail for good, so a caller that can see all the sketches finds those limits before it merges any.
 """
 
-import functools
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -15,19 +14,13 @@ from gk_beam.sketches.settings import Settings
 
 def covering_settings(settings: Iterable[Settings]) -> Settings:
     """Returns the first settings, with the most generous of each limit among them all."""
-    return functools.reduce(_cover, settings)
-
-
-def _cover(one: Settings, other: Settings) -> Settings:
-    if one == other:
-        return one
-    return replace(
-        one,
-        epsilon=min(one.epsilon, other.epsilon),
-        delta=min(one.delta, other.delta),
-        max_bytes=max(one.max_bytes, other.max_bytes),
-        moments=one.moments + other.moments,
-    )
+    distinct = list(dict.fromkeys(settings))
+    if len(distinct) == 1:
+        return distinct[0]
+    epsilon, delta = min(limits.epsilon for limits in distinct), min(limits.delta for limits in distinct)
+    max_bytes = max(limits.max_bytes for limits in distinct)
+    moments = tuple(order for limits in distinct for order in limits.moments)
+    return replace(distinct[0], epsilon=epsilon, delta=delta, max_bytes=max_bytes, moments=moments)
 
 
 def with_settings(accumulator: Accumulator, settings: Settings) -> Accumulator:
@@ -41,4 +34,4 @@ def with_settings(accumulator: Accumulator, settings: Settings) -> Accumulator:
 
 def raise_limits(accumulator: Accumulator, limits: Settings) -> Accumulator:
     """Returns a sketch of the same points whose limits cover both its own and these."""
-    return with_settings(accumulator, _cover(accumulator.settings, limits))
+    return with_settings(accumulator, covering_settings([accumulator.settings, limits]))

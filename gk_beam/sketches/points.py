@@ -84,9 +84,8 @@ def _as_float_array(name: str, values: Any) -> Coords:
         raise ValueError(f"{name} must be numbers, in rows of one dimension: {error}") from None
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must be real numbers, not {array.dtype.name}")
-    if array.dtype.kind == "f" and array.itemsize <= 8 and array.dtype.isnative:
-        return array
-    return array.astype(np.float64)
+    is_native_float = array.dtype.kind == "f" and array.itemsize <= 8 and array.dtype.isnative
+    return array if is_native_float else array.astype(np.float64)
 
 
 def _as_weights(values: ArrayLike, count: int) -> Floats:
@@ -179,8 +178,7 @@ def validate(points: Points, settings: Settings, columns: int = 0) -> None:
         if columns:
             raise ValueError(f"the dimension changed from {columns} to {points.coords.shape[1]}")
         settings.check_dimension(points.coords.shape[1])
-    codes = find_invalid_rows(points.coords, points.weights, settings)
-    if codes is not None:
+    if (codes := find_invalid_rows(points.coords, points.weights, settings)) is not None:
         row = int(np.flatnonzero(codes)[0])
         raise ValueError(f"point {row}: {REASONS[codes[row]]}")
 

@@ -6,11 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gk_beam.sketches import spectrum
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import ZERO, Estimate, power
 from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.spectrum import ExactSpectrum, Spectrum
+from gk_beam.sketches.spectrum import ExactSpectrum, Spectrum, from_plain, to_plain
 
 
 class DensityTotals(NamedTuple):
@@ -84,12 +83,12 @@ class Report:
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns the fields, with the spectrum in a form that names no module."""
-        return {**vars(self), "_spectrum": self._spectrum and spectrum.to_plain(self._spectrum)}
+        return {**vars(self), "_spectrum": self._spectrum and to_plain(self._spectrum)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restores the fields. The pickles of release 0.1.0 have the spectrum as an object, not in its plain form."""
         stored = state.get("_spectrum")
-        vars(self).update(state, _spectrum=spectrum.from_plain(stored) if isinstance(stored, dict) else stored)
+        vars(self).update(state, _spectrum=from_plain(stored) if isinstance(stored, dict) else stored)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the object that `gk-beam stats --json` prints."""
@@ -164,11 +163,11 @@ def diversity_fields(report: Report, orders: Iterable[float]) -> tuple[dict[str,
     return {"diversity": by_order} if by_order else {}, refusals
 
 
-def build_report(answers: DensityTotals, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
+def build_report(statistics: DensityTotals, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
     """Returns the report of these totals."""
-    totals = answers.totals
+    totals, spectrum = statistics
     moments = {order: totals[order] for order in settings.moments}
-    return Report(as_count(n), totals[-1], totals[1], moments, settings.sigma, dimension, rejected, answers.spectrum)
+    return Report(as_count(n), totals[-1], totals[1], moments, settings.sigma, dimension, rejected, spectrum)
 
 
 def as_count(n: float) -> float:

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
@@ -21,7 +21,7 @@ DEFAULT_MAX_BYTES = 32 << 20
 
 @dataclass(frozen=True)
 class Settings:
-    """Validated parameters.
+    """The parameters of a sketch, which are validated when it is made.
 
     Attributes:
         sigma: The kernel's bandwidth, in the points' units.
@@ -32,7 +32,7 @@ class Settings:
         moments: The orders p >= 2 to report.
         geo: Points are (latitude, longitude) in degrees, and sigma is in metres.
         normalize: Scale each point to unit length.
-        scale: One unit a column, to divide it by.
+        scale: A unit for each coordinate, to divide it by.
         sampling_seed: Fixes the samples too. It is not stored, and has no bearing on what merges.
     """
 
@@ -62,8 +62,7 @@ class Settings:
             clean["scale"] = tuple(positive("each scale", unit) for unit in _listed("scale", self.scale))
         if self.sampling_seed is not None:
             clean["sampling_seed"] = integer("sampling_seed", self.sampling_seed, 0, 2**64)
-        for name, value in clean.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(clean)  # a frozen dataclass refuses assignment
         if not MIN_SIGMA <= self.sigma <= MAX_SIGMA:
             raise ValueError(f"sigma must lie between {MIN_SIGMA:g} and {MAX_SIGMA:g}, not {self.sigma!r}")
         if self.geo and (self.normalize or self.scale is not None):
@@ -74,20 +73,17 @@ class Settings:
             raise ValueError(f"max_bytes is {self.max_bytes}; the minimum is {MIN_BYTES} (16 KiB)")
         if self.scale is not None:
             self.check_dimension(len(self.scale))
-        self._check_room(1)
+        self._check_budget(1)
 
     def options(self) -> dict[str, Any]:
         """Returns the fields, sigma included, as keyword arguments for a sketch or transform."""
-        found = {each.name: getattr(self, each.name) for each in fields(self)}
-        if self.sampling_seed is None:
-            del found["sampling_seed"]
-        return found
+        return {name: value for name, value in vars(self).items() if name != "sampling_seed" or value is not None}
 
     def check_same_space(self, other: "Settings", verb: str = "merge") -> None:
         """Raises ValueError unless sketches with these two settings hash and place their points alike."""
-        for name, mine, theirs in (("seed", self.seed, other.seed), ("coordinates", self._space, other._space)):
-            if mine != theirs:
-                raise ValueError(f"cannot {verb} sketches of different {name}: {mine} and {theirs}")
+        for name, first, second in (("seed", self.seed, other.seed), ("coordinates", self._space, other._space)):
+            if first != second:
+                raise ValueError(f"cannot {verb} sketches of different {name}: {first} and {second}")
 
     @property
     def _space(self) -> str:
@@ -105,14 +101,13 @@ class Settings:
             raise ValueError(f"a geographic point is (latitude, longitude), but this one has dimension {columns}")
         if self.scale is not None and columns != len(self.scale):
             raise ValueError(f"scale has {len(self.scale)} units, but the points have dimension {columns}")
-        self._check_room(columns)
+        self._check_budget(columns)
 
-    def _check_room(self, columns: int) -> None:
-        short = max(MIN_POINTS * 8 * (columns + 1), MIN_BYTES // 2) - self.body_bytes
-        if short > 0:
-            raise ValueError(
-                f"max_bytes is {self.max_bytes}; the minimum for dimension {columns} is {self.max_bytes + short}"
-            )
+    def _check_budget(self, columns: int) -> None:
+        """Raises ValueError unless `max_bytes` leaves enough for the smallest reservoir of points this wide."""
+        minimum = self.max_bytes - self.body_bytes + max(MIN_POINTS * 8 * (columns + 1), MIN_BYTES // 2)
+        if self.max_bytes < minimum:
+            raise ValueError(f"max_bytes is {self.max_bytes}; the minimum for dimension {columns} is {minimum}")
 
     @property
     def body_bytes(self) -> int:
@@ -140,19 +135,20 @@ class Settings:
         return (-1, 1, *self.moments)
 
     def sample_size(self, deviation: float) -> int:
-        """How many draws of this relative deviation make a mean that is within epsilon."""
+        """Returns how many samples of this relative standard deviation give a mean that is within epsilon."""
         return math.ceil(min(self.z * deviation / self.epsilon, 2.0**30) ** 2)
 
 
 def for_each_sigma(sigmas: float | Iterable[float], *options: Any) -> list[Settings]:
     """Returns settings for one sigma or for each of several, with the other fields in their order."""
-    several = _listed("sigma", sigmas) if isinstance(sigmas, Iterable) and not isinstance(sigmas, str) else [sigmas]
-    if not several:
+    values = _listed("sigma", sigmas) if isinstance(sigmas, Iterable) and not isinstance(sigmas, str) else [sigmas]
+    if not values:
         raise ValueError("give at least one sigma")
-    return [Settings(sigma, *options) for sigma in dict.fromkeys(positive("sigma", each) for each in several)]
+    return [Settings(sigma, *options) for sigma in dict.fromkeys(positive("sigma", value) for value in values)]
 
 
 def diversity_orders(orders: Iterable[float]) -> tuple[float, ...]:
+    """Returns orders of diversity as floats, or raises ValueError unless each is a number of at least 0."""
     listed: list[Any] = _listed("orders", orders)
     if not all(isinstance(order, numbers.Real) and float(order) >= 0 for order in listed):
         raise ValueError(f"each of the orders must be a number of at least 0, not {orders!r}")
@@ -160,19 +156,21 @@ def diversity_orders(orders: Iterable[float]) -> tuple[float, ...]:
 
 
 def positive(name: str, value: object) -> float:
+    """Returns an option as a float, or raises ValueError unless it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive and finite number, not {value!r}")
     return float(value)
 
 
 def flag(name: str, value: object) -> bool:
-    """Unlike `bool`, it takes neither "false" nor a pair of column names for True."""
+    """Returns an option as a bool. Unlike `bool`, it raises ValueError for "false" or a pair of column names."""
     if not (value is None or isinstance(value, np.bool_) or (isinstance(value, numbers.Integral) and value in (0, 1))):
         raise ValueError(f"{name} must be True or False here, not {value!r}")
     return bool(value)
 
 
 def integer(name: str, value: object, least: int, beyond: int) -> int:
+    """Returns an option as an int, or raises ValueError unless it is a whole number in range(least, beyond)."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     number = int(value) if whole and not isinstance(value, bool) else None  # type: ignore[call-overload]
     if number is None or number < least:

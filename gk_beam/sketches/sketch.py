@@ -1,4 +1,4 @@
-"""The public sketch, and the exact answer that it stands in for. Neither needs Beam."""
+"""The public sketch, and the exact computation that it approximates. Neither needs Beam."""
 
 from typing import Any
 
@@ -58,9 +58,8 @@ class DensitySketch:
         scale: tuple[float, ...] | None = None,
         sampling_seed: int | None = None,
     ) -> None:
-        self._accumulator = Accumulator(
-            Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
-        )
+        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+        self._accumulator = Accumulator(settings)
 
     @property
     def settings(self) -> Settings:
@@ -74,14 +73,14 @@ class DensitySketch:
 
     @property
     def dimension(self) -> int:
-        """As in `Report`: 0 until the first point, and 3 for geographic points."""
+        """The dimension in which distances are taken: 0 until the first point, and 3 for geographic points."""
         return self._accumulator.dimension
 
     def update(self, points: Element, weights: ArrayLike | None = None) -> None:
         """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
 
         Raises:
-            ValueError: Naming the first unusable point. The sketch is then as it was.
+            ValueError: If a point is invalid. The message names the first one, and the sketch is unchanged.
         """
         self._accumulator.update(points, weights)
 
@@ -98,11 +97,11 @@ class DensitySketch:
         self._accumulator.merge(other._accumulator)
 
     def report(self) -> Report:
-        """The statistics so far. The sketch can still be added to."""
+        """Returns the statistics so far. The sketch can still be added to."""
         return self._accumulator.report()
 
     def compare(self, other: "DensitySketch") -> Comparison:
-        """What these points (`a`) share with those of `other` (`b`), and how they differ. Both are untouched.
+        """Returns how these points (`a`) and those of `other` (`b`) overlap and differ. Both are untouched.
 
         Raises:
             ValueError: If the two could not be merged.
@@ -112,15 +111,15 @@ class DensitySketch:
         return compare(Operand(self._accumulator), Operand(other._accumulator))
 
     def hot_spots(self, k: int) -> list[HotSpot]:
-        """The `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.
+        """Returns the `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.
 
         Raises:
-            ValueError: Above three dimensions.
+            ValueError: If the points have more than three dimensions.
         """
         return hot_spots.find_hot_spots(self._accumulator, k)
 
     def to_bytes(self) -> bytes:
-        """The stored form, which every later release opens."""
+        """Returns the stored form, which every later release opens."""
         return self._accumulator.to_bytes()
 
     @classmethod
@@ -136,13 +135,14 @@ class DensitySketch:
 
 
 def wrap(accumulator: Accumulator, cls: type[DensitySketch] = DensitySketch) -> DensitySketch:
-    """Returns the public face of an accumulator, without copying it."""
+    """Returns a sketch whose state is this accumulator, which is not copied."""
     sketch = cls.__new__(cls)
     sketch._accumulator = accumulator
     return sketch
 
 
 def unwrap(sketch: DensitySketch) -> Accumulator:
+    """Returns a sketch's own accumulator, which is not copied."""
     return sketch._accumulator
 
 
@@ -185,5 +185,5 @@ def exact(
     coords, masses = validate_and_embed(batch, settings)
     if not len(coords):
         return report.build_report(DensityTotals.empty(settings.orders), settings, 0.0, 0, batch.rejected)
-    answers = all_points.exact_totals(*distinct.deduplicate(coords, masses), settings.sigma, settings.orders)
-    return report.build_report(answers, settings, float(masses.sum()), coords.shape[1], batch.rejected)
+    totals = all_points.exact_totals(*distinct.deduplicate(coords, masses), settings.sigma, settings.orders)
+    return report.build_report(totals, settings, float(masses.sum()), coords.shape[1], batch.rejected)

@@ -41,8 +41,7 @@ class ExactSpectrum:
     def total(self, order: int) -> Estimate:
         """Returns the sum of weight * density ** order."""
         with np.errstate(over="ignore", under="ignore"):
-            value = float(self.weights @ self.densities**order)
-        return total_with_error(value, order, self.rounding)
+            return total_with_error(float(self.weights @ self.densities**order), order, self.rounding)
 
     def mean(self, order: float) -> Estimate:
         """Returns the power mean of the density."""

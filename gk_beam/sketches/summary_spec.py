@@ -15,7 +15,7 @@ from gk_beam.sketches.stored import wire
 
 GRID_EXACT_POINTS = 2048  # all their pairs take a few milliseconds; beyond that, cells are faster and nearly as good
 MAX_DEFAULT_REPETITIONS = 4096  # of the envelope; each costs a random number a point
-MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already reaches a quarter of a million 2-D cells
+MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already covers a quarter of a million 2-D cells
 
 
 class BoundedSummary(Protocol):
@@ -44,7 +44,7 @@ class SummarySpec:
         """Returns the powers of the density to sum."""
         return settings.orders if self.order is None else (self.order,)
 
-    def exact_points(self, dimension: int) -> int:
+    def max_exact_points(self, dimension: int) -> int:
         """Returns how many distinct points are kept as they are, if the budget allows."""
         return GRID_EXACT_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
@@ -84,7 +84,7 @@ class EnvelopeSpec(SummarySpec):
             raise ValueError(f"cell_side must lie between 1/64 and 1 (in sigmas), not {cell_side!r}")
         return cls(-1, float(cell_side), positive("truncation", truncation), repetitions, blocks)
 
-    def exact_points(self, dimension: int) -> int:
+    def max_exact_points(self, dimension: int) -> int:
         return MIN_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
     def summary(self, settings: Settings, dimension: int) -> BoundedSummary:

@@ -93,12 +93,12 @@ class BlockProducts:
             dots = self.dots(rows, columns)
             _mask_skipped(dots, *skipped)
             allowance = size if is_float64 or size < BLOCK * BLOCK // 4 else int(MAX_RECOMPUTED * size)
-            limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(tolerances), allowance
+            limits = ROUNDING * float(np.finfo(dots.dtype).eps), np.log(tolerances), columns.half_norms.max()
             if self._approximate and not is_float64 and tolerances.min() > _LEAST_TOLERANCE:
                 forward, max_mass = directions[0], directions[0].terms.max()
                 norms, masses = columns.half_norms.astype(np.float32), (forward.terms[0] / max_mass).astype(np.float32)
-                _add_approximate(dots, rows.half_norms, norms, masses, max_mass, limits[:2], forward.out[0], pending)
-            _add_exact(dots, pending, rows, columns, self._sigma, limits, powers, directions, self._scratch)
+                _add_approximate(dots, rows.half_norms, norms, masses, max_mass, limits, forward.out[0], pending)
+            _add_exact(dots, pending, rows, columns, self._sigma, limits, allowance, powers, directions, self._scratch)
             if pending.any():
                 self._dots = np.empty(self._dots.size)
 
@@ -193,16 +193,14 @@ def _add_approximate(
     norms: Coords,
     masses: Coords,
     unit: float,
-    limits: tuple[float, Floats],
+    limits: tuple[float, Floats, float],
     out: Floats,
     pending: Mask,
 ) -> None:
     """Adds each row's sum in one float32 loop. A row with a pair too close for that is left pending."""
-    (rounding, log_tolerances), largest = limits, 0.0
-    for j in range(len(norms)):
-        largest = max(largest, norms[j])
+    rounding, log_tolerances, max_norm = limits
     for i in range(len(dots)):
-        error = rounding * (1 + NORM_FACTOR) * (row_norms[i] + largest) + 1e-300
+        error = rounding * (1 + NORM_FACTOR) * (row_norms[i] + np.float32(max_norm)) + 1e-300
         small = 0.0 if error < SLACK * HARMLESS_EXPONENT_ERROR else log_tolerances[i] - np.log(min(error, 1.0))
         negligible = np.float32(min(small, _DUPLICATE_EXPONENT) - 2 * error)
         row, norm, total, too_close = dots[i], np.float32(row_norms[i]), np.float32(0), False
@@ -222,22 +220,20 @@ def _add_exact(
     rows: CentredBlock,
     columns: CentredBlock,
     sigma: float,
-    limits: tuple[float, Floats, int],
+    limits: tuple[float, Floats, float],
+    allowance: int,
     powers: Ints,
     directions: tuple[_BlockSums, _BlockSums],
     scratch: tuple[Floats, Floats, Coords],
 ) -> None:
-    """Adds the sums of the pending rows. It stops early once too many pairs have needed their differences."""
-    (rounding, log_tolerances, allowance), (row, powered, inexact), (forward, backward) = limits, scratch, directions
+    """Adds the sums of the pending rows. It stops early once over `allowance` pairs have needed their differences."""
+    (rounding, log_tolerances, max_norm), (row, powered, inexact), (forward, backward) = limits, scratch, directions
     norms, size = columns.half_norms, dots.shape[1]
-    largest = 0.0
-    for j in range(size):
-        largest = max(largest, norms[j])
     for i in range(dots.shape[0]):
         if not pending[i]:
             continue
         norm = rows.half_norms[i]
-        negligible = log_tolerances[i] - np.log(min(rounding * (1 + NORM_FACTOR) * (norm + largest) + 1e-300, 1.0))
+        negligible = log_tolerances[i] - np.log(min(rounding * (1 + NORM_FACTOR) * (norm + max_norm) + 1e-300, 1.0))
         inexact_count = 0
         for j in range(size):
             row[j] = dots[i, j] - norm - norms[j]

@@ -13,7 +13,7 @@ TREE_DIMENSION = 16  # above this a tree rules out little, and matrix products a
 ALL_PAIRS_WORK = 2e6  # pairs times dimension below which a plain double loop beats building anything
 EXACT_TOLERANCE = 1e-11  # the fraction of a density that skipping far pairs may lose
 FLOAT64_ERROR, FLOAT32_ERROR = 1e-10, 1e-5  # the relative error of a density, by the two routes
-FLOAT32_TOLERANCE, FLOAT32_CUTOFF2, FLOAT32_POWER = 1e-4, 70.0, 3  # see `sums`
+FLOAT32_TOLERANCE, FLOAT32_CUTOFF2, FLOAT32_POWER = 1e-4, 70.0, 3  # see `sum_kernels`
 PAIR_SECONDS, TREE_AXIS_SECONDS, PRODUCT_AXIS_SECONDS = 1.2e-9, 1.5e-10, 2e-11  # the cost model, for one core
 
 
@@ -22,7 +22,6 @@ def sum_kernels(
     references: ReferencePoints,
     terms: Floats,
     floor: Floats,
-    *,
     powers: Ints | None = None,
     skip: Ints | None = None,
     tolerance: float = EXACT_TOLERANCE,
@@ -63,13 +62,16 @@ def sum_over_others(
     floor: Floats,
     powers: Ints | None = None,
     tolerance: float = EXACT_TOLERANCE,
-    cutoff2: float = math.inf,
+    max_cutoff2: float = math.inf,
 ) -> Floats:
     """Returns `sum_kernels` of some points against themselves, with each point left out of its own sums."""
     skip = np.arange(len(points.coords))
-    return sum_kernels(
-        points.coords, points, terms, floor, powers=powers, skip=skip, tolerance=tolerance, max_cutoff2=cutoff2
-    )
+    return sum_kernels(points.coords, points, terms, floor, powers, skip, tolerance, max_cutoff2)
+
+
+def densities_at(queries: Coords, coords: Coords, weights: Floats, sigma: float, floor: Floats) -> Floats:
+    """Returns the density that some weighted points give each query. `floor` is as in `sum_kernels`."""
+    return sum_kernels(queries, ReferencePoints(coords, sigma), weights[None], floor).ravel()
 
 
 def densities(coords: Coords, weights: Floats, sigma: float) -> tuple[Floats, float]:
@@ -89,7 +91,7 @@ def densities_within_runs(coords: Coords, weights: Floats, bounds: Ints, sigma: 
 
 
 def rounding_error(dimension: int) -> float:
-    """Returns the relative rounding error of a density that `sums` computes in this dimension."""
+    """Returns the relative rounding error of a density that `sum_kernels` computes in this dimension."""
     return FLOAT32_ERROR if dimension > TREE_DIMENSION else FLOAT64_ERROR
 
 
@@ -101,13 +103,11 @@ def time_overrun(
     The time comes from a cost model and not from a clock, so that the choices made by it repeat.
     """
     count, dimension = points.coords.shape
-    if dimension > TREE_DIMENSION:
-        needed = count * count / 2 * (PAIR_SECONDS + PRODUCT_AXIS_SECONDS * dimension)
-    else:
-        per_pair = (PAIR_SECONDS + TREE_AXIS_SECONDS * dimension) / 2
-        needed = count * count * per_pair
-        if needed > seconds:
-            needed = points.count_near_pairs(min(_cutoff2(masses, floor, EXACT_TOLERANCE), max_cutoff2)) * per_pair
+    per_axis = PRODUCT_AXIS_SECONDS if dimension > TREE_DIMENSION else TREE_AXIS_SECONDS
+    per_pair = (PAIR_SECONDS + per_axis * dimension) / 2
+    needed = count * count * per_pair
+    if needed > seconds and dimension <= TREE_DIMENSION:
+        needed = count * points.mean_neighbours(min(_cutoff2(masses, floor, EXACT_TOLERANCE), max_cutoff2)) * per_pair
     return needed / seconds if needed > seconds else 0.0
 
 

@@ -30,13 +30,12 @@ def densities(coords: Coords, weights: Floats, sigmas: Sequence[float]) -> Float
     unit, starts = min(sigmas), range(0, len(coords), BLOCK)
     factors = np.array([(unit / sigma) ** 2 for sigma in sigmas])
     least_exponent = math.log(EXACT_TOLERANCE * weights.min() / weights.sum())
-    sums: dict[int, Floats] = {}
 
     def centre_block(start: int) -> tuple[Floats, Floats]:
         centred = (coords[start : start + BLOCK].astype(np.float64) - coords[0]) / unit
         return centred, 0.5 * np.einsum("ij,ij->i", centred, centred)
 
-    def work(first: int, last: int) -> None:
+    def work(first: int, last: int) -> Floats:
         out = np.zeros((len(sigmas), len(coords)))
         for pair in range(first, last):
             for start in sorted({starts[pair], starts[-1 - pair]}):
@@ -44,10 +43,9 @@ def densities(coords: Coords, weights: Floats, sigmas: Sequence[float]) -> Float
                 for other in range(start, len(coords), BLOCK):
                     columns, norms = centre_block(other)
                     _add_block(rows @ columns.T, row_norms, norms, start, other, weights, factors, least_exponent, out)
-        sums[first] = out
+        return out
 
-    threads.parallel_products(work, (len(starts) + 1) // 2, least=2)
-    return weights + sum(sums[first] for first in sorted(sums))
+    return weights + sum(threads.parallel_products(work, (len(starts) + 1) // 2, least=2))
 
 
 @vector_kernel

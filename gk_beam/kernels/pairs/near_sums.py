@@ -29,9 +29,16 @@ class ReferencePoints:
         leaf_size = tree.LEAF_SIZE if self.coords.shape[1] <= 3 else LARGE_LEAF_SIZE
         return tree.build(self.coords, self.sigma, leaf=leaf_size)
 
-    def count_near_pairs(self, cutoff2: float) -> float:
-        """Estimates how many ordered pairs a sum of the points against themselves would visit."""
-        return len(self.coords) * _mean_neighbours(self.tree, self.sigma, cutoff2)
+    def mean_neighbours(self, cutoff2: float) -> float:
+        """Estimates how many of the points each one visits in a sum, from the leaves at evenly spaced points."""
+        kd_tree, count = self.tree, len(self.coords)
+        stack, indices, box = tree.make_scratch(kd_tree)
+        probes = (np.arange(PROBED_LEAVES) * count + count // 2) // PROBED_LEAVES
+        visited = 0
+        for leaf in np.searchsorted(kd_tree.leaves, probes, side="right") - 1:
+            bounding_box(kd_tree.points, kd_tree.leaves[leaf], kd_tree.leaves[leaf + 1], box)
+            visited += find_near_points(kd_tree, box, self.sigma, RangeQuery(cutoff2), (), stack, indices)
+        return visited / PROBED_LEAVES
 
 
 def sums(
@@ -46,18 +53,19 @@ def sums(
     """Returns the sums of `kernel_sums.sum_kernels`. Pairs beyond the squared distance `cutoff2` may be left out.
 
     With no `skip`, the queries are the references, each leaves itself out, and most pairs are computed once for both.
+    A pair across two threads' runs is still computed twice, so a run is made much larger than a point's neighbourhood.
     """
     reference_tree, sigma = references.tree, references.sigma
     query_tree = reference_tree if queries is references.coords else ReferencePoints(queries, sigma).tree
-    tree_skip = np.empty(0, np.int64)
+    skipped = np.empty(0, np.int64)
     if skip is not None:
         position = np.full(len(reference_tree.order) + 1, -1)  # the last entry is for a skip of -1
         position[reference_tree.order] = np.arange(len(reference_tree.order))
-        tree_skip = position[skip[query_tree.order]]
+        skipped = position[skip[query_tree.order]]
     dtype = np.float32 if use_float32 else np.float64
-    units = np.array([[max(row.max(), -row.min(), TINY)] for row in terms]) if use_float32 else 1.0
+    units = np.array([[max(row.max(), -row.min(), TINY) if use_float32 else 1.0] for row in terms])
     table = np.empty((terms.shape[1], len(terms)), dtype)
-    for row, unit in enumerate(np.broadcast_to(units, (len(terms), 1))):
+    for row, unit in enumerate(units):
         table[:, row] = terms[row].take(reference_tree.order) / unit
     out = np.empty((len(powers), len(queries)))
     lines = queries.shape[1] + 2 * len(powers) + 2
@@ -67,38 +75,16 @@ def sums(
         leaves = query_tree.leaves[first : last + 1]
         scratch = *tree.make_scratch(reference_tree), np.zeros((lines, width), dtype)
         totals = np.zeros((len(powers), leaves[-1] - leaves[0]))
-        _sum_leaves(
-            reference_tree, query_tree.points, leaves, sigma, table, powers, tree_skip, cutoff2, scratch, totals
-        )
+        _sum_leaves(reference_tree, query_tree.points, leaves, sigma, table, powers, skipped, cutoff2, scratch, totals)
         totals *= units
         out[:, query_tree.order[leaves[0] : leaves[-1]]] = totals
 
     if skip is None:
-        threads.run_ranges(work, tree.split_into_runs(reference_tree, _run_size(reference_tree, sigma, cutoff2)))
+        neighbours = references.mean_neighbours(cutoff2) if len(queries) > tree.RUN_POINTS else 0  # fewer make one run
+        threads.run_ranges(work, tree.split_into_runs(reference_tree, int(max(tree.RUN_POINTS, 16 * neighbours))))
     else:
         threads.parallel_for(work, len(query_tree.leaves) - 1)
     return out
-
-
-def _run_size(kd_tree: KdTree, sigma: float, cutoff2: float) -> int:
-    """Returns how many points a thread should take at a time in a symmetric sum.
-
-    A pair across two runs is computed twice, so a run should be much larger than a point's neighbourhood.
-    """
-    if len(kd_tree.points) <= tree.RUN_POINTS:  # one run, whatever the probes would find
-        return tree.RUN_POINTS
-    return int(max(tree.RUN_POINTS, 16 * _mean_neighbours(kd_tree, sigma, cutoff2)))
-
-
-def _mean_neighbours(kd_tree: KdTree, sigma: float, cutoff2: float) -> float:
-    """Estimates how many references a query visits, from the leaves at evenly spaced points."""
-    (stack, indices, box), count = tree.make_scratch(kd_tree), len(kd_tree.points)
-    probes = (np.arange(PROBED_LEAVES) * count + count // 2) // PROBED_LEAVES
-    visited = 0
-    for leaf in np.searchsorted(kd_tree.leaves, probes, side="right") - 1:
-        bounding_box(kd_tree.points, kd_tree.leaves[leaf], kd_tree.leaves[leaf + 1], box)
-        visited += find_near_points(kd_tree, box, sigma, RangeQuery(cutoff2), (), stack, indices)
-    return visited / PROBED_LEAVES
 
 
 @vector_kernel

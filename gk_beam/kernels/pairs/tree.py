@@ -1,6 +1,6 @@
 """A k-d tree with one kind of query: find every reference point that can matter to a box of query points.
 
-SciPy's tree answers through Python lists and has one radius for all points. Here the query runs inside other kernels,
+SciPy's tree returns Python lists and has one radius for all points. Here the query runs inside other kernels,
 and a heavy reference has a longer cut-off than a light one.
 """
 
@@ -14,7 +14,7 @@ from gk_beam.kernels.jit import Axes, kernel, vector_kernel
 LEAF_SIZE = 32  # a leaf shares one range query: larger leaves query less often, but find more far points
 LEAF_SIGMAS = 256.0  # the greatest width of a leaf
 RUN_POINTS = 1 << 15  # in a run of leaves: most of a point's pairs then lie within its run
-START, STOP, CHILD = range(3)  # columns of Tree.links; a node's children are adjacent; with none, CHILD is 0
+START, STOP, CHILD = range(3)  # columns of KdTree.links; a node's children are adjacent; a leaf's CHILD is 0
 NO_NODE = -1
 
 

@@ -8,11 +8,10 @@ from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparing.results import PairStatistics
 from gk_beam.sketches.estimate import Estimate, narrower, with_margin
-from gk_beam.sketches.grid import ams
-from gk_beam.sketches.grid.ams import LATTICE_ERROR, AmsCounters
+from gk_beam.sketches.grid.ams import LATTICE_ERROR, ROWS, SPACING, AmsCounters, choose_width
 from gk_beam.sketches.grid.summary import CUBATURE_ERROR
 
-DETAIL = (math.pi / ams.SPACING) ** 2  # times the lattice's usual error; see `_squared_mmd`
+DETAIL = (math.pi / SPACING) ** 2  # times the lattice's usual error; see `_squared_mmd`
 ALIGNED = 0.25  # the greatest cosine between a difference and the many cells' errors in it
 ROUNDING = 1e-6  # of a set's counters, which are added up in float32
 _COUNTER_BYTES = 64 << 20  # for counters that are made only to be compared
@@ -41,11 +40,11 @@ def refine_mmd(pair_stats: PairStatistics, a: Operand, b: Operand) -> PairStatis
 
     A small `mmd` is lost in the errors of the three sums that it is the difference of.
     """
-    width = ams.choose_width(a.settings, _COUNTER_BYTES)
+    width = choose_width(a.settings, _COUNTER_BYTES)
     if pair_stats.squared_mmd.relative_error <= math.hypot(a.settings.epsilon / 2, DETAIL * LATTICE_ERROR):
         return pair_stats
-    counted = _squared_mmd(a, b, a.counters(width), b.counters(width))
-    return pair_stats._replace(squared_mmd=narrower(pair_stats.squared_mmd, counted))
+    from_counters = _squared_mmd(a, b, a.counters(width), b.counters(width))
+    return pair_stats._replace(squared_mmd=narrower(pair_stats.squared_mmd, from_counters))
 
 
 def _median_estimate(rows: Floats, usual: float, systematic: float) -> Estimate:
@@ -58,7 +57,7 @@ def _squared_mmd(a: Operand, b: Operand, counters_a: AmsCounters, counters_b: Am
     A point less its slightly moved copy has finer detail than a point, so the lattice errs DETAIL times more in it.
     """
     m1 = counters_a.scaled_difference(counters_b, a.n, b.n).estimate(DETAIL * LATTICE_ERROR)
-    norms = float(sum(np.sum(x**2) / ams.ROWS for x in (counters_a.values / a.n, counters_b.values / b.n)))
+    norms = float(sum(np.sum(x**2) / ROWS for x in (counters_a.values / a.n, counters_b.values / b.n)))
     noise = a.counter_error2 + b.counter_error2 + ROUNDING**2 * norms
     slack = noise + 2 * ALIGNED * math.sqrt(noise * m1.value)
     below, above = math.hypot(m1.value - m1.lower, slack), math.hypot(m1.upper - m1.value, slack)

@@ -15,8 +15,8 @@ from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches import distinct
 from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
 from gk_beam.sketches.estimate import Estimate, with_margin
-from gk_beam.sketches.sampling import all_points, candidates, regression
-from gk_beam.sketches.sampling.candidates import Candidates
+from gk_beam.sketches.sampling import all_points, regression
+from gk_beam.sketches.sampling.candidates import Candidates, choose_candidates, split_batches
 from gk_beam.sketches.sampling.weighted_sample import max_missed_count
 from gk_beam.sketches.settings import Settings
 
@@ -27,10 +27,9 @@ _Sum = Callable[[Floats], tuple[float, float]]  # takes a term for each point, a
 def compare_points(a: _WeightedPoints, b: _WeightedPoints, settings: Settings) -> tuple[list[Estimate], PairStatistics]:
     """Compares two sets that are in memory: exactly or, if that would take too long, by candidates."""
     if any(all_points.is_too_slow(*points, settings) for points in (a, b)):
-        samples = [candidates.choose_candidates(*points, settings) for points in (a, b)]
-        return compare_candidates(
-            samples, np.array([measure_candidates(samples, *points) for points in (a, b)]), settings
-        )
+        samples = [choose_candidates(*points, settings) for points in (a, b)]
+        sums = np.array([measure_candidates(samples, *points) for points in (a, b)])
+        return compare_candidates(samples, sums, settings)
     coords, (rows_a, rows_b) = distinct_union(a[0], b[0])
     weights = np.array([np.bincount(rows_a, a[1], len(coords)), np.bincount(rows_b, b[1], len(coords))], float)
     floor = np.where(weights > 0, weights, np.inf).min(axis=0)
@@ -58,7 +57,7 @@ def measure_candidates(samples: Sequence[Candidates], coords: Coords, weights: F
     """Returns two rows: the weight of these points at each candidate of either set, and the density they add there."""
     chosen = np.concatenate([sample.coords for sample in samples])
     sums = np.zeros((2, len(chosen)))
-    for batch in candidates.split_batches(coords, weights):
+    for batch in split_batches(coords, weights):
         points, (of_candidates, of_batch) = distinct_union(chosen, batch[0])
         sums[0] += np.bincount(of_batch, batch[1], len(points))[of_candidates]
         sums[1] += np.concatenate([sample.density_from(*batch) for sample in samples])
@@ -77,10 +76,8 @@ def compare_candidates(
     fractions = np.concatenate([sample.weights / sample.totals[0] for sample in samples]) / (1 / n @ weights)
 
     def total(terms: Floats) -> tuple[float, float]:
-        parts = [
-            regression.estimate_total(values, sample.predictors, sample.probabilities, sample.totals)
-            for sample, values in zip(samples, np.split(terms * fractions, [len(samples[0].weights)]), strict=True)
-        ]
+        by_sample = zip(samples, np.split(terms * fractions, [len(samples[0].weights)]), strict=True)
+        parts = [regression.estimate_total(values, s.predictors, s.probabilities, s.totals) for s, values in by_sample]
         return sum(part.value for part in parts), math.hypot(*(part.margin(settings.delta) for part in parts))
 
     densities = np.maximum(sums[:, 1], weights)

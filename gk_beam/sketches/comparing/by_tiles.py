@@ -10,7 +10,7 @@ from gk_beam.sketches import distinct
 from gk_beam.sketches.comparing import by_cells, by_counters, results
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
-from gk_beam.sketches.estimate import Estimate, with_margin
+from gk_beam.sketches.estimate import Estimate, narrower, with_margin
 from gk_beam.sketches.grid.box_counts import LEVELS
 from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.tile_estimate import LEAST_RESIDUAL, PRIOR_DEVIATIONS, PRIOR_MEANS, TileEstimator
@@ -30,8 +30,9 @@ def compare(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
     if samples[0].threshold == 1:
         use_float64 = by_cells.needs_float64(*(sample.cells.weights for sample in samples))
         first, second = (CellDensity(sample.cells, use_float64=use_float64) for sample in samples)
-        counts, summed = by_cells.compare(first, second, "tiles")
-        return counts, pair_stats.take_narrower(summed)
+        counts, from_cells = by_cells.compare(first, second, "tiles")
+        pairs, similarity, squared_mmd = map(narrower, pair_stats[:3], from_cells[:3])
+        return counts, PairStatistics(pairs, similarity, squared_mmd, pair_stats.union_m1)
     samples.append(_common_tiles(a, b))
     samples[2].merge(samples[0])
     samples[2].merge(samples[1])
@@ -61,14 +62,15 @@ class _TileDifferences:
         self._settings, self._probability = a.settings, samples[2].threshold
         self._registers, self._deviations = samples[2].boxes.registers, PRIOR_DEVIATIONS[a.accumulator.dimension]
         self._totals, self._noise = (np.array(part) for part in zip(*(s.boxes.totals() for s in samples), strict=True))
-        await_operands = threads.run_in_background(lambda: [_prepare_estimator(sample, a) for sample in samples[:2]])
-        self._union = _prepare_estimator(samples[2], a)
-        tiles = 0 if self._union.is_empty else len(self._union.contributions.tiles)
+        estimators = (TileEstimator(sample, a.settings) for sample in samples[:2])  # built on the other thread
+        await_parts = threads.run_in_background(lambda: [estimator.contributions_if_any() for estimator in estimators])
+        self._union = TileEstimator(samples[2], a.settings)
+        union = self._union.contributions_if_any()
+        tiles = len(union.tiles) if union else 0
         self._values, self._boxes = np.zeros((3, tiles)), np.zeros((3, tiles, LEVELS))
-        for row, estimator in enumerate([*await_operands(), self._union]):
-            if not estimator.is_empty:
-                part = estimator.contributions
-                columns = distinct.find_rows(*(x.tiles.astype(np.float64) for x in (part, self._union.contributions)))
+        for row, part in enumerate([*await_parts(), union]):
+            if part and union:
+                columns = distinct.find_rows(part.tiles.astype(np.float64), union.tiles.astype(np.float64))
                 self._values[row, columns], self._boxes[row, columns] = part.values, part.boxes
         self._slopes = self._union.total.slopes if tiles else PRIOR_MEANS
 
@@ -131,11 +133,3 @@ class _TileDifferences:
         variances = np.einsum("i,il,ijl,j,jl->l", signs, self._noise, overlaps, signs, self._noise)
         total: Floats = np.maximum(variances, 0) + UNDETECTED_REGISTERS * (union / self._registers) ** 2
         return total
-
-
-def _prepare_estimator(sample: TileSample, operand: Operand) -> TileEstimator:
-    """Returns the sample's estimator with its contributions computed, so that the calling thread does that work."""
-    estimator = TileEstimator(sample, operand.settings)
-    if not estimator.is_empty:
-        _ = estimator.contributions
-    return estimator

@@ -1,9 +1,9 @@
 """Compares two sketches by the best method that both allow."""
 
 from gk_beam.kernels import threads
-from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles, results
+from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles
 from gk_beam.sketches.comparing.operand import Operand
-from gk_beam.sketches.comparing.results import PairStatistics
+from gk_beam.sketches.comparing.results import PairStatistics, build_comparison, compare_with_empty
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
@@ -12,7 +12,7 @@ from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 def compare(a: Operand, b: Operand) -> Comparison:
     """Returns the comparison of two sketches, or raises ValueError if they could not be merged."""
     a.accumulator.check_compatible(b.accumulator, "compare")
-    return results.build_comparison(*_run_best_method(a, b), a.n, b.n, a.settings)
+    return build_comparison(*_run_best_method(a, b), a.n, b.n, a.settings)
 
 
 def is_bracketed(a: Operand, b: Operand) -> bool:
@@ -22,7 +22,7 @@ def is_bracketed(a: Operand, b: Operand) -> bool:
 
 def _run_best_method(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
     if not a.n or not b.n:
-        return results.compare_with_empty((a if a.n else b).totals, a.n, b.n)
+        return compare_with_empty((a if a.n else b).totals, a.n, b.n)
     if a.exact_points and b.exact_points:
         return by_points.compare_points(a.exact_points, b.exact_points, a.settings)
     if is_bracketed(a, b):

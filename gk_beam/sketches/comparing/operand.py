@@ -6,10 +6,9 @@ import threading
 import numpy as np
 
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cell_densities import CellDensity
-from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid.cells import CellTable, Grid, has_variance
 from gk_beam.sketches.report import DensityTotals
 
 POINT_COUNTER_ERROR, CELL_COUNTER_ERROR = 4e-4, 3e-3  # see `counter_error2`
@@ -72,6 +71,6 @@ class Operand:
         if self.stored_counters:
             sample = self.accumulator.sample()
             return CELL_COUNTER_ERROR**2 * float(np.sum(sample.masses / self.n * (sample.weights / self.n)))
-        varied = cells.has_variance(self.fine_cells.rows, self.fine_cells.dimension)
+        varied = has_variance(self.fine_cells.rows, self.fine_cells.dimension)
         errors = np.where(varied, CELL_COUNTER_ERROR / 2, POINT_COUNTER_ERROR)
         return float(np.sum((errors * (self.fine_cells.weights / self.n)) ** 2))

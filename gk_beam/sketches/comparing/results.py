@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.estimate import ZERO, Estimate, clip, narrower
+from gk_beam.sketches.estimate import ZERO, Estimate, clip
 from gk_beam.sketches.report import DensityTotals, as_count
 from gk_beam.sketches.settings import Settings
 
@@ -23,11 +23,6 @@ class PairStatistics(NamedTuple):
     similarity: Estimate
     squared_mmd: Estimate
     union_m1: float
-
-    def take_narrower(self, other: "PairStatistics") -> "PairStatistics":
-        """Returns these statistics, with each estimate replaced by the other's if that is narrower."""
-        pairs, similarity, squared_mmd = map(narrower, self[:3], other[:3])
-        return PairStatistics(pairs, similarity, squared_mmd, self.union_m1)
 
 
 def build_comparison(
@@ -48,9 +43,9 @@ def build_comparison(
     return Comparison(*counts, pairs, similarity, mmd, min(level, MAX_MMD), *sizes, settings.sigma)
 
 
-def compare_with_empty(answers: DensityTotals, n_a: float, n_b: float) -> tuple[list[Estimate], PairStatistics]:
+def compare_with_empty(nonempty: DensityTotals, n_a: float, n_b: float) -> tuple[list[Estimate], PairStatistics]:
     """Returns the results where one set is empty. That set is the zero vector, so that `mmd` stays a distance."""
-    count, m1, scale = answers.totals[-1], answers.totals[1], (n_a + n_b) ** 2 or 1.0
+    count, m1, scale = nonempty.totals[-1], nonempty.totals[1], (n_a + n_b) ** 2 or 1.0
     squared = Estimate(m1.value / scale, m1.lower / scale, m1.upper / scale, m1.method)
     return [count, ZERO, count if n_a else ZERO, count if n_b else ZERO], PairStatistics(ZERO, ZERO, squared, m1.value)
 

@@ -6,9 +6,9 @@ merge by adding counters. A run of RUN nodes along the last axis shares one hash
 puts their counters side by side, where one vector instruction updates them.
 """
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,18 +62,14 @@ class AmsCounters:
         self._width = width
         self._await_counters: Callable[[], Floats] = lambda: np.zeros((ROWS, width))
 
-    def add(self, coords: Coords, weights: Floats) -> None:
-        """Starts adding weighted points. The arrays must not be changed afterwards."""
-        before = self._await_counters()
-        self._await_counters = threads.run_in_background(lambda: before + self._compute_counters(coords, weights))
+    def add(self, batches: Iterable[tuple[Coords, Floats]]) -> None:
+        """Starts adding batches of weighted points. The arrays must not be changed afterwards."""
+        before = self.values
+        self._await_counters = threads.run_in_background(lambda: sum(starmap(self._compute_counters, batches), before))
 
     def add_cells(self, rows: Floats, grid: cells.Grid) -> None:
         """Starts adding the rows of a cell table, as their cubature points."""
-        before = self._await_counters()
-        pieces = (cells.cubature_points(rows[start : start + BATCH], grid) for start in range(0, len(rows), BATCH))
-        self._await_counters = threads.run_in_background(
-            lambda: sum(itertools.starmap(self._compute_counters, pieces), before)
-        )
+        self.add(cells.cubature_points(rows[start : start + BATCH], grid) for start in range(0, len(rows), BATCH))
 
     def _compute_counters(self, coords: Coords, weights: Floats) -> Floats:
         """Returns the counters of these points alone."""
@@ -95,7 +91,7 @@ class AmsCounters:
     def merge(self, other: "AmsCounters") -> None:
         """Adds the other's counters, after folding the wider of the two to the narrower width."""
         width = min(self._width, other._width)
-        left, right = (x._await_counters().reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
+        left, right = (x.values.reshape(ROWS, -1, width).sum(axis=1) for x in (self, other))
         self._set_counters(left + right)
 
     def _set_counters(self, counters: Floats) -> None:
@@ -125,7 +121,7 @@ class AmsCounters:
         interval. When they do collide in two rows, the third row shows it: so each end of the interval extends to the
         farthest row, by at most `row_error`.
         """
-        squares = np.sort(self._await_counters() ** 2, axis=1)
+        squares = np.sort(self.values**2, axis=1)
         sums = squares.sum(axis=1)
         value = float(np.median(sums))
         heaviest = int(math.sqrt(2 * self._width * math.sqrt(self._settings.delta / ROWS) * RUN_CLUMPING))
@@ -140,7 +136,7 @@ class AmsCounters:
 
     def write(self, writer: wire.WireWriter) -> None:
         writer.pack("Q", self._width)
-        writer.array(self._await_counters())
+        writer.array(self.values)
 
     def read(self, reader: wire.WireReader) -> None:
         counters = reader.array("f8", ROWS, reader.power_of_two(MIN_WIDTH, self._width))

@@ -36,7 +36,7 @@ class BoxCounts:
 
     def merge(self, other: "BoxCounts") -> None:
         """Takes the union, after folding the larger register arrays to the smaller size."""
-        size = min(self._registers.shape[1], other._registers.shape[1])
+        size = min(self.registers, other.registers)
         left, right = (x._registers.reshape(LEVELS, -1, size).max(axis=1) for x in (self, other))
         self._registers = np.maximum(left, right)
 
@@ -45,19 +45,17 @@ class BoxCounts:
 
         While there are registers to spare, the estimate is as good as linear counting.
         """
-        size = self._registers.shape[1]
         counts = np.array([_estimate_cardinality(row) for row in self._registers])
-        load = np.clip(counts / size, 1e-9, 5.0)
+        load = np.clip(counts / self.registers, 1e-9, 5.0)
         deviation = np.minimum(np.sqrt(np.expm1(load) - load) / load, HLL_DEVIATION)
-        return counts, counts * deviation / math.sqrt(size)
+        return counts, counts * deviation / math.sqrt(self.registers)
 
     def write(self, writer: wire.WireWriter) -> None:
-        writer.pack("Q", self._registers.shape[1])
+        writer.pack("Q", self.registers)
         writer.array(self._registers)
 
     def read(self, reader: wire.WireReader) -> None:
-        size = reader.power_of_two(1, self._registers.shape[1])
-        self._registers = reader.array("u1", LEVELS, size)
+        self._registers = reader.array("u1", LEVELS, reader.power_of_two(1, self.registers))
         wire.require(self._registers.max() <= RANK_BITS + 1 and self._registers.any(axis=1).all(), "bad box counts")
 
 

@@ -105,15 +105,12 @@ class CellDensity:
         count = len(other._tree.leaves) - 1
         run_count = CROSS_RUNS if count >= threads.MIN_ITEMS else 1
         bounds = [count * run // run_count for run in range(run_count + 1)]
-        results = {}
 
-        def work(first: int, last: int) -> None:
+        def work(first: int, last: int) -> tuple[Floats, Floats]:
             reverse = np.zeros((len(self._table), SUMS))
-            forward = self._sum_groups(other._leaves, first, last, symmetric=True, reference_out=reverse)
-            results[first] = forward, reverse
+            return self._sum_groups(other._leaves, first, last, symmetric=True, reference_out=reverse), reverse
 
-        threads.run_ranges(work, bounds)
-        at_other, at_self = zip(*(results[first] for first in bounds[:-1]), strict=True)
+        at_other, at_self = zip(*threads.run_ranges(work, bounds), strict=True)
         own_densities = self._combine(functools.reduce(np.ndarray.__iadd__, at_self), other._unit)
         return own_densities, other._combine(np.concatenate(at_other), self._unit)
 

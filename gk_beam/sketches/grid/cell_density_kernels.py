@@ -61,7 +61,8 @@ def fill_table(
     """Fills in the table of cell Gaussians, in tree order, with weights in units of `unit`.
 
     The skew bound limits a cell's third central moment along any line, and has a like term for the fourth. The most
-    skewed cell of a given mean and variance has two points, one of them on the farther wall.
+    skewed cell of a given mean and variance has two points, one of them on the farther wall. Its power of 2 / 3 is
+    taken in float32, which is several times faster than a cube root in float64.
     """
     d, last = len(axes), table.shape[1] - 1
     for i in range(len(table)):
@@ -78,15 +79,10 @@ def fill_table(
             if variance > 0:
                 position = (rows[row, d + a] / sigma / side + shift[a] - rows[row, a]) * side + mean
                 wall = min(abs(position - side / 2), side / 2) + side / 2
-                skew += _two_thirds_power(abs(variance * (wall - variance / wall)))
+                skew += float(np.float32(abs(variance * (wall - variance / wall))) ** np.float32(2 / 3))
                 trace += variance
         table[i, last - 2], table[i, last - 1] = rows[row, 2 * d] / unit, tree.bonus[i]
         table[i, last] = skew * np.sqrt(skew) + trace * trace
-
-
-@kernel
-def _two_thirds_power(x: float) -> float:
-    return float(np.float32(x) ** np.float32(2 / 3))  # several times faster than a cube root in float64
 
 
 @vector_kernel
@@ -122,13 +118,11 @@ def sum_groups(
         for i in range(start, stop):
             min_bonus = min(min_bonus, queries.table[i, last - 1])
             max_bonus = max(max_bonus, queries.table[i, last - 1])
-        in_group, search = 0, RangeQuery(cutoff2 + CENTRE_SLACK, min_bonus, -np.inf, 0, 0)
-        if two_sets:
-            search = RangeQuery(cutoff2 + CENTRE_SLACK, min_bonus, max_bonus, 0, 0)
-        elif len(symmetric):
-            in_group, search = stop - start, RangeQuery(cutoff2 + CENTRE_SLACK, min_bonus, max_bonus, base, stop)
-            for j in range(in_group):
-                indices[j] = start + j
+        in_group = stop - start if len(symmetric) and not two_sets else 0
+        for j in range(in_group):
+            indices[j] = start + j
+        ceiling = max_bonus if len(symmetric) else -np.inf
+        search = RangeQuery(cutoff2 + CENTRE_SLACK, min_bonus, ceiling, base, stop if in_group else base)
         count = in_group + find_near_points(references, box, sigma, search, axes, stack, indices[in_group:])
         if len(queries.windows):
             kept = 0
@@ -273,7 +267,7 @@ def finish_sums(
             term = own_weights[row] / np.sqrt(det)
             density += term
             error += term * 2 * table[i, table.shape[1] - 1] * THIRD_DERIVATIVE_NEAR
-        inverse = 1 / density if density > 1e-300 else 0.0  # a weightless target may have nothing near
+        inverse = 1 / density if density > 1e-300 else 0.0  # a query of weight 0 may have nothing near
         x, y, z = totals[i, GRADIENT] * unit * inverse, totals[i, 2] * unit * inverse, totals[i, 3] * unit * inverse
         variance = xx * x * x + yy * y * y + zz * z * z + 2 * (xy * x * y + xz * x * z + yz * y * z)
         out[0, row], out[1, row], out[2, row] = density, max(variance, 0.0), error * inverse / 6

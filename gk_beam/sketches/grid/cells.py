@@ -29,7 +29,6 @@ SHIFT_SIGMAS = 8.0  # the grid's random offset spans a whole tile
 FIRST_CAPACITY, LARGE_TABLE = 256, 1 << 20
 SLOTS_PER_CELL = 4  # a sparse index makes probes, and their mispredicted branches, rare
 PIECE = 1 << 16  # cells at a time, where they need a copy
-_NO_WEIGHTS = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +122,9 @@ class CellTable:
             yield rows
 
     def add_points(self, coords: Coords, weights: Floats | None) -> None:
-        points, masses = as_float64(coords), _NO_WEIGHTS if weights is None else as_float64(weights)
-        self._insert(cell_kernels.add_points, points, masses)
+        """Adds points to their cells. With no weights, each has weight 1."""
+        masses = np.empty(0) if weights is None else as_float64(weights)
+        self._insert(cell_kernels.add_points, as_float64(coords), masses)
 
     def add_rows(self, rows: Floats) -> None:
         """Adds the cells of another table, whose grid is the same or nests in this one. Their keys are not used."""

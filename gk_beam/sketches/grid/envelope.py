@@ -69,16 +69,15 @@ class Envelope:
         return sum(array.nbytes for array in self._table)
 
     def _records(self) -> tuple[Ints, Floats, Envelopes]:
-        used = int(self._used[0])
-        return self._keys[:used], self._counts[:used], self._envelopes[:used]
+        """Returns views of the keys, counts and envelopes that are in use."""
+        keys, counts, envelopes, _, (used,) = self._table
+        return keys[:used], counts[:used], envelopes[:used]
 
     def _rebuild(self, keys: Ints, counts: Floats, envelopes: Envelopes, spare: int = 0) -> None:
         """Makes a new table of these records at the current level, with space for as many again and `spare` more."""
         rows = max(2 * len(keys), FIRST_CAPACITY) + spare
-        self._keys, self._counts = np.empty((rows, 3), np.int64), np.empty(rows)
-        self._envelopes = np.empty((rows, self._width), np.float32)
-        slots, self._used = np.zeros(2 << rows.bit_length(), np.int32), np.zeros(1, np.int64)
-        self._table: _Table = self._keys, self._counts, self._envelopes, slots, self._used
+        records = np.empty((rows, 3), np.int64), np.empty(rows), np.empty((rows, self._width), np.float32)
+        self._table: _Table = *records, np.zeros(2 << rows.bit_length(), np.int32), np.zeros(1, np.int64)
         _add_records(keys, counts, envelopes, self._salt, self._cell_rate, self._table)
 
     def add(self, coords: Coords, weights: Floats | None) -> None:
@@ -113,7 +112,7 @@ class Envelope:
 
     def compact(self) -> None:
         """Raises the level until the records fit the budget."""
-        while self._used[0] > self._capacity:
+        while len(self._records()[0]) > self._capacity:
             self._level += 1
             self._rebuild(*self._records())
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, as_float64
-from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.near_sums import ReferencePoints
+from gk_beam.kernels.pairs.kernel_sums import densities_at
 from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid
 
@@ -43,8 +42,7 @@ class RowDensity:
             pending = pending[~(result.errors <= CELL_ERROR) & (result.values > 0)]
             if not len(pending):
                 return out
-        references = ReferencePoints(self._coords, self._sigma)
-        out[pending] = kernel_sums.sum_kernels(queries[pending], references, self._weights[None], floor[pending])[0]
+        out[pending] = densities_at(queries[pending], self._coords, self._weights, self._sigma, floor[pending])
         return out
 
     def _density_with_side(self, side: float) -> CellDensity:

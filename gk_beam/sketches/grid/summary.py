@@ -9,9 +9,8 @@ from collections.abc import Iterable
 
 from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.sketches.estimate import Estimate, power
-from gk_beam.sketches.grid import ams, box_counts, cell_densities, cells, missed_clusters
-from gk_beam.sketches.grid.ams import AmsCounters
-from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid import ams, box_counts, cell_densities, missed_clusters
+from gk_beam.sketches.grid.cells import CellTable, Grid, cubature_points
 from gk_beam.sketches.grid.tile_estimate import TileEstimator
 from gk_beam.sketches.grid.tiles import TileSample
 from gk_beam.sketches.report import DensityTotals
@@ -42,7 +41,7 @@ class GridSummary:
         self._cells = CellTable(Grid.of(settings.sigma, settings.seed, dimension))
         self._overflowed = False
         self.tiles: TileSample | None = None
-        self.counters: AmsCounters | None = None
+        self.counters: ams.AmsCounters | None = None
         self.reservoir: Reservoir | None = None
         if -1 not in orders:  # M1 alone needs no more than its counters
             self._start_sketches()
@@ -53,7 +52,7 @@ class GridSummary:
         self._overflowed = True
         if 1 in self._orders:
             width = ams.choose_width(settings, int(budget * AMS_FRACTION) if len(self._orders) > 1 else budget)
-            self.counters = AmsCounters(settings, dimension, width)
+            self.counters = ams.AmsCounters(settings, dimension, width)
             budget -= 8 * ams.ROWS * width
         if len(self._orders) > 1:  # even if no moment is asked for, since further passes start from the reservoir
             moments = tuple(order for order in self._orders if order > 1) or (2,)
@@ -80,7 +79,7 @@ class GridSummary:
                 self.tiles.merge(other.tiles)
             if self.counters and other.counters:
                 self.counters.merge(other.counters)
-            if self.reservoir is not None and other.reservoir is not None:
+            if self.reservoir and other.reservoir:
                 self.reservoir.merge(other.reservoir)
         self._cells.add_rows(rows)
         self._spill_if_full()
@@ -105,17 +104,17 @@ class GridSummary:
             self._cells.clear()  # which leaves the rows as they are
         for rows in pieces:
             if self.counters:
-                cubature_points = cells.cubature_points(rows, grid)
-                self.counters.add(*cubature_points)
-                if self.reservoir is not None:
-                    self.reservoir.add(*cubature_points)
+                points = cubature_points(rows, grid)
+                self.counters.add([points])
+                if self.reservoir:
+                    self.reservoir.add(*points)
             if self.tiles:
                 self.tiles.add(rows)
 
     @property
     def memory_bytes(self) -> int:
         tiles = self.tiles.cells.memory_bytes if self.tiles else 0
-        return self._cells.memory_bytes + tiles + (0 if self.reservoir is None else self.reservoir.memory_bytes)
+        return self._cells.memory_bytes + tiles + (self.reservoir.memory_bytes if self.reservoir else 0)
 
     @property
     def complete_cells(self) -> CellTable | None:
@@ -143,28 +142,27 @@ class GridSummary:
         totals = {}
         if self.counters:
             totals[1] = self.counters.estimate(2 * CUBATURE_ERROR)
-            totals |= self._estimate_moments(self.counters, totals[1])
+            if self.reservoir and max(self._orders) > 1:
+                totals |= self._estimate_moments(self.reservoir, self.counters, totals[1])
         if self.tiles:
             tiles = TileEstimator(self.tiles, self._settings)
             totals[-1] = tiles.diversity()
-            if self.reservoir is not None and 2 in totals:
+            if self.reservoir and 2 in totals:
                 totals[2] = tiles.refine_m2(totals[2], totals[1], self.reservoir.sample().total)
         return DensityTotals(totals)
 
-    def _estimate_moments(self, counters: AmsCounters, m1: Estimate) -> dict[int, Estimate]:
+    def _estimate_moments(self, reservoir: Reservoir, counters: ams.AmsCounters, m1: Estimate) -> dict[int, Estimate]:
         """Returns the reservoir's moments, with upper bounds that the counters tighten."""
-        totals = {}
-        if self.reservoir is not None and max(self._orders) > 1:
-            sample = self.reservoir.sample()
-            spare_m1 = m1.upper - sample.total * sample.min_weight
-            evidence = counters.values, self._cells.dimension, max(spare_m1, 0.0), self._settings.delta
-            missed_bound = functools.partial(missed_clusters.max_added, *evidence)
-            for order, estimate in self.reservoir.estimate_totals(missed_bound).totals.items():
-                slack = power(1 + CUBATURE_ERROR, order + 1)
-                totals[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
+        sample = reservoir.sample()
+        spare_m1 = max(m1.upper - sample.total * sample.min_weight, 0.0)
+        evidence = counters.values, self._cells.dimension, spare_m1, self._settings.delta
+        totals = reservoir.estimate_totals(functools.partial(missed_clusters.max_added, *evidence)).totals
+        for order, estimate in totals.items():
+            slack = power(1 + CUBATURE_ERROR, order + 1)
+            totals[order] = Estimate(estimate.value, estimate.lower / slack, estimate.upper * slack, "reservoir")
         return totals
 
-    def _stored_parts(self) -> list[TileSample | AmsCounters | Reservoir | CellTable]:
+    def _stored_parts(self) -> list[TileSample | ams.AmsCounters | Reservoir | CellTable]:
         if not self._overflowed:
             return [self._cells]
         return [part for part in (self.tiles, self.counters, self.reservoir) if part is not None]

@@ -48,7 +48,8 @@ class TileEstimator:
     def __init__(self, sample: TileSample, settings: Settings) -> None:
         self._sample, self._settings = sample, settings
         self._core = core = sample.core_rows()
-        if not len(core):
+        self.is_empty = not len(core)  # whether no tile was sampled
+        if self.is_empty:
             return
         self._cell_density = CellDensity(sample.cells)
         if sample.threshold == 1:
@@ -73,11 +74,6 @@ class TileEstimator:
 
     def _sum_by_tile(self, values: Any) -> Floats:
         return np.add.reduceat(values, self._starts, dtype=np.float64)
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether no tile was sampled."""
-        return not len(self._core)
 
     def diversity(self) -> Estimate:
         """Estimates the diversity index, within the bounds that the box counts imply.
@@ -116,6 +112,10 @@ class TileEstimator:
         boxes = np.stack([self._sum_by_tile(self._new_box[bits]) for bits in range(LEVELS)], axis=1)
         systematic = (self._cell_error(by_cell) + float(bias.sum()) / 2) / float(values.sum())
         return TileContributions(self._keys[self._starts] >> TILE_BITS, values - bias, bias, boxes, systematic)
+
+    def contributions_if_any(self) -> TileContributions | None:
+        """Computes `contributions`, or returns None if no tile was sampled."""
+        return None if self.is_empty else self.contributions
 
     @functools.cached_property
     def total(self) -> RegressionTotal:

@@ -9,13 +9,12 @@ import numpy as np
 from gk_beam.kernels.arrays import Floats, Ints
 from gk_beam.kernels.hashing import HashPurpose, hash_cell, salt
 from gk_beam.kernels.jit import Axes, Index, inline_kernel, kernel
-from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.box_counts import LEVELS, BoxCounts
-from gk_beam.sketches.grid.cells import CellTable, Grid
+from gk_beam.sketches.grid.cells import FINE_SIDE, CellTable, Grid, has_variance, stored_sizes
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
-COARSE_SIDE = 2 * cells.FINE_SIDE  # 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
+COARSE_SIDE = 2 * FINE_SIDE  # 4 to 8 times fewer cells than the fine grid, for about 0.1% in the diversity index
 TILE_BITS = 3  # a tile is 8 coarse cells a side
 HALO = 3  # cells kept on each side of a sampled tile; `tile_estimate` corrects for what lies beyond
 BUCKETS = 1024
@@ -52,8 +51,8 @@ class TileSample:
         if self.cells.stored_bytes > self._max_bytes:
             rows, dimension = self.cells.rows, self.cells.dimension
             priorities = self._priorities(rows, 0, HALO)
-            single, varied = cells.stored_sizes(dimension)
-            sizes = np.where(cells.has_variance(rows, dimension), varied, single)
+            single, varied = stored_sizes(dimension)
+            sizes = np.where(has_variance(rows, dimension), varied, single)
             self._lower_threshold(_threshold_for_budget(priorities, sizes, self._max_bytes), priorities)
 
     def core_rows(self) -> Ints:

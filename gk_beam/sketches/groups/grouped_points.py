@@ -34,12 +34,10 @@ class GroupedPoints:
         return cls([group for group, _ in pairs], counts, rejected, *_concatenate_rows(batches))
 
     def __iter__(self) -> Iterator[tuple[Any, Points]]:
-        start = 0
         stops = self.counts.cumsum().tolist()
-        for group, stop, rejected in zip(self.groups, stops, self.rejected.tolist(), strict=True):
+        for group, start, stop, rejected in zip(self.groups, [0, *stops], stops, self.rejected.tolist(), strict=False):
             weights = None if self.weights is None else self.weights[start:stop]
             yield group, Points(self.coords[start:stop], weights, rejected)
-            start = stop
 
     @property
     def nbytes(self) -> int:

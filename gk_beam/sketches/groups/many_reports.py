@@ -63,7 +63,6 @@ def report_each_sigma(accumulators: Sequence[Accumulator]) -> list[Report]:
         sigmas = {i: sigma for i in alike if (sigma := accumulators[i].settings.sigma) >= least}
         if len(sigmas) >= MIN_SHARED_SIGMAS:
             for i, densities in zip(sigmas, many_sigmas.densities(coords, weights, [*sigmas.values()]), strict=True):
-                known[i] = DensityTotals.of(
-                    ExactSpectrum(weights, densities, kernel_sums.FLOAT32_ERROR), settings.orders
-                )
+                spectrum = ExactSpectrum(weights, densities, kernel_sums.FLOAT32_ERROR)
+                known[i] = DensityTotals.of(spectrum, settings.orders)
     return [sketch.report(known.get(i)) for i, sketch in enumerate(accumulators)]

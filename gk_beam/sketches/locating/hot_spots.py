@@ -56,14 +56,12 @@ def find_hot_spots(accumulator: Accumulator, k: int) -> list[HotSpot]:
         values, _, errors = density.at_points(positions, floors)
         estimates = [with_margin(x, x * (e + CUTOFF_ERROR), "cells") for x, e in zip(values, errors, strict=True)]
     elif exact := accumulator.exact_points():
-        values = kernel_sums.sum_kernels(positions, ReferencePoints(exact[0], settings.sigma), exact[1][None], floors)[
-            0
-        ]
+        values = kernel_sums.densities_at(positions, *exact, settings.sigma, floors)
         estimates = [with_margin(value, value * kernel_sums.FLOAT64_ERROR, "exact") for value in values]
     else:
         estimates = _estimate_from_sample(accumulator.sample(), positions, floors, np.sort(heights), settings)
     coords = points.unembed(positions, settings).tolist()
-    spots = [HotSpot(tuple(at), estimate) for at, estimate in zip(coords, estimates, strict=True)]
+    spots = [HotSpot(tuple(position), estimate) for position, estimate in zip(coords, estimates, strict=True)]
     return sorted(spots, key=lambda spot: -spot.density.value)
 
 

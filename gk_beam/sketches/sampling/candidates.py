@@ -47,19 +47,13 @@ def candidate_count(settings: Settings) -> int:
     return max(64, settings.sample_size(DEVIATION))
 
 
-def _is_sparse(sample: WeightedSample, sigma: float) -> bool:
-    """Returns whether a tree rules out so many of the sample's pairs that their sum is quick."""
-    return not kernel_sums.time_overrun(
-        SPARSE_SECONDS, ReferencePoints(sample.coords, sigma), sample.masses, sample.weights
-    )
-
-
 class CandidateSampler:
     """What the second pass needs: the training sample, and the rule from a predicted density to a sampling size.
 
     The predictors are weight * (predicted density / unit) ** power, for each of `powers`. The unit is the geometric
-    mean prediction, which keeps the powers in range. A point's size in the priority sample is a fixed mixture of its
-    predictors. `threshold` is that of the training sample, and is 0 if that has every point.
+    mean prediction, which keeps the powers in range. A point's size in the priority sample is predictors @ `mixture`,
+    and its inclusion probability is proportional to that. `threshold` is that of the training sample, and is 0 if that
+    has every point.
     """
 
     def __init__(self, sample: WeightedSample, settings: Settings) -> None:
@@ -70,7 +64,9 @@ class CandidateSampler:
         self.min_weight = sample.min_weight
         self.count = candidate_count(settings) * SPARSE_BOOST
         sample = sample.subsample(int(TRAINING_FRACTION * self.count), rng)
-        if sample.coords.shape[1] > kernel_sums.TREE_DIMENSION or not _is_sparse(sample, settings.sigma):
+        points = ReferencePoints(sample.coords, settings.sigma)
+        has_tree = sample.coords.shape[1] <= kernel_sums.TREE_DIMENSION
+        if not has_tree or kernel_sums.time_overrun(SPARSE_SECONDS, points, sample.masses, sample.weights):
             self.count = candidate_count(settings)
             sample = sample.subsample(int(TRAINING_FRACTION * self.count), rng)
         self._density = SampleDensity(sample, settings.sigma)
@@ -82,7 +78,7 @@ class CandidateSampler:
         self.powers = np.array([0.0, -0.5, 0.5, *guided])
         means = fractions @ (predicted[:, None] / self.unit) ** self.powers if len(predicted) else 1.0
         dense = (1 - UNIFORM_FRACTION - DIVERSITY_FRACTION) / (len(guided) - 1)
-        self._mix = np.array([UNIFORM_FRACTION, 0, 0, DIVERSITY_FRACTION, *[dense] * (len(guided) - 1)]) / means
+        self.mixture = np.array([UNIFORM_FRACTION, 0, 0, DIVERSITY_FRACTION, *[dense] * (len(guided) - 1)]) / means
 
     def new_sample(self) -> "CandidateSample":
         """Returns an empty sample of candidates, with random numbers of its own."""
@@ -103,11 +99,6 @@ class CandidateSampler:
         columns: Floats = weights[:, None] * np.clip(predicted / self.unit, 1e-30, 1e30)[:, None] ** self.powers
         return columns
 
-    def sizes(self, predictors: Floats) -> Floats:
-        """Returns each point's size, to which its inclusion probability is proportional."""
-        sizes: Floats = predictors @ self._mix
-        return sizes
-
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
@@ -120,16 +111,13 @@ class Candidates:
     predictors: Floats
     totals: Floats  # of the predictors, over every point; the first is the total weight
     powers: Floats  # of the predicted density, in each predictor
-    unit: float
     min_weight: float
     missable_weight: float  # at which a cluster expects one point in the training sample and the candidates
     missed_diversity: float  # how many isolated points expect one among the candidates
 
     def density_from(self, coords: Coords, weights: Floats) -> Floats:
         """Returns what some points add to each candidate's density. The third pass sums this over all points."""
-        return kernel_sums.sum_kernels(
-            self.coords, ReferencePoints(coords, self.sigma), weights[None], self.weights
-        ).ravel()
+        return kernel_sums.densities_at(self.coords, coords, weights, self.sigma, self.weights)
 
     def estimate_totals(self, densities: Floats, settings: Settings, orders: tuple[int, ...]) -> DensityTotals:
         """Estimates the statistics of these orders from the candidates' exact densities."""
@@ -152,45 +140,40 @@ class Candidates:
         return Estimate(value * scale, max(value - margin, sampled_sum * (1 - 1e-4)) * scale, upper, "candidates")
 
 
-class CandidateSample:
+class CandidateSample(PrioritySample):
     """The state of the second pass: a mergeable priority sample, and the totals of the predictors."""
 
     def __init__(self, max_bytes: int, count: int, stream: RandomStream) -> None:
-        self._sizing, self._stream = (max_bytes, count), stream
-        self._sample = PrioritySample(max_bytes, count, stream)
+        super().__init__(max_bytes, count, stream)
         self._totals: Floats | float = 0.0
 
     def empty_like(self) -> "CandidateSample":
         """Returns an empty sample of the same capacity, and leaves this one's random stream as it is."""
-        return CandidateSample(*self._sizing, copy.copy(self._stream).spawn())
+        return CandidateSample(self._max_bytes, self._min_items, copy.copy(self._stream).spawn())
 
     def add(self, sampler: CandidateSampler, coords: Coords, weights: Floats) -> None:
         predicted = sampler.predict(coords, weights)
         predictors = sampler.predictors(weights, predicted)
         self._totals = self._totals + predictors.sum(axis=0)
-        self._sample.add_items(coords, np.stack([sampler.sizes(predictors), weights, predicted], axis=1))
+        self.add_items(coords, np.stack([predictors @ sampler.mixture, weights, predicted], axis=1))
 
     def merge(self, other: "CandidateSample") -> None:
         self._totals = self._totals + other._totals
-        self._sample.merge_sample(other._sample)
-
-    def compact(self) -> None:
-        self._sample.compact()
+        self.merge_sample(other)
 
     def finish(self, sampler: CandidateSampler) -> Candidates:
         """Returns the candidates, once every point has been added."""
         self.compact()
-        coords, values = self._sample.items()
+        coords, values = self.items()
         sizes, weights, predicted = np.array(values.T, order="C")
-        threshold = self._sample.threshold
         missable_weight = missed = 0.0
-        if threshold:
+        if self.threshold:
             isolated = sampler.predictors(np.full(1, sampler.min_weight), np.full(1, sampler.min_weight))
-            missed = max(threshold / float(sampler.sizes(isolated)[0]) - 1, 0.0)
-            rate = float((sizes / weights).min()) / threshold
+            missed = max(self.threshold / float((isolated @ sampler.mixture)[0]) - 1, 0.0)
+            rate = float((sizes / weights).min()) / self.threshold
             missable_weight = 1 / (rate + 1 / sampler.threshold) if sampler.threshold else 0.0
-        probabilities = sizes / np.maximum(sizes, threshold)
-        known = sampler.predictors(weights, predicted), np.asarray(self._totals), sampler.powers, sampler.unit
+        probabilities = sizes / np.maximum(sizes, self.threshold)
+        known = sampler.predictors(weights, predicted), np.asarray(self._totals), sampler.powers
         allowances = sampler.min_weight, missable_weight, missed
         return Candidates(sampler.settings.sigma, coords, weights, probabilities, *known, *allowances)
 

@@ -28,14 +28,17 @@ TAIL, LEAST_CUTOFF2, FAR_FRACTION = 1e-4, 21.0, 3e-4  # see `_cutoff2`
 VARIANCE_CUTOFF = 0.72  # of that squared cut-off, for the variance alone
 FAR_BESIDE_MASS = 0.05  # where the far pairs may add over this much of a mass, the bracket sums them too
 
-# Takes an order and the threshold, and returns the most that missed clusters add, over threshold ** (order + 1).
 MissedBound = Callable[[int, float], float]
 
 
 def estimate_totals(
     sample: WeightedSample, settings: Settings, orders: tuple[int, ...], missed: MissedBound | None = None
 ) -> DensityTotals:
-    """Estimates the statistics of these orders. `missed` is a further bound on what missed clusters can add."""
+    """Estimates the statistics of these orders.
+
+    `missed` is a further bound. It takes an order and the threshold, and returns the most that missed clusters can add,
+    over threshold ** (order + 1).
+    """
     if sample.threshold == 0:
         return all_points.estimate_totals(sample.coords, sample.weights, settings, orders)
     if not len(sample.weights):  # merging samples of very unequal size can, rarely, leave nothing
@@ -221,10 +224,8 @@ class _ReservoirEstimator:
             densities, far = sample.weights + self._sum_over_others([masses], [1], math.inf)[0], 0.0
         low = masses / (densities - sample.weights + masses + far)
         high = masses / densities
-        missed = (
-            max_missed_count(0, self._settings.delta) * self._unit / sample.min_weight
-        )  # isolated points, all missed
-        return bracket(low, high, self._excluded, missed, self._settings.z)
+        missed_isolated = max_missed_count(0, self._settings.delta) * self._unit / sample.min_weight
+        return bracket(low, high, self._excluded, missed_isolated, self._settings.z)
 
 
 def bracket(low: Floats, high: Floats, excluded: Floats, missed: float, z: float) -> Estimate:

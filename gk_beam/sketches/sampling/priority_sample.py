@@ -8,7 +8,7 @@ number.
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, Ints, concatenate, to_narrowest_float
+from gk_beam.kernels.arrays import Coords, Floats, concatenate, to_narrowest_float
 from gk_beam.sketches.sampling.randomness import RandomStream
 
 OVERFILL = 1.5  # how far the sample may grow in memory between compactions
@@ -30,9 +30,6 @@ class PrioritySample:
         self._values: list[Floats] = []
         self._count = 0
         self._compacted = 0
-
-    def __len__(self) -> int:
-        return self._count
 
     @property
     def memory_bytes(self) -> int:
@@ -58,7 +55,7 @@ class PrioritySample:
 
     def merge_sample(self, other: "PrioritySample") -> None:
         """Makes this a sample of the items of both, at the higher of the two thresholds or above."""
-        if len(other):
+        if other._count:
             self.add_items(*other.items(), other.threshold)
         elif other.threshold > self.threshold:
             self._resample(other.threshold, 0)
@@ -91,24 +88,17 @@ class PrioritySample:
         if least == before and self._count <= capacity and (goal <= least or self._count <= self._min_items):
             return
         priorities = np.maximum(values[:, 0], before) / (1 - self._generator(coords).random(self._count))
-        self.threshold = max(least, _threshold_keeping(priorities, capacity))
+        self.threshold = max(least, threshold_keeping(priorities, capacity))
         if goal > self.threshold:
             if np.count_nonzero(priorities > goal) <= self._min_items:  # counting is quicker than partitioning
-                goal = min(goal, _threshold_keeping(priorities, self._min_items))
+                goal = min(goal, threshold_keeping(priorities, self._min_items))
             self.threshold = max(self.threshold, goal)
         kept = np.flatnonzero(priorities > self.threshold)
         self._count = self._compacted = len(kept)
         self._coords, self._values = [coords.take(kept, axis=0)], [values.take(kept, axis=0)]
 
 
-def _threshold_keeping(priorities: Floats, keep: int) -> float:
+def threshold_keeping(priorities: Floats, keep: int) -> float:
     """Returns the threshold that keeps so many items, which is the highest priority among the rest."""
     dropped = len(priorities) - keep
     return float(np.partition(priorities, dropped - 1)[dropped - 1]) if dropped > 0 else 0.0
-
-
-def subsample_indices(sizes: Floats, threshold: float, keep: int, rng: np.random.Generator) -> tuple[Ints, float]:
-    """Reduces a sample to `keep` items. Returns their indices, and the new threshold."""
-    priorities = np.maximum(sizes, threshold) / (1 - rng.random(len(sizes)))
-    cut = _threshold_keeping(priorities, keep)
-    return np.flatnonzero(priorities > cut), max(cut, threshold)

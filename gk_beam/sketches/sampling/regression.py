@@ -70,12 +70,9 @@ def estimate_total(
     gap = 1 - (1 / probabilities) @ predictors / totals
     information = x.T @ x
     ridge = RIDGE * np.trace(information) + 1e-300
-    centre, penalty = np.zeros(len(totals)), np.full(len(totals), ridge)
-    least = unit_variance = 0.0
-    coefficients = centre
-    if prior is not None:
-        coefficients = centre = prior.means * totals
-        least = prior.least_residual**2 * float(y @ y) / units
+    penalty = np.full(len(totals), ridge)
+    coefficients = centre = np.zeros(len(totals)) if prior is None else prior.means * totals
+    least = 0.0 if prior is None else prior.least_residual**2 * float(y @ y) / units
     for _ in range(1 if prior is None else 3):  # the prior's weight depends on the residuals, and they on it
         if prior is not None:
             unit_variance = (float(np.sum((y - x @ coefficients) ** 2)) + least) / units

@@ -65,10 +65,9 @@ class Reservoir(PrioritySample):
         writer.points(sample.coords, sample.weights)
 
     def read(self, reader: wire.WireReader) -> None:
-        threshold, self._total, self._min_weight = reader.unpack("ddd")
+        self.threshold, self._total, self._min_weight = reader.unpack("ddd")
         wire.require(wire.LEAST_STORED_WEIGHT <= self._min_weight <= self._total <= wire.MAX_TOTAL_WEIGHT, "bad totals")
-        wire.require(0 <= threshold <= wire.MAX_TOTAL_WEIGHT, "the reservoir's threshold is out of range")
+        wire.require(0 <= self.threshold <= wire.MAX_TOTAL_WEIGHT, "the reservoir's threshold is out of range")
         coords, weights = reader.points(self._dimension, self._settings.coordinate_limit)
-        self.threshold = threshold
         self._coords, self._values = [coords], [weights[:, None]]
         self._count = self._compacted = len(coords)

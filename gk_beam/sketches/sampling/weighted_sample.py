@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats
-from gk_beam.kernels.pairs import kernel_sums
+from gk_beam.kernels.pairs.kernel_sums import EXACT_TOLERANCE, sum_kernels
 from gk_beam.kernels.pairs.near_sums import ReferencePoints
 from gk_beam.sketches import distinct
 from gk_beam.sketches.sampling import priority_sample
@@ -62,8 +62,10 @@ class WeightedSample:
 
     def subsample(self, keep: int, rng: np.random.Generator) -> "WeightedSample":
         """Returns a priority sample of at most `keep` of these points."""
-        kept, threshold = priority_sample.subsample_indices(self.weights, self.threshold, keep, rng)
-        return replace(self, coords=self.coords[kept], weights=self.weights[kept], threshold=threshold)
+        priorities = self.masses / (1 - rng.random(len(self.weights)))
+        cut = priority_sample.threshold_keeping(priorities, keep)
+        kept = np.flatnonzero(priorities > cut)
+        return replace(self, coords=self.coords[kept], weights=self.weights[kept], threshold=max(cut, self.threshold))
 
 
 class SampleDensity:
@@ -76,14 +78,12 @@ class SampleDensity:
         self._min_weight = sample.min_weight
         self._coords, self._masses = distinct.deduplicate(sample.coords, sample.masses)
 
-    def at(self, coords: Coords, weights: Floats, tolerance: float = kernel_sums.EXACT_TOLERANCE) -> Floats:
+    def at(self, coords: Coords, weights: Floats, tolerance: float = EXACT_TOLERANCE) -> Floats:
         """Returns the densities at these points. Each counts itself by its own weight, not by its mass."""
         floor = np.maximum(weights, self._min_weight)  # a point of weight 0 may still ask for its density
         in_sample = distinct.find_rows(coords, self._coords)
         references = ReferencePoints(self._coords, self._sigma)
-        others = kernel_sums.sum_kernels(
-            coords, references, self._masses[None], floor, skip=in_sample, tolerance=tolerance
-        )[0]
+        (others,) = sum_kernels(coords, references, self._masses[None], floor, skip=in_sample, tolerance=tolerance)
         copies = np.append(self._masses, 0.0)[in_sample] - np.maximum(weights, self.threshold)
         density: Floats = weights + others + np.maximum(copies, 0)
         return density

@@ -19,9 +19,7 @@ def write_frame(settings: Settings, writer: wire.WireWriter) -> bytes:
     """Returns the stored sketch: the writer's fields inside a frame."""
     parts = [_pack_settings(settings), *writer.parts]
     parts.insert(0, _FRAME.pack(MAGIC, VERSION, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
-    checksum = 0
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
+    checksum = functools.reduce(lambda running, part: zlib.crc32(part, running), parts, 0)
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 

@@ -50,22 +50,16 @@ class WireWriter:
 
 
 class WireReader:
-    """Reads what a `WireWriter` wrote, and raises ValueError if it is damaged."""
+    """Reads what a `WireWriter` wrote, and raises ValueError if it is damaged. `unread` is the bytes that are left."""
 
     def __init__(self, data: memoryview) -> None:
-        self._data = data
-        self._position = 0
-
-    @property
-    def finished(self) -> bool:
-        """Whether every byte has been read."""
-        return self._position == len(self._data)
+        self.unread = data
 
     def take(self, size: int) -> memoryview:
         """Returns the next `size` bytes."""
-        require(size <= len(self._data) - self._position, "a part runs past the end")
-        self._position += size
-        return self._data[self._position - size : self._position]
+        require(size <= len(self.unread), "a part runs past the end")
+        part, self.unread = self.unread[:size], self.unread[size:]
+        return part
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
         return struct.unpack("<" + layout, self.take(struct.calcsize("<" + layout)))

@@ -46,14 +46,14 @@ def test_the_counters_and_tiles_tighten_m2_on_sparse_points(rng):
 def test_a_cluster_that_the_sample_misses_stays_inside_the_bound(size, spread, rng):
     """The sample takes one point in 70 or so. A cluster's own points come far apart, so that no cell gathers them."""
     background, cluster = sites(60_000, 2), rng.normal(size=(size, 2)) * spread - 100
-    expected, held = 60_000 + truth(cluster)[2], 0
+    expected, covered = 60_000 + truth(cluster)[2], 0
     for seed in range(20):
         sketch = sketch_of(background, max_bytes=SMALL, seed=seed)
         for point in cluster:
             sketch.update(point)
             sketch._accumulator.compact()
-        held += holds(sketch.report().moments[2], expected)
-    assert held >= 17
+        covered += holds(sketch.report().moments[2], expected)
+    assert covered >= 17
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4, 50])

@@ -47,13 +47,13 @@ def test_planted_peaks_are_found_past_the_budget(rng):
     planted = np.array([[100.0, 100], [500, 300], [900, 700]])
     crowds = np.repeat(planted, [4000, 2500, 1200], axis=0)
     points = np.vstack([rng.uniform(0, 1000, (60_000, 2)), crowds + rng.normal(size=crowds.shape) / 2])
-    held = 0
+    covered = 0
     for _ in range(20):
         spots = sketch_of(points, max_bytes=4 * SMALL).hot_spots(3)
         assert {spot.density.method for spot in spots} == {"reservoir"}
         assert np.linalg.norm([spot.at for spot in spots] - planted, axis=1).max() < 0.5
-        held += sum(holds(s.density, np.exp(-((points - s.at) ** 2).sum(axis=1) / 2).sum()) for s in spots)
-    assert held >= 54
+        covered += sum(holds(s.density, np.exp(-((points - s.at) ** 2).sum(axis=1) / 2).sum()) for s in spots)
+    assert covered >= 54
 
 
 def test_a_sample_of_a_plateau_does_not_promise_peaks(rng):
