@@ -38,7 +38,8 @@ class ToRows(beam.PTransform[Any, Any]):
         orders: Leinster-Cobbold diversities to add, as with `--orders`. One that a report cannot give is null. A
             field's name can have no dot, so that of order 0.5 is `diversity_0_5`.
         moments: Which moments the reports have. By default, those of the statistics transforms upstream.
-        keyed: Whether the results have keys. By default this is taken from the nearest element type that tells.
+        keyed: Whether the results have keys. By default they do if their type is a pair, or if they were made by key
+            and no step since is known to have dropped the keys.
     """
 
     def __init__(
@@ -51,7 +52,8 @@ class ToRows(beam.PTransform[Any, Any]):
     def expand(self, results: PCollection[Any]) -> PCollection[Any]:
         element_type, schema = results.element_type, _upstream_schema(results)
         is_stream = element_type is WindowResult or (schema.is_stream and element_type in (Any, typehints.Any, None))
-        keyed = schema.keyed if self._keyed is None else self._keyed
+        is_pair = isinstance(element_type, typehints.TupleConstraint)
+        keyed = (is_pair or schema.keyed) if self._keyed is None else self._keyed
         windowed = not isinstance(results.windowing.windowfn, GlobalWindows)
 
         # The fields are those of an example result.
@@ -79,13 +81,10 @@ class ToRows(beam.PTransform[Any, Any]):
 
 def _upstream_schema(results: Any) -> ReportSchema:
     """Searches upstream, nearest first, for the transforms that made the reports or the sketches behind them."""
-    queue, visited, makers, keyed = deque([results]), set(), [], None
+    queue, visited, makers, keys_dropped = deque([results]), set(), [], False
     while queue:
         pcoll = queue.popleft()
-        if keyed is None and pcoll.element_type in (Report, DensitySketch):
-            keyed = False
-        elif keyed is None and isinstance(pcoll.element_type, typehints.TupleConstraint):
-            keyed = True
+        keys_dropped |= pcoll.element_type in (Report, DensitySketch)
         if (step := pcoll.producer) is None or step in visited:
             continue
         visited.add(step)
@@ -93,9 +92,9 @@ def _upstream_schema(results: Any) -> ReportSchema:
         makers += found[-1:]  # the outermost
         queue.extend(() if found else step.inputs)
     if not makers:
-        return ReportSchema((2,), bool(keyed), ReportOptions())
+        return ReportSchema((2,), False, ReportOptions())
     moments = tuple(order for maker in makers for order in maker.moments)  # merged sketches have them all
-    return makers[0]._replace(moments=moments, keyed=makers[0].keyed if keyed is None else keyed)
+    return makers[0]._replace(moments=moments, keyed=makers[0].keyed and not keys_dropped)
 
 
 def _schema_of(transform: Any) -> ReportSchema | None:

@@ -88,3 +88,11 @@ def test_sketches_merged_across_keys_have_no_key_and_every_moment():
         rows = merged | beam.Map(lambda sketch: sketch.report()) | gk.ToRows()
         assert "key" not in schemas.fields_of(rows)
         assert_that(rows | beam.Map(lambda row: (row.n, round(row.m3), round(row.m4))), equal_to([(4, 256, 1024)]))
+
+
+def test_a_reshuffle_does_not_make_results_keyed():
+    with offline_pipeline() as p:
+        sketches = p | beam.Create([0.0, 0.0]) | gk.DensitySketches.Globally(1.0)
+        rows = sketches | beam.Map(lambda sketch: sketch.report()) | beam.Reshuffle() | gk.ToRows()
+        assert "key" not in schemas.fields_of(rows)
+        assert_that(rows | beam.Map(lambda row: row.m1), equal_to([4]))

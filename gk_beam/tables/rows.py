@@ -67,7 +67,7 @@ class ValidatedRows:
         return replace(self, keys=keys, rejects=rejects, warnings=self.warnings + ([warning] if warning else []))
 
     def row_indices(self) -> NDArray[np.intp]:
-        """Returns the position within the split of each point's row."""
+        """Returns the index within the split of each point's row."""
         return self.first_position + (np.arange(self.size) if self.parent_rows is None else self.parent_rows)
 
 

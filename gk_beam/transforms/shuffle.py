@@ -17,6 +17,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
+from apache_beam.typehints import Tuple
 
 from gk_beam.runners.description import Runner
 
@@ -37,14 +38,14 @@ class SpillingShuffle:
             self.folder = tempfile.mkdtemp(prefix="gk-beam-")
             atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
 
-    def to_chunks(self, values: Any, label: str, *, shared: bool = False) -> Any:
+    def to_chunks(self, values: Any, label: str, *, shared: bool = False, key_type: Any = int) -> Any:
         """Encodes the values as chunks.
 
         Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too.
         FnApiRunner does not finish a Flatten until all the readers of its ancestors have run, and one of those may be
         waiting for our result. A GroupByKey in between breaks that cycle.
         """
-        chunks = values | label >> beam.ParDo(_WriteChunksFn(self.folder)).with_output_types(tuple[int, Chunk])
+        chunks = values | label >> beam.ParDo(_WriteChunksFn(self.folder)).with_output_types(Tuple[key_type, Chunk])
         if not (shared and self.folder):
             return chunks
         ungroup = beam.FlatMapTuple(_ungroup).with_output_types(tuple[int, Chunk])
@@ -53,9 +54,11 @@ class SpillingShuffle:
     def clear_after(self, results: Any) -> None:
         """Deletes the spilled chunks once this collection is complete."""
         if self.folder:
-            complete = beam.pvalue.AsIter(results | "AwaitResults" >> beam.FlatMap(lambda _: ()))
+            nothing = results | "AwaitResults" >> beam.FlatMap(lambda _: ())
+            if not nothing.windowing.is_default():
+                nothing = nothing | "AwaitAllWindows" >> beam.WindowInto(GlobalWindows())
             once = results.pipeline | "OnceDone" >> beam.Impulse()
-            _ = once | "ClearSpills" >> beam.Map(_clear, self.folder, complete)
+            _ = once | "ClearSpills" >> beam.Map(_clear, self.folder, beam.pvalue.AsIter(nothing))
 
 
 class _WriteChunksFn(beam.DoFn):
@@ -65,7 +68,7 @@ class _WriteChunksFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._path = os.path.join(self._folder, uuid.uuid4().hex) if self._folder else ""
 
-    def process(self, element: tuple[int, Any]) -> Iterator[Any]:
+    def process(self, element: tuple[Any, Any]) -> Iterator[Any]:
         key, value = element
         data, type_name = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), type(value).__name__
         if not self._path or len(data) < _LEAST_SPILLED_BYTES:
@@ -95,7 +98,11 @@ def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:
 
 
 def in_global_window(output: Any) -> Any:
-    """Wraps an output, tagged or not, as `finish_bundle` must."""
+    """Wraps an output, tagged or not, as `finish_bundle` must.
+
+    That method must yield its outputs: under --runtime_type_check, Beam drops those of an iterator that is no
+    generator.
+    """
     if isinstance(output, TaggedOutput):
         return TaggedOutput(output.tag, GlobalWindows.windowed_value(output.value))
     return GlobalWindows.windowed_value(output)

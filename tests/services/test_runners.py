@@ -113,6 +113,25 @@ def test_further_passes_and_scores(options, tmp_path):
         np.testing.assert_allclose(scores["density"], densities(rows(batches), 1.0), rtol=0.01)
 
 
+def test_comparisons_and_cells_by_tile(options, tmp_path):
+    def with_operand(i):
+        return ("ab"[i % 2], "k"), VECTORS[i]
+
+    with beam.Pipeline(options=PipelineOptions(options)) as pipeline:
+        sources = numbers(pipeline)
+        compare = gk.Compare.PerKey(1.0, read=beam.Map(with_operand), max_bytes=16 << 10, delta=SURE)
+        save(sources | compare, tmp_path, "compared", lambda pair: pair[1].to_dict())
+        stats = gk.MultiPassStats.PerKey(1.0, read=beam.Map(lambda i: ("k", BATCHES[i] * 10)), max_bytes=16 << 10)
+        save(sources | stats, tmp_path, "tiled", lambda pair: pair[1].to_dict())
+
+    (comparison,), (record,) = read_lines(tmp_path / "compared"), read_lines(tmp_path / "tiled")
+    union = comparison["union"]
+    assert (comparison["n_a"], comparison["n_b"], union["method"]) == (900, 900, "candidates")
+    assert union["lower"] <= np.sum(1 / densities(rows(VECTORS), 1.0)) <= union["upper"]
+    assert record["diversity_index"]["method"] == "cells"
+    assert_record(record, rows(BATCHES) * 10, 1.0)
+
+
 @pytest.mark.parametrize("options", ["fn_api", "prism", "flink"], indirect=True)
 def test_stored_messages_and_beams_counters(options, tmp_path):
     pipeline = beam.Pipeline(options=PipelineOptions(options))

@@ -118,7 +118,7 @@ def _search_nodes(
     best: Matches,
 ) -> None:
     """Searches the tree depth first for each query in `sequence`, and prunes the nodes that cannot beat its match."""
-    points, bias, links, boxes = references.points, references.bonus, references.links, references.boxes
+    points, bias, links, boxes = references.points, references.bias, references.links, references.boxes
     for position in range(len(sequence)):
         i, depth = sequence[position], 1
         nodes[0], bounds[0] = 0, -np.inf

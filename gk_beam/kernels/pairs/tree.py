@@ -23,14 +23,14 @@ class KdTree(NamedTuple):
 
     points: Floats  # in tree order
     order: Ints  # each point's position in the input
-    bonus: Floats  # in tree order; it widens a point's cut-off (see `RangeQuery`) or lowers its cost as a match
+    bias: Floats  # in tree order; it widens a point's cut-off (see `RangeQuery`) or lowers its cost as a match
     links: Ints
-    boxes: Floats  # a node's lower corner, upper corner, largest bonus and least bonus
+    boxes: Floats  # a node's lower corner, upper corner, largest bias and least bias
     leaves: Ints  # the bounds between leaves, ascending
 
 
 class RangeQuery(NamedTuple):
-    """Selects the points within a squared distance of cutoff2 + max(0, bonus - floor, ceiling - bonus), in sigmas."""
+    """Selects the points within a squared distance of cutoff2 + max(0, bias - floor, ceiling - bias), in sigmas."""
 
     cutoff2: float
     floor: float = 0.0
@@ -39,7 +39,7 @@ class RangeQuery(NamedTuple):
     skip_to: int = 0
 
 
-def build(points: Floats, sigma: float, bonus: Floats | None = None, axes: Axes = (), leaf: int = LEAF_SIZE) -> KdTree:
+def build(points: Floats, sigma: float, bias: Floats | None = None, axes: Axes = (), leaf: int = LEAF_SIZE) -> KdTree:
     """Builds a tree by halving each node's widest axis, until it has at most `leaf` points.
 
     A leaf wider than LEAF_SIGMAS is split however few points it has, so that an outlier does not stretch its range
@@ -53,11 +53,11 @@ def build(points: Floats, sigma: float, bonus: Floats | None = None, axes: Axes 
     order = np.arange(count)
     links = np.empty((2 * count, 3), np.int64)
     boxes = np.empty((2 * count, 2 * dimension + 2))
-    has_bonus = bonus is not None
-    bonus = np.zeros(count) if bonus is None else bonus
+    has_bias = bias is not None
+    bias = np.zeros(count) if bias is None else bias
     stack, ends = np.empty((count + 1, 3), np.int64), np.zeros(count + 1, np.int64)
-    nodes, leaves = _build_nodes(points, order, bonus, links, boxes, stack, ends, LEAF_SIGMAS * sigma, leaf, axes)
-    return KdTree(points, order, bonus[order] if has_bonus else bonus, links[:nodes], boxes[:nodes], ends[: leaves + 1])
+    nodes, leaves = _build_nodes(points, order, bias, links, boxes, stack, ends, LEAF_SIGMAS * sigma, leaf, axes)
+    return KdTree(points, order, bias[order] if has_bias else bias, links[:nodes], boxes[:nodes], ends[: leaves + 1])
 
 
 def make_scratch(tree: KdTree) -> tuple[Ints, Ints, Floats]:
@@ -77,7 +77,7 @@ def split_into_runs(tree: KdTree, size: int = RUN_POINTS) -> list[int]:
 def _build_nodes(
     points: Floats,
     order: Ints,
-    bonus: Floats,
+    bias: Floats,
     links: Ints,
     boxes: Floats,
     stack: Ints,
@@ -136,7 +136,7 @@ def _build_nodes(
             least = min(boxes[child, 2 * d + 1], boxes[child + 1, 2 * d + 1])
         else:
             for j in range(links[node, START], links[node, STOP]):
-                most, least = max(most, bonus[order[j]]), min(least, bonus[order[j]])
+                most, least = max(most, bias[order[j]]), min(least, bias[order[j]])
         boxes[node, 2 * d], boxes[node, 2 * d + 1] = most, least
     return nodes, leaves
 
@@ -176,7 +176,7 @@ def find_near_points(
 ) -> int:
     """Writes the indices of the points near `box` to `indices`, in tree order, and returns how many there are."""
     cutoff2, floor, ceiling, skip_from, skip_to = search
-    points, bonus, links, boxes = tree.points, tree.bonus, tree.links, tree.boxes
+    points, bias, links, boxes = tree.points, tree.bias, tree.links, tree.boxes
     d = np.uint64(len(axes) if len(axes) else points.shape[1])
     per_sigma = 1 / sigma
     stack[0] = 0
@@ -209,7 +209,7 @@ def find_near_points(
                 gap = below if below > above else above
                 gap = gap * per_sigma if gap > 0 else 0.0
                 gap2 += gap * gap
-            heavier, lighter = bonus[i] - floor, ceiling - bonus[i]
+            heavier, lighter = bias[i] - floor, ceiling - bias[i]
             extra = heavier if heavier > lighter else lighter
             indices[count] = i
             count += np.uint64(gap2 <= cutoff2 + (extra if extra > 0 else 0.0))

@@ -1,7 +1,7 @@
 """The compiled loops of `cell_densities`.
 
 They read a table with a row for each cell Gaussian: its mean, measured from its centre in the tree, and its covariance,
-both in sigmas; then its weight, its bonus (twice the log of the weight, which widens its cut-off) and its skew bound.
+both in sigmas; then its weight, its bias (twice the log of the weight, which widens its cut-off) and its skew bound.
 The table's float type is that of the arithmetic.
 
 References are copied BLOCK at a time into a flat block of LINES lines, laid out for three dimensions. The first lines
@@ -22,7 +22,7 @@ LANES = 16  # a block is padded to a multiple of this with references of weight 
 THIRD_DERIVATIVE_NEAR, THIRD_DERIVATIVE_FAR = 1.75, 0.2
 STEPS, OFF_ROUND = 1024.0, 0.618  # see `round_centres`
 CENTRE_SLACK = 0.25  # in the squared cut-off, for that rounding and float64's (0.002 sigmas far from the origin)
-MEAN, COVARIANCE, WEIGHT, BONUS, SKEW, LANE, REVERSE, LINES = 0, 3, 9, 10, 11, 12, 13, 18
+MEAN, COVARIANCE, WEIGHT, BIAS, SKEW, LANE, REVERSE, LINES = 0, 3, 9, 10, 11, 12, 13, 18
 DENSITY, GRADIENT, ERROR, SUMS = 0, 1, 4, 5
 
 
@@ -81,7 +81,7 @@ def fill_table(
                 wall = min(abs(position - side / 2), side / 2) + side / 2
                 skew += float(np.float32(abs(variance * (wall - variance / wall))) ** np.float32(2 / 3))
                 trace += variance
-        table[i, last - 2], table[i, last - 1] = rows[row, 2 * d] / unit, tree.bonus[i]
+        table[i, last - 2], table[i, last - 1] = rows[row, 2 * d] / unit, tree.bias[i]
         table[i, last] = skew * np.sqrt(skew) + trace * trace
 
 
@@ -114,15 +114,15 @@ def sum_groups(
     for group in range(len(queries.bounds) - 1):
         start, stop = queries.bounds[group], queries.bounds[group + 1]
         bounding_box(queries.centres, start, stop, box)
-        min_bonus, max_bonus = np.inf, -np.inf
+        min_bias, max_bias = np.inf, -np.inf
         for i in range(start, stop):
-            min_bonus = min(min_bonus, queries.table[i, last - 1])
-            max_bonus = max(max_bonus, queries.table[i, last - 1])
+            min_bias = min(min_bias, queries.table[i, last - 1])
+            max_bias = max(max_bias, queries.table[i, last - 1])
         in_group = stop - start if len(symmetric) and not two_sets else 0
         for j in range(in_group):
             indices[j] = start + j
-        ceiling = max_bonus if len(symmetric) else -np.inf
-        search = RangeQuery(cutoff2 + CENTRE_SLACK, min_bonus, ceiling, base, stop if in_group else base)
+        ceiling = max_bias if len(symmetric) else -np.inf
+        search = RangeQuery(cutoff2 + CENTRE_SLACK, min_bias, ceiling, base, stop if in_group else base)
         count = in_group + find_near_points(references, box, sigma, search, axes, stack, indices[in_group:])
         if len(queries.windows):
             kept = 0
@@ -191,7 +191,7 @@ def _add_block(
     x, y, z = query[MEAN], query[MEAN + 1], query[MEAN + 2]
     own_xx, own_xy, own_yy = one + query[COVARIANCE], query[COVARIANCE + 1], one + query[COVARIANCE + 2]
     own_xz, own_yz, own_zz = query[COVARIANCE + 3], query[COVARIANCE + 4], one + query[COVARIANCE + 5]
-    own_weight, own_bonus, own_skew = query[WEIGHT], query[BONUS], query[SKEW]
+    own_weight, own_bias, own_skew = query[WEIGHT], query[BIAS], query[SKEW]
     density = grad_x = grad_y = grad_z = error = zero
     for j in range(size):
         tx, ty, tz = block[MEAN * BLOCK + j] - x, zero, zero
@@ -216,7 +216,7 @@ def _add_block(
         root = one / np.sqrt(det)
         inverse = root * root
         similarity = root * exp_same_type(f(-0.5) * inverse * form)
-        extra = block[BONUS * BLOCK + j] - own_bonus
+        extra = block[BIAS * BLOCK + j] - own_bias
         extra = abs(extra) if len(symmetric) else (extra if extra > zero else zero)
         similarity = similarity if (r2 <= limit + extra) & (block[LANE * BLOCK + j] > first) else zero
         skew_error = own_skew + block[SKEW * BLOCK + j]

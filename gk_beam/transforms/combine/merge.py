@@ -15,6 +15,7 @@ from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
 from gk_beam.sketches.stored import frame
 from gk_beam.transforms.combine.fanout import CombineWithFanout
 from gk_beam.transforms.combine.many_keys.batching import key_coder, key_type
+from gk_beam.transforms.shuffle import SpillingShuffle, read_chunks
 
 _Key = TypeVar("_Key")
 
@@ -63,31 +64,32 @@ def _is_sketch(merged: Any) -> bool:
 
 
 def _with_common_limits(keyed: Any) -> Any:
-    """Raises each sketch's limits to those of its key. The side input has only the keys whose sketches differ."""
-    coder = key_coder(keyed)
+    """Raises each sketch's limits to those of its key. The side input has only the keys whose sketches differ.
+
+    The sketches must wait until all have been seen, so a runner that would hold them in memory spills them.
+    """
+    coder, shuffle = key_coder(keyed), SpillingShuffle(keyed.pipeline)
+    stored = keyed | "Encode" >> beam.MapTuple(_to_bytes)
     limits = (
-        keyed
-        | "Limits" >> beam.MapTuple(lambda key, sketch: (coder.encode(key), {_settings_of(sketch)}))
+        stored
+        | "Limits" >> beam.MapTuple(lambda key, data: (coder.encode(key), {frame.read_frame(data)[0]}))
         | "AllWindows" >> beam.WindowInto(GlobalWindows())
         | "DistinctLimits" >> beam.CombinePerKey(lambda sets: set().union(*sets))
         | "MixedKeys" >> beam.Filter(lambda pair: len(pair[1]) > 1)
     )
-    return keyed | "RaiseLimits" >> beam.Map(_raise_limits, coder, AsDict(limits))
+    chunks = shuffle.to_chunks(stored, "Spill", key_type=key_type(keyed))
+    shuffle.clear_after(raised := chunks | "RaiseLimits" >> beam.Map(_raise_limits, coder, AsDict(limits)))
+    return raised
+
+
+def _to_bytes(key: _Key, sketch: Any) -> tuple[_Key, bytes]:
+    return key, sketch.to_bytes() if isinstance(sketch, DensitySketch) else bytes(memoryview(sketch))
 
 
 def _raise_limits(pair: tuple[_Key, Any], coder: Any, limits: dict[bytes, set[Settings]]) -> tuple[_Key, Any]:
-    key, sketch = pair
-    if not (mixed := limits.get(coder.encode(key))):
-        return pair
-    return key, wrap(merging.raise_limits(_accumulator_of(sketch), merging.covering_settings(mixed)))
-
-
-def _settings_of(sketch: DensitySketch | bytes) -> Settings:
-    return sketch.settings if isinstance(sketch, DensitySketch) else frame.read_frame(sketch)[0]
-
-
-def _accumulator_of(sketch: DensitySketch | bytes) -> Accumulator:
-    return unwrap(sketch) if isinstance(sketch, DensitySketch) else restore(sketch)
+    key, (data,) = pair[0], read_chunks([pair[1]], bytes)
+    mixed = limits.get(coder.encode(key))
+    return key, wrap(merging.raise_limits(restore(data), merging.covering_settings(mixed))) if mixed else data
 
 
 @with_input_types(Any)
@@ -99,7 +101,7 @@ class MergeFn(beam.CombineFn):
         return []
 
     def add_input(self, accumulator: list[Accumulator], element: DensitySketch | bytes) -> list[Accumulator]:
-        sketch = _accumulator_of(element)
+        sketch = unwrap(element) if isinstance(element, DensitySketch) else restore(element)
         if accumulator:
             accumulator[0].check_compatible(sketch)
         if (same_limits := next((part for part in accumulator if part.settings == sketch.settings), None)) is None:

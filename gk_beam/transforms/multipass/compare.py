@@ -170,13 +170,14 @@ class Compare:
 def _unkeyed_group(name: Any) -> tuple[str, None]:
     if name not in OPERANDS:
         raise ValueError(f'Compare needs each element marked "a" or "b", not {name!r}')
-    return name, None
+    return str(name), None  # groups are hashed by their repr, and that of NumPy's text differs
 
 
 def _keyed_group(pair: Any) -> tuple[str, str | None]:
     if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] in OPERANDS):
         raise ValueError(f'Compare.PerKey needs each element marked ("a", key) or ("b", key), not {pair!r}')
-    return pair[0], objects.key_to_text(pair[1])
+    key = objects.key_to_text(pair[1])
+    return str(pair[0]), None if key is None else str(key)
 
 
 def _to_key_shard(sketches: GroupSketches) -> Iterator[tuple[int, StoredSketch]]:

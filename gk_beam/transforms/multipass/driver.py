@@ -8,7 +8,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsMultiMap, TaggedOutput
@@ -31,9 +31,17 @@ from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window,
 
 LOG = logging.getLogger("gk_beam.multipass")  # says, at the level INFO, when the input is read again
 _CACHED_PLANS = 4  # that a worker keeps decoded at once; each is within max_bytes
-_CELLS, _WANTED = "cells", "wanted"  # tags of outputs
+_CELLS = "cells"  # the tag of that output
 
 _ById = tuple[str, Any]
+
+
+class _GroupPlan(NamedTuple):
+    """What a pass does with one group's points."""
+
+    group: Hashable
+    settings: Settings
+    plan: Any
 
 
 class FurtherPasses(beam.PTransform[Any, Any]):
@@ -69,9 +77,8 @@ class FurtherPasses(beam.PTransform[Any, Any]):
 
     def _run_pass(self, name: str, refinements: Any, planner: Any, note: str | None) -> tuple[Any, Any]:
         """Reads the input again if the planner wants any group. Returns the outputs, and the plans as a side input."""
-        planned = refinements | f"Plan{name}" >> planner.with_outputs(_WANTED, main="plans")
-        planned.plans.element_type = typehints.Tuple[str, Any]
-        plans, wanted = AsMultiMap(planned.plans), planned[_WANTED]
+        planned = refinements | f"Plan{name}" >> planner.with_output_types(_ById)
+        plans, wanted = AsMultiMap(planned), planned | f"{name}Groups" >> beam.FlatMapTuple(_wanted_group)
         elements = read_again(f"{name}Read", self._sources, self._read, wanted)
         apply_plans = beam.ParDo(_PassFn(note), AsList(wanted), plans).with_outputs(_CELLS, main="by_id")
         outputs = apply_read(elements, self._batcher, f"{name}Batch") | f"{name}Pass" >> apply_plans
@@ -79,29 +86,33 @@ class FurtherPasses(beam.PTransform[Any, Any]):
         return outputs, plans
 
 
-def _id_of(group: Hashable, refinement: Refinement) -> str:
-    return ascii((group, refinement.settings.sigma))
+def result_id(group: Hashable, sigma: float) -> str:
+    return ascii((group, sigma))
 
 
 def _by_group(side_input: Any, refinement: Refinement) -> dict[Hashable, Any]:
-    return {group: value for group in refinement.plans for value in side_input[_id_of(group, refinement)]}
+    sigma = refinement.settings.sigma
+    return {group: value for group in refinement.plans for value in side_input[result_id(group, sigma)]}
 
 
-def _plan_second_pass(refinement: Refinement) -> Iterator[Any]:
+def _plan_second_pass(refinement: Refinement) -> Iterator[_ById]:
     for group, plan in refinement.plans.items():
-        yield _id_of(group, refinement), plan
-        yield TaggedOutput(_WANTED, (group, _id_of(group, refinement), refinement.settings))
+        yield result_id(group, refinement.settings.sigma), _GroupPlan(group, refinement.settings, plan)
 
 
-def _plan_third_pass(refinement: Refinement, samples: Any) -> Iterator[Any]:
+def _plan_third_pass(refinement: Refinement, samples: Any) -> Iterator[_ById]:
     measurement = refinement.plan_measurement(_by_group(samples, refinement))
     for group in refinement.plans:
-        yield _id_of(group, refinement), measurement
-        if measurement.candidates:
-            yield TaggedOutput(_WANTED, (group, _id_of(group, refinement), refinement.settings))
+        yield result_id(group, refinement.settings.sigma), _GroupPlan(group, refinement.settings, measurement)
 
 
-def _add_sums(sums: Iterable[Floats]) -> Any:
+def _wanted_group(plan_id: str, planned: _GroupPlan) -> Iterator[tuple[Hashable, str, Settings]]:
+    """Yields nothing for a group whose cells were shuffled, which has no candidates to measure."""
+    if not isinstance(planned.plan, Measurement) or planned.plan.candidates:
+        yield planned.group, plan_id, planned.settings
+
+
+def _add_sums(sums: Iterable[Any]) -> Any:
     return sum(sums)
 
 
@@ -109,8 +120,8 @@ def _finish(refinement: Refinement, measurements: Any, sums: Any, spectra: Any) 
     limit_worker_threads()
     if not refinement.plans:
         return refinement.key, refinement.first
-    plan_id = _id_of(next(iter(refinement.plans)), refinement)
-    (measurement,) = measurements[plan_id]
+    plan_id = result_id(next(iter(refinement.plans)), refinement.settings.sigma)
+    measurement = next(iter(measurements[plan_id])).plan
     return refinement.key, refinement.finish(measurement, _by_group(sums, refinement), spectra[plan_id])
 
 
@@ -133,7 +144,7 @@ class _PassFn(beam.DoFn):
             LOG.info(self._note)
             self._note = None
         if not self._wanted:
-            self._plan_of = functools.lru_cache(_CACHED_PLANS)(lambda plan_id: next(iter(plans[plan_id])))
+            self._plan_of = functools.lru_cache(_CACHED_PLANS)(lambda plan_id: next(iter(plans[plan_id])).plan)
             for group, plan_id, settings in wanted:
                 self._wanted[group].append((plan_id, settings))
         for group, group_points in batch:
@@ -141,7 +152,7 @@ class _PassFn(beam.DoFn):
                 yield from self._add(plan_id, *points.validate_and_embed(group_points, settings))
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(in_global_window, self._flush())
+        yield from map(in_global_window, self._flush())
 
     def _add(self, plan_id: str, coords: Coords, weights: Floats) -> Iterator[Any]:
         step = BATCH_VALUES // max(coords.shape[1], 1)
@@ -172,7 +183,7 @@ class _CellShardFn(BackgroundWorkFn):
     def process(self, element: tuple[int, Iterable[Chunk]], plans: Any) -> Iterator[_ById]:
         chunks = read_chunks(element[1], tuple)
         plan_id, first = next(chunks)
-        shard = CellShard(next(iter(plans[plan_id])), first.shard)
+        shard = CellShard(next(iter(plans[plan_id])).plan, first.shard)
         for _, chunk in itertools.chain([(plan_id, first)], chunks):
             shard.add(chunk)
         return self.submit(lambda: [(plan_id, spectrum) for spectrum in shard.spectra()], shard.memory_bytes)

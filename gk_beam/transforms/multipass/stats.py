@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.pvalue import AsIter, AsList, PCollection, TaggedOutput
+from apache_beam.pvalue import AsIter, AsList, AsMultiMap, PCollection, TaggedOutput
 from apache_beam.typehints import typehints
 
 from gk_beam.files.sketch_set import SketchSource
@@ -24,7 +24,7 @@ from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch
 from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
-from gk_beam.transforms.multipass.driver import LOG, FurtherPasses
+from gk_beam.transforms.multipass.driver import LOG, FurtherPasses, result_id
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 from gk_beam.transforms.upstream import check_points
@@ -76,14 +76,16 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
         skip_small = not (self._options or keeps_sketches)
         batches = apply_read(points, batcher, "Batch")
         chunks = batches | SketchGroups(self._settings, reporter.finish, shuffle, keyed=keyed, skip_small=skip_small)
+        side_inputs = []
         if not self._one_pass:
             rows = AsIter(chunks | "CellRows" >> beam.FlatMap(lambda pair: read_chunks([pair[1]], _CellRows)))
             plan = beam.ParDo(_PlanFn(reporter, _most_shuffled_points(shuffle)), rows)
             caveat = "" if skip_small else " (saved sketches, baselines and hot spots use the first pass alone)"
             refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batcher, shuffle, caveat)
-            refined = refined | "Refined" >> beam.Map(lambda pair: (UNGROUPED, GroupReport(*pair)))
-            chunks = (chunks, shuffle.to_chunks(refined, "PackRefined")) | "AllResults" >> beam.Flatten()
-        outputs = chunks | "Unpack" >> beam.FlatMap(reporter.unpack_all).with_outputs(_SKETCHES, main="reports")
+            by_id = beam.MapTuple(lambda group, report: (result_id(group, report.sigma), report))
+            side_inputs.append(AsMultiMap(refined | "Refined" >> by_id.with_output_types(tuple[str, Report])))
+        unpack = beam.FlatMap(reporter.unpack_all, *side_inputs)
+        outputs = chunks | "Unpack" >> unpack.with_outputs(_SKETCHES, main="reports")
         key_type = batching.key_type(points) if coder else Any
         outputs.reports.element_type = typehints.Tuple[key_type, Report]
         if keeps_sketches:
@@ -239,8 +241,11 @@ class _FirstPass(Reporter):
             if unrefined and report.dimension <= MAX_GRID_DIMENSION:
                 yield UNGROUPED, _CellRows(sketches.rows)
 
-    def unpack_all(self, keyed_chunk: tuple[int, Chunk]) -> Iterator[Any]:
+    def unpack_all(self, keyed_chunk: tuple[int, Chunk], refined: Any = None) -> Iterator[Any]:
+        """Yields a chunk's reports or its sketch. A report that was held back is looked up among the `refined` ones."""
         yield from self.unpack(keyed_chunk)
+        for report, stored in read_chunks([keyed_chunk[1]], _Unrefined):
+            yield self.key_of(stored.group), next(iter(refined[result_id(stored.group, report.sigma)]))
         for stored in read_chunks([keyed_chunk[1]], StoredSketch):
             yield TaggedOutput(_SKETCHES, (self.key_of(stored.group), DensitySketch.from_bytes(stored.data)))
 

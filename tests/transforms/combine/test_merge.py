@@ -1,9 +1,12 @@
 """One rule for merging sketches whose limits differ: in the transform, in the command, and in any order."""
 
+import tempfile
+
 import apache_beam as beam
 import numpy as np
 import pytest
-from apache_beam.testing.util import assert_that
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.transforms import window
 
 import gk_beam as gk
 from gk_beam.transforms.combine.merge import MergeFn
@@ -63,3 +66,12 @@ def test_a_stream_cannot_look_ahead_but_its_order_does_not_matter(parts):
     one, other = first.report().diversity_index, last.report().diversity_index
     assert (one.value, one.upper) == pytest.approx((other.value, other.upper), rel=1e-9)
     assert one.lower <= EXPECTED[-1] <= one.upper
+
+
+def test_windows_are_merged_apart_and_the_spilled_sketches_are_deleted(parts, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pipeline() as p:
+        stamped = p | beam.Create(enumerate(parts)) | beam.MapTuple(lambda at, x: window.TimestampedValue(x, at))
+        merged = stamped | beam.WindowInto(window.FixedWindows(15)) | gk.MergeSketches.Globally()
+        assert_that(merged | beam.Map(lambda sketch: sketch.n), equal_to([15 * 300, 5 * 300]))
+    assert [list(folder.iterdir()) for folder in tmp_path.glob("gk-beam-*")] == [[]]

@@ -126,3 +126,16 @@ def test_one_pass_reads_once_and_no_points_give_zeros():
     assert_that(empty | beam.Map(lambda report: (report.sigma, report.n)), equal_to([(1, 0), (2, 0)]), "Zeros")
     counters = p.run().metrics().query(MetricsFilter().with_name("reads"))["counters"]
     assert sum(counter.result for counter in counters) == 3
+
+
+@pytest.mark.parametrize("flag", ["runtime_type_check", "no_pipeline_type_check", "allow_non_deterministic_key_coders"])
+def test_beams_options_for_types_lose_no_point(flag):
+    points, expected = cloud(3000, 30, 0.4)
+
+    def check(pairs):
+        ((key, report),) = pairs
+        assert (key, report.n, report.diversity_index.method) == ("a", 3000, "candidates")  # each pass saw all
+        assert report.diversity_index.value == pytest.approx(expected[-1], rel=0.04)
+
+    with beam.Pipeline("FnApiRunner", argv=[f"--{flag}"]) as p:
+        assert_that(p | beam.Create([("a", points)]) | gk.MultiPassStats.PerKey(1.0, **OPTIONS), check)

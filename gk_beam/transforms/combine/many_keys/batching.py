@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 from apache_beam.coders.typecoders import registry
+from apache_beam.options.pipeline_options import TypeOptions
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import trivial_inference, typehints
 
@@ -19,12 +20,13 @@ _ELEMENT_VALUES = 8  # what an element's own Python objects count for
 
 
 def key_type(keyed: Any) -> Any:
-    return trivial_inference.key_value_types(typehints.coerce_to_kv_type(keyed.element_type or Any))[0]
+    return trivial_inference.key_value_types(typehints.coerce_to_kv_type(keyed.element_type or typehints.Any))[0]
 
 
 def key_coder(keyed: Any) -> Any:
     """Returns the coder of a collection's keys. Keys are equal if their encodings are, as in a GroupByKey."""
-    return registry.get_coder(key_type(keyed)).as_deterministic_coder("gk_beam")
+    coder, options = registry.get_coder(key_type(keyed)), keyed.pipeline.options.view_as(TypeOptions)
+    return coder if options.allow_non_deterministic_key_coders else coder.as_deterministic_coder("gk_beam")
 
 
 class BatchByGroup(beam.PTransform[Any, Any]):
@@ -76,7 +78,7 @@ class _BatchFn(beam.DoFn):
         return self._flush() if self._values >= _BATCH_VALUES else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(GlobalWindows.windowed_value, self._flush())
+        yield from map(GlobalWindows.windowed_value, self._flush())
 
     def _flush(self) -> list[GroupedPoints]:
         """Validates many elements at a time, and one by one only to name the one that is at fault."""

@@ -90,7 +90,7 @@ class RouteGroupsFn(beam.DoFn):
             yield from self._flush_buffer()
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(in_global_window, self._flush_all())
+        yield from map(in_global_window, self._flush_all())
 
     def _flush_all(self) -> Iterator[Any]:
         yield from self._flush_buffer()
