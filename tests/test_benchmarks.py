@@ -35,6 +35,7 @@ def test_every_row_has_its_own_name_and_calls_workloads_that_exist(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmark reads peak memory from /proc")
+@pytest.mark.slow
 def test_another_tree_supplies_the_package_but_not_the_benchmarks(tmp_path, capsys):
     for path, source in {
         "gk_beam/__init__.py": FAKE_PACKAGE,

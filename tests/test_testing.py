@@ -32,7 +32,7 @@ def test_a_report_that_is_five_percent_off_fails_and_says_where(factor):
         ([[0]], [gk.exact([0], 2)], "sigma is 2, not 1"),
         ([[0]], [gk.exact([0], 1)] * 2, "there are 2 reports"),
         ({MINUTE: [[0]]}, [gk.exact([0], 1)], "reify_windows"),
-        ([[0]], [3], "found 3"),
+        ([[0]], [3], "not 3"),
     ],
 )
 def test_other_faults(points, results, fault):

@@ -30,6 +30,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE, PROVIDER = ROOT / "pipelines/density_by_kind.yaml", "gk_beam/yaml/provider.yaml"
 
 
+@pytest.mark.slow
 def test_the_example_runs_from_an_install_and_matches_the_command(tmp_path):
     make_sample.main([str(tmp_path / "sample.parquet")])
     pyarrow.csv.write_csv(

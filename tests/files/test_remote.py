@@ -73,6 +73,7 @@ def large(kind):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "vectors.parquet", "csv", "jsonl", "npy"])
+@pytest.mark.slow
 def test_planning_fetches_little_and_a_job_little_more_than_the_data(store, kind):
     Store.objects = {(path := f"memory://b/a.{kind}"): large(kind)}
     open_dataset([path], Selection()).splits(1 << 20)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from pipelines import make_sample
 from tests.cli.running import assert_true_to
@@ -27,6 +28,7 @@ sys.exit(main(["stats", sys.argv[1], "--columns", "x,y", "--sigma", "25", "--key
 """
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_extra(tmp_path):
     argv = [sys.executable, "-c", DEMO_WITHOUT_EXTRAS, tmp_path / "build" / "sample.parquet"]
     result = subprocess.run(argv, capture_output=True, text=True)

@@ -95,6 +95,7 @@ def vectors(tmp_path, monkeypatch):
     return a, b, ["--sigma", 1, "--key", "k", "--max-bytes", "128KiB"]
 
 
+@pytest.mark.slow
 def test_embeddings_are_read_again_rather_than_bracketed(vectors):
     a, b, flags = vectors
     (both, new), err = run_json("compare", "a.parquet", "b.parquet", *flags, "--delta", 0.001)
@@ -131,6 +132,7 @@ def test_hot_spots_in_every_form(files):
     assert np.sum((red < 0.1) & (green > 0.7) & (blue > 0.7)) > 3 * 50  # the marks
 
 
+@pytest.mark.slow
 def test_a_map_viewer_gets_longitude_first(tmp_path):
     path = parquet(tmp_path / "p.parquet", lat=[60.0, 60, -30, 5], lon=[10.0, 10, 150, 5], k=["a", "a", "a", "b"])
     outputs = ["--output", tmp_path / "m.geojson", "--plot", tmp_path / "m.svg"]

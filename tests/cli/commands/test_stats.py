@@ -52,6 +52,7 @@ def test_sliding_windows(points):
         assert_true_to(record, POINTS[(start <= HOURS) & (start + 24 > HOURS)], 1)
 
 
+@pytest.mark.slow
 def test_two_processes_account_for_every_row(dirty, tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1000)
     workers = ["--direct_num_workers=2", "--direct_running_mode=multi_processing", f"--temp_location={tmp_path}/tmp"]

@@ -165,6 +165,7 @@ def test_reservoirs_bracket_the_counts_and_estimate_the_rest():
         assert_calibrated([getattr(run, name) for run in runs], expected[name], 0.15)
 
 
+@pytest.mark.slow
 def test_points_that_fit_but_have_too_many_pairs(monkeypatch):
     monkeypatch.setattr(all_points, "is_too_slow", lambda *_: True)
     a, b, expected = overlapping(3000, 8, 0.8)

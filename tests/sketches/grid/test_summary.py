@@ -15,6 +15,7 @@ LEAST_HELD = 33
 
 
 @pytest.mark.parametrize("family", [name for name in families.FAMILIES if name != "heavy_tails"])
+@pytest.mark.slow
 def test_intervals_hold_the_truth(family):
     points = families.make(family, 20_000, 2)
     expected = truth(points)
@@ -43,6 +44,7 @@ def test_the_counters_and_tiles_tighten_m2_on_sparse_points(rng):
 
 
 @pytest.mark.parametrize(("size", "spread"), [(60, 0.0), (150, 0.0), (150, 0.5)])
+@pytest.mark.slow
 def test_a_cluster_that_the_sample_misses_stays_inside_the_bound(size, spread, rng):
     """The sample takes one point in 70 or so. A cluster's own points come far apart, so that no cell gathers them."""
     background, cluster = sites(60_000, 2), rng.normal(size=(size, 2)) * spread - 100

@@ -120,6 +120,7 @@ with beam.Pipeline(argv=sys.argv[1:]) as p:
 """
 
 
+@pytest.mark.slow
 def test_classes_of_the_users_script_come_back_from_other_processes(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     flags = ["--runner=FnApiRunner", "--direct_num_workers=2", "--direct_running_mode=multi_processing"]

@@ -42,6 +42,7 @@ def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(threshol
     assert dropped["duplicate_of"].filter(near).to_pylist() == likeness[near].argmax(axis=1).tolist()
 
 
+@pytest.mark.slow
 def test_lists_decide_nearly_every_row_rightly_and_alike_however_the_input_is_split(monkeypatch, rng, tmp_path):
     shrink(monkeypatch)
     points = clumps(rng, 4000, 24, 0.8)
