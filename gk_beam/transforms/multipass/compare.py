@@ -61,7 +61,7 @@ class _Compare(beam.PTransform[Any, Any]):
         chunks = (sketches, shuffle.to_chunks(known_keys, "PackKeys")) | "SketchesAndKeys" >> beam.Flatten()
         compare = beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass))
         compared = chunks | "ByKey" >> beam.GroupByKey() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
-        results = compared.main
+        results = compared.main | "Results" >> beam.Map(lambda pair: pair)  # as in `MultiPassStats`, for side inputs
         if not self._one_pass:
             refined = compared[_REFINEMENTS] | FurtherPasses(sources, self._read, batcher, shuffle)
             results = (results, refined) | "AllResults" >> beam.Flatten()

@@ -93,7 +93,8 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
             sketches = outputs[_SKETCHES] if keyed else outputs[_SKETCHES] | "Sketches" >> beam.Values()
             _ = sketches | "WriteSketches" >> self._write_sketches
         shuffle.clear_after(outputs.reports)
-        return outputs.reports
+        # BundleBasedDirectRunner may leave a side input empty if it comes straight from a step with several outputs.
+        return outputs.reports | "Reports" >> beam.Map(lambda pair: pair)
 
 
 class MultiPassStats:

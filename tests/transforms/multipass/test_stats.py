@@ -139,3 +139,10 @@ def test_beams_options_for_types_lose_no_point(flag):
 
     with beam.Pipeline("FnApiRunner", argv=[f"--{flag}"]) as p:
         assert_that(p | beam.Create([("a", points)]) | gk.MultiPassStats.PerKey(1.0, **OPTIONS), check)
+
+
+@pytest.mark.parametrize("transform", [gk.MultiPassStats.PerKey, gk.Compare.PerKey])
+def test_the_results_come_from_a_step_with_one_output(transform):
+    """BundleBasedDirectRunner fills a side input only from a step's first output, and their order is arbitrary."""
+    results = pipeline() | beam.Create([(("a", "k"), 1.0)]) | transform(1.0, one_pass=True)
+    assert list(results.producer.outputs.values()) == [results]
