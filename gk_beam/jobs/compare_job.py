@@ -14,7 +14,7 @@ from gk_beam.files.sketch_set import SketchSet
 from gk_beam.jobs import batch, collect, stats_job
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
-from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.settings import Settings, strictest_of
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.multipass.compare import OPERANDS, Compare
@@ -39,7 +39,7 @@ def run(
         sets = {name: saved.get(name) or _sketch(both, settings, job_options) for name in OPERANDS}
         return sets["a"].compare(sets["b"], settings)
 
-    strictest = min(settings, key=lambda each: each.sigma)
+    strictest = strictest_of(settings)
     strictest.check_dimension(both.dimension)
     with batch.prepare_job(both, job_options) as job:
         owners = {id(binding): name for name, dataset in datasets.items() for binding in dataset.bindings}

@@ -13,7 +13,7 @@ from gk_beam.jobs import batch, collect
 from gk_beam.jobs.formatted_report import FormattedReport
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
-from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.settings import Settings, strictest_of
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.labels import Label
@@ -59,8 +59,7 @@ def run(
 ) -> tuple[list[FormattedReport], int]:
     """Returns the results, and how many points were read. Each sink is given the sketches of the first pass."""
     keyed, report_options = dataset.bindings[0].key is not None, report_options or ReportOptions()
-    # The smallest sigma rejects the most rows, and every sigma must see the same ones.
-    strictest = min(settings, key=lambda each: each.sigma)
+    strictest = strictest_of(settings)
     strictest.check_dimension(dataset.dimension)
     encoder = _Encoder(keyed, windows, strictest.epsilon, orders)
     with batch.prepare_job(dataset, job_options) as job:

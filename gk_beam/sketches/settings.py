@@ -147,6 +147,11 @@ def for_each_sigma(sigmas: float | Iterable[float], *options: Any) -> list[Setti
     return [Settings(sigma, *options) for sigma in dict.fromkeys(positive("sigma", value) for value in values)]
 
 
+def strictest_of(settings: Iterable[Settings]) -> Settings:
+    """Returns those of the smallest sigma, which reject the most rows. Every sigma must see the same rows."""
+    return min(settings, key=lambda each: each.sigma)
+
+
 def diversity_orders(orders: Iterable[float]) -> tuple[float, ...]:
     """Returns orders of diversity as floats, or raises ValueError unless each is a number of at least 0."""
     listed: list[Any] = _listed("orders", orders)

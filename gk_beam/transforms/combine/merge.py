@@ -15,14 +15,10 @@ from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
 from gk_beam.sketches.stored import frame
 from gk_beam.transforms.combine.fanout import CombineWithFanout
 from gk_beam.transforms.combine.many_keys.batching import key_coder, key_type
+from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.shuffle import SpillingShuffle, read_chunks
 
 _Key = TypeVar("_Key")
-
-
-class _Merge(beam.PTransform[Any, Any]):
-    def default_label(self) -> str:
-        return type(self).__qualname__
 
 
 class MergeSketches:
@@ -33,7 +29,7 @@ class MergeSketches:
     they cannot be, so sketches with equal limits are merged within those, and then combined for each result.
     """
 
-    class Globally(_Merge):
+    class Globally(NestedTransform):
         """One `DensitySketch` for each window that has any."""
 
         def __init__(self) -> None:
@@ -45,7 +41,7 @@ class MergeSketches:
             merged: PCollection[Any] = sketches | beam.CombineGlobally(MergeFn()).without_defaults()  # type: ignore[no-untyped-call]
             return merged | beam.Filter(_is_sketch).with_output_types(DensitySketch)
 
-    class PerKey(_Merge):
+    class PerKey(NestedTransform):
         """(key, sketch or bytes) in; (key, `DensitySketch`) out, for each window."""
 
         def __init__(self) -> None:

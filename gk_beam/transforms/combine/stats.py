@@ -13,12 +13,13 @@ from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
 from gk_beam.transforms.combine.fanout import CombineWithFanout, shard_count
 from gk_beam.transforms.combine.many_keys import reports
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
+from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.upstream import check_points
 
 _Key = TypeVar("_Key")
 
 
-class _Combine(beam.PTransform[Any, Any]):
+class _Combine(NestedTransform):
     """Combines points into sketches, or into reports if it is given report options."""
 
     def __init__(self, settings: Settings, fanout: int | None, options: ReportOptions | None, *, keyed: bool) -> None:
@@ -28,9 +29,6 @@ class _Combine(beam.PTransform[Any, Any]):
         self._report_schema = ReportSchema(settings.moments, keyed, self._options)
         # A baseline and hot spots need the sketch, so then the report is made in a step of its own.
         self._fn = SketchFn(settings) if options is None or options else DensityStatsFn(**settings.options())
-
-    def default_label(self) -> str:
-        return type(self).__qualname__
 
     def display_data(self) -> dict[str, Any]:
         return {**self._fn.display_data(), "fanout": self._fanout}

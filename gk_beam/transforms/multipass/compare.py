@@ -12,20 +12,21 @@ from gk_beam.files.sketch_set import SketchSet, SketchSource, open_operand
 from gk_beam.refinement.comparisons import compare_or_refine
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, for_each_sigma
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, for_each_sigma, strictest_of
 from gk_beam.tables.adapters import objects
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
 from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch, shards_of
 from gk_beam.transforms.multipass.driver import FurtherPasses
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
+from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 OPERANDS = ("a", "b")
 _REFINEMENTS = "refinements"  # the tag of that output
 
 
-class _Compare(beam.PTransform[Any, Any]):
+class _Compare(NestedTransform):
     """Its groups are pairs of an operand's name and a key, which is None if there are no keys."""
 
     def __init__(
@@ -46,12 +47,9 @@ class _Compare(beam.PTransform[Any, Any]):
             for each in settings:
                 sketches.check(each)
 
-    def default_label(self) -> str:
-        return type(self).__qualname__
-
     def _keyed_comparisons(self, sources: Any) -> Any:
         require_bounded(sources, "Compare")
-        shuffle, strictest = SpillingShuffle(sources.pipeline), min(self._settings, key=lambda each: each.sigma)
+        shuffle, strictest = SpillingShuffle(sources.pipeline), strictest_of(self._settings)
         batcher = BatchByGroup(strictest, _keyed_group if self._keyed else _unkeyed_group)
         batches = apply_read(apply_read(sources, self._read), batcher, "Batch")
         sketches = batches | SketchGroups(self._settings, _to_key_shard, shuffle, keyed=self._keyed, skip_small=False)

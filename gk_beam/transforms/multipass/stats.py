@@ -16,7 +16,7 @@ from gk_beam.sketches.accumulator import restore
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
-from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, diversity_orders, for_each_sigma
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, diversity_orders, for_each_sigma, strictest_of
 from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.combine.many_keys import batching
@@ -26,6 +26,7 @@ from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.multipass.driver import LOG, FurtherPasses, result_id
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
+from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 from gk_beam.transforms.upstream import check_points
 
@@ -34,7 +35,7 @@ MOST_LOCAL_POINTS = 500_000_000  # whose shuffle puts a million spill references
 _SKETCHES = "sketches"  # the tag of that output
 
 
-class _MultiPassStats(beam.PTransform[Any, Any]):
+class _MultiPassStats(NestedTransform):
     def __init__(
         self,
         settings: Sequence[Settings],
@@ -56,9 +57,6 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
         for each in self._settings:
             options.check(each, keyed=keyed)
 
-    def default_label(self) -> str:
-        return type(self).__qualname__
-
     def display_data(self) -> dict[str, Any]:
         return display_data_of(self._settings[0])
 
@@ -68,7 +66,7 @@ class _MultiPassStats(beam.PTransform[Any, Any]):
         check_points(points, self._settings[0])
         require_bounded(sources, "MultiPassStats")
         coder = batching.key_coder(points) if keyed and points.element_type is not GroupedPoints else None
-        strictest = min(self._settings, key=lambda each: each.sigma)  # the smallest sigma refuses the most points
+        strictest = strictest_of(self._settings)
         batcher, shuffle = batching.BatchByGroup(strictest, coder and coder.encode), SpillingShuffle(sources.pipeline)
         keeps_sketches = self._write_sketches is not None
         reporter = _FirstPass(self._settings, self._options, coder, self._orders, not self._one_pass, keeps_sketches)
