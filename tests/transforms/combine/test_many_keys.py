@@ -1,5 +1,7 @@
 """Many keys at once. The limits are shrunk, so that a few thousand points take every route."""
 
+import pickle
+
 import apache_beam as beam
 import numpy as np
 import pytest
@@ -10,8 +12,8 @@ from apache_beam.transforms.window import GlobalWindow
 import gk_beam as gk
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.settings import Settings
-from gk_beam.transforms.combine.many_keys import batching, before_shuffle
-from tests.support import assert_close, pipeline, truth
+from gk_beam.transforms.combine.many_keys import after_shuffle, batching, before_shuffle
+from tests.support import assert_close, pipeline, sketch_of, truth
 
 
 @pytest.fixture
@@ -111,3 +113,17 @@ def test_points_travel_as_sketches_only_if_those_are_smaller(shrunk, rng):
     dense = [chunk for chunk in chunks(3) if not isinstance(chunk, before_shuffle.LargeGroups)]
     assert [len(chunk.data) < 1000 for chunk in dense] == [True, True]
     assert sum(isinstance(chunk, GroupedPoints) for chunk in chunks(10**6)) >= 3
+
+
+def test_a_shard_merges_every_bundles_sketch_with_the_points_that_came_unsketched(rng):
+    """The local runner gives the first step one bundle, so the chunks of several are made by hand."""
+    points = rng.normal(size=(600, 2)) * 5
+    *sketched, unsketched = np.split(points, [50, 350, 500])
+    values = [before_shuffle.StoredSketch("key", 0, sketch_of(part).to_bytes(), len(part)) for part in sketched]
+    values.append(GroupedPoints.of([("key", gk.Points(unsketched))]))
+    chunks = [(type(value).__name__, pickle.dumps(value), "", 0) for value in values]
+    fn = after_shuffle._ShardFn([Settings(1.0)], lambda sketches: [sketches], False)
+    fn.start_bundle()
+    (merged,) = [*fn.process((0, chunks)), *(output.value for output in fn.finish_bundle())]
+    assert (merged.rows, merged.accumulators[0].n) == (600, 600)
+    assert_close(merged.accumulators[0].report(), truth(points), 1e-9)

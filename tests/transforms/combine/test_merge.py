@@ -75,3 +75,12 @@ def test_windows_are_merged_apart_and_the_spilled_sketches_are_deleted(parts, tm
         merged = stamped | beam.WindowInto(window.FixedWindows(15)) | gk.MergeSketches.Globally()
         assert_that(merged | beam.Map(lambda sketch: sketch.n), equal_to([15 * 300, 5 * 300]))
     assert [list(folder.iterdir()) for folder in tmp_path.glob("gk-beam-*")] == [[]]
+
+
+def test_workers_that_each_saw_several_limits_lose_none_of_their_sketches(parts):
+    fn = MergeFn()
+    workers = [fn.add_inputs(fn.create_accumulator(), some) for some in (parts[1:3], parts[3::-3], [], parts[4:5])]
+    assert [len(worker) for worker in workers] == [1, 2, 0, 1]
+    report = fn.extract_output(fn.merge_accumulators(workers)).report()
+    assert report.n == 5 * 300
+    assert report.diversity_index.lower <= truth(POINTS[: 5 * 300])[-1] <= report.diversity_index.upper
