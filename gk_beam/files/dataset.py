@@ -9,6 +9,7 @@ from gk_beam.files import listing, storage
 from gk_beam.files.formats import compression, detect
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
 from gk_beam.tables.selection import Binding, Selection, bind
+from gk_beam.tables.values.crs import Crs
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
 _MIN_REMOTE_BYTES = 64 << 20  # a worker reads 4 MiB of text at each end of a split to find where rows start
@@ -40,6 +41,11 @@ class Dataset:
     def coordinates(self) -> tuple[str, ...]:
         """The names of the coordinate columns in the first file."""
         return self.bindings[0].names
+
+    @property
+    def crs(self) -> Crs | None:
+        """The coordinate reference system that the files declare for the coordinates, if any does."""
+        return next((binding.crs for binding in self.bindings if binding.crs), None)
 
     @property
     def dimension(self) -> int:

@@ -169,13 +169,3 @@ def prepare_job(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
     with collect.scratch_folder(temp_location) as folder:
         audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=bool(options.on_first_points))
         yield BatchJob(options, folder, dataset.splits(split_bytes), threads, audit, dataset.size, workers)
-
-
-def validate_output_paths(dataset: Dataset, *paths: str | None) -> None:
-    """Refuses, before the work, outputs that cannot be written or would replace an input or each other."""
-    taken = {storage.canonical_path(binding.source.path) for binding in dataset.bindings}
-    for path in filter(None, paths):
-        storage.check_writable(path)
-        if storage.canonical_path(path) in taken:
-            raise InputError(f"{path} is already an input or an output of this command; choose another name")
-        taken.add(storage.canonical_path(path))

@@ -70,6 +70,7 @@ class Block:
     matrix: NDArray[Any] | None = None  # every column at once, where that spares a copy
     parse_errors: dict[int, str] = field(default_factory=dict)  # rows that could not be parsed, and why
     notes: list[str] = field(default_factory=list)
+    stored: Callable[[], Any] = list  # returns the rows as the file holds them, in a format that can be copied
 
     def slice(self, start: int, stop: int) -> "Block":
         """Returns the rows from `start` up to `stop` as a block of their own."""
@@ -82,6 +83,7 @@ class Block:
             None if self.matrix is None else self.matrix[start:stop],
             {row - start: error for row, error in self.parse_errors.items() if start <= row < stop},
             self.notes,
+            lambda: self.stored()[start:stop],
         )
 
 

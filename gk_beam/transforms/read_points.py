@@ -89,6 +89,8 @@ class ReadPoints(beam.PTransform[Any, Any]):
         sheet: The name of a workbook's sheet, or its number as text. The default is the only sheet with a table.
         orient: "columns" or "index": whether the fields of a JSON object that is a whole table are its columns or its
             rows, as in pandas. The default is to detect it.
+        quotes: "strict" if a quoted field of delimited text may span lines, as the CSV standard has it, or "stray" if
+            every line is a row. The default is strict, except where the lines between two quotes look like rows.
     """
 
     def __init__(
@@ -110,10 +112,11 @@ class ReadPoints(beam.PTransform[Any, Any]):
         skip_lines: int = 0,
         sheet: str | None = None,
         orient: str | None = None,
+        quotes: str | None = None,
     ) -> None:
         super().__init__()
         patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
-        options = FormatOptions(format, encoding, separator, decimal, header, skip_lines, sheet, orient)
+        options = FormatOptions(format, encoding, separator, decimal, header, skip_lines, sheet, orient, quotes)
         selection = Selection.of(columns, geo, weight, key)
         dataset = self._dataset = open_dataset(patterns, selection, options)
         if dataset.geo and not selection.degrees:

@@ -70,16 +70,17 @@ def _compare_files(
     args.files = [getattr(args, first)]
     dataset = input_flags.dataset_from(args)
     datasets = {first: dataset} | {name: input_flags.reference_from(dataset, [args.b], args) for name in second}
-    settings = sketch_flags.settings_from(args, geo=dataset.geo)
+    settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     for sketches in saved.values():
         sketches.check_columns(dataset.dimension, args.files[0])
         for sigma_settings in settings:
             sketches.check(sigma_settings)
 
-    from gk_beam.jobs import batch, compare_job
+    from gk_beam.files.output import overwriting
+    from gk_beam.jobs import compare_job
 
     for files in datasets.values():
-        batch.validate_output_paths(files, args.output, args.rejected)
+        overwriting.validate_output_paths(files, args.output, args.rejected)
     job_options = input_flags.job_options_from(dataset, args, beam_args)
     return compare_job.run(datasets, saved, settings, job_options, one_pass=args.one_pass), settings[0]
 

@@ -28,13 +28,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         figures.validate_path(args.plot)
         from gk_beam.cli.display import profile_plot
 
-    from gk_beam.jobs import batch, sigma_range, stats_job
+    from gk_beam.files.output import overwriting
+    from gk_beam.jobs import sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
     dataset = input_flags.dataset_from(args)
-    batch.validate_output_paths(dataset, args.output, args.rejected, args.plot)
+    overwriting.validate_output_paths(dataset, args.output, args.rejected, args.plot)
     if args.sigma:
-        settings = sketch_flags.settings_from(args, geo=dataset.geo)
+        settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     else:
         lenient = Settings(MAX_SIGMA, **sketch_flags.sketch_options(args, geo=dataset.geo))
         lenient.check_dimension(dataset.dimension)

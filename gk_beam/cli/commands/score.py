@@ -23,15 +23,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     dataset = input_flags.dataset_from(args, ids=args.id)
     reference = input_flags.reference_from(dataset, args.against, args, args.id) if args.against else None
-    settings, *further_sigmas = sketch_flags.settings_from(args, geo=dataset.geo)
+    settings, *further_sigmas = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     if further_sigmas:
         raise InputError("score takes one sigma")
     settings.check_dimension(dataset.dimension)
 
-    from gk_beam.jobs import batch, score_job
+    from gk_beam.files.output import overwriting
+    from gk_beam.jobs import score_job
 
     for files in filter(None, (dataset, reference)):
-        batch.validate_output_paths(files, args.output, args.rejected)
+        overwriting.validate_output_paths(files, args.output, args.rejected)
     options = input_flags.job_options_from(dataset, args, beam_args)
     summary = score_job.run(dataset, reference, settings, options, args.output)
     if sampled := summary.sampled_rows:

@@ -45,14 +45,15 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
     windows = _windows_from(args)
     dataset = input_flags.dataset_from(args, time=args.time_column)
-    settings = sketch_flags.settings_from(args, geo=dataset.geo)
+    settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     for sigma_settings in settings:
         report_options.check(sigma_settings, keyed=bool(args.key), columns=dataset.dimension)
     hot_spot_files.check_columns(args.output, dataset.dimension)
 
-    from gk_beam.jobs import batch, stats_job
+    from gk_beam.files.output import overwriting
+    from gk_beam.jobs import stats_job
 
-    batch.validate_output_paths(dataset, args.output, args.rejected, args.save, args.plot)
+    overwriting.validate_output_paths(dataset, args.output, args.rejected, args.save, args.plot)
     sketch_sinks: list[stats_job.SketchSink] = []
     if args.save:
         sketch_sinks.append(functools.partial(sketch_files.write_sketches, args.save))

@@ -35,7 +35,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.sigma and len(args.sigma) > 1:
         raise InputError("thin takes one sigma")
 
-    from gk_beam.jobs import batch, thin_job
+    from gk_beam.files.output import overwriting
+    from gk_beam.jobs import thin_job
     from gk_beam.neighbours.race import cosine_to_distance
 
     if args.cosine is not None:
@@ -49,9 +50,9 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     dataset = input_flags.dataset_from(args, ids=args.id)
     if dataset.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
-    (settings,) = sketch_flags.settings_from(args, geo=dataset.geo)
+    (settings,) = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     settings.check_dimension(dataset.dimension)
-    batch.validate_output_paths(dataset, args.output, args.dropped, args.rejected)
+    overwriting.validate_output_paths(dataset, args.output, args.dropped, args.rejected)
     options = input_flags.job_options_from(dataset, args, beam_args)
     rows, kept, weightless, check = thin_job.run(dataset, settings, threshold, options, args.output, args.dropped)
     console.print_job_message(check)

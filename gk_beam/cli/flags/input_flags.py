@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import console, progress
@@ -27,6 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True, files: b
     group.add_argument("--separator", metavar="CHAR", help="what separates fields: a character, `tab` or `space`")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    help_text = "`strict`: a quoted field may span lines; or `stray`: every line is a row"
+    group.add_argument("--quotes", metavar="Q", help=help_text)
     group.add_argument("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore above a table")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
     group.add_argument("--orient", metavar="O", help="what the outer keys of nested JSON are: `columns` or `index`")
@@ -71,10 +74,8 @@ def _open_files(
 
     time_format = getattr(args, "time_format", None)
     selection = Selection(args.columns, args.geo, args.weight, getattr(args, "key", None), time, time_format, ids)
-    separator = _NAMED_SEPARATORS.get(args.separator, args.separator)
-    options = FormatOptions(
-        args.format, args.encoding, separator, args.decimal, args.header, args.skip_lines, args.sheet, args.orient
-    )
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
+    options = FormatOptions(**flags | {"separator": _NAMED_SEPARATORS.get(args.separator, args.separator)})
     dataset = open_reference(like, files, selection, options) if like else open_dataset(files, selection, options)
     notes = [f"{binding.source.name} {note}" for binding in dataset.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in dataset.empty]

@@ -10,6 +10,7 @@ from gk_beam.errors import InputError
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
+    from gk_beam.tables.values.crs import Crs
 
 
 def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
@@ -66,7 +67,7 @@ def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict
     return {**options, "geo": bool(args.geo) if geo is None else geo}
 
 
-def settings_from(args: argparse.Namespace, *, geo: bool | None = None) -> list[Settings]:
+def settings_from(args: argparse.Namespace, *, geo: bool | None = None, crs: Crs | None = None) -> list[Settings]:
     """Returns one `Settings` for each sigma. `geo` is as in `sketch_options`."""
     from gk_beam.sketches.settings import Settings
 

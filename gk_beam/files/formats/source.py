@@ -34,6 +34,7 @@ class FormatOptions:
     skip_lines: int = 0
     sheet: str | None = None
     orient: str | None = None
+    quotes: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -47,6 +48,8 @@ class FormatOptions:
             raise InputError(f"the number of lines to skip must not be negative, as {self.skip_lines} is")
         if self.orient not in (None, "columns", "index"):
             raise InputError(f"the orient must be columns or index, not {self.orient!r}; the others are detected")
+        if self.quotes not in (None, "strict", "stray"):
+            raise InputError(f"quotes must be strict or stray, not {self.quotes!r}")
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -50,8 +50,12 @@ class Las(FileSource):
                 points = reader.read_points(rows := min(step, stop - start))
                 if len(points) < rows:
                     raise InputError(f"{self.name} is truncated: its header promises {self.count:,} points")
-                batch = pa.record_batch({name: np.ascontiguousarray(points[name]) for name in names})
-                yield arrow.make_block(batch, self.columns, self.size * rows // self.count)
+                yield self._block(points, names)
+
+    def _block(self, points: Any, names: list[str]) -> Block:
+        batch = pa.record_batch({name: np.ascontiguousarray(points[name]) for name in names})
+        block = arrow.make_block(batch, self.columns, self.size * len(points) // self.count)
+        return replace(block, stored=lambda: points)
 
 
 @contextlib.contextmanager
