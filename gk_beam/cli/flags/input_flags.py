@@ -75,7 +75,8 @@ def _open_files(
     time_format = getattr(args, "time_format", None)
     selection = Selection(args.columns, args.geo, args.weight, getattr(args, "key", None), time, time_format, ids)
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
-    options = FormatOptions(**flags | {"separator": _NAMED_SEPARATORS.get(args.separator, args.separator)})
+    flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
+    options = FormatOptions(**flags)
     dataset = open_reference(like, files, selection, options) if like else open_dataset(files, selection, options)
     notes = [f"{binding.source.name} {note}" for binding in dataset.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in dataset.empty]
