@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.tables.adapters import geoarrow
 from gk_beam.tables.table import Block, Column, ColumnKind, most_common
-from gk_beam.tables.values import inference, numbers, vectors
+from gk_beam.tables.values import inference, layouts, numbers, vectors
 
 Path = tuple[str, ...]
 # Gives batches with a column's first values. For text it may give none, and the column is then ordinary text.
@@ -74,6 +76,15 @@ def make_block(batch: pa.RecordBatch, columns: Sequence[Column], stored_bytes: i
         return _column_at(batch, columns[position].path)
 
     return Block(batch.num_rows, column, rows, stored_bytes, table=lambda: pa.table(batch))
+
+
+def take_rows(table: pa.Table, indices: NDArray[np.integer[Any]]) -> pa.Table:
+    """Returns the rows at `indices`, with the table's schema and metadata. Unlike `Table.take`, it takes any type."""
+    if not table.num_columns:
+        return table
+    return pa.Table.from_arrays(
+        [layouts.take_chunked(column, indices) for column in table.columns], schema=table.schema
+    )
 
 
 def to_ipc_stream(table: pa.Table) -> bytes:
