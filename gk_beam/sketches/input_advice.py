@@ -15,7 +15,7 @@ def warn_if_misread(element: Any) -> None:
     kind = type(element).__name__
     if kind == "Series" and len(element) > 1:
         _warn("a Series counts as one point, not as many; for 1-D points give series.to_frame()")
-    elif name := _find_id_name(tuple(_field_names(element))):
+    elif name := _find_id_name(tuple(field_names(element))):
         _warn(f"the field {name!r} of a {kind} counts as a coordinate; {_BY_NAME}")
 
 
@@ -24,12 +24,14 @@ def advise_on_error(element: Any) -> str | None:
     if type(element) is tuple and len(element) == 2 and isinstance(element[0], str | bytes):
         return "this looks like a key and its points, which gk.DensityStats.PerKey takes"
     first = element[0] if isinstance(element, list) and element else element
-    is_row = isinstance(first, Mapping) or hasattr(first, "_asdict") or _field_names(first)
+    is_row = isinstance(first, Mapping) or hasattr(first, "_asdict") or field_names(first)
     return _BY_NAME if is_row else None
 
 
-def _field_names(element: Any) -> list[Any]:
-    """Returns the field names of a NamedTuple, an Arrow table or a DataFrame, and none for anything else."""
+def field_names(element: Any) -> list[Any]:
+    """Returns the field names of a NamedTuple, an Arrow table, a DataFrame or its row, and none for anything else."""
+    if type(element).__name__ == "Series":
+        return list(getattr(element, "index", ()))
     for attribute in ("_fields", "column_names", "columns"):
         if hasattr(type(element), attribute):
             return list(getattr(element, attribute))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gk_beam.kernels.arrays import Coords, Floats, as_float64
-from gk_beam.sketches import input_advice
+from gk_beam.sketches import degree_names, input_advice
 from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
 
 MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64
@@ -35,7 +35,8 @@ class Points:
     refused later, by the sketch that the batch is added to.
 
     Args:
-        coords: The points, one in each row. A number or a flat sequence is one point.
+        coords: The points, one in each row. A number or a flat sequence is one point. If it is a table whose names show
+            the latitude and the longitude, a sketch with `geo=True` reads those columns, whatever their order.
         weights: A weight for each point, or one number for all. A point of weight w counts as w copies, and one of
             weight 0 as absent. By default every weight is 1.
         rejected: How many rows a reader rejected while making this batch. It is summed into `Report.rejected`.
@@ -46,7 +47,7 @@ class Points:
     """
 
     __module__ = "gk_beam"
-    __slots__ = ("coords", "rejected", "weights")
+    __slots__ = ("_lat_lon", "coords", "rejected", "weights")
 
     def __init__(self, coords: ArrayLike, weights: ArrayLike | None = None, rejected: int = 0) -> None:
         rows = _as_float_array("coordinates", coords)
@@ -57,6 +58,7 @@ class Points:
         self.coords: Coords = rows
         self.weights: Floats | None = None if weights is None else _as_weights(weights, len(rows))
         self.rejected = rejected if type(rejected) is int and rejected >= 0 else integer("rejected", rejected, 0, 2**63)
+        self._lat_lon = None if type(coords) is np.ndarray else _find_lat_lon(coords)
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -66,7 +68,8 @@ class Points:
         return f"<Points: {len(self)} of dimension {self.coords.shape[1]}{weighted}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Points, (self.coords, self.weights, self.rejected)
+        reduced = Points, (self.coords, self.weights, self.rejected)
+        return reduced if self._lat_lon is None else (*reduced, (None, {"_lat_lon": self._lat_lon}))
 
 
 Element = float | Sequence[float] | Sequence[Sequence[float]] | NDArray[Any] | Points
@@ -97,10 +100,35 @@ def _as_weights(values: ArrayLike, count: int) -> Floats:
     return as_float64(weights)
 
 
-def as_points(element: Any, weights: ArrayLike | None = None) -> Points:
-    """Returns an element as `Points`. If it looks like a table's row, an error or a warning gives advice."""
+def _find_lat_lon(element: Any) -> tuple[int, int] | None:
+    """Returns the positions of the latitude and the longitude, if the element has names that show them."""
+    names = input_advice.field_names(element[0] if type(element) in (list, tuple) and element else element)
+    return degree_names.find_lat_lon(tuple(names)) if names else None
+
+
+def _select_lat_lon(element: Any) -> Any:
+    """Returns only the latitude and longitude of an element whose names show them, and any other element as it is."""
+    if isinstance(element, Points):
+        if element._lat_lon is None:
+            return element
+        return Points(element.coords.take(element._lat_lon, axis=1), element.weights, element.rejected)
+    if (positions := _find_lat_lon(element)) is None:
+        return element
+    if type(element) in (list, tuple):
+        return list(map(_select_lat_lon, element))
+    names = input_advice.field_names(element)
+    return np.transpose([np.asarray(element[i if isinstance(element, tuple) else names[i]]) for i in positions])
+
+
+def as_points(element: Any, weights: ArrayLike | None = None, *, geo: bool = False) -> Points:
+    """Returns an element as `Points`. If it looks like a table's row, an error or a warning gives advice.
+
+    With `geo`, a table or a named row gives its latitude and longitude if its names show them, and else all in order.
+    """
     if type(element) is np.ndarray:
         return Points(element, weights)
+    if geo:
+        element = _select_lat_lon(element)
     if not isinstance(element, Points):
         try:
             batch = Points(element, weights)

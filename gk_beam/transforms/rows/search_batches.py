@@ -139,7 +139,7 @@ class RebatchPairsFn(beam.DoFn):
         if not (isinstance(element, tuple) and len(element) == 2 and isinstance(element[1], pa.Table | pa.RecordBatch)):
             advice = 'rows with their coordinates named, as in columns=("x", "y") or geo=("lat", "lon")'
             raise ValueError(f"{self._columns.transform} takes pairs of points and a pyarrow.Table, or {advice}")
-        batch, table = points.as_points(element[0]), pa.table(element[1])
+        batch, table = points.as_points(element[0], geo=self._settings.geo), pa.table(element[1])
         points.validate(batch, self._settings)
         if table.num_columns and table.num_rows != len(batch):
             raise ValueError(f"there are {len(batch)} points, but the table has {table.num_rows} rows")
