@@ -17,6 +17,7 @@ from gk_beam.files import storage
 from gk_beam.files.dataset import Split
 from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import OffsetRange, ScanOptions
+from gk_beam.tables import distortion
 from gk_beam.tables.rejections import DEFAULT_ADVICE
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.text_columns import to_jsonable
@@ -77,6 +78,7 @@ class Audit:
             summary.sample += counts.sample
             summary.reasons.update(counts.reasons)
             summary.warning_counts.update(counts.warning_counts)
+            summary.ranges = distortion.merge(summary.ranges, counts.ranges)
             summary.examples = counts.examples | summary.examples
             for reason, (position, value, advice) in counts.first_rejections.items():
                 row = file_offset + position
@@ -108,12 +110,14 @@ class _SplitCounts:
     notes: list[str] = field(default_factory=list)
     warning_counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
+    ranges: distortion.Ranges = field(default_factory=dict)
     sample: list[list[float]] = field(default_factory=list)
 
     def add(self, rows: ValidatedRows) -> None:
         self.rows += rows.size
         self.points += len(rows.coords)
         self.notes = sorted({*self.notes, *rows.block.notes})
+        self.ranges = distortion.merge(self.ranges, rows.ranges)
         for topic, count, example in rows.warnings:
             self.warning_counts[topic] += count
             self.examples.setdefault(topic, example)
@@ -131,6 +135,7 @@ class AuditSummary:
     points: list[int] = field(default_factory=list)  # the number of usable points in each split
     warning_counts: Counter[str] = field(default_factory=Counter)  # the number of rows warned of, by topic
     examples: dict[str, str] = field(default_factory=dict)  # the first example of each topic
+    ranges: distortion.Ranges = field(default_factory=dict)  # of ignored heights, and of a projection's scale
     sample: list[list[float]] = field(default_factory=list)  # the first points, if they were asked for
     reasons: Counter[str] = field(default_factory=Counter)
     first_rejections: dict[str, str] = field(default_factory=dict)  # where each reason first arose, and with what value

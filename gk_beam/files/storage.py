@@ -18,7 +18,7 @@ def is_local(path: str) -> bool:
 
 def canonical_path(path: str) -> str:
     """Returns a value that is the same for any two paths to one file."""
-    return os.path.realpath(path) if is_local(path) else path
+    return os.path.realpath(os.path.expanduser(path)) if is_local(path) else path
 
 
 def open_file(path: str) -> BinaryIO:
@@ -56,6 +56,7 @@ def _write_remote(path: str) -> Iterator[BinaryIO]:
 @contextlib.contextmanager
 def _write_local(path: str) -> Iterator[BinaryIO]:
     """Writes to a temporary file and renames it. A device or a pipe, which that would replace, is written to."""
+    path = os.path.expanduser(path)
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as file:
             yield file
@@ -78,6 +79,7 @@ def check_writable(path: str) -> None:
     """Refuses a local path that cannot be written, before hours of work are spent on what it was to hold."""
     if not is_local(path):
         return
+    path = os.path.expanduser(path)
     if os.path.isdir(path) or path.endswith(os.sep):
         raise InputError(f"{path} is a folder; give a file's name")
     if os.path.exists(path) and not os.path.isfile(path):

@@ -21,6 +21,7 @@ from gk_beam.runners.description import Runner
 from gk_beam.runners.options import pipeline_options
 from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables import distortion
 from gk_beam.tables.rows import AT_ORIGIN
 from gk_beam.tables.values import keys, times
 from gk_beam.transforms import read_points
@@ -152,6 +153,7 @@ def _warnings_about_values(summary: AuditSummary) -> Iterator[str]:
         yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
     if summary.warning_counts[keys.MERGED_KEYS]:
         yield keys.merged_keys_note(summary.warning_counts[keys.MERGED_KEYS], summary.examples[keys.MERGED_KEYS])
+    yield from distortion.describe(summary.ranges)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Assembles a block's matrix of coordinates from whichever kinds of column hold them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Coordinates(NamedTuple):
     values: NDArray[Any]  # one point a row, with NaN where a coordinate cannot be read
     parent_rows: NDArray[np.intp] | None  # the block's row of each point; None if each row has exactly one
     error_codes: dict[int, NDArray[np.uint8]]  # for each geometry column, each row's index in `geometry.REASONS`
+    ignored_heights: Sequence[NDArray[Any]] = ()  # the z of points that are read in two dimensions
 
 
 def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
@@ -54,4 +56,8 @@ def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
         parts = [part if i in multipoints else part[parent_rows] for i, part in zip(positions, parts, strict=True)]
     values = np.ascontiguousarray(parts[0]) if len(parts) == 1 and parts[0].ndim == 2 else np.column_stack(parts)
     errors = {i: parsed.error_codes for i, parsed in geometries.items() if parsed.error_codes is not None}
-    return Coordinates(values, parent_rows, errors)
+    is_whole_point = {i: binding.geo or columns[i].axis is None for i in geometries}  # or else the user chose the axes
+    heights = [z for i, parsed in geometries.items() if is_whole_point[i] for z in parsed.ignored_heights]
+    if binding.geo and (height_column := getattr(binding.source, "height_column", None)) is not None:
+        heights.append(numbers.to_numbers(block.column(height_column)))
+    return Coordinates(values, parent_rows, errors, heights)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gk_beam.sketches.points import find_invalid_rows
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables import coordinates, rejections
+from gk_beam.tables import coordinates, distortion, rejections
 from gk_beam.tables.rejections import Rejection, RejectionDetail
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, RowWarning
@@ -53,6 +53,7 @@ class ValidatedRows:
     first_position: int  # the position within the split of the block's first row
     block: Block
     warnings: list[RowWarning]
+    ranges: distortion.Ranges
 
     @property
     def size(self) -> int:
@@ -114,7 +115,8 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
         micros = None if micros is None else micros[parent_rows]
     if settings.geo and (zeros := np.count_nonzero(coords[coords[:, 0] == 0, 1] == 0)):
         warnings.append(RowWarning(AT_ORIGIN, int(zeros)))
-    return ValidatedRows(coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings)
+    ranges = distortion.measure(coords, parsed.ignored_heights, binding)
+    return ValidatedRows(coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings, ranges)
 
 
 def _collect_rejections(

@@ -1,16 +1,18 @@
 """Tells the user which columns were taken as coordinates, and warns of the usual mistakes in that choice."""
 
 import argparse
+import contextlib
 import functools
+import math
 import re
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.cli.display import console
+from gk_beam.errors import InputError
 from gk_beam.files import reader, storage
 from gk_beam.files.dataset import Dataset
 from gk_beam.files.formats.binary.npy import Npy
@@ -19,12 +21,14 @@ from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.tables import names
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import degrees
+from gk_beam.tables.values.crs import Crs
 
 _LATITUDE = re.compile(r"(.*?)lat(?:itude)?(.*)")
 _LONGITUDE = re.compile(r"(.*?)(?:longitude|long|lon|lng)(.*)")
 _SAMPLE_ROWS = 10_000
 _MIN_RISING_ROWS = 20  # to take rising whole numbers for an id; fewer may rise by chance
 _DOMINANT_RATIO = 10  # a column with this many times the spread of the next makes 99% of a squared distance
+_FEET_TOLERANCE = 1e-5  # the US survey foot and the international foot differ by less
 _SPREAD_PERCENTILES = (5, 95)  # not the range, so that one outlier does not count as spread
 
 
@@ -50,15 +54,16 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
         width = f" ({contents} of {dataset.dimension} numbers)" if dataset.dimension > len(columns) else ""
         no_header = "" if source.named else f"{source.name} has no header; "
         console.note(f"{no_header}using {console.pluralize('column', len(columns))} {listed}{width}")
-    if is_geometry and not args.columns:
-        if first_column.crs:
-            console.note(f"{source.name} has the projected crs {first_column.crs}, so sigma is in its units")
-        else:
-            console.warn(f"nothing says whether {columns[0]} is in degrees; if it is, give --geo {columns[0]}")
+    if first_column.crs and dataset.dimension == 3 and not getattr(args, "scale", None):
+        _check_height_unit(first_column.crs)
+    if first_column.crs and not args.columns:
+        console.note(f"{source.name} has the projected crs {first_column.crs}, so sigma is in its units")
+    elif is_geometry and not args.columns:
+        console.warn(f"nothing says whether {columns[0]} is in degrees; if it is, give --geo {columns[0]}")
     elif pair := _find_lat_lon(columns if args.columns else tuple(source.names)):
         console.warn(f"{pair[0]} and {pair[1]} look like degrees; --geo {','.join(pair)} measures metres on the globe")
     if _has_guessed_columns(dataset, args) and storage.is_local(source.path):
-        with closing(reader.read_dataset(dataset)) as blocks:
+        with contextlib.closing(reader.read_dataset(dataset)) as blocks:
             _check_values(dataset, args, next((rows.coords for rows in blocks), []))
 
 
@@ -69,6 +74,15 @@ def deferred_check(dataset: Dataset, args: argparse.Namespace) -> Callable[[Any]
     """
     is_due = not storage.is_local(dataset.bindings[0].source.path) and _has_guessed_columns(dataset, args)
     return functools.partial(_check_values, dataset, args) if is_due else None
+
+
+def _check_height_unit(crs: Crs) -> None:
+    """Warns if a compound system has heights in another unit than x and y, as with feet above a grid in metres."""
+    with contextlib.suppress(InputError):  # the system is unknown
+        horizontal, vertical = crs.unit_lengths() or (1, 1)
+        if not math.isclose(horizontal, vertical, rel_tol=_FEET_TOLERANCE):
+            remedy = f"--scale 1,1,{horizontal / vertical:.6g} converts them"
+            console.warn(f"{crs} has heights in another unit than x and y, which distorts distances; {remedy}")
 
 
 def _is_unnamed_array(dataset: Dataset) -> bool:

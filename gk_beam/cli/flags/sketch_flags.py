@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from gk_beam.cli.display import console
 from gk_beam.cli.flags import values
 from gk_beam.errors import InputError
 
@@ -35,7 +36,7 @@ def add_sketch_arguments(
     to.
     """
     similarity = parser.add_argument_group("similarity")
-    help_text = "the distance within which points count as alike: 25, or with --geo 500m or 2km"
+    help_text = "the distance within which points count as alike: 25, or for places 500m or 2km"
     similarity.add_argument("--sigma", type=values.sigmas, metavar="S", help=help_text)
     similarity.add_argument("--scale", type=values.numbers, metavar="U,V", help="divide each coordinate by its unit")
     similarity.add_argument("--normalize", action="store_true", help="scale each vector to unit length")
@@ -68,15 +69,40 @@ def sketch_options(args: argparse.Namespace, *, geo: bool | None = None) -> dict
 
 
 def settings_from(args: argparse.Namespace, *, geo: bool | None = None, crs: Crs | None = None) -> list[Settings]:
-    """Returns one `Settings` for each sigma. `geo` is as in `sketch_options`."""
+    """Returns one `Settings` for each sigma. `geo` is as in `sketch_options`.
+
+    A length such as 200m is converted to the unit of `crs`, the system that the input declares.
+    """
     from gk_beam.sketches.settings import Settings
 
     if not args.sigma:
         raise InputError("--sigma is required; `gk-beam profile FILE` helps to choose one")
     options = sketch_options(args, geo=geo)
-    if not options["geo"] and any(sigma.has_unit for sigma in args.sigma):
-        raise InputError("a length in m or km needs --geo LAT,LON; otherwise give a plain number in the columns' unit")
-    settings = [Settings(sigma.value, **options) for sigma in args.sigma]
+    sigmas = [_to_input_unit(sigma.value, options, crs) if sigma.has_unit else sigma.value for sigma in args.sigma]
+    settings = [Settings(sigma, **options) for sigma in dict.fromkeys(sigmas)]
     if args.geo:
         settings[0].check_dimension(2)
     return settings
+
+
+def _to_input_unit(metres: float, options: dict[str, Any], crs: Crs | None) -> float:
+    """Returns a length in the unit in which the points are compared, or raises InputError if that is no length."""
+    if options["geo"]:
+        return metres
+    try:
+        unit_lengths = crs.unit_lengths() if crs else None
+    except InputError as error:
+        raise InputError(f"a length in m or km needs the unit of {crs}, so give a plain number; {error}") from None
+    if unit_lengths is None:
+        raise InputError(
+            "a length in m or km needs --geo LAT,LON, or a file that declares a projected system; "
+            "otherwise give a plain number in the columns' unit"
+        )
+    if options.get("normalize") or any(unit != 1 for unit in options.get("scale", ())[:2]):
+        raise InputError("after --scale or --normalize a distance is not in m or km; give a plain number")
+    if unit_lengths[0] == 1:
+        return metres
+    # Definitions give a foot to different precisions, and sketches merge only if their sigmas are equal.
+    length = float(f"{metres / unit_lengths[0]:.7g}")
+    console.note(f"{metres:,.12g}m is {length:,.12g} in the unit of {crs}, in which the results give distances")
+    return length

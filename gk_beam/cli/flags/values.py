@@ -19,7 +19,7 @@ _BYTES = {"": 1, "b": 1} | {
 
 
 class Distance(NamedTuple):
-    """A distance from the command line. One written with a unit, such as 2km, suits only geographic points."""
+    """A distance from the command line. One written with a unit, such as 2km, needs a known coordinate system."""
 
     value: float  # in metres, if it has a unit
     has_unit: bool
@@ -62,7 +62,7 @@ def distance(text: str, expected: str = "a positive, finite distance such as 25,
 def sigmas(text: str) -> tuple[Distance, ...]:
     """Parses one or more bandwidths, such as 25, 100,200,400 or 500m,2km, and drops repeats."""
     distances = (distance(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))
-    return tuple({sigma.value: sigma for sigma in distances}.values())
+    return tuple(dict.fromkeys(distances))
 
 
 def names(text: str) -> tuple[str, ...]:

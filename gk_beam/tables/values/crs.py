@@ -4,8 +4,11 @@ import contextlib
 import functools
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gk_beam.errors import InputError, require
 
@@ -21,6 +24,13 @@ _ALIASES = {900913: 3857, 102100: 3857}  # Web Mercator's codes from before EPSG
 _GEOGRAPHIC = (4326, 4979, 4258, 4269, 4283, 4490, 4674, 6318, 6668, 7844)  # WGS 84, and the continents' own datums
 # EPSG has only projected systems in these: national grids, Web Mercator and UTM. Other codes need PROJ's database.
 _PROJECTED = (range(2000, 3819), range(3857, 3858), range(20100, 32767))
+# The commonest systems, which are in metres and true to scale: the UTM zones of three datums, and national grids.
+_UTM = (*range(32601, 32661), *range(32701, 32761), *range(25828, 25839), *range(26901, 26924))
+_METRIC_GRIDS = frozenset((*_UTM, 2056, 2154, 2193, 3006, 3067, 27700, 28992))
+_WORLD_MERCATOR = (3857, 3395, 3785)
+_WORLD_MERCATOR_NAME = re.compile(r"(?i)(?:Pseudo|Web|World|Global)[ _-]Mercator")
+_EQUATORIAL_RADIUS = 6_378_137.0  # metres, in WGS 84
+_WKT_UNIT = re.compile(r'UNIT\s*\[\s*"[^"]*"\s*,\s*(?!0\.01745)([\d.]+)')  # the size of any unit but the degree
 _MAX_NAME = 60  # characters of a name
 _MAX_CODES = 100  # characters of a URN or a URL
 
@@ -37,6 +47,7 @@ class Crs:
     """
 
     definition: str  # a code, a URN, WKT or PROJJSON
+    degrees: bool | None = field(default=None, compare=False)  # set if the file also states `in_degrees`
 
     @classmethod
     def of(cls, value: Any) -> "Crs | None":
@@ -65,11 +76,13 @@ class Crs:
         Text is tested for a projected system first, since that holds the geographic one that it is based on.
         """
         text = self.definition.strip()
-        if re.search(r'"ProjectedCRS"|PROJC(R?S) *\[', text):
+        if self.degrees is not None:
+            return self.degrees
+        if re.search(r'"ProjectedCRS"|(PROJCR?S|LOCAL_CS) *\[', text):
             return False
         if re.search(r'"GeographicCRS"|GEOGC(R?S) *\[', text) and not re.search(r'(?i)"(grad|gon|radian)"', text):
             return True
-        code = (*_find_codes(text), 0)[0]
+        code = self._horizontal_code()
         if code in _GEOGRAPHIC or re.search(r"(?i)CRS:?(84|83|27)h?$", text):
             return True
         if any(code in codes for codes in _PROJECTED):
@@ -84,6 +97,46 @@ class Crs:
         InputError is raised if only pyproj can tell, and it is missing.
         """
         return self == other or _are_same(self, other)
+
+    def unit_lengths(self) -> tuple[float, float] | None:
+        """Returns the metres in one unit of x and y and in one of height, or None if x and y are angles.
+
+        Heights have the unit of x and y unless the system says otherwise. InputError is raised if it is unknown.
+        """
+        text = self.definition
+        if self.in_degrees():
+            return None
+        if '"ProjectedCRS"' in text and '"metre"' in text and '"LinearUnit"' not in text:
+            return 1.0, 1.0
+        if re.search(r"(PROJCR?S|LOCAL_CS) *\[", text):  # its own units count, even if it names another system's code
+            with contextlib.suppress(ValueError):
+                (metres,) = {float(size) for size in _WKT_UNIT.findall(text)}
+                return (metres, metres) if metres else None
+        elif len(codes := _find_codes(text)) == 1 and (codes[0] in _METRIC_GRIDS or codes[0] in _WORLD_MERCATOR):
+            return 1.0, 1.0
+        system = self._look_up()
+        lengths = [float(axis.unit_conversion_factor) for axis in system.axis_info]
+        return None if system.is_geographic or not lengths else (lengths[0], lengths[-1])
+
+    def scale_factors(self, points: NDArray[Any]) -> NDArray[Any]:
+        """Returns by how much the projection stretches distances at the outermost of these x, y points.
+
+        The result is empty if the system is true to scale, is not projected, or cannot be looked up.
+        """
+        if (code := self._horizontal_code()) in _METRIC_GRIDS:
+            return np.zeros(0)
+        x, y = points[[*points.argmin(axis=0), *points.argmax(axis=0), np.abs(points[:, 1]).argmin()]].T
+        if code in _WORLD_MERCATOR or _WORLD_MERCATOR_NAME.search(str(self)):
+            with np.errstate(over="ignore"):
+                return np.asarray(np.cosh(y / _EQUATORIAL_RADIUS), np.float64)
+        if (projection := _find_projection(self)) is None:
+            return np.zeros(0)
+        factors = projection.get_factors(*projection(x, y, inverse=True))
+        stretches = np.r_[factors.tissot_semimajor, factors.tissot_semiminor]
+        return np.asarray(stretches[np.isfinite(stretches)])
+
+    def _horizontal_code(self) -> int:
+        return (*_find_codes(self.definition), 0)[0]
 
     def _look_up(self) -> Any:
         """Returns the system as a `pyproj.CRS`, or raises InputError if it is unknown."""
@@ -113,7 +166,9 @@ def _find_codes(definition: str) -> list[int]:
         case {"id": {"authority": "EPSG", "code": code}}:
             text = str(code)
     found = (len(text) <= _MAX_CODES and _CODES.fullmatch(text)) or _WKT_CODE.search(text)
-    return [_ALIASES.get(int(code), int(code)) for code in found.groups() if code] if found else []
+    codes = [_ALIASES.get(int(code), int(code)) for code in found.groups() if code] if found else []
+    # Lidar software changes a grid's unit to feet and leaves its code in the text.
+    return [] if codes and codes[0] in _METRIC_GRIDS and re.search(r"(?i)foot|feet", text) else codes
 
 
 @functools.lru_cache(maxsize=256)  # a search of PROJ's database is slow, and many files or rows ask the same question
@@ -128,6 +183,15 @@ def _are_same(first: Crs, second: Crs) -> bool:
             return all(one == other for one, other in zip(*codes, strict=False))
         return all(map(_are_equivalent, _split_compound(first._look_up()), _split_compound(second._look_up())))
     return False
+
+
+@functools.lru_cache(maxsize=256)
+def _find_projection(crs: Crs) -> Any:
+    """Returns a system's `pyproj.Proj`, or None if it has none or pyproj cannot tell."""
+    with contextlib.suppress(InputError, RuntimeError):  # pyproj's errors are RuntimeErrors
+        if not crs.in_degrees() and (horizontal := _split_compound(crs._look_up())[0]).is_projected:
+            return require("pyproj", "geo", "a projection").Proj(horizontal)
+    return None
 
 
 def _split_compound(system: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gk_beam.errors import require
+from gk_beam.errors import InputError, require
 from gk_beam.tables.values import numbers, vectors, wkb
 from gk_beam.tables.values.crs import WGS_84, Crs
 
@@ -40,6 +40,7 @@ class GeometryPoints(NamedTuple):
     coords: NDArray[np.float64]  # x, y and perhaps z, in the order of the rows. A row with no point has one of NaN.
     parent_rows: NDArray[np.intp] | None  # the row of each point; None if each row has exactly one
     error_codes: NDArray[np.uint8] | None  # each row's index in REASONS; None if all are usable
+    ignored_heights: list[NDArray[Any]]  # each z that `coords` has no room for; NaN or absent if a point has none
 
 
 class GeometryInfo(NamedTuple):
@@ -80,9 +81,19 @@ def is_geojson(value: Any) -> bool:
 def geojson_crs(value: Any) -> Crs | None:
     """Returns the coordinate system that a GeoJSON object names, if any."""
     match value:
-        case {"crs": {"properties": {"name": str(name)} | {"code": int(name)}} | str(name)}:
+        case {"crs": {"properties": {"name": name} | {"code": name} | {"urn": name} | {"href": name}}}:
             return Crs.of(name)
+        case {"crs": str() | int() | {"type": str(), "name": str()} as definition}:  # a code, WKT or PROJJSON
+            return Crs.of(definition)
     return None
+
+
+def _differs(stated: Crs | None, crs: Crs | None) -> bool:
+    """Returns whether a value states a system that is not its column's."""
+    try:
+        return stated is not None and (crs is None or not stated.same_as(crs))
+    except InputError:  # pyproj is missing, which one odd row should not make an error
+        return True
 
 
 def from_geojson(values: Sequence[Any], crs: Crs | None = None) -> pa.Array:
@@ -91,7 +102,7 @@ def from_geojson(values: Sequence[Any], crs: Crs | None = None) -> pa.Array:
     for value in values:
         points = [[*map(_to_float, [*position, None][:3])] for position in _positions(value)]
         is_other_shape = geojson_type(value) in (*_GEOJSON_SHAPES[2:], "geometrycollection")
-        error = NOT_POINTS if is_other_shape else OTHER_SYSTEM if geojson_crs(value) not in (None, crs) else 0
+        error = NOT_POINTS if is_other_shape else OTHER_SYSTEM if _differs(geojson_crs(value), crs) else 0
         rows.append({"error": error, "points": points})
     return pa.array(rows, _GEOJSON)
 
@@ -140,22 +151,28 @@ class _PointsBuilder:
         self.error_codes = np.zeros(size, np.uint8)
         self.crs = crs
         self._width = width
+        self._ignored_heights: list[NDArray[Any]] = []
         self._parent_rows: list[NDArray[np.intp]] = []
         self._coords: list[NDArray[np.float64]] = []
 
     def add(self, parent_rows: NDArray[np.intp], coords: NDArray[Any]) -> None:
-        """Adds points, with the row of each. A missing z becomes NaN, and an unwanted one is dropped."""
+        """Adds points, with the row of each. A missing z becomes NaN, and an unwanted one is set aside."""
+        if coords.shape[1] > self._width == 2:
+            self._ignored_heights.append(coords[:, 2])
         if coords.shape[1] < self._width:
             coords = np.c_[coords, np.full(len(coords), np.nan)]
         self._parent_rows.append(parent_rows)
         self._coords.append(np.ascontiguousarray(coords[:, : self._width], np.float64))
 
     def check_system(self, rows: Any, srid: int) -> None:
-        """Marks the rows whose SRID differs from the column's.
+        """Marks the rows whose SRID differs from the column's system.
 
-        A column whose system is declared in words is not checked, since a code may stand for the same system.
+        A system that is declared in words with no code is not checked, since an SRID may be a database's own number.
         """
-        if srid and (self.crs is None or self.crs.definition.isdigit()) and Crs.of(srid) != self.crs:
+        if not srid or (stated := Crs(str(srid))) == self.crs:
+            return
+        is_other_srid = self.crs is None or self.crs.definition.isdigit()
+        if is_other_srid or (self.crs and self.crs.identifier().startswith("EPSG:") and _differs(stated, self.crs)):
             self.error_codes[rows] = OTHER_SYSTEM
 
     def finish(self) -> GeometryPoints:
@@ -172,7 +189,9 @@ class _PointsBuilder:
             order = np.argsort(parent_rows := np.concatenate(self._parent_rows), kind="stable")
             parent_rows, coords = parent_rows[order], np.concatenate(self._coords)[order]
         error_codes = self.error_codes if self.error_codes.any() else None
-        return GeometryPoints(coords, None if len(parent_rows) == size else parent_rows, error_codes)
+        return GeometryPoints(
+            coords, None if len(parent_rows) == size else parent_rows, error_codes, self._ignored_heights
+        )
 
 
 def to_points(array: pa.Array, width: int, crs: Crs | None) -> GeometryPoints:
@@ -199,7 +218,9 @@ def _add_native(builder: _PointsBuilder, array: pa.Array, rows: NDArray[np.intp]
         axes = [name for name in "xyz" if array.type.get_field_index(name) >= 0]
         builder.add(rows, np.column_stack([numbers.to_numbers(pc.struct_field(array, name)) for name in axes]))
     else:
-        builder.add(rows, vectors.to_vectors(array, getattr(array.type, "list_size", 2)))
+        coords = vectors.to_vectors(array, getattr(array.type, "list_size", 2))
+        has_measure = numbers.is_list(array.type) and array.type.value_field.name == "xym"
+        builder.add(rows, coords[:, :2] if has_measure else coords)
 
 
 def _add_wkb(builder: _PointsBuilder, array: pa.Array, rows: NDArray[np.intp]) -> None:
