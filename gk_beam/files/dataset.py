@@ -1,14 +1,17 @@
 """Decides, before a pipeline starts, which columns of which files to read, and in what splits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from gk_beam.errors import InputError
-from gk_beam.files import listing, storage
-from gk_beam.files.formats import compression, detect
+from gk_beam.files import listing, storage, versions
+from gk_beam.files.formats import compression, detect, hive, vector_files
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
+from gk_beam.tables import names
 from gk_beam.tables.selection import Binding, Selection, bind
+from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values.crs import Crs
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
@@ -31,6 +34,7 @@ class Dataset:
 
     bindings: tuple[Binding[FileSource], ...]  # one for each file that has rows
     empty: tuple[str, ...]  # the names of the files that have none
+    warnings: tuple[str, ...] = ()  # doubts about how the files were read
 
     @property
     def geo(self) -> bool:
@@ -42,7 +46,7 @@ class Dataset:
         """The names of the coordinate columns in the first file."""
         return self.bindings[0].names
 
-    @property
+    @cached_property
     def crs(self) -> Crs | None:
         """The coordinate reference system that the files declare for the coordinates, if any does."""
         return next((binding.crs for binding in self.bindings if binding.crs), None)
@@ -51,7 +55,7 @@ class Dataset:
     def dimension(self) -> int:
         return self.bindings[0].dimension
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The stored size of all the files, in bytes."""
         return sum(binding.source.size for binding in self.bindings)
@@ -60,52 +64,80 @@ class Dataset:
         """Cuts the files into splits of about `target_bytes`. A file that cannot be cut is one split."""
         splits: list[Split] = []
         for binding in self.bindings:
-            with compression.wrap_errors(binding.source.name):
+            with compression.wrap_errors(binding.source.name), versions.explain_errors(binding.source.versions):
                 min_bytes = 0 if storage.is_local(binding.source.path) else _MIN_REMOTE_BYTES
                 for offsets in binding.source.split_ranges(max(target_bytes, min_bytes)):
                     splits.append(Split(len(splits), binding, offsets))
         return splits
 
 
-def open_dataset(patterns: Iterable[str], selection: Selection, options: FormatOptions | None = None) -> Dataset:
+def open_dataset(
+    patterns: Iterable[str],
+    selection: Selection,
+    options: FormatOptions | None = None,
+    *,
+    normalize: bool = False,
+    like: Dataset | None = None,
+) -> Dataset:
     """Lists and inspects files, and resolves the selection in each. Raises InputError if they cannot be read together.
 
-    Where no coordinates are named, the first file's are looked up by name in the others. The exceptions are geometry
-    and columns without names, which each file finds for itself.
+    Args:
+        patterns: Paths, globs and folders.
+        selection: The columns. Where no coordinates are named, the first file's are looked up by name in the others.
+        options: What is known of the files' format.
+        normalize: Whether the points will be scaled to unit length, which shows that they are not single numbers.
+        like: A dataset whose points these are to be compared with. Its first file then counts as the first.
     """
-    requested = selection.geo or selection.columns
-    hints = ColumnHints(requested or (), tuple(selection.other_columns))
-    files = listing.match(patterns)
+    hints = ColumnHints(selection.geo or selection.columns or (), tuple(selection.other_columns))
+    files, options = listing.match(patterns), options or FormatOptions()
     with ThreadPoolExecutor(_INSPECT_THREADS) as pool:
-        inspected = list(pool.map(lambda file: detect.inspect(file, options or FormatOptions(), hints), files))
+        inspected = list(pool.map(lambda file: detect.inspect(file, options, hints), files))
     sources = [source for source in inspected if source.columns]
     if not inspected:
         raise InputError("no file was given, other than markers and checksums")
     if not sources:
         raise InputError(f"no usable row: {inspected[0].name if len(inspected) == 1 else 'every file'} is empty")
-    first = _bind(sources[0], selection)
-    bindings = [first]
-    for source in sources[1:]:
-        has_names = first.source.named and (source.named or not first.source.default_columns)
-        by_name = has_names and not (requested or first.geo or first.crs)
-        bindings.append(_bind(source, replace(selection, columns=first.names) if by_name else selection))
-        _check_compatible(first, bindings[-1])
-    return Dataset(tuple(bindings), tuple(source.name for source in inspected if not source.columns))
+    sources, warnings = vector_files.choose_layout(sources, options.vector_per_file, normalize)
+    bindings: list[Binding[FileSource]] = []
+    model = like and next((binding for binding in like.bindings if binding.crs), like.bindings[0])
+    for source in sources:
+        source = hive.add_partition_columns(source, listing.partition_values(source.name))
+        first = bindings[0] if bindings else like and like.bindings[0]
+        with compression.wrap_errors(source.name):
+            if model and not bindings:  # a reference with further coordinates is refused, not cut to fit
+                _check_compatible(model, bind(source, selection))
+            binding = bind(source, _line_up(selection, source, first, not bindings) if first else selection)
+        bindings.append(binding)
+        _check_compatible(model or binding, binding)
+        if not model or (binding.crs and not model.crs):  # a file that declares no system agrees with any
+            model = binding
+    return Dataset(tuple(bindings), tuple(source.name for source in inspected if not source.columns), warnings)
 
 
-def open_reference(dataset: Dataset, patterns: Sequence[str], selection: Selection, options: FormatOptions) -> Dataset:
-    """Opens the files whose points are to be compared with those of `dataset`, with columns lined up by name."""
-    reference, first = open_dataset(patterns, selection, options), dataset.bindings[0]
-    _check_compatible(first, reference.bindings[0])
-    by_name = first.source.named and reference.bindings[0].source.named and not (first.geo or first.crs)
-    if by_name and len(first.names) > 1 and reference.coordinates != first.names and not selection.columns:
-        return open_dataset(patterns, replace(selection, columns=first.names), options)
-    return reference
+def _line_up(selection: Selection, source: FileSource, first: Binding[FileSource], is_reference: bool) -> Selection:
+    """Returns the selection for a later file: the first file's coordinates by name, or else the file's own choice.
 
-
-def _bind(source: FileSource, selection: Selection) -> Binding[FileSource]:
-    with compression.wrap_errors(source.name):
-        return bind(source, selection)
+    A file chooses for itself if either has no names, or if it lacks the names but their order cannot matter, as for
+    geometry. The first file of a reference set may also have another name for a single column.
+    """
+    is_geometry = first.source.columns[first.coordinates[0]].kind is ColumnKind.GEOMETRY
+    if selection.geo or selection.columns or first.geo or is_geometry or not first.source.named:
+        return selection
+    missing = set(first.names) - set(source.names if source.named else ())
+    if missing and source.named:
+        folded = set(map(names.fold_name, source.names))
+        missing = {name for name in missing if names.fold_name(name) not in folded}
+    if not missing:
+        return replace(selection, columns=first.names)
+    is_positional = not source.named and (
+        is_reference or first.source.default_columns or source.names == [*first.names]
+    )
+    if first.crs or is_positional or (is_reference and len(first.names) == 1):
+        return selection
+    raise InputError(
+        f"{source.name} has no column {min(missing)!r}, which is a coordinate in {first.source.name}; "
+        f"its columns are {names.format_names(source.names)}"
+    )
 
 
 def _check_compatible(first: Binding[FileSource], other: Binding[FileSource]) -> None:
@@ -115,6 +147,7 @@ def _check_compatible(first: Binding[FileSource], other: Binding[FileSource]) ->
         raise InputError(f"only one of {one} and {name} says that it is in degrees; give --geo or --columns")
     if other.dimension != first.dimension:
         raise InputError(f"{name} has points of dimension {other.dimension}, but {one} has dimension {first.dimension}")
-    differs = not first.geo and first.crs and other.crs and str(first.crs) != str(other.crs)
-    if differs and not (first.crs and first.crs.in_degrees() and other.crs and other.crs.in_degrees()):
-        raise InputError(f"{name} has the crs {other.crs}, but {one} has {first.crs}; project them to one system")
+    if not first.geo and first.crs and other.crs and not first.crs.same_as(other.crs):
+        raise InputError(
+            f"{name} has the crs {other.crs}, but {one} has another, {first.crs}; project them to one system"
+        )

@@ -8,12 +8,12 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from gk_beam.errors import InputError
-from gk_beam.files import storage
+from gk_beam.files import hugging_face, storage
 
 # What writers and desktops leave beside the data: markers, checksums, notes and the sidecars of GIS formats.
 _NOT_DATA = re.compile(
     r"\..*|_[^.]*|~\$.*|.*_\$folder\$|(readme|licen[cs]e|changelog)(\.(md|txt|rst|html|pdf))?|(md5|sha\d*)sums?(\.txt)?"
-    r"|checksums?(\.txt)?|manifest|thumbs\.db|desktop\.ini|dataset_info\.json|.*\.(crc|md5|sha\d*|md|prj|qmd|csvt|lax)",
+    r"|checksums?(\.txt)?|manifest|thumbs\.db|desktop\.ini|dataset_info\.json|.*\.(crc|md5|sha\d*|md|prj|qmd|csvt|lax|lock)",
     re.IGNORECASE | re.DOTALL,
 )
 _WILDCARD = re.compile(r"[*?\[]")
@@ -24,11 +24,16 @@ _TABLE_LOGS = {
     "an Iceberg table": "metadata/*.metadata.json*",
     "a Hudi table": ".hoodie/*",
 }
+# The files that are read with a map file, by its suffix. Each has the same name up to the dot.
+SIDECARS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",)}
+# Those, and the indexes and styles that GIS programs add.
+_SIDECAR = re.compile(r"(.*)\.(shx|dbf|cpg|sb[nx]|qix|qpj|fix|ai[nh]|qml|sld|lyrx?|xml|gpkg-(wal|shm|journal))")
 
 
 class FileEntry(NamedTuple):
     path: str
     size: int
+    modified: float = 0  # in seconds, where an object store gives it
 
 
 def match(patterns: Iterable[str]) -> list[FileEntry]:
@@ -49,7 +54,35 @@ def match(patterns: Iterable[str]) -> list[FileEntry]:
     is_one_named_file = len(patterns) == 1 and [file.path for file in by_identity.values()] == patterns
     if not is_one_named_file:
         _refuse_table_formats(by_identity.values())
+        by_path = {file.path: file for file in by_identity.values()}
+        paths = hugging_face.select_data_files(_drop_sidecars(list(by_path)), set(patterns), _exists)
+        return [by_path[path] for path in paths]
     return list(by_identity.values())
+
+
+def _drop_sidecars(paths: list[str]) -> list[str]:
+    """Drops the files that belong to a shapefile or a GeoPackage among the paths."""
+    stems = {stem for stem, suffix in (os.path.splitext(path.lower()) for path in paths) if suffix in SIDECARS}
+    if not stems:
+        return paths
+    sidecars = (
+        _SIDECAR.fullmatch(path.lower().replace(".shp.xml", ".xml").replace(".gpkg.aux.", ".")) for path in paths
+    )
+    return [path for path, sidecar in zip(paths, sidecars, strict=True) if not (sidecar and sidecar[1] in stems)]
+
+
+def find_sidecars(path: str) -> list[FileEntry]:
+    """Returns the files that are read with this one, if it is a shapefile or a GeoPackage. Empty ones are left out."""
+    stem, suffix = os.path.splitext(path)
+    found: dict[str, FileEntry] = {}
+    if wanted := SIDECARS.get(suffix.lower()):
+        if storage.is_local(path):  # a glob would list the whole folder for each file in it
+            names = [stem + spelling for ending in wanted for spelling in (ending.upper(), ending)]
+            files = [FileEntry(name, os.path.getsize(name)) for name in names if os.path.isfile(name)]
+        else:
+            files = _list_remote(f"{glob.escape(stem)}.*")
+        found = {ending: file for file in files if (ending := file.path[len(stem) :].lower()) in wanted}
+    return [file for file in found.values() if file.size]
 
 
 def partition_values(path: str) -> dict[str, str | None]:
@@ -114,7 +147,9 @@ def _list_remote(pattern: str) -> list[FileEntry]:
     from gk_beam.files import remote
 
     (result,) = remote.filesystems().match([pattern])
-    return [FileEntry(entry.path, entry.size_in_bytes) for entry in result.metadata_list]
+    return [
+        FileEntry(entry.path, entry.size_in_bytes, entry.last_updated_in_seconds or 0) for entry in result.metadata_list
+    ]
 
 
 def _refuse_table_formats(files: Iterable[FileEntry]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 
+from gk_beam.files import storage, versions
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ScanOptions, read_ahead
@@ -28,6 +29,8 @@ def read_split(
     """Yields a split's rows, validated a block at a time.
 
     A block is cut smaller if its points would be too large, as a few bytes of text may stand for a long sparse vector.
+    Raises InputError if the file has changed since it was inspected. That is checked at both ends, so a caller must
+    read to the end before it trusts the rows. A local file, for which it is cheap, is also checked between blocks.
 
     Args:
         split: The part of a file to read.
@@ -35,14 +38,16 @@ def read_split(
         whole_rows: Read every column, for `rejects.rows()` and `block.table()`. That costs more for Parquet.
         threads: With more than one, later blocks are read while the caller works.
     """
-    binding = split.binding
+    binding, source = split.binding, split.binding.source
     max_rows = max(_MAX_VALUES // binding.dimension, 1)
 
     scan = ScanOptions(binding.kinds(), whole_rows, threads, binding.geo)
 
     def read(first: int = 0) -> Iterator[ValidatedRows]:
-        with compression.wrap_errors(binding.source.name):
-            for block in binding.source.read(split.offset_range, scan):
+        with compression.wrap_errors(source.name), versions.watch(source.versions) as watched:
+            for block in source.read(split.offset_range, scan):
+                if storage.is_local(source.path):
+                    versions.check_unchanged(watched)
                 for start in range(0, block.size, max_rows):
                     part = block if block.size <= max_rows else block.slice(start, min(start + max_rows, block.size))
                     yield validate_rows(part, binding, settings, first + start)

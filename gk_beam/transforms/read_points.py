@@ -1,5 +1,6 @@
 """Reads point files into a pipeline: the public `ReadPoints`, and the reader of splits that the commands share."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,11 +17,13 @@ from gk_beam.files.formats.source import FormatOptions
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
-from gk_beam.tables import groups
+from gk_beam.tables import distortion, groups
 from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
+
+_LOG = logging.getLogger(__name__)
 
 # Each is called with the number of stored bytes just read in this process. Only a progress bar may depend on it.
 progress_listeners: list[Callable[[int], None]] = []
@@ -52,9 +55,14 @@ class SplitReader:
             yield from groups.group_rows(rows, self.windows)
 
     def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
-        """Yields the split's points one group of one block at a time."""
-        for batch in self.batches(split):
-            yield from batch
+        """Yields the split's points one group of one block at a time. Without an audit, it logs any distortion."""
+        ranges: distortion.Ranges = {}
+        for rows in self.rows(split):
+            ranges = distortion.merge(ranges, rows.ranges)
+            for batch in groups.group_rows(rows, self.windows):
+                yield from batch
+        for warning in () if self.audit else distortion.describe(ranges):
+            _LOG.warning("%s: %s", split.binding.source.name, warning)
 
 
 def create_splits(splits: list[Split]) -> Any:
@@ -67,6 +75,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
 
     The formats are those of `gk-beam stats`. Files are listed and their columns checked when the transform is made.
     An unusable row is left out and counted in `Points.rejected`, and in the Beam counter `rows_rejected`.
+    A file that changes after that check fails the pipeline.
 
     Args:
         files: A path, glob or folder, or several, on any of Beam's filesystems.
@@ -80,7 +89,8 @@ class ReadPoints(beam.PTransform[Any, Any]):
         sigma: If given, rows too far out for this bandwidth are rejected here rather than failing the combine.
         normalize: Reject zero vectors, which statistics with `normalize=True` cannot take.
         scale: The statistics' `scale`, so that rows are judged in the same units. The points are not scaled here.
-        format: One of parquet, arrow, npy, npz, csv, xyz, jsonl, json, xlsx and las. The default is to detect it.
+        format: One of parquet, arrow, avro, npy, npz, csv, xyz, jsonl, json, xlsx, las, gpkg, shp, gpx and kml. The
+            default is to detect it.
         encoding: The encoding of text, such as "cp1251". The default is to detect UTF-8, UTF-16 and Windows-1252.
         separator: The character between the fields of delimited text. The default is to detect it.
         decimal: The decimal mark of delimited text, "." or ",". The default is to detect it.
@@ -91,6 +101,9 @@ class ReadPoints(beam.PTransform[Any, Any]):
             rows, as in pandas. The default is to detect it.
         quotes: "strict" if a quoted field of delimited text may span lines, as the CSV standard has it, or "stray" if
             every line is a row. The default is strict, except where the lines between two quotes look like rows.
+        layer: The name of a map file's layer, or its number as text. The default is the only layer with points.
+        vector_per_file: Whether a file that holds one column of numbers is a single point. The default is that it is
+            not, unless `normalize` is set and the files have one length.
     """
 
     def __init__(
@@ -113,12 +126,20 @@ class ReadPoints(beam.PTransform[Any, Any]):
         sheet: str | None = None,
         orient: str | None = None,
         quotes: str | None = None,
+        layer: str | None = None,
+        vector_per_file: bool | None = None,
     ) -> None:
         super().__init__()
         patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
-        options = FormatOptions(format, encoding, separator, decimal, header, skip_lines, sheet, orient, quotes)
+        options = FormatOptions(
+            format, encoding, separator, decimal, header, skip_lines, sheet, orient, quotes, layer, vector_per_file
+        )
         selection = Selection.of(columns, geo, weight, key)
-        dataset = self._dataset = open_dataset(patterns, selection, options)
+        dataset = self._dataset = open_dataset(patterns, selection, options, normalize=normalize)
+        for warning in dataset.warnings:
+            _LOG.warning(
+                warning.replace("--no-vector-per-file", "False").replace("--vector-per-file", "vector_per_file=True")
+            )
         if dataset.geo and not selection.degrees:
             # Degrees in a planar sketch would give a wrong answer without a word.
             raise InputError("the files are in degrees: pass geo=True, here and to the statistics")

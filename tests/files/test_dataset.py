@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from gk_beam.errors import InputError
+from gk_beam.files.dataset import open_dataset
+from gk_beam.tables.selection import Selection
 from tests.files.reading import read, write
 
 
@@ -54,3 +56,14 @@ def test_files_of_different_dimensions_are_refused(tmp_path):
 def test_every_pattern_must_match(tmp_path):
     with pytest.raises(InputError, match=r"no file matches .*\*.tsv"):
         read(write(tmp_path, "a.csv", "x\n1\n"), tmp_path / "*.tsv")
+
+
+def test_a_reference_is_read_by_the_names_of_the_dataset(tmp_path):
+    dataset = open_dataset([str(write(tmp_path, "a.csv", "x,y\n1,2\n"))], Selection())
+    reference = open_dataset([str(write(tmp_path, "b.csv", "Y,x\n2,1\n"))], Selection(), like=dataset)
+    assert reference.coordinates == ("x", "Y")
+
+
+def test_a_name_from_another_file_is_never_a_columns_number(tmp_path):
+    with pytest.raises(InputError, match=r"b\.jsonl has no column '1', which is a coordinate in"):
+        read(write(tmp_path, "a.jsonl", '{"2": 1, "1": 2}'), write(tmp_path, "b.jsonl", '{"p": 1, "q": 2}'))

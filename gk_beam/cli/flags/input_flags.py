@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True, files: b
         parser.add_argument("files", nargs="+", metavar="FILE", help="the files of points: paths, globs or folders")
     sketch_flags.add_column_arguments(parser, key=key)
     group = parser.add_argument_group("file format (detected unless given)")
-    group.add_argument("--format", metavar="F", help="parquet, arrow, npy, npz, csv, xyz, jsonl, json, xlsx or las")
+    help_text = "parquet, arrow, avro, npy, npz, csv, xyz, jsonl, json, xlsx, las, gpkg, shp, gpx or kml"
+    group.add_argument("--format", metavar="F", help=help_text)
     group.add_argument("--encoding", metavar="NAME", help="the encoding of text, such as cp1251 or shift_jis")
     group.add_argument("--separator", metavar="CHAR", help="what separates fields: a character, `tab` or `space`")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
@@ -33,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser, *, key: bool = True, files: b
     group.add_argument("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore above a table")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
     group.add_argument("--orient", metavar="O", help="what the outer keys of nested JSON are: `columns` or `index`")
+    group.add_argument("--layer", metavar="NAME", help="the layer of a map file, by name or by number from 1")
+    help_text = "whether a file of one column of numbers is a single point"
+    group.add_argument("--vector-per-file", action=argparse.BooleanOptionalAction, help=help_text)
 
 
 def add_reject_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +72,7 @@ def _open_files(
     like: Dataset | None = None,
 ) -> Dataset:
     """Inspects files, lines their columns up with those of `like`, and notes what was guessed of their format."""
-    from gk_beam.files.dataset import open_dataset, open_reference
+    from gk_beam.files.dataset import open_dataset
     from gk_beam.files.formats.source import FormatOptions
     from gk_beam.tables.selection import Selection
 
@@ -77,7 +81,9 @@ def _open_files(
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
     flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
     options = FormatOptions(**flags)
-    dataset = open_reference(like, files, selection, options) if like else open_dataset(files, selection, options)
+    dataset = open_dataset(files, selection, options, normalize=getattr(args, "normalize", False), like=like)
+    for warning in dataset.warnings:
+        console.warn(warning)
     notes = [f"{binding.source.name} {note}" for binding in dataset.bindings for note in binding.source.notes]
     notes += [f"{name} has no rows" for name in dataset.empty]
     for note in notes[:_MAX_FILE_NOTES]:

@@ -3,11 +3,13 @@
 import codecs
 import os
 import re
+from dataclasses import replace
 
 from gk_beam.errors import InputError
-from gk_beam.files import listing, storage
-from gk_beam.files.formats import compression, hive
-from gk_beam.files.formats.binary import arrow_ipc, las, npy, npz, parquet, workbook
+from gk_beam.files import listing, storage, versions
+from gk_beam.files.formats import compression, unreadable
+from gk_beam.files.formats.binary import arrow_ipc, avro, las, npy, npz, parquet, workbook
+from gk_beam.files.formats.gis import layers, staging
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited, json_document, json_lines
 
@@ -17,28 +19,23 @@ _JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*[\r\n]\s*)*\x1e?(?:\{\s*["}]
 # An array of rows, an indented value, or one line with an array of objects in it.
 _DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*(?:[\r\n]\s*)?\Z))")
 _LINE_SUFFIXES = (".jsonl", ".ndjson", ".geojsonl", ".geojsons")
-_POINT_CLOUD_SUFFIXES = (".xyz", ".pts", ".asc", ".xyzi", ".xyzn", ".xyzrgb", ".pcd", ".ply")
-_BINARY = {"parquet": parquet, "npy": npy, "arrow": arrow_ipc, "las": las}
-_UNREADABLE = {
-    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
-    rb"FEA1": "a Feather file of version 1; save it again",
-    rb"GK(BUNDLE|SKETCH)": "a file of sketches; `gk-beam merge` reads those",
-    rb"SQLite format 3": "a GeoPackage or another SQLite database; export it as GeoParquet or CSV",
-    rb"\x00\x00\x27\x0a": "a shapefile; export it as GeoParquet or GeoJSON",
-    rb"PK\x03\x04": "a zip archive inside another; unpack it first",
-}
+_POINT_CLOUD_SUFFIXES = (".xyz", ".pts", ".asc", ".xyzi", ".xyzn", ".xyzrgb", ".pcd")
+_BINARY = {"parquet": parquet, "npy": npy, "arrow": arrow_ipc, "las": las, "avro": avro}
 
 
 def inspect(file: listing.FileEntry, options: FormatOptions, hints: ColumnHints) -> FileSource:
-    """Returns a file's source, with any Hive partition columns. Its path is absolute: workers may run elsewhere."""
-    name = file.path
-    path = os.path.abspath(name) if storage.is_local(name) else name
-    with compression.wrap_errors(name):
-        source = _inspect(path, name, file.size, options, hints)
-    return hive.add_partition_columns(source, listing.partition_values(name))
+    """Returns a file's source. Its path is absolute: workers may run elsewhere."""
+    with compression.wrap_errors(file.path):
+        recorded = tuple(map(versions.record_version, [file, *listing.find_sidecars(file.path)]))
+        with versions.explain_errors(recorded):
+            sidecars = {os.path.splitext(version.path)[1].lower(): version.path for version in recorded[1:]}
+            source = _inspect(recorded[0].path, file.path, recorded[0].size, sidecars, options, hints)
+    return replace(source, versions=recorded)
 
 
-def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: ColumnHints) -> FileSource:
+def _inspect(
+    path: str, name: str, size: int, sidecars: dict[str, str], options: FormatOptions, hints: ColumnHints
+) -> FileSource:
     """Tries archives, then binary formats, then text.
 
     A binary format's magic counts only if a zero byte is near, since a text header may start with the same letters.
@@ -54,24 +51,29 @@ def _inspect(path: str, name: str, size: int, options: FormatOptions, hints: Col
             all_arrays = members and all(member.endswith(".npy") for member in members)
             if file_format == "npz" or (not file_format and all_arrays):
                 return npz.inspect(archive, path, name, size, hints)
+            if file_format in (None, *staging.MAGICS) and (maps := staging.find_in_archive(archive, path)):
+                return layers.inspect(maps, path, name, size, options, hints)
             inner_name = compression.find_table(archive)
     with compression.open_decompressed(path) as (stream, stored):
         compressed = stream is not stored
         start = stream.read(_MAGIC_BYTES) if compressed else start
     suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]
     if not file_format:
-        by_magic = (key for key, module in _BINARY.items() if start.startswith(module.MAGIC) and b"\0" in start)
-        by_suffix = (key for key, module in _BINARY.items() if suffix in module.SUFFIXES)
-        file_format = next(by_magic, None) or next(by_suffix, None)
+        is_binary = b"\0" in start or start.startswith((avro.MAGIC, npy.MAGIC))
+        by_magic = (key for key, module in _BINARY.items() if start.startswith(module.MAGIC) and is_binary)
+        file_format = next(by_magic, None) or staging.find_format(start, suffix)
+    encoding = decoding.find_encoding(start, options.encoding)
+    if not file_format or (file_format == "npy" and not start.startswith(npy.MAGIC)):
+        unreadable.refuse_convertible_format(name, start, f".{file_format}" if file_format else suffix, encoding)
+    file_format = file_format or next((key for key, module in _BINARY.items() if suffix in module.SUFFIXES), None)
+    if file_format in staging.MAGICS:
+        file = staging.MapFile(file_format, {f".{file_format}": path} | sidecars)
+        return layers.inspect([file], path, name, size, options, hints)
     if file_format in _BINARY:
         source: FileSource = _BINARY[file_format].inspect(path, name, size, hints)
         return source
-    for magic, what in _UNREADABLE.items():
-        if re.match(magic, start) and (b"\0" in start or not magic.isalnum()):
-            raise InputError(f"{name} is {what}")
-    if suffix == ".ptx" and not file_format:
-        raise InputError(f"{name} is PTX, whose scans each have a frame of their own; export it as .pts or LAS")
-    text = decoding.TextFile(path, name, decoding.find_encoding(start, options.encoding), compressed)
+    unreadable.refuse_known_format(name, start)
+    text = decoding.TextFile(path, name, encoding, compressed)
     file_format = file_format or _detect_text_format(text, suffix)
     if file_format == "jsonl":
         return json_lines.inspect(text, size)

@@ -1,7 +1,7 @@
 """Adds Hive partition columns, from folder names such as city=Oslo, to a file of any format."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -51,7 +51,5 @@ def add_partition_columns(source: FileSource, values: Mapping[str, str | None]) 
     if not values or not source.columns:
         return source
     columns = (*source.columns, *(Column(name, ColumnKind.OTHER, auto_select=False) for name in values))
-    inherited = {field.name: getattr(source, field.name) for field in fields(FileSource) if field.name != "columns"}
-
     constants = dict(enumerate(values.values(), len(source.columns)))
-    return HivePartitioned(**inherited, columns=columns, inner=source, constants=constants)
+    return HivePartitioned(**source.common_fields(columns=columns), inner=source, constants=constants)

@@ -4,16 +4,33 @@ import abc
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from gk_beam.errors import InputError
+from gk_beam.files.versions import FileVersion
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.table import Block, ColumnKind, TableSchema
 
-FORMATS = ("parquet", "arrow", "npy", "npz", "csv", "xyz", "jsonl", "json", "xlsx", "las")
+FORMATS = (
+    "parquet",
+    "arrow",
+    "npy",
+    "npz",
+    "csv",
+    "xyz",
+    "jsonl",
+    "json",
+    "xlsx",
+    "las",
+    "avro",
+    "gpkg",
+    "shp",
+    "gpx",
+    "kml",
+)
 BLOCK_ROWS = 1 << 19  # enough that Beam's cost for an element vanishes
 BLOCK_BYTES = 16 << 20  # keeps blocks of wide vectors small beside a worker's memory
 _VALUE_BYTES = 8
@@ -35,6 +52,8 @@ class FormatOptions:
     sheet: str | None = None
     orient: str | None = None
     quotes: str | None = None
+    layer: str | None = None
+    vector_per_file: bool | None = None
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -95,6 +114,11 @@ class FileSource(TableSchema, abc.ABC):
     path: str  # absolute; `name` is the path as the user gave it
     size: int  # in bytes, as stored
     notes: tuple[str, ...] = ()  # whatever was guessed, for the user to check
+    versions: tuple[FileVersion, ...] = ()  # the state, before inspection, of the file and of any sidecars
+
+    def common_fields(self, **changes: Any) -> dict[str, Any]:
+        """Returns the fields that every source has, with any changes, for making one that wraps this one."""
+        return {field.name: getattr(self, field.name) for field in fields(FileSource)} | changes
 
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
         """Returns ranges of about `target_bytes` that can be read independently. The default is the whole file."""

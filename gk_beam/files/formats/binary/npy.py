@@ -3,7 +3,7 @@
 import io
 import tokenize
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Npy(FileSource):
 
     dtype: np.dtype[Any]
     count: int  # the number of rows
+    row_shape: tuple[int, ...]  # as stored, so (1, d) for an array of shape (n, 1, d)
     seekable: bool  # False inside gzip or the like
 
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
@@ -61,7 +62,8 @@ class Npy(FileSource):
                         values[:, position] = read_values(file, rows, self.dtype, self.name)
                 else:
                     values = read_values(file, rows * width, self.dtype, self.name).reshape(rows, width)
-                yield arrays.make_block(values, self.size * rows // self.count)
+                block = arrays.make_block(values, self.size * rows // self.count)
+                yield replace(block, stored=values.view)
 
 
 def read_values(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
@@ -75,11 +77,12 @@ def read_values(file: BinaryIO, count: int, dtype: np.dtype[Any], name: str) -> 
     return values
 
 
-def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> ArrayHeader:
+def read_header(file: BinaryIO, name: str, *, any_array: bool = False, squeeze: bool = True) -> ArrayHeader:
     """Reads an array's header, and leaves the file at its first value.
 
-    Unless `any_array` is set, an array that cannot hold points is refused. NumPy has no public reader for version 3 of
-    the header. That is version 2 in UTF-8, with names that are Python literals, so it is escaped and read as version 2.
+    Unless `any_array` is set, an array that cannot hold points is refused. `squeeze` drops spare axes of length one.
+    NumPy has no public reader for version 3 of the header. That is version 2 in UTF-8, with names that are Python
+    literals, so it is escaped and read as version 2.
     """
     try:
         major, _ = np.lib.format.read_magic(file)
@@ -95,16 +98,28 @@ def read_header(file: BinaryIO, name: str, *, any_array: bool = False) -> ArrayH
         raise InputError(f"{name} has a damaged .npy header") from error
     if not any_array and (dtype.hasobject or not dtype.itemsize or not (dtype.names or dtype.kind in arrays.NUMERIC)):
         raise InputError(f"{name} holds {dtype}, not real numbers; save it as an array of floats")
-    if not any_array and len(shape) > (1 if dtype.names else 2):
+    squeezed = _drop_unit_axes(shape, dtype)
+    if not any_array and len(squeezed) > (1 if dtype.names else 2):
         raise InputError(f"{name} has shape {shape}; it needs one row a point, as (n, d) or (n,)")
-    return ArrayHeader(shape, fortran_order, dtype)
+    return ArrayHeader(squeezed if squeeze else shape, fortran_order, dtype)
+
+
+def _drop_unit_axes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...]:
+    """Drops axes of length one, last first, while there are too many. That moves no value, in either order."""
+    axes = list(shape)
+    for axis in reversed(range(len(axes))):
+        if axes[axis] == 1 and len(axes) > (1 if dtype.names else 2):
+            del axes[axis]
+    return tuple(axes)
 
 
 def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     """Reads the header, and checks that the file is as long as it promises."""
     with compression.open_decompressed(path) as (file, stored):
-        shape, fortran_order, dtype = read_header(file, name)
+        stored_shape, fortran_order, dtype = read_header(file, name, squeeze=False)
         header_bytes, seekable = file.tell(), file is stored
+    shape = _drop_unit_axes(stored_shape, dtype)
+    row_shape = (stored_shape if stored_shape[:1] == shape[:1] else shape)[1:]
     count, width, *_ = *shape, 1, 1
     check_width(name, width)
     if seekable and size < header_bytes + count * width * dtype.itemsize:
@@ -114,5 +129,13 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     columns = arrays.describe(dtype, width) if count else ()
     named = bool(dtype.names)
     return Npy(
-        path=path, name=name, size=size, columns=columns, named=named, dtype=dtype, count=count, seekable=seekable
+        path=path,
+        name=name,
+        size=size,
+        columns=columns,
+        named=named,
+        dtype=dtype,
+        count=count,
+        row_shape=row_shape,
+        seekable=seekable,
     )

@@ -80,7 +80,9 @@ def inspect(archive: zipfile.ZipFile, path: str, name: str, size: int, hints: Co
     requested = [array for key, array in tabular.items() if hints.coordinates and hints.may_be_coordinates(key)]
     matrices = [array for array in tabular.values() if len(array.shape) == 2 and array.dtype.kind in arrays.NUMERIC]
     lengths = {array.shape[0] for array in requested or matrices or tabular.values()}
-    if len(lengths) != 1:
+    # An array of more axes is likelier to be the points than the ids or labels beside it are.
+    passes_over = not (requested or matrices) and any(len(array.shape) > 2 for array in all_arrays.values())
+    if len(lengths) != 1 or passes_over:
         contents = names.format_names([f"{key} {array.shape} of {array.dtype}" for key, array in all_arrays.items()])
         raise InputError(f"{name} holds {contents}, which is not one table; choose an array of numbers with --columns")
     (count,) = lengths
