@@ -66,7 +66,7 @@ class InputBuffer:
 
     def validate_and_split(self, element: Any, weights: ArrayLike | None) -> Iterator[EmbeddedBatch]:
         """Validates all of an element at once, and returns an iterator over the buffered points and then its pieces."""
-        batch = as_points(element, weights)
+        batch = as_points(element, weights, geo=self._geo)
         validate(batch, self._settings, self.columns)
         coords, kept_weights = drop_zero_weights(batch)
         self.rejected += batch.rejected

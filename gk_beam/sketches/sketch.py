@@ -181,7 +181,7 @@ def exact(
         sampling_seed: Has no effect here.
     """
     settings = Settings(sigma, epsilon, delta, NO_BUDGET, seed, moments, geo, normalize, scale, sampling_seed)
-    batch = as_points(points, weights)
+    batch = as_points(points, weights, geo=settings.geo)
     coords, masses = validate_and_embed(batch, settings)
     if not len(coords):
         return report.build_report(DensityTotals.empty(settings.orders), settings, 0.0, 0, batch.rejected)

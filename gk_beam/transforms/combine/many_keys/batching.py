@@ -69,7 +69,7 @@ class _BatchFn(beam.DoFn):
             self._single_points.setdefault(len(element), []).append((group, tuple(element)))
             self._values += len(element) + _ELEMENT_VALUES
         else:
-            batch = points.as_points(element)
+            batch = points.as_points(element, geo=self._settings.geo)
             self._values += batch.coords.size + _ELEMENT_VALUES
             if self._values < _BATCH_VALUES:  # it stays in the buffer, and the caller may fill its array again
                 weights = None if batch.weights is None else batch.weights.copy()
@@ -90,7 +90,7 @@ class _BatchFn(beam.DoFn):
                     points.validate(Points(batches[-1].coords, batches[-1].weights), self._settings)
                 except ValueError:
                     for _, element in pairs:
-                        points.validate(points.as_points(element), self._settings)
+                        points.validate(points.as_points(element, geo=self._settings.geo), self._settings)
                     raise
         self.start_bundle()
         return batches
