@@ -28,6 +28,7 @@ from gk_beam.streaming.pubsub.pulling import PulledBatch
 from gk_beam.streaming.schedule import SECOND, WindowSchedule
 from gk_beam.streaming.state import PartialSketch, ReceivedMessage
 from gk_beam.streaming.windows.partial_sketches import FLUSH_REQUEST
+from gk_beam.tables import distortion
 from gk_beam.tables.groups import iter_groups
 from gk_beam.tables.labels import format_time
 from gk_beam.tables.rows import ValidatedRows
@@ -35,7 +36,9 @@ from gk_beam.tables.values.keys import MERGED_KEYS, merged_keys_note
 from gk_beam.tables.values.times import datetime_to_micros
 
 _LOG = logging.getLogger(__name__)
-_warned_runs: set[str] = set()  # of joined keys; kept here because a runner makes many copies of a DoFn
+# These are kept here because a runner makes many copies of a DoFn.
+_warned: set[tuple[str, str]] = set()  # the run and the topic of each warning so far
+_heights_by_run: dict[str, distortion.Ranges] = {}
 
 MAX_TIME_AHEAD = 3600 * SECOND  # more than any clock drifts; a window further off would keep its points unreported
 BUFFER_BYTES = 32 << 20  # of messages, and of points, buffered in one bundle; sketching more at once is no faster
@@ -167,6 +170,8 @@ class SketchMessagesFn(AckAwareFn):
             detail = "; ".join(f"{n} of {rows.size} rows: {reason}" for reason, n in Counter(rejects.reasons).items())
             yield _dead_letter(messages[0], "bad_rows", detail, rows=rejects.positions[:MAX_LISTED_ROWS].tolist())
         self._report_merged_keys(rows)
+        if rows.ranges:
+            self._report_distortion(rows.ranges)
         by_key, keys = _messages_by_key(rows, decoded), []
         for (key, _), points in iter_groups(rows, None):
             keys.append(key)
@@ -183,9 +188,20 @@ class SketchMessagesFn(AckAwareFn):
         for kind, row_count, example in rows.warnings:
             if kind == MERGED_KEYS:
                 increment_counter("keys_joined", row_count)
-                if self._run not in _warned_runs:
-                    _warned_runs.add(self._run)
-                    _LOG.warning("%s; this is said only once", merged_keys_note(row_count, example))
+                self._warn_once(MERGED_KEYS, merged_keys_note(row_count, example))
+
+    def _report_distortion(self, ranges: distortion.Ranges) -> None:
+        """Warns once in a run of ignored heights that differ, and once of a projection that distorts distances."""
+        heights = {topic: bounds for topic, bounds in ranges.items() if topic == distortion.HEIGHTS}
+        heights = _heights_by_run[self._run] = distortion.merge(_heights_by_run.get(self._run, {}), heights)
+        for topic, bounds in (ranges | heights).items():
+            for warning in distortion.describe({topic: bounds}):
+                self._warn_once(topic if topic == distortion.HEIGHTS else "projection", warning)
+
+    def _warn_once(self, topic: str, warning: str) -> None:
+        if (self._run, topic) not in _warned:
+            _warned.add((self._run, topic))
+            _LOG.warning("%s; this is said only once", warning)
 
     def _buffer_points(
         self,
