@@ -12,9 +12,10 @@ from gk_beam.files.dataset import Dataset
 from gk_beam.jobs import batch, collect
 from gk_beam.jobs.formatted_report import FormattedReport
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
+from gk_beam.sketches.metadata import NO_METADATA, Metadata
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings, strictest_of
-from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.labels import Label
 from gk_beam.transforms.combine.report_options import ReportOptions
@@ -32,6 +33,7 @@ class _Encoder:
     windows: WindowSpec | None
     epsilon: float
     orders: Sequence[float]
+    metadata: Metadata
 
     def _labelled(self, output: Any) -> tuple[Label, Any]:
         (key, start), value = output if isinstance(output, tuple) else ((None, None), output)
@@ -43,6 +45,7 @@ class _Encoder:
 
     def sketch(self, output: DensitySketch | tuple[Group, DensitySketch]) -> bytes:
         label, sketch = self._labelled(output)
+        unwrap(sketch).metadata = self.metadata  # this step is the sketch's only consumer
         return pickle.dumps((label, sketch.to_bytes()), pickle.HIGHEST_PROTOCOL)
 
 
@@ -56,12 +59,13 @@ def run(
     windows: WindowSpec | None = None,
     report_options: ReportOptions | None = None,
     sketch_sinks: Sequence[SketchSink] = (),
+    metadata: Metadata = NO_METADATA,
 ) -> tuple[list[FormattedReport], int]:
-    """Returns the results, and how many points were read. Each sink is given the sketches of the first pass."""
+    """Returns the results, and how many points were read. Each sink gets the first pass's sketches, with `metadata`."""
     keyed, report_options = dataset.bindings[0].key is not None, report_options or ReportOptions()
     strictest = strictest_of(settings)
     strictest.check_dimension(dataset.dimension)
-    encoder = _Encoder(keyed, windows, strictest.epsilon, orders)
+    encoder = _Encoder(keyed, windows, strictest.epsilon, orders, metadata)
     with batch.prepare_job(dataset, job_options) as job:
         reader = SplitReader(strictest, windows, job.audit, job.threads)
         results_path, sketches_path = f"{job.scratch_folder}/results", f"{job.scratch_folder}/sketches"

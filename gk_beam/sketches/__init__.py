@@ -9,5 +9,6 @@ Read `sketch` first, for the public `DensitySketch`, and then `accumulator`, the
 while they fit the budget. After that, `summary_spec` picks a summary from `grid/` for up to three dimensions, or from
 `sampling/` for more. `stored/` turns the state into bytes. `comparing/` compares two sketches, `locating/` finds hot
 spots and draws maps, and `groups/` handles many small sketches at once. The results are defined in `report`, `estimate`
-and `comparison`. A spectrum (`spectrum`) is the distribution of D over the points.
+and `comparison`. A spectrum (`spectrum`) is the distribution of D over the points. `metadata` is what a saved sketch
+remembers of its columns and coordinate system.
 """

@@ -1,5 +1,7 @@
 """The state behind every sketch and CombineFn: the distinct points while they fit, and a summary after that."""
 
+import functools
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,11 +16,13 @@ from gk_beam.sketches.estimate import tighten
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.input_buffer import EmbeddedBatch, InputBuffer
+from gk_beam.sketches.metadata import NO_METADATA, combine_metadata
 from gk_beam.sketches.report import DensityTotals, Report, build_report
 from gk_beam.sketches.sampling import all_points
+from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.sampling.weighted_sample import WeightedSample
-from gk_beam.sketches.settings import Settings
+from gk_beam.sketches.settings import SPARE_FRAMING_BYTES, ReducedSettings, Settings
 from gk_beam.sketches.stored import frame, wire
 from gk_beam.sketches.summary_spec import ALL_STATISTICS, BoundedSummary, SummarySpec
 
@@ -32,15 +36,17 @@ class Accumulator:
 
     Attributes:
         input_buffer: Validates elements, buffers single points, and knows the dimension and the rejected count.
+        metadata: The names of the points' columns and their coordinate system, where those are known.
         min_weight: The smallest weight of any point so far. Error bounds rest on it.
     """
 
-    __slots__ = ("_n", "_state", "input_buffer", "min_weight", "settings", "spec")
+    __slots__ = ("_n", "_state", "input_buffer", "metadata", "min_weight", "settings", "spec")
 
     def __init__(self, settings: Settings, spec: SummarySpec = ALL_STATISTICS) -> None:
         self.settings = settings
         self.spec = spec
         self.input_buffer = InputBuffer(settings)
+        self.metadata = NO_METADATA
         self._n = 0.0
         self.min_weight = math.inf
         self._state: DistinctPoints | BoundedSummary | None = None
@@ -92,6 +98,7 @@ class Accumulator:
     def merge(self, other: "Accumulator") -> None:
         """Adds the points of `other`, which is untouched, within this accumulator's own limits."""
         self.check_compatible(other)
+        self.metadata = combine_metadata(self.metadata, other.metadata)
         n = other.n
         self.input_buffer.columns = self.input_buffer.columns or other.input_buffer.columns
         self.input_buffer.rejected += other.input_buffer.rejected
@@ -105,6 +112,7 @@ class Accumulator:
     def check_compatible(self, other: "Accumulator", verb: str = "merge") -> None:
         """Raises ValueError unless the two can be merged or compared. `verb` says which, in the message."""
         settings = self.settings
+        combine_metadata(self.metadata, other.metadata, verb)
         if settings.sigma != other.settings.sigma:
             raise ValueError(f"cannot {verb} sketches of different sigma: {settings.sigma} and {other.settings.sigma}")
         if settings is not other.settings:
@@ -162,6 +170,27 @@ class Accumulator:
 
     def to_bytes(self) -> bytes:
         """Returns the stored form, which `restore` decodes."""
+        stored = frame.write_frame(self.settings, self.metadata, self._write_state())
+        if len(stored) <= self.settings.max_bytes:
+            return stored
+        return self._to_bytes_with_smaller_state(derive_seed(0, stored[-4:]))  # the checksum, so the bytes repeat
+
+    def _to_bytes_with_smaller_state(self, sampling_seed: int) -> bytes:
+        """Stores a full sketch whose metadata is too long for the frame's spare bytes, by shrinking a copy of it.
+
+        The room is made only now, so that a sketch's own results do not depend on the length of its columns' names.
+        """
+        reserved = len(frame.pack_metadata(self.metadata)) - SPARE_FRAMING_BYTES
+        options: dict[str, Any] = self.settings.options() | {"sampling_seed": sampling_seed}
+        try:
+            smaller = Accumulator(ReducedSettings(**options, reserved_bytes=reserved), self.spec)
+            smaller.merge(self)
+        except ValueError:  # what is left is under the least budget for this dimension
+            _warn_of_lost_metadata(self.settings.max_bytes)
+            return frame.write_frame(self.settings, NO_METADATA, self._write_state())
+        return frame.write_frame(self.settings, self.metadata, smaller._write_state())
+
+    def _write_state(self) -> wire.WireWriter:
         self.compact()
         state, writer = self._state, wire.WireWriter()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
@@ -170,7 +199,7 @@ class Accumulator:
             writer.points(*state.points())
         elif state is not None:
             state.write(writer)
-        return frame.write_frame(self.settings, writer)
+        return writer
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles the stored form. Fanout and some runners pickle accumulators, whatever coder is offered."""
@@ -178,12 +207,19 @@ class Accumulator:
         return restore, (self.to_bytes(), *(() if self.spec == ALL_STATISTICS and seed is None else (self.spec, seed)))
 
 
+@functools.lru_cache(maxsize=16)
+def _warn_of_lost_metadata(max_bytes: int) -> None:
+    message = "warning: max_bytes is %d, which has no room for the columns' names and crs, so they are not saved"
+    logging.getLogger("gk_beam").warning(message, max_bytes)
+
+
 def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int | None = None) -> Accumulator:
     """Decodes a stored sketch, and raises ValueError if it is damaged. Released pickles name this function."""
-    settings, reader = frame.read_frame(data)
+    settings, metadata, reader = frame.read_frame(data)
     settings = settings if sampling_seed is None else replace(settings, sampling_seed=sampling_seed)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
     accumulator = Accumulator(settings, spec)
+    accumulator.metadata = metadata
     n, min_weight, accumulator.input_buffer.rejected, columns, kind = reader.unpack("ddQIB")
     wire.require(kind <= SUMMARISED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
     wire.require(0 <= n <= wire.MAX_TOTAL_WEIGHT, "its weight is out of range")

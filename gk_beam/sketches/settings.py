@@ -16,6 +16,7 @@ MIN_SIGMA, MAX_SIGMA = 1e-290, 1e290  # keeps 1 / sigma and MAX_SIGMAS * sigma f
 MIN_BYTES = 16 << 10  # below this a sampled sketch holds too few points and counters to bound anything
 MIN_POINTS = 32  # the smallest reservoir whose variance can be estimated
 FRAMING_BYTES = 256  # a stored sketch's header, counts and checksum, rounded up
+SPARE_FRAMING_BYTES = 80  # of those, what no state uses, and so metadata may
 DEFAULT_MAX_BYTES = 32 << 20
 
 
@@ -137,6 +138,17 @@ class Settings:
     def sample_size(self, deviation: float) -> int:
         """Returns how many samples of this relative standard deviation give a mean that is within epsilon."""
         return math.ceil(min(self.z * deviation / self.epsilon, 2.0**30) ** 2)
+
+
+@dataclass(frozen=True)
+class ReducedSettings(Settings):
+    """Settings whose budget must also hold `reserved_bytes` of something else."""
+
+    reserved_bytes: int = 0
+
+    @property
+    def body_bytes(self) -> int:
+        return super().body_bytes - self.reserved_bytes
 
 
 def for_each_sigma(sigmas: float | Iterable[float], *options: Any) -> list[Settings]:

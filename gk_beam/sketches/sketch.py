@@ -76,6 +76,16 @@ class DensitySketch:
         """The dimension in which distances are taken: 0 until the first point, and 3 for geographic points."""
         return self._accumulator.dimension
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the coordinate columns, in order, if a command or a stream saved them."""
+        return self._accumulator.metadata.columns or None
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, such as "EPSG:32632", if one was saved. Geographic points have none."""
+        return self._accumulator.metadata.crs or None
+
     def update(self, points: Element, weights: ArrayLike | None = None) -> None:
         """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
 
@@ -90,7 +100,7 @@ class DensitySketch:
         So to merge sketches whose budgets differ, start from the one with the largest, as `MergeSketches` does.
 
         Raises:
-            ValueError: If sigma, seed, dimension or the kind of coordinates differ.
+            ValueError: If sigma, seed, dimension or the kind of coordinates differ, or `columns` or `crs` conflict.
         """
         if not isinstance(other, DensitySketch):
             raise ValueError(f"can only merge a DensitySketch, not {type(other).__name__}")

@@ -14,6 +14,7 @@ from apache_beam.utils.timestamp import Duration
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.runners import direct_engine
 from gk_beam.runners.description import Runner
+from gk_beam.sketches.metadata import Metadata
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, integer
 from gk_beam.streaming.decoding.messages import MAX_MESSAGE_BYTES, MessageOptions
 from gk_beam.streaming.direct.ack_tracker import trackers
@@ -126,14 +127,17 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         dimension = _known_dimension(dimension, coordinates or (), self._settings)
         report_options = replace(ReportOptions.of(baseline, hot_spots), lenient=True)
         report_options.check(self._settings, keyed=key is not None, columns=dimension)
-        if dimension is None and report_options.baseline is not None:
-            dimension = report_options.baseline.columns or None
+        if report_options.baseline is not None:
+            report_options.baseline.check_column_order(coordinates or ())
+            dimension = dimension or report_options.baseline.columns or None
         if time_format and not time_attribute:
             raise ValueError("a time format needs a time attribute")
         check_format(time_format)
         self._message_options = MessageOptions(
             coordinates, weight, key, time_attribute, time_format, dimension, max_message_bytes
         )
+        names = coordinates or ()
+        self._metadata = Metadata(() if any(name.isdecimal() for name in coordinates or ()) else names)
         self._fanout = shard_count(fanout)
         self._report_schema = ReportSchema(self._settings.moments, key is not None, report_options, is_stream=True)
 
@@ -155,7 +159,7 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         sketch_fn = SketchMessagesFn(self._settings, self._message_options, self._schedule, run, pending_windows)
         sketched = messages | "Intake" >> beam.ParDo(sketch_fn).with_outputs(DEAD_LETTERS, main="partials")
         partials = self._window_partial_sketches(sketched.partials, may_flush=pending_windows is not None)
-        panes_fn = PanesFn(self._schedule, self._report_schema.keyed, run, self._report_schema.options)
+        panes_fn = PanesFn(self._schedule, self._report_schema.keyed, run, self._report_schema.options, self._metadata)
         panes = partials | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         sketched[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter

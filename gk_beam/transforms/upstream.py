@@ -6,6 +6,9 @@ from typing import Any
 
 import apache_beam as beam
 
+from gk_beam.errors import InputError
+from gk_beam.files.saved_sketches import describe_dataset
+from gk_beam.files.sketch_set import SketchSet
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.rows.to_points import PointOutputs
 
@@ -17,19 +20,33 @@ def enclosing_transforms(step: Any) -> Iterator[Any]:
         step = step.parent
 
 
-def check_points(points: Any, settings: Settings) -> None:
-    """Refuses both outputs of `ToPoints` in place of one, and warns of degrees that would be taken as a plane."""
+def check_points(points: Any, settings: Settings, baseline: SketchSet | None = None) -> None:
+    """Refuses both outputs of `ToPoints` in place of one, and warns if the points were read in a way that does not fit.
+
+    That is as degrees for a plane, or from files whose columns or coordinate system conflict with the baseline's.
+    """
     if isinstance(points, PointOutputs):
         raise TypeError("gk.ToPoints gives (points, rejected); pass on its `points`")
-    if not settings.geo and _known_to_be_degrees(points):
+    readers = list(_find_readers(points))
+    if not settings.geo and any(reader._gives_degrees for reader in readers):
         warnings.warn("the points were read with geo=, so give this geo=True too, or sigma is in degrees", stacklevel=1)
+    for reader in readers:
+        if baseline is not None and hasattr(reader, "_dataset"):  # as ReadPoints has
+            metadata = describe_dataset(reader._dataset)
+            try:
+                baseline.check_crs(metadata.crs, "the input")
+                baseline.check_column_order(metadata.columns)
+            except InputError as error:
+                warnings.warn(str(error), stacklevel=1)
 
 
-def _known_to_be_degrees(points: Any) -> bool:
-    """False after any step of the user's own, which may have projected the points."""
+def _find_readers(points: Any) -> Iterator[Any]:
+    """Yields the transforms that read the points, but none behind a step of the user's own, which may change them."""
     for transform in enclosing_transforms(points.producer):
         if hasattr(transform, "_gives_degrees"):  # as ToPoints and ReadPoints have
-            return bool(transform._gives_degrees)
+            yield transform
+            return
         if isinstance(transform, beam.WindowInto | beam.Flatten):
-            return any(map(_known_to_be_degrees, points.producer.inputs))
-    return False
+            for each in points.producer.inputs:
+                yield from _find_readers(each)
+            return

@@ -372,6 +372,21 @@ def test_each_window_is_compared_with_the_baseline_which_states_the_dimension(ru
     assert [d["reason"] for d in dead] == ["wrong_dimension"] * 2
 
 
+def test_saved_sketches_have_the_names_of_the_columns(run, tmp_path):
+    run([message(arrow({"y": A[:, 1], "x": A[:, 0]}), 1)], columns=["x", "y"])
+    (path,) = (tmp_path / "sketches").iterdir()
+    ((_, stored),) = read_sketches(str(path))
+    assert DensitySketch.from_bytes(stored).columns == ("x", "y")
+    with pytest.raises(ValueError, match="another order: y, x"):
+        StreamStats(1.0, window=10, columns=["y", "x"], baseline=stored)
+
+
+def test_ignored_heights_draw_one_warning(run, caplog):
+    records = [{"at": {"type": "Point", "coordinates": [10, 50, height]}} for height in (5, 70, 90)]
+    run(*([message(json.dumps(record).encode(), 1)] for record in records), geo="at")
+    assert caplog.text.count("heights, from 5 to 70, are ignored") == caplog.text.count("are ignored") == 1
+
+
 def test_points_with_too_many_dimensions_for_hot_spots_do_not_stop_a_stream(run):
     results, _, _ = run([message(np.ones((5, 4)), 1)], 11, [message(A, 12)], 30, hot_spots=1)
     assert [(result["n"], len(result["hot_spots"])) for result in results] == [(5, 0), (100, 1)]

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 from gk_beam.cli.display import comparisons, console, results
 from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags
 from gk_beam.errors import InputError
-from gk_beam.files import listing, storage
-from gk_beam.files.output import sketch_files
+from gk_beam.files import listing
+from gk_beam.files.output import overwriting, sketch_files
 
 if TYPE_CHECKING:
     from gk_beam.files.sketch_set import SketchSet
@@ -35,8 +35,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
     patterns = {"a": args.a, "b": args.b}
     first_files = {name: listing.match([pattern])[:1] for name, pattern in patterns.items()}
-    if args.output:
-        storage.check_writable(args.output)
+    overwriting.validate_output_paths(patterns.values(), args.output, args.rejected)
     sketched = [name for name, files in first_files.items() if files and sketch_files.holds_sketches(files[0].path)]
     saved = {name: SketchSet.of(patterns[name]) for name in sketched}
     for sketches in saved.values():
@@ -55,7 +54,8 @@ def _compare_saved(saved: dict[str, SketchSet], args: argparse.Namespace) -> tup
     first = next(iter(saved["a"].settings.values()))
     args.delta, args.epsilon = args.delta or first.delta, args.epsilon or first.epsilon
     args.geo, args.max_bytes = None, first.max_bytes
-    settings = [replace(requested, sampling_seed=0) for requested in sketch_flags.settings_from(args, geo=first.geo)]
+    crs = saved["a"].crs or saved["b"].crs
+    settings = [replace(each, sampling_seed=0) for each in sketch_flags.settings_from(args, geo=first.geo, crs=crs)]
     for sketches in saved.values():
         for sigma_settings in settings:
             sketches.check(sigma_settings)
@@ -66,21 +66,23 @@ def _compare_saved(saved: dict[str, SketchSet], args: argparse.Namespace) -> tup
 def _compare_files(
     saved: dict[str, SketchSet], args: argparse.Namespace, beam_args: list[str]
 ) -> tuple[list[LabelledComparison], Settings]:
+    from gk_beam.cli.flags import saved_columns
+
     first, *second = [name for name in ("a", "b") if name not in saved]
     args.files = [getattr(args, first)]
-    dataset = input_flags.dataset_from(args)
+    sketches = next(iter(saved.values()), None)
+    dataset = saved_columns.dataset_like(sketches, args)
     datasets = {first: dataset} | {name: input_flags.reference_from(dataset, [args.b], args) for name in second}
-    settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
-    for sketches in saved.values():
+    settings = sketch_flags.settings_from(
+        args, geo=dataset.geo, crs=dataset.crs or (sketches.crs if sketches else None)
+    )
+    if sketches:
         sketches.check_columns(dataset.dimension, args.files[0])
         for sigma_settings in settings:
             sketches.check(sigma_settings)
 
-    from gk_beam.files.output import overwriting
     from gk_beam.jobs import compare_job
 
-    for files in datasets.values():
-        overwriting.validate_output_paths(files, args.output, args.rejected)
     job_options = input_flags.job_options_from(dataset, args, beam_args)
     return compare_job.run(datasets, saved, settings, job_options, one_pass=args.one_pass), settings[0]
 

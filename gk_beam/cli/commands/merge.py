@@ -5,8 +5,8 @@ import argparse
 from gk_beam.cli.display import results
 from gk_beam.cli.flags import report_flags, result_flags, values
 from gk_beam.errors import InputError
-from gk_beam.files import listing, storage
-from gk_beam.files.output import hot_spot_files, sketch_files
+from gk_beam.files import listing
+from gk_beam.files.output import hot_spot_files, overwriting, sketch_files
 
 _MICROS = 10**6
 
@@ -24,8 +24,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs.formatted_report import FormattedReport
 
     paths, report_options = [file.path for file in listing.match(args.sketches)], report_flags.report_options_from(args)
-    for path in filter(None, (args.save, args.output)):
-        storage.check_writable(path)
+    overwriting.validate_output_paths(args.sketches, args.save, args.output)
     merged = saved_sketches.merge_files(paths, round(args.window * _MICROS) if args.window else None)
     if not merged:
         raise InputError("the files hold no sketch")

@@ -32,8 +32,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.jobs import sigma_range, stats_job
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
+    overwriting.validate_output_paths(args.files, args.output, args.rejected, args.plot)
     dataset = input_flags.dataset_from(args)
-    overwriting.validate_output_paths(dataset, args.output, args.rejected, args.plot)
     if args.sigma:
         settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     else:

@@ -5,6 +5,7 @@ import argparse
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import input_flags, sketch_flags, values
 from gk_beam.errors import InputError
+from gk_beam.files.output import overwriting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    overwriting.validate_output_paths([*args.files, *(args.against or ())], args.output, args.rejected)
     dataset = input_flags.dataset_from(args, ids=args.id)
     reference = input_flags.reference_from(dataset, args.against, args, args.id) if args.against else None
     settings, *further_sigmas = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
@@ -28,11 +30,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError("score takes one sigma")
     settings.check_dimension(dataset.dimension)
 
-    from gk_beam.files.output import overwriting
     from gk_beam.jobs import score_job
 
-    for files in filter(None, (dataset, reference)):
-        overwriting.validate_output_paths(files, args.output, args.rejected)
     options = input_flags.job_options_from(dataset, args, beam_args)
     summary = score_job.run(dataset, reference, settings, options, args.output)
     if sampled := summary.sampled_rows:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from gk_beam.cli.display import console, figures, results, table
 from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags, values
 from gk_beam.errors import InputError
-from gk_beam.files.output import hot_spot_files, sketch_files
+from gk_beam.files.output import hot_spot_files, overwriting, sketch_files
 
 if TYPE_CHECKING:
     from gk_beam.jobs.formatted_report import FormattedReport
@@ -38,22 +38,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
+    from gk_beam.cli.flags import saved_columns
+    from gk_beam.files.saved_sketches import describe_dataset
+
+    overwriting.validate_output_paths([*args.files, args.baseline], args.output, args.rejected, args.save, args.plot)
     if args.plot:
         figures.validate_path(args.plot)
     report_options = report_flags.report_options_from(args, mapped=bool(args.plot))
     if not args.sigma:
         raise InputError(f"--sigma is required; `gk-beam profile {args.files[0]}` helps to choose one")
     windows = _windows_from(args)
-    dataset = input_flags.dataset_from(args, time=args.time_column)
-    settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
+    dataset = saved_columns.dataset_like(report_options.baseline, args, time=args.time_column)
+    settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs or report_options.crs)
     for sigma_settings in settings:
         report_options.check(sigma_settings, keyed=bool(args.key), columns=dataset.dimension)
     hot_spot_files.check_columns(args.output, dataset.dimension)
 
-    from gk_beam.files.output import overwriting
     from gk_beam.jobs import stats_job
 
-    overwriting.validate_output_paths(dataset, args.output, args.rejected, args.save, args.plot)
     sketch_sinks: list[stats_job.SketchSink] = []
     if args.save:
         sketch_sinks.append(functools.partial(sketch_files.write_sketches, args.save))
@@ -70,6 +72,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         windows=windows,
         report_options=report_options,
         sketch_sinks=sketch_sinks,
+        metadata=describe_dataset(dataset, chosen=bool(args.columns or args.geo)),
     )
     for sigma_settings in settings:
         _warn_if_degenerate(reports, sigma_settings, rows * (windows.overlap if windows else 1))

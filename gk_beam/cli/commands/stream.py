@@ -11,7 +11,7 @@ from typing import Any
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import report_flags, sketch_flags, values
 from gk_beam.errors import InputError
-from gk_beam.files.output import hot_spot_files
+from gk_beam.files.output import hot_spot_files, overwriting
 from gk_beam.streaming.pubsub import pubsub_client
 
 _WINDOW_FLAGS = ("slide", "time_attribute", "time_format", "allowed_lateness", "early", "fanout")
@@ -64,8 +64,9 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         raise InputError(f"{source} is not a {'topic' if args.topic else 'subscription'}")
     if hot_spot_files.is_geojson(args.output):
         raise InputError("a stream writes JSON lines; `gk-beam merge --output x.geojson` maps what --save keeps")
+    _validate_destinations(args)
     report_options = report_flags.report_options_from(args)
-    settings, *other_sigmas = sketch_flags.settings_from(args)
+    settings, *other_sigmas = sketch_flags.settings_from(args, crs=report_options.crs)
     if other_sigmas:
         raise InputError("a stream takes one sigma; run one stream for each, on a subscription of its own")
     options = {name: value for name in (*_WINDOW_FLAGS, *_MESSAGE_FLAGS) if (value := getattr(args, name)) is not None}
@@ -105,6 +106,19 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
                 if result.state != "CANCELLED":
                     raise
     return 0
+
+
+def _validate_destinations(args: argparse.Namespace) -> None:
+    """Refuses to write to the stream's own topic or baseline. Lines are appended, so both kinds may share a file."""
+    from gk_beam.streaming.sinks import lines
+
+    if args.topic and args.topic in (args.output, args.dead_letter):
+        raise InputError(f"{args.topic} is the input, so the stream would read its own output; choose another topic")
+    paths = {where for where in (args.output, args.dead_letter) if where and not where.startswith("projects/")}
+    paths -= {lines.STDOUT, lines.STDERR}
+    files = {path for path in paths if path.endswith(lines.FILE_SUFFIXES)}
+    folders = [*paths - files, *filter(None, [args.save])]
+    overwriting.validate_output_paths([args.baseline], *files, folders=folders)
 
 
 @contextlib.contextmanager

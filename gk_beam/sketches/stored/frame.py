@@ -1,30 +1,33 @@
-"""The frame of a stored sketch: magic, version, length, settings and checksum. docs/format.md gives every byte."""
+"""The frame of a stored sketch: magic, version, length, settings, metadata and checksum. See docs/format.md."""
 
 import functools
+import json
 import struct
 import zlib
 
+from gk_beam.sketches.metadata import NO_METADATA, Metadata
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
 MAGIC = b"GKSKETCH"
-VERSION = 1
+VERSION = 2  # the newest; a sketch without metadata is still written as version 1, which every release opens
 GEOGRAPHIC, NORMALIZED = 1, 2
 _FRAME = struct.Struct("<8sHQ")
 _SETTINGS = struct.Struct("<dddQQBII")
-_CHECKSUM = struct.Struct("<I")
+_LENGTH = _CHECKSUM = struct.Struct("<I")
 
 
-def write_frame(settings: Settings, writer: wire.WireWriter) -> bytes:
+def write_frame(settings: Settings, metadata: Metadata, writer: wire.WireWriter) -> bytes:
     """Returns the stored sketch: the writer's fields inside a frame."""
-    parts = [_pack_settings(settings), *writer.parts]
-    parts.insert(0, _FRAME.pack(MAGIC, VERSION, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
+    version = 1 if metadata == NO_METADATA else VERSION
+    parts = [_pack_settings(settings), pack_metadata(metadata), *writer.parts]
+    parts.insert(0, _FRAME.pack(MAGIC, version, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
     checksum = functools.reduce(lambda running, part: zlib.crc32(part, running), parts, 0)
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 
-def read_frame(data: bytes) -> tuple[Settings, wire.WireReader]:
-    """Validates the frame, and returns the settings and a reader of the fields that follow them."""
+def read_frame(data: bytes) -> tuple[Settings, Metadata, wire.WireReader]:
+    """Validates the frame, and returns the settings, the metadata and a reader of the fields that follow them."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(f"a stored sketch is bytes, not {type(data).__name__}")
     view = memoryview(data).cast("B")
@@ -36,14 +39,16 @@ def read_frame(data: bytes) -> tuple[Settings, wire.WireReader]:
         raise ValueError(
             f"the sketch has format version {version}, newer than the {VERSION} read here: upgrade gk_beam"
         )
-    wire.require(version == VERSION, f"there is no format version {version}")
+    wire.require(version >= 1, f"there is no format version {version}")
     wire.require(len(view) >= length, f"it is truncated, at {len(view)} of {length} bytes")
     wire.require(len(view) == length, f"it has {len(view)} bytes, not the {length} that it states")
     body = view[: -_CHECKSUM.size]
     wire.require(zlib.crc32(body) == _CHECKSUM.unpack_from(view, len(body))[0], "its checksum does not match")
     *_, moments, units = _SETTINGS.unpack_from(view, _FRAME.size)
     reader = wire.WireReader(body[_FRAME.size :])
-    return _unpack_settings(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units))), reader
+    settings = _unpack_settings(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units)))
+    metadata = NO_METADATA if version == 1 else _unpack_metadata(bytes(reader.take(*reader.unpack("I"))))
+    return settings, metadata, reader
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,3 +72,28 @@ def _unpack_settings(data: bytes) -> Settings:
         return Settings(sigma, epsilon, delta, max_bytes, seed, lists[:moments], *coordinates)
     except ValueError as error:
         raise ValueError(f"the stored sketch is damaged: {error}") from None
+
+
+@functools.lru_cache(maxsize=64)
+def pack_metadata(metadata: Metadata) -> bytes:
+    """Returns the known fields as a JSON object after its length, or no bytes if none is known."""
+    fields = {name: value for name, value in metadata._asdict().items() if value}
+    text = json.dumps(fields, separators=(",", ":")).encode()
+    return _LENGTH.pack(len(text)) + text if fields else b""
+
+
+@functools.lru_cache(maxsize=64)
+def _unpack_metadata(text: bytes) -> Metadata:
+    """Returns the metadata. An unknown field is an error, since it may forbid a merge that would otherwise be made."""
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError):
+        fields = None
+    wire.require(isinstance(fields, dict), "its metadata cannot be read")
+    for name, value in fields.items():
+        if name not in Metadata._fields:
+            raise ValueError(f"the sketch has the field {name!r}, which is newer than those read here: upgrade gk_beam")
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            fields[name] = tuple(value)
+        wire.require(type(fields[name]) is type(getattr(NO_METADATA, name)), f"its field {name!r} has the wrong type")
+    return Metadata(**fields)

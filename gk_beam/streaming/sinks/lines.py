@@ -22,7 +22,7 @@ from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.streaming.sinks import destinations
 
 STDOUT, STDERR = "-", "/dev/stderr"
-_FILE_SUFFIXES = (".jsonl", ".ndjson", ".json")  # any other path is a folder
+FILE_SUFFIXES = (".jsonl", ".ndjson", ".json")  # any other path is a folder
 TOPIC_DATA_BYTES = 5_000_000  # of a dead letter's data in a message: in base64 it stays below Dataflow's 7 MB
 TERMINAL_DATA_BYTES = 150  # of a dead letter's data on standard error: enough to recognise it
 
@@ -56,7 +56,7 @@ class WriteLines(beam.PTransform[Any, Any]):
         lines = records | "Format" >> beam.Map(_format_line)
         if destination == STDOUT:
             return lines | "Print" >> beam.ParDo(_WriteBundleFn(_print, "standard output"))
-        if not destination.endswith(_FILE_SUFFIXES):
+        if not destination.endswith(FILE_SUFFIXES):
             destinations.make_folder(destination, records.pipeline)
             return lines | "Write" >> beam.ParDo(_WriteBundleFn(_write_new_file, destination))
         if not (runner.streams_in_process and storage.is_local(destination)):

@@ -19,8 +19,9 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from apache_beam.utils.timestamp import Timestamp
 
 from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.sketches.metadata import NO_METADATA, Metadata
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.streaming.outputs import WindowResult
 from gk_beam.streaming.schedule import SECOND, WindowSchedule
 from gk_beam.streaming.state import PartialSketch, WindowProgress
@@ -58,11 +59,19 @@ class PanesFn(beam.DoFn):
     This class must keep its name: Beam puts it in the step's label, by which an updated job finds its state.
     """
 
-    def __init__(self, schedule: WindowSchedule, keyed: bool, run: str, report_options: ReportOptions) -> None:
+    def __init__(
+        self,
+        schedule: WindowSchedule,
+        keyed: bool,
+        run: str,
+        report_options: ReportOptions,
+        metadata: Metadata = NO_METADATA,
+    ) -> None:
         self._schedule = schedule
         self._keyed = keyed
         self._run = run
         self._report_options = report_options
+        self._metadata = metadata
 
     def setup(self) -> None:
         limit_worker_threads()
@@ -196,10 +205,11 @@ class PanesFn(beam.DoFn):
             yield from inference.fix_dimension()
             progress.changed_since_non_early = False
         chosen = max(merged, key=lambda partial: (partial.dimension == inference.dimension, partial.dimension))
-        sketch, sketch_bytes = DensitySketch.from_bytes(chosen.sketch), chosen.sketch
+        sketch = DensitySketch.from_bytes(chosen.sketch)
+        unwrap(sketch).metadata = self._metadata  # only results have it, so that state never conflicts after an update
         if rejected := sum(partial.rejected_count + partial.row_count for partial in merged) - chosen.row_count:
             sketch.update(Points(np.empty((0, chosen.dimension)), rejected=rejected))
-            sketch_bytes = sketch.to_bytes()
+        sketch_bytes = sketch.to_bytes() if rejected or self._metadata != NO_METADATA else chosen.sketch
         report = self._report_options.report(sketch, label.key)
         yield WindowResult(label, report, sketch_bytes, timing, progress.next_pane, progress.run)
         progress.next_pane += 1

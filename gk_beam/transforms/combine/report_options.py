@@ -16,6 +16,7 @@ from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.tables.adapters import objects
+from gk_beam.tables.values.crs import Crs
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class ReportOptions:
 
     def __bool__(self) -> bool:
         return self.baseline is not None or self.hot_spots is not None
+
+    @property
+    def crs(self) -> Crs | None:
+        """The baseline's coordinate reference system, if it has one."""
+        return None if self.baseline is None else self.baseline.crs
 
     def check(self, settings: Settings, *, keyed: bool, columns: int | None = None) -> None:
         """Refuses, before the job starts, input that these options cannot be applied to."""

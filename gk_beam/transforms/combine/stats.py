@@ -34,7 +34,7 @@ class _Combine(NestedTransform):
         return {**self._fn.display_data(), "fanout": self._fanout}
 
     def _globally(self, points: Any) -> Any:
-        check_points(points, self._settings)
+        check_points(points, self._settings, self._options.baseline)
         # Only bounded input in the plain global window can be known to have no elements.
         with_default = points.windowing.is_default() and points.is_bounded
         if self._fanout == 1:
@@ -141,7 +141,7 @@ class DensityStats:
             super().__init__(settings, fanout, ReportOptions.of(baseline, hot_spots), keyed=True)
 
         def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, Report]]:
-            check_points(points, self._settings)
+            check_points(points, self._settings, self._options.baseline)
             if points.is_bounded and points.windowing.is_default() and self._fanout == 1:
                 return reports.report_per_key(points, self._settings, self._options)
             results: PCollection[Any] = points | CombineWithFanout(self._fn, self._fanout)
@@ -233,5 +233,5 @@ class DensitySketches:
             super().__init__(settings, fanout, None, keyed=True)
 
         def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, DensitySketch]]:
-            check_points(points, self._settings)
+            check_points(points, self._settings, self._options.baseline)
             return points | CombineWithFanout(self._fn, self._fanout)

@@ -46,6 +46,8 @@ class _Compare(NestedTransform):
                 raise ValueError(f"{sketches.name} has a sketch for each key, so use Compare.PerKey")
             for each in settings:
                 sketches.check(each)
+        if len(self._saved) == len(OPERANDS):
+            self._saved["a"].check_metadata(self._saved["b"])
 
     def _keyed_comparisons(self, sources: Any) -> Any:
         require_bounded(sources, "Compare")

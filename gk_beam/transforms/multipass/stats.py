@@ -63,7 +63,7 @@ class _MultiPassStats(NestedTransform):
     def _keyed_reports(self, sources: Any) -> Any:
         """Returns (key, report) pairs. Without keys, the key is None."""
         points, keyed = apply_read(sources, self._read), self._report_schema.keyed
-        check_points(points, self._settings[0])
+        check_points(points, self._settings[0], self._options.baseline)
         require_bounded(sources, "MultiPassStats")
         coder = batching.key_coder(points) if keyed and points.element_type is not GroupedPoints else None
         strictest = strictest_of(self._settings)

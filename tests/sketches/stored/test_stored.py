@@ -93,7 +93,7 @@ def test_foreign_and_newer_bytes_are_named():
         ("GKSKETCH", "is bytes"),
         (b"", "truncated"),
         (stored("exact") + b"\0", "bytes, not the"),
-        (stored("exact")[:8] + b"\2\0" + stored("exact")[10:], "version 2, newer"),
+        (stored("exact")[:8] + b"\3\0" + stored("exact")[10:], "version 3, newer"),
     ):
         with pytest.raises(ValueError, match=cause):
             gk.DensitySketch.from_bytes(data)
