@@ -18,8 +18,9 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.tables import names
 from gk_beam.tables.adapters import arrow, objects, records
 from gk_beam.tables.rows import ValidatedRows, validate_rows
-from gk_beam.tables.selection import Binding, Selection, bind
+from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import Block, Column, ColumnKind, TableSchema
+from gk_beam.tables.values.unreadable_vectors import MIN_WIDTH
 
 NAME_THE_DEGREES = 'geo=True does not say which columns are latitude and longitude; name them, as in geo=("lat", "lon")'
 _INPUT = "the input"  # in messages, where a file's name would be
@@ -43,13 +44,18 @@ class ValidatedElements(NamedTuple):
 
 
 def is_table(element: Any) -> bool:
-    return isinstance(element, pa.Table | pa.RecordBatch) or type(element).__name__ in ("DataFrame", "GeoDataFrame")
+    return is_table_type(type(element))
+
+
+def is_table_type(kind: type) -> bool:
+    return issubclass(kind, pa.Table | pa.RecordBatch) or kind.__name__ in ("DataFrame", "GeoDataFrame")
 
 
 def rows_of(table: Any, indices: Sequence[int] | None = None) -> list[dict[str, Any]]:
     """Returns a table's rows as dicts: all of them, or those at these indices."""
-    if isinstance(table, pa.Table | pa.RecordBatch):
-        batch = _to_record_batch(table if indices is None else table.take(pa.array(indices, pa.int64())))
+    if not hasattr(type(table), "iloc"):
+        table = _to_arrow(table)
+        batch = _to_record_batch(table if indices is None else arrow.take_rows(table, np.array(indices, np.intp)))
         return arrow.make_block(batch, ()).rows(np.arange(len(batch)))
     return list((table if indices is None else table.iloc[list(indices)]).to_dict("records"))
 
@@ -64,20 +70,32 @@ def _named(selection: Selection) -> list[str]:
     return [*(selection.columns or selection.geo or ()), *selection.other_columns]
 
 
+def _to_arrow(table: Any) -> pa.Table:
+    if hasattr(type(table), "to_arrow"):  # Polars, and GeoPandas, whose coordinate system is kept this way
+        return pa.table(table.to_arrow())
+    return pa.table(table) if isinstance(table, pa.Table | pa.RecordBatch) else pa.Table.from_pandas(table)
+
+
 def _to_record_batch(table: Any) -> pa.RecordBatch:
-    table = pa.table(table) if isinstance(table, pa.Table | pa.RecordBatch) else pa.Table.from_pandas(table)
+    table = _to_arrow(table)
     return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
 
 
 class RowValidator:
     """Turns elements into points and rejected rows. Without a `dimension`, it keeps to the commonest one so far.
 
+    `are_defaults` says that the selection's columns were chosen from a schema's types, which do not show vectors that
+    are held as text or bytes.
+
     Attributes:
         mistakes: What the elements so far suggest is wrong with the arguments, by subject: each name that was asked
             for, and whether the selection fits the rows at all. A message is empty for good once a row refutes it.
     """
 
-    def __init__(self, selection: Selection, settings: Settings, dimension: int | None) -> None:
+    def __init__(
+        self, selection: Selection, settings: Settings, dimension: int | None, are_defaults: bool = False
+    ) -> None:
+        self._are_defaults = are_defaults
         self._selection, self._settings, self._dimension = selection, settings, dimension
         self._dimension_counts: Counter[int] = Counter()
         self.mistakes: dict[str, str] = {}
@@ -151,22 +169,34 @@ class RowValidator:
         """
         described, selection = records.describe(list(map(objects.to_json_value, sample)), _INPUT), self._selection
         columns = [replace(c, auto_select=False) if c.kind is ColumnKind.NUMBER else c for c in described["columns"]]
-        known = {names.fold_name(column.name) for column in columns}
+        exact = {column.name for column in columns}
+        known = set(map(names.fold_name, exact))
         for name in _named(selection):
-            if not (is_known := names.fold_name(name) in known):
+            is_known = name in exact or (names.fold_name(name) in known and not any(name in row for row in rows))
+            if not is_known:
                 columns.append(Column(name, ColumnKind.OTHER, decimal=None, path=tuple(name.split("."))))
             if is_known or self.mistakes.get(name) == "" or any(objects.has_field(row, name) for row in rows):
                 self.mistakes[name] = ""
             else:
                 self.mistakes[name] = f"no row has a field {name!r}; one has {names.format_names([*map(str, rows[0])])}"
-        has_default = any(column.auto_select and column.kind is not ColumnKind.OTHER for column in columns)
-        if not (selection.columns or selection.geo or has_default):
+        has_default = any(c.unreadable_vectors or (c.auto_select and c.kind is not ColumnKind.OTHER) for c in columns)
+        if not (selection.columns or selection.degrees or has_default):
             raise InputError('rows without a schema need their coordinates named, as columns or geo=("lat", "lon")')
         return TableSchema(name=_INPUT, **{**described, "columns": tuple(columns)})
 
     def _bind(self, schema: TableSchema) -> Binding[TableSchema]:
         """Finds the selected columns. Degrees in a planar sketch, or the reverse, would give a wrong answer."""
-        binding = bind(schema, self._selection)
+        selection = self._selection
+        for column in schema.columns if self._are_defaults else ():
+            is_long = column.kind is ColumnKind.VECTOR and column.auto_select and column.width >= MIN_WIDTH
+            if (is_long or column.unreadable_vectors) and column.name not in selection.other_columns:
+                raise InputError(f"the field {column.name!r} looks like vectors; name the coordinates, as columns=...")
+        try:
+            binding = bind(schema, selection)
+        except InputError:
+            if selection.degrees and not (selection.geo or find_degrees(schema, selection)):
+                raise InputError(NAME_THE_DEGREES) from None
+            raise
         if binding.geo != self._settings.geo:
             raise InputError("the points are in degrees; give geo=True" if binding.geo else NAME_THE_DEGREES)
         self.mistakes[_BINDING] = ""

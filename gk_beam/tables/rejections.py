@@ -14,7 +14,7 @@ from gk_beam.tables import names
 from gk_beam.tables.coordinates import Coordinates
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, Column, ColumnKind
-from gk_beam.tables.values import degrees, geometry, numbers, vectors
+from gk_beam.tables.values import degrees, geometry, layouts, numbers, vectors
 
 DEFAULT_ADVICE = "--columns or --geo chooses other columns"  # the advice where there is none more specific
 _NO_TIME = "the time is missing or unreadable (see --time-format)"
@@ -100,7 +100,7 @@ def explain(rejection: Rejection, rows: NDArray[np.intp], block: Block, binding:
     """Returns the offending value and the advice for each of `rows`. At most three columns are shown."""
     if not rejection.columns or (len(rejection.columns) > 2 and block.matrix is not None):
         return [RejectionDetail(names.format_value(row), rejection.advice) for row in block.rows(rows)]
-    columns = [numbers.to_python(numbers.unwrap(block.column(i)).take(rows)) for i in rejection.columns[:3]]
+    columns = [numbers.to_python(numbers.unwrap(layouts.take(block.column(i), rows))) for i in rejection.columns[:3]]
     details = []
     for values in zip(*columns, strict=True):
         text = ", ".join(names.format_value(geometry.unwrap_geojson(value)) for value in values)

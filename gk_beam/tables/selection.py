@@ -1,5 +1,6 @@
 """Resolves which columns of a table are the coordinates, the weight, the key, the time and the ids."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -7,6 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.degree_names import find_lat_lon
 from gk_beam.tables import names
 from gk_beam.tables.table import ColumnKind, TableSchema
 from gk_beam.tables.values.crs import Crs
@@ -40,8 +42,8 @@ class Selection:
 
         Args:
             columns: The coordinates, or one column of vectors or geometry.
-            geo: True if the coordinates are latitude and longitude, in that order. Naming them here, or one column that
-                holds both, is short for naming them in `columns` and giving True.
+            geo: True if the coordinates are latitude and longitude, in that order unless their names show the other.
+                Or their names in that order, or the name of one column that holds both.
             weight: One column of weights.
             key: One column to group by.
         """
@@ -50,11 +52,15 @@ class Selection:
                 raise InputError(f"{option} must be the name of one column, not {name!r}")
         named = names.as_names(columns, "columns")
         if geo is None or isinstance(geo, int | np.bool_):
-            return cls(None, named, weight, key, degrees=True) if geo else cls(named, None, weight, key)
+            if geo and named and len(named) == 2 and find_lat_lon(named, xy=False) == (1, 0):
+                named = named[::-1]
+            return (
+                cls(None, _warn_if_swapped(named), weight, key, degrees=True) if geo else cls(named, None, weight, key)
+            )
         if isinstance(geo, str) and geo.casefold() in ("true", "false", "yes", "no", "0", "1", ""):
             raise InputError(f"geo must be True, False or the names of columns, not the text {geo!r}")
         pair = names.as_names(geo, "geo")
-        return cls(named, pair, weight, key, degrees=bool(pair))
+        return cls(named, _warn_if_swapped(pair), weight, key, degrees=bool(pair))
 
     def __post_init__(self) -> None:
         if self.columns and self.geo:
@@ -66,6 +72,13 @@ class Selection:
     def other_columns(self) -> list[str]:
         """The names of the selected columns that are not coordinates."""
         return [name for name in (self.weight, self.key, self.time, *self.ids) if name is not None]
+
+
+def _warn_if_swapped(pair: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    """Returns the names of the latitude and the longitude as they are, with a warning if they look swapped."""
+    if pair and len(pair) == 2 and find_lat_lon(pair) == (1, 0):
+        warnings.warn(f"{pair[0]!r} is read as the latitude; did you mean geo={pair[::-1]!r}?", stacklevel=4)
+    return pair
 
 
 @dataclass(frozen=True)
@@ -112,14 +125,15 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
     If no coordinates are named they are chosen here, and are read as degrees if the table says that they are.
     """
     requested = selection.geo or selection.columns
-    coordinates = _find_positions(source, requested) if requested else _default_columns(source, selection)
+    found = find_degrees(source, selection) if selection.degrees and not requested else None
+    coordinates = _find_coordinates(source, requested) if requested else found or _default_columns(source, selection)
     if len(set(coordinates)) < len(coordinates):
         listed = names.format_names(requested or ())
         raise InputError(f"the coordinates name one column of {source.name} twice: {listed}")
-    if selection.geo:
+    if selection.geo or found:
         coordinates = _check_geo_columns(source, coordinates)
     crs = source.columns[coordinates[0]].crs
-    geo = bool(selection.geo) if requested else crs is not None and crs.in_degrees()
+    geo = bool(selection.geo or found) if requested or found else crs is not None and crs.in_degrees()
     roles = (selection.weight, selection.key, selection.time)
     weight, key, time = (None if name is None else _find_positions(source, [name])[0] for name in roles)
     for column in (source.columns[i] for i in (*coordinates, weight) if i is not None):
@@ -133,6 +147,37 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
 
 def _find_positions(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:
     return names.find_columns(requested, source.names, source.name) if requested else ()
+
+
+def _find_coordinates(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:
+    """Finds the named coordinates. The name of a record that holds just one column of vectors stands for that."""
+    inner: dict[str, list[int]] = {}
+    for position, column in enumerate(source.columns):
+        for depth in range(1, len(column.path)) if column.has_vectors and column.auto_select else ():
+            inner.setdefault(".".join(column.path[:depth]), []).append(position)
+    for column in source.columns:
+        if column.kind is not ColumnKind.OTHER or column.problem:
+            inner.pop(column.name, None)
+    targets = {name: positions[0] for name, positions in inner.items() if len(positions) == 1}
+    known = [*source.names, *sorted(targets.keys() - set(source.names))]
+    return tuple(targets.get(known[i], i) for i in names.find_columns(requested, known, source.name))
+
+
+def find_degrees(source: TableSchema, selection: Selection) -> tuple[int, ...] | None:
+    """Returns the columns that are named like a latitude and a longitude, or else the one column of geometry.
+
+    It returns None if there are no such columns, or if the format itself has coordinates in degrees.
+    """
+    if source.default_columns and (crs := source.columns[source.default_columns[0]].crs) and crs.in_degrees():
+        return None
+    taken = _find_positions(source, selection.other_columns)
+    free = {i: column for i, column in enumerate(source.columns) if i not in taken}
+    shapes = tuple(i for i, column in free.items() if column.kind is ColumnKind.GEOMETRY)
+    if len(shapes) == 1 and (crs := free[shapes[0]].crs) and crs.in_degrees():
+        return shapes
+    if pair := find_lat_lon(tuple(column.name for column in free.values()), xy=not (shapes or source.default_columns)):
+        return tuple([*free][i] for i in pair)
+    return shapes if len(shapes) == 1 else None
 
 
 def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tuple[int, ...]:
@@ -149,7 +194,7 @@ def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tup
                 break
     for column in (source.columns[i] for i in coordinates):
         where = f"column {column.name!r} of {source.name}"
-        if column.crs is not None and not column.crs.in_degrees():
+        if column.crs is not None and not _may_be_degrees(column.crs):
             raise InputError(f"{where} has the crs {column.crs}, which is not in degrees; leave out --geo")
         if len(coordinates) == 2 and column.width > 1:
             raise InputError(f"{where} holds whole points, so give it alone: --geo {column.name}")
@@ -160,6 +205,14 @@ def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tup
     return coordinates
 
 
+def _may_be_degrees(crs: Crs) -> bool:
+    """Returns whether a system is in degrees, or is unknown, in which case the user who says so is believed."""
+    try:
+        return crs.in_degrees()
+    except InputError:
+        return True
+
+
 def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ...]:
     """Chooses coordinates where none are named: the format's own, or vectors, or geometry, or else all numbers."""
     if source.default_columns:
@@ -168,7 +221,9 @@ def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ..
     unused = {i: column for i, column in enumerate(source.columns) if column.auto_select and i not in taken}
     candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]
     for kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY, ColumnKind.NUMBER):
-        positions = tuple(i for i in candidates if unused[i].kind is kind)
+        positions = tuple(
+            i for i in candidates if (ColumnKind.VECTOR if unused[i].has_vectors else unused[i].kind) is kind
+        )
         if kind is not ColumnKind.NUMBER and len(positions) > 1:
             what = "vectors" if kind is ColumnKind.VECTOR else "geometry"
             listed = names.format_names([source.columns[i].name for i in positions])

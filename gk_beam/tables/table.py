@@ -41,6 +41,12 @@ class Column:
     auto_select: bool = True  # whether it may be chosen as a coordinate when the user names none
     crs: Crs | None = None  # the coordinate reference system that the table declares
     axis: int | None = None  # set if the column stands for only the x (0) or y (1) of some geometry
+    unreadable_vectors: bool = False  # whether it looks like vectors, so that no other column is chosen in its place
+
+    @property
+    def has_vectors(self) -> bool:
+        """Whether it holds vectors, readable or not."""
+        return self.kind is ColumnKind.VECTOR or self.unreadable_vectors
 
 
 @dataclass(frozen=True, kw_only=True)

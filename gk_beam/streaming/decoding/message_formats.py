@@ -5,7 +5,7 @@ import functools
 import io
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,9 @@ from gk_beam.files.formats.binary import npy
 from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.streaming.outputs import DeadLetterReason
 from gk_beam.tables.adapters import arrays, arrow, records
-from gk_beam.tables.table import Block, ColumnKind, TableSchema
+from gk_beam.tables.table import Block, Column, ColumnKind, TableSchema
 from gk_beam.tables.values import vectors
+from gk_beam.tables.values.unreadable_vectors import MIN_WIDTH
 
 _ARROW_STREAM, _ARROW_FILE = b"\xff\xff\xff\xff", b"ARROW1"  # the first bytes of each
 _CONTAINER_TYPES = frozenset({list, dict})
@@ -102,13 +103,27 @@ def _parse_arrow(data: bytes) -> MessageTable:
     table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
     batch = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
     description = arrow.describe(batch.schema, lambda *_: [batch])
-    columns = tuple(
-        replace(column, auto_select=False) if len(column.path) > 1 else column for column in description["columns"]
-    )
+    columns = _limit_defaults(description["columns"], numbers=True)
     default = description["default_columns"]
     return MessageTable(
         columns=columns, default_columns=default, row_count=len(batch), read=lambda _: arrow.make_block(batch, columns)
     )
+
+
+def _limit_defaults(columns: Sequence[Column], *, numbers: bool) -> tuple[Column, ...]:
+    """Leaves as default coordinates only the top-level vectors, or the nested ones if there are none.
+
+    A short nested list counts only if its record merely wraps it. With `numbers`, all top-level columns stay.
+    """
+    has_top_level = any(c.has_vectors and c.auto_select and len(c.path) <= 1 for c in columns)
+
+    def is_default(column: Column) -> bool:
+        if len(column.path) <= 1:
+            return numbers or column.has_vectors
+        is_likely = column.width >= MIN_WIDTH or column.unreadable_vectors or column.path[-1] in vectors.WRAPPER_FIELDS
+        return column.has_vectors and is_likely and not has_top_level
+
+    return tuple(replace(column, auto_select=column.auto_select and is_default(column)) for column in columns)
 
 
 def table_from_json(rows: list[Any]) -> MessageTable:
@@ -118,10 +133,7 @@ def table_from_json(rows: list[Any]) -> MessageTable:
     """
     kinds = set(map(type, rows))
     if kinds == {dict}:
-        columns = tuple(
-            replace(column, auto_select=column.kind is ColumnKind.VECTOR and len(column.path) <= 1)
-            for column in records.describe(rows)["columns"]
-        )
+        columns = _limit_defaults(records.describe(rows)["columns"], numbers=False)
         read = functools.partial(records.make_block, rows, columns)
         return MessageTable(columns=columns, row_count=len(rows), read=read, has_column_order=False)
     if kinds <= {int, float}:

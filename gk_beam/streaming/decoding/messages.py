@@ -15,7 +15,7 @@ from gk_beam.streaming.decoding import message_formats
 from gk_beam.streaming.decoding.message_formats import MessageError, MessageTable
 from gk_beam.tables import names
 from gk_beam.tables.rows import ValidatedRows, validate_rows
-from gk_beam.tables.selection import Binding, Selection, bind
+from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import times
 
@@ -40,6 +40,7 @@ class MessageOptions:
     time_format: str | None = None
     dimension: int | None = None
     max_message_bytes: int = MAX_MESSAGE_BYTES
+    baseline_columns: tuple[str, ...] = ()  # the names that a baseline was saved with, for when `columns` is None
 
 
 def decode_message(
@@ -69,7 +70,7 @@ def table_to_rows(
     """
     try:
         table = parse()
-        binding = _bind_columns(table, options, settings.geo)
+        binding = _bind_columns(table, options, attributes, settings.geo)
         message_formats.check_value_count(table.row_count * binding.dimension)
         block = table.read(binding.kinds())
         for position in binding.coordinates:
@@ -91,9 +92,18 @@ def table_to_rows(
     return rows
 
 
-def _bind_columns(table: MessageTable, options: MessageOptions, geo: bool) -> Binding[MessageTable]:
+def _bind_columns(
+    table: MessageTable, options: MessageOptions, attributes: Sequence[Mapping[str, str]], geo: bool
+) -> Binding[MessageTable]:
     """Finds the columns in a table. The stream's settings say whether they are degrees; no message can change that."""
     selection = _select_columns(table, options)
+    if selection.key not in (None, *table.names) and not str(selection.key).isdecimal():
+        # An attribute of the very name comes before a column that matches only loosely.
+        if len(has_key := {selection.key in of_message for of_message in attributes}) > 1:
+            raise InputError("only some of the messages have the key as an attribute")  # they are then decoded apart
+        selection = replace(selection, key=None) if True in has_key else selection
+    if geo and table.named and not selection.columns and find_degrees(table, selection):
+        return bind(table, replace(selection, degrees=True))
     binding = bind(table, selection)
     if binding.geo and not geo:
         raise InputError(f"the message says that its points are in degrees; give --geo {','.join(binding.names)}")
@@ -117,7 +127,19 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
     if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
     key_is_column = key is not None and (key in numbered or names.fold_name(key) in map(names.fold_name, table.names))
-    return Selection(options.columns, weight=options.weight, key=key if key_is_column else None)
+    columns = options.columns or _columns_of_baseline(table, options.baseline_columns)
+    return Selection(columns, weight=options.weight, key=key if key_is_column else None)
+
+
+def _columns_of_baseline(table: MessageTable, saved: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Returns the baseline's names if the table must be read by them. Whole points may have any name."""
+    if not (saved and table.named):
+        return None
+    if set(map(names.fold_name, saved)) <= set(map(names.fold_name, table.names)):
+        return saved
+    kinds = {column.kind for column in table.columns if column.auto_select}
+    has_points = table.default_columns or kinds & {ColumnKind.VECTOR, ColumnKind.GEOMETRY}
+    return None if has_points or len(saved) == 1 else saved
 
 
 def _check_dimension(dimension: int, options: MessageOptions, settings: Settings) -> None:

@@ -83,6 +83,9 @@ def _convert_other(value: Any) -> Any:
         return value.isoformat()
     if hasattr(value, "__geo_interface__"):
         return to_json_value(value.__geo_interface__)
+    for method in ("tolist", "numpy", "toarray"):  # a tensor or a sparse matrix, whose text is rounded or cut short
+        if hasattr(value, method) and not isinstance(value, np.generic):
+            return to_json_value(getattr(value, method)())
     return None if type(value).__name__ == "NAType" else str(value)
 
 

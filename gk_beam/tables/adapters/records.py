@@ -14,7 +14,7 @@ from gk_beam.errors import InputError
 from gk_beam.tables import text_columns
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.table import Block, Column, ColumnKind, check_width
-from gk_beam.tables.values import geometry, inference, numbers
+from gk_beam.tables.values import geometry, inference, numbers, vectors
 from gk_beam.tables.values.crs import WGS_84, Crs
 from gk_beam.tables.values.keys import key_text
 
@@ -47,9 +47,11 @@ def make_block(
     records = values if are_flat_dicts else [_to_record(value) for value in values]
     errors = {} if are_flat_dicts else {i: "is not valid JSON" for i, record in enumerate(records) if record is None}
 
+    known = {column.path for column in columns}
+
     @functools.cache  # a feature's latitude and longitude are one array
     def read(path: Path, kind: ColumnKind, crs: Crs | None) -> pa.Array:
-        return (convert or to_array)(_column_values(records, path), kind, crs)
+        return (convert or to_array)(_column_values(records, path, known), kind, crs)
 
     paths = {i: columns[i].path if columns[i].axis is None else columns[i].path[:-1] for i in kinds}
     arrays = {i: read(paths[i], kind, columns[i].crs) for i, kind in kinds.items()}
@@ -86,24 +88,23 @@ def _to_record(value: Any) -> dict[str, Any] | None:
     return {**value, _GEOMETRY: value} if geometry.is_geojson(value) else value
 
 
-def _column_values(records: Sequence[Any], path: Path) -> list[Any]:
-    """Returns each record's value at a path, or None where it has none."""
-    with contextlib.suppress(LookupError, TypeError):
-        if len(path) == 1:
-            return list(map(operator.itemgetter(path[0]), records))
-    return [_value_at(record, path) for record in records]
+def _column_values(records: Sequence[Any], path: Path, known: Collection[Path]) -> list[Any]:
+    """Returns each record's value at a path, or None where it has none.
 
-
-def _value_at(value: Any, path: Path) -> Any:
-    """Follows a path through nested dicts. A step with no exact match is matched by its folded name."""
-    for step in path:
-        if not isinstance(value, dict):
-            return None
-        if step in value:
-            value = value[step]
-        else:
-            value = next((item for name, item in value.items() if fold_name(str(name)) == fold_name(step)), None)
-    return value
+    A record that lacks a name may spell it another way. But a spelling is a different field if some record has both,
+    or if it is among the `known` columns and differs by more than letter case.
+    """
+    values = list(records)
+    for depth, step in enumerate(path):
+        with contextlib.suppress(LookupError, TypeError):
+            values = list(map(operator.itemgetter(step), values))
+            continue
+        dicts = [value if isinstance(value, dict) else {} for value in values]
+        beside = set().union(*(value for value in dicts if step in value))
+        alike = sorted(name for name in map(str, set().union(*dicts) - beside) if fold_name(name) == fold_name(step))
+        spellings = [step, *(n for n in alike if n.lower() == step.lower() or (*path[:depth], n) not in known)]
+        values = [next((value[name] for name in spellings if name in value), None) for value in dicts]
+    return values
 
 
 def to_array(values: list[Any], kind: ColumnKind, crs: Crs | None = None) -> pa.Array:
@@ -119,7 +120,7 @@ def to_array(values: list[Any], kind: ColumnKind, crs: Crs | None = None) -> pa.
         if kind is ColumnKind.VECTOR and all(are_numeric_lists):
             return pa.array(values, pa.list_(pa.float64()))
     if kind is ColumnKind.VECTOR and not any(isinstance(value, str) for value in values):
-        lists = [[key_text(item) for item in value] if isinstance(value, list) else None for value in values]
+        lists = [items and [*map(key_text, items)] for items in map(vectors.unnest, values)]
         with contextlib.suppress(UnicodeEncodeError):
             return pa.array(lists, pa.list_(pa.string()))
     texts = [key_text(value) for value in values]
@@ -174,7 +175,7 @@ def describe(
         object_column = _describe_column(path, values, is_common=False, auto_select=True)
         if path in leaves and not any(leaves[path]):  # as where some rows have null in its place
             columns = [object_column if column.path == path else column for column in columns]
-        if object_column.kind is ColumnKind.VECTOR:
+        if object_column.kind is ColumnKind.VECTOR or object_column.unreadable_vectors:
             columns = [replace(column, auto_select=False) if column.path[:-1] == path else column for column in columns]
         if path not in leaves:
             columns.append(object_column)
@@ -203,10 +204,10 @@ def _describe_geojson(columns: list[Column], geojson: list[Any], crs: Crs | None
 
 def _describe_column(path: Path, values: list[Any], is_common: bool, auto_select: bool) -> Column:
     """Describes a column from some of its values. It holds numbers if it is common and half its values or more do."""
-    name, values = ".".join(path), [value for value in values if value is not None][: inference.SAMPLE_VALUES]
+    name, values = ".".join(path), inference.first_values([value for value in values if value is not None])
     number_count = sum(type(value) in (int, float) for value in values)
-    if number_count < len(values) and (column := inference.infer_point_column(name, values, path)):
-        return replace(column, auto_select=auto_select)
+    if number_count < max(len(values), 1) and (column := inference.infer_point_column(name, values, path)):
+        return replace(column, auto_select=auto_select and column.auto_select)
     number_count += sum(isinstance(value, str) and bool(numbers.decimal_marks(value.strip())) for value in values)
     kind = ColumnKind.NUMBER if is_common and 2 * number_count >= max(len(values), 1) else ColumnKind.OTHER
     return Column(name, kind, decimal=None, path=path, auto_select=auto_select)

@@ -1,33 +1,37 @@
 """Infers from a sample of a column's values whether it holds geometry or vectors."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from gk_beam.tables import names
 from gk_beam.tables.table import Column, ColumnKind, most_common
-from gk_beam.tables.values import degrees, geometry, numbers, vectors
+from gk_beam.tables.values import degrees, geometry, numbers, unreadable_vectors, vectors
+from gk_beam.tables.values.unreadable_vectors import MIN_WIDTH
 
 SAMPLE_VALUES = 50  # of a column; enough to outweigh a few bad ones, and quick for wide vectors
 # A column of such a name is the geometry even if it cannot be read, so that no other column stands in for it.
 _GEOMETRY_NAMES = ("geometry", "geom", "thegeom", "wkt", "wkb", "wkbgeometry")
+_MIN_RAGGED_VALUES = 10  # in a smaller sample, a few bad rows could leave the true length without a majority
+NO_VECTORS = "no vector in its first rows, so their length is unknown; leave out the rows that have none"
 
 
 def looks_like_data(text: str) -> bool:
     """Returns whether text could be a point or one of its coordinates, and so is not a column's name."""
-    return bool(
-        numbers.decimal_marks(text) or vectors.text_width(text) or geometry.sniff(text) or degrees.is_angle(text)
-    )
+    tests = (numbers.decimal_marks, vectors.text_width, geometry.sniff, degrees.is_angle)
+    return any(test(text) for test in tests) or bool(unreadable_vectors.describe_encoded(text))
 
 
 def infer_point_column(
     name: str, values: Sequence[Any], path: tuple[str, ...] = (), decimal: str | None = None
 ) -> Column | None:
-    """Describes a column if most of these values are geometry or vectors, and otherwise returns None.
+    """Describes a column if most of these values are geometry or vectors, readable or not, and otherwise returns None.
 
     The text (12,40) is a pair, unless the column holds numbers or the user gave a comma as `decimal`: then it is minus
     12.40, as accountants write it.
     """
-    values = values[:SAMPLE_VALUES]
+    values = first_values(values)
     geometries = [info for value in values if (info := geometry.sniff(value))]
     if 2 * len(geometries) > len(values):
         has_z, crs = most_common(geometries)
@@ -36,16 +40,68 @@ def infer_point_column(
     number_marks = {text: marks for text in texts if (marks := numbers.decimal_marks(text))}
     has_numbers = any(not text.startswith("(") for text in number_marks)
     negatives = {text for text, marks in number_marks.items() if has_numbers or (decimal and decimal in marks)}
-    widths = [width for value in values if (width := _vector_width(value, negatives))]
-    if 2 * len(widths) > len(values):
-        problem = None
-        if shortened := next((text for text in texts if vectors.ELLIPSIS in text), None):
-            example = names.format_value(shortened)
-            problem = f"has vectors that were shortened in printing, as in {example}; save them as Parquet"
-        return Column(name, ColumnKind.VECTOR, most_common(widths), problem=problem, path=path)
+    if column := _infer_vector_column(name, values, negatives):
+        return replace(column, path=path)
     if values and names.fold_name(name) in _GEOMETRY_NAMES and not has_numbers and isinstance(values[0], str | bytes):
         return Column(name, ColumnKind.GEOMETRY, 2, path=path)
     return None
+
+
+def refused_column(name: str, holds: str, path: tuple[str, ...] = ()) -> Column:
+    """Returns a column that looks like vectors but cannot be read. `holds` says what it has, and the way out."""
+    problem = f"holds {holds}; or choose other --columns"
+    return Column(name, ColumnKind.OTHER, decimal=None, problem=problem, path=path, unreadable_vectors=True)
+
+
+def vector_column(name: str, widths: Sequence[int], *, plain: bool, has_fractions: bool) -> Column:
+    """Describes a column of lists, from the lengths of some that are not empty.
+
+    Short lists of whole numbers may be tags or codes. So they are the default coordinates only if they are `plain`,
+    which means unwrapped numbers, and mostly of one length.
+    """
+    width, problem = most_common(widths), None
+    if len(widths) >= _MIN_RAGGED_VALUES and 2 * widths.count(width) < len(widths):
+        lengths = f"from {min(widths)} to {max(widths)}"
+        problem = (
+            f"holds ragged lists, with lengths {lengths}; pad or pool them to one length, or choose other --columns"
+        )
+    is_likely = has_fractions or sum(widths) >= MIN_WIDTH * len(widths) or unreadable_vectors.is_vector_name(name)
+    return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_likely or (plain and not problem))
+
+
+def first_values(values: Sequence[Any]) -> list[Any]:
+    """Returns the values to judge a column by: its first, or if those are all missing the first that are not."""
+    if not all(map(_is_missing, values[:SAMPLE_VALUES])):
+        return list(values[:SAMPLE_VALUES])
+    return [value for value in values if not _is_missing(value)][:SAMPLE_VALUES] or list(values[:SAMPLE_VALUES])
+
+
+def _is_missing(value: Any) -> bool:
+    """Returns whether a value is one of the ways to write that a row has no vector."""
+    if isinstance(value, str):
+        return len(value) < MIN_WIDTH and value.strip("[]{} ").lower() in numbers.NULL_VALUES
+    return value is None or value != value or (isinstance(value, list | dict | bytes) and not value)
+
+
+def _infer_vector_column(name: str, values: Sequence[Any], negatives: set[str]) -> Column | None:
+    """Describes a column if most of the values that it has are vectors."""
+    present = [value for value in values if not _is_missing(value)]
+    if not present:
+        return refused_column(name, NO_VECTORS) if unreadable_vectors.is_vector_name(name) else None
+    widths = [width for value in present if (width := _vector_width(value, negatives))]
+    if not (plain := 2 * len(widths) > len(values)):
+        cells = [v for v in present if isinstance(v, list) or (isinstance(v, str) and v.strip() not in negatives)]
+        widths = [width for value in cells if (width := vectors.wrapped_width(value)) > 1]
+    if 2 * len(widths) <= len(present):
+        holds = unreadable_vectors.describe(name, present)
+        return refused_column(name, holds) if holds else None
+    has_fractions = any(re.search(r"\d\.\d", str(value)) for value in present)
+    column = vector_column(name, widths, plain=plain, has_fractions=has_fractions)
+    if shortened := next((text for text in present if isinstance(text, str) and vectors.ELLIPSIS in text), None):
+        example = names.format_value(shortened)
+        problem = f"has vectors that were shortened in printing, as in {example}; save them as Parquet"
+        return replace(column, problem=problem)
+    return column if plain or column.auto_select or not isinstance(present[0], str) else None
 
 
 def _vector_width(value: Any, negatives: set[str]) -> int:

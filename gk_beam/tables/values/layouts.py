@@ -1,4 +1,7 @@
-"""Takes rows from Arrow arrays of every layout. Arrow's own kernels refuse views and run-end encoding at any depth."""
+"""Takes rows from Arrow arrays of every layout, and converts them to plain ones.
+
+Arrow's own kernels refuse views and run-end encoding at any depth, and most refuse extension types and dictionaries.
+"""
 
 from typing import Any
 
@@ -6,10 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gk_beam.tables.values import extensions
+
 Indices = NDArray[np.integer[Any]]
 
 _VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 _LIST_VIEWS = (pa.ListViewType, pa.LargeListViewType)
+_ENCODED = (*_LIST_VIEWS, pa.RunEndEncodedType, pa.DictionaryType)
 
 
 def take_chunked(column: pa.ChunkedArray, indices: Indices) -> pa.ChunkedArray:
@@ -27,14 +33,14 @@ def take_chunked(column: pa.ChunkedArray, indices: Indices) -> pa.ChunkedArray:
 def take(array: pa.Array, indices: Indices) -> pa.Array:
     """Returns the values at `indices`, in the array's own type. Only a dictionary is still shared with `array`."""
     arrow_type = array.type
-    if _has_take_kernel(arrow_type):
+    if has_take_kernel(arrow_type):
         return array.take(indices)
     if isinstance(array, pa.ExtensionArray):
         return pa.ExtensionArray.from_storage(arrow_type, take(array.storage, indices))
     if arrow_type in _VIEWS:
-        return cast_bytes(cast_bytes(array, _VIEWS[arrow_type]).take(indices), arrow_type)
+        return _cast_bytes(_cast_bytes(array, _VIEWS[arrow_type]).take(indices), arrow_type)
     if pa.types.is_run_end_encoded(arrow_type):
-        runs = find_runs(array)[indices]
+        runs = _find_runs(array)[indices]
         ends = np.flatnonzero(np.diff(runs, append=-1))
         children = [pa.array(ends + 1, arrow_type.run_end_type), take(array.values, runs[ends])]
         return pa.Array.from_buffers(arrow_type, len(indices), [None], children=children)
@@ -53,7 +59,48 @@ def take(array: pa.Array, indices: Indices) -> pa.Array:
     return pa.Array.from_buffers(arrow_type, len(indices), buffers, children=children)
 
 
-def cast_bytes(array: pa.Array, arrow_type: pa.DataType) -> pa.Array:
+def is_plain(arrow_type: pa.DataType, field: pa.Field | None = None) -> bool:
+    """Returns whether `to_plain` leaves a type as it is, as it does with any map or union."""
+    if extensions.name_of(arrow_type, field) or arrow_type in _VIEWS or isinstance(arrow_type, _ENCODED):
+        return False
+    children = () if isinstance(arrow_type, pa.MapType | pa.UnionType) else _fields(arrow_type)
+    return all(is_plain(child.type, child) for child in children)
+
+
+def plain_type(arrow_type: pa.DataType, field: pa.Field | None = None) -> pa.DataType:
+    """Returns the type that `to_plain` gives."""
+    return arrow_type if is_plain(arrow_type, field) else to_plain(pa.nulls(0, arrow_type), field).type
+
+
+def to_plain(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
+    """Returns the same values with no extension type, dictionary, run-end encoding or view, at any depth.
+
+    `field` is the array's own, which names its extension type if no library has registered that.
+    """
+    arrow_type = array.type
+    if is_plain(arrow_type, field):
+        return array
+    if pa.types.is_dictionary(arrow_type):
+        return to_plain(array.dictionary, field).take(array.indices)
+    if extensions.name_of(arrow_type, field):
+        return to_plain(extensions.decode(array, field))
+    if pa.types.is_run_end_encoded(arrow_type):
+        return to_plain(take(array.values, _find_runs(array)))
+    if arrow_type in _VIEWS:
+        return _cast_bytes(array, pa.string() if pa.types.is_string_view(arrow_type) else pa.large_binary())
+    mask = array.is_null() if array.null_count else None
+    if pa.types.is_struct(arrow_type):
+        children = list(map(to_plain, array.flatten(), arrow_type))
+        return pa.StructArray.from_arrays(children, [child.name for child in arrow_type], mask=mask)
+    buffers, items = _list_items(array, np.arange(len(array)), np.asarray(array.is_valid()))
+    values = to_plain(take(array.values, items), arrow_type.value_field)
+    if not buffers:
+        return pa.FixedSizeListArray.from_arrays(values, arrow_type.list_size, mask=mask)
+    offsets = np.append(buffers[0][: len(array)], len(values)).astype(buffers[0].dtype)
+    return (pa.ListArray if offsets.itemsize == 4 else pa.LargeListArray).from_arrays(offsets, values, mask=mask)
+
+
+def _cast_bytes(array: pa.Array, arrow_type: pa.DataType) -> pa.Array:
     """Casts text or bytes to or from a view layout."""
     try:
         return array.cast(arrow_type)
@@ -61,18 +108,22 @@ def cast_bytes(array: pa.Array, arrow_type: pa.DataType) -> pa.Array:
         return pa.array(array.to_pylist(), arrow_type)
 
 
-def find_runs(array: pa.RunEndEncodedArray) -> Indices:
+def _find_runs(array: pa.RunEndEncodedArray) -> Indices:
     """Returns each row's index in the `values` of a run-end encoded array."""
     return np.asarray(array.run_ends.to_numpy().searchsorted(array.offset + np.arange(len(array)), side="right"))
 
 
-def _has_take_kernel(arrow_type: pa.DataType) -> bool:
+def has_take_kernel(arrow_type: pa.DataType) -> bool:
     """Returns whether `Array.take` copies this type. It would share all the items of a list view."""
     if isinstance(arrow_type, pa.BaseExtensionType):
-        return _has_take_kernel(arrow_type.storage_type)
+        return has_take_kernel(arrow_type.storage_type)
     if arrow_type in _VIEWS or isinstance(arrow_type, (*_LIST_VIEWS, pa.RunEndEncodedType)):
         return False
-    return all(_has_take_kernel(arrow_type.field(i).type) for i in range(arrow_type.num_fields))
+    return all(has_take_kernel(child.type) for child in _fields(arrow_type))
+
+
+def _fields(arrow_type: pa.DataType) -> list[pa.Field]:
+    return [arrow_type.field(i) for i in range(arrow_type.num_fields)]
 
 
 def _list_items(array: pa.Array, indices: Indices, is_valid: NDArray[np.bool_]) -> tuple[list[Indices], Indices]:

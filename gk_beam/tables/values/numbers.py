@@ -9,6 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gk_beam.tables.values import layouts
+
+unwrap = layouts.to_plain  # the first step of every parser
+
 # In lower case: how spreadsheets, R, pandas and databases write a missing value.
 NULL_VALUES = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "?", "."])
 
@@ -46,21 +50,6 @@ def is_number(arrow_type: pa.DataType) -> bool:
 
 def is_list(arrow_type: pa.DataType) -> bool:
     return type(arrow_type) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)  # not a map, which is a subclass
-
-
-def unwrap(array: pa.Array) -> pa.Array:
-    """Returns an array with no extension type, dictionary encoding or view layout, which many kernels refuse."""
-    if isinstance(array, pa.ExtensionArray):
-        array = array.storage
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    if not (pa.types.is_string_view(array.type) or pa.types.is_binary_view(array.type)):
-        return array
-    arrow_type = pa.string() if is_text(array.type) else pa.large_binary()
-    try:
-        return array.cast(arrow_type)
-    except pa.ArrowNotImplementedError:  # pyarrow 16 has view types, but no casts from them
-        return pa.array(array.to_pylist(), arrow_type)
 
 
 def is_number_list(arrow_type: pa.DataType) -> bool:

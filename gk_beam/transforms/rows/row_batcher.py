@@ -21,7 +21,7 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from gk_beam.errors import InputError
-from gk_beam.sketches import input_advice
+from gk_beam.sketches import degree_names, input_advice
 from gk_beam.sketches.settings import Settings, integer
 from gk_beam.tables import elements, names
 from gk_beam.tables.elements import RowValidator, ValidatedElements
@@ -64,6 +64,7 @@ class PointSpec:
     selection: Selection
     settings: Settings
     dimension: int | None
+    are_defaults: bool = False  # whether the selection's columns were taken from a schema
 
     @classmethod
     def of(cls, selection: Selection, settings: Settings, dimension: int | None) -> "PointSpec":
@@ -77,21 +78,24 @@ class PointSpec:
         if fields is not None:
             elements.require_columns(selection, list(fields))
             if not (selection.columns or selection.geo) and all(map(schemas.is_scalar, fields.values())):
-                selection = replace(selection, columns=_default_coordinates(fields, selection) or None)
+                selection = _with_default_coordinates(fields, selection)
         implied = len(selection.columns) if selection.columns and len(selection.columns) > 1 else None
-        return replace(self, selection=selection, dimension=self.dimension or (2 if selection.degrees else implied))
+        dimension = self.dimension or (2 if selection.degrees else implied)
+        return PointSpec(selection, self.settings, dimension, selection.columns != self.selection.columns)
 
 
-def _default_coordinates(fields: dict[str, Any], selection: Selection) -> tuple[str, ...]:
-    """Returns the numeric fields that are not the weight or the key."""
+def _with_default_coordinates(fields: dict[str, Any], selection: Selection) -> Selection:
+    """Selects the fields named like degrees, or else the numeric ones, other than the weight and the key."""
+    taken = names.find_columns(selection.other_columns, list(fields), "the input")
+    free = tuple(name for position, name in enumerate(fields) if position not in taken)
     if selection.degrees:
-        raise InputError(elements.NAME_THE_DEGREES)
-    taken = set(map(names.fold_name, selection.other_columns))
-    free = (name for name in fields if names.fold_name(name) not in taken)
+        if (pair := degree_names.find_lat_lon(free)) is None:
+            raise InputError(elements.NAME_THE_DEGREES)
+        return replace(selection, geo=(free[pair[0]], free[pair[1]]))
     numeric = tuple(name for name in free if schemas.is_number(fields[name]))
     if id_like := next(filter(input_advice.ID_NAME.fullmatch, numeric), None):
         _warn_once(f"the field {id_like!r} counts as a coordinate; columns=... chooses them")
-    return numeric
+    return replace(selection, columns=numeric or None)
 
 
 @dataclass(slots=True)
@@ -133,7 +137,8 @@ class RowBatcherFn(beam.DoFn):
         return outputs.main, outputs[_REJECTED]
 
     def setup(self) -> None:
-        self._validator = RowValidator(self._spec.selection, self._spec.settings, self._spec.dimension)
+        spec = self._spec
+        self._validator = RowValidator(spec.selection, spec.settings, spec.dimension, spec.are_defaults)
         self._batch_rows = _FIRST_BATCH_ROWS
         self._row_types: set[type] = set()
 

@@ -16,8 +16,9 @@ from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches import points
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables.adapters.arrow import take_rows
 from gk_beam.tables.added_columns import ROW_POSITION
-from gk_beam.tables.values import keys, numbers
+from gk_beam.tables.values import keys, layouts, numbers
 
 REPORTED_ID = "gk_beam.reported_id"  # if a table has this column, a match is reported by it and not by the id columns
 BATCH_BYTES = 16 << 20  # enough to amortize Beam's cost for an element, and to merge copies before the shuffle
@@ -45,7 +46,7 @@ class SearchBatch:
 
     def queries(self) -> "SearchBatch":
         """Returns only the query rows, and no ids."""
-        table = self.table.filter(self.is_query) if self.table.num_columns else self.table
+        table = take_rows(self.table, np.flatnonzero(self.is_query))
         return SearchBatch(self.rows.take(self.is_query), self.is_query[self.is_query], table)
 
     def for_nearest_search(self, is_reference: Mask, columns: "TableColumns") -> "SearchBatch":
@@ -84,12 +85,18 @@ class TableColumns:
 
     def ids_of(self, table: pa.Table, length: int) -> pa.Array:
         """Returns the one id column, or a struct of several, or `length` nulls if there is none."""
-        scalars = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
+        scalars = [field.name for field in table.schema if not pa.types.is_nested(layouts.plain_type(field.type))]
         names = (scalars or table.column_names) if self.ids is None else self.ids
-        columns = [table[name].combine_chunks() for name in names]
+        columns = [_as_ids(table[name].combine_chunks()) for name in names]
         if len(columns) < 2:
             return columns[0] if columns else pa.nulls(length)
         return pa.StructArray.from_arrays(columns, names)
+
+
+def _as_ids(array: pa.Array) -> pa.Array:
+    """Returns ids in their own type if a search can take from it and join its parts, and otherwise in a plain one."""
+    value_type = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    return array if layouts.has_take_kernel(value_type) else layouts.to_plain(array)
 
 
 def positions_of(table: pa.Table) -> Ints | None:

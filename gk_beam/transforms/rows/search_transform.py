@@ -9,6 +9,7 @@ from apache_beam.metrics.metric import Metrics
 
 from gk_beam.neighbours.query_kinds import CheckResult, QueryKind
 from gk_beam.sketches.settings import Settings
+from gk_beam.tables.elements import is_table_type
 from gk_beam.tables.selection import Selection
 from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_bounded
@@ -55,7 +56,9 @@ class SearchTransform(beam.PTransform[Any, Any]):
     def _row_codec(self, elements: Any, columns: TableColumns, *, with_ids: bool) -> RowCodec | None:
         """Returns a codec if the elements are rows, and None if they are, or are read as, (points, table) pairs."""
         require_bounded(elements, columns.transform)
-        if not self._has_row_options and (self._read is not None or schemas.fields_of(elements) is None):
+        kind = elements.element_type
+        are_rows = schemas.fields_of(elements) is not None or (isinstance(kind, type) and is_table_type(kind))
+        if not self._has_row_options and (self._read is not None or not are_rows):
             return None
         if self._read is not None:
             raise ValueError("`read` must give pairs of points and a table; for rows, apply it beforehand")

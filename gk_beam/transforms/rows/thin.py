@@ -18,6 +18,7 @@ from gk_beam.neighbours import race, row_hashes
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings, flag, positive
+from gk_beam.tables.adapters.arrow import take_rows
 from gk_beam.tables.added_columns import DROPPED_COLUMNS
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
@@ -165,7 +166,7 @@ def _draw_ranks(points: Points, table: pa.Table, settings: Settings, columns: Ta
 def _select(raced: SearchedBatch, kept: bool) -> Iterator[pa.Table]:
     """Yields a table of the batch's kept rows, or of its dropped ones, unless it would be empty."""
     if (is_selected := race.kept_mask(raced.batch.rows, raced.results) == kept).any():
-        yield raced.batch.table.filter(is_selected)
+        yield take_rows(raced.batch.table, np.flatnonzero(is_selected))
 
 
 def _kept_as_references(raced: SearchedBatch, columns: TableColumns) -> SearchBatch:

@@ -15,6 +15,7 @@ import gk_beam.yaml
 from gk_beam.testing import offline_pipeline
 
 ROW = {"lat": 60.0, "lon": 10.0, "w": 1.0, "city": "Oslo"}
+UNNAMED = {"a": 60.0, "b": 10.0}  # the names do not tell which is the latitude
 TABLES = {
     "batch": pa.RecordBatch.from_pylist([ROW]),
     "frame": pd.DataFrame([ROW]),
@@ -73,8 +74,8 @@ def test_a_mistyped_key_fails_score_and_thin(make, element):
     ("element", "options", "cause"),
     [
         (ROW, {}, "need their coordinates named"),
-        (ROW, {"geo": True}, r'geo=\("lat", "lon"\)'),
-        (TABLES["batch"], {"geo": True}, r'geo=\("lat", "lon"\)'),
+        (UNNAMED, {"geo": True}, r'geo=\("lat", "lon"\)'),
+        (pa.RecordBatch.from_pylist([UNNAMED]), {"geo": True}, r'geo=\("lat", "lon"\)'),
         (pa.table({"a": [[1.0, 2.0]], "b": [[1.0, 2.0]]}), {}, "several columns of vectors"),
         (pa.table({"at": [{"x": 1.0}]}), {"columns": "at.z"}, "no column 'at.z'"),
     ],
@@ -106,7 +107,7 @@ def test_unbounded_dicts_only_draw_a_warning(caplog):
 @pytest.mark.parametrize("make", [gk.ToPoints, SCORE, THIN])
 def test_geo_alone_is_refused_where_a_schema_has_only_scalars(make):
     with pytest.raises(ValueError, match=r'geo=\("lat", "lon"\)'):
-        _ = offline_pipeline() | beam.Create([beam.Row(**ROW)]) | make(geo=True)
+        _ = offline_pipeline() | beam.Create([beam.Row(**UNNAMED)]) | make(geo=True)
 
 
 def test_geo_alone_takes_geometry_that_is_in_degrees():

@@ -10,7 +10,7 @@ from gk_beam.files.formats.source import FormatOptions
 from gk_beam.files.formats.text import decoding
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.table import MAX_COLUMNS, Column, ColumnKind, check_width, most_common, numbered_names
-from gk_beam.tables.values import inference, numbers
+from gk_beam.tables.values import inference, numbers, vectors
 
 WHITESPACE = " "  # stands for any run of spaces and tabs
 SINGLE_COLUMN = "\x1f"  # a separator that text does not hold
@@ -21,6 +21,7 @@ MIN_ROWS = 12  # the fewest rows to sample, however wide they are
 _MIN_ROW_SHARE = 0.9  # of the lines between two quotes; some may have quoted separators of their own
 _COMMENT = re.compile(r"\s*(?:#|//|%|```)+\s*")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's hint
+_WRAPPED_NUMBERS = re.compile(r"(?s)(?:[\w.]{1,12}\(\s*)?[\[{](?=\D*\d+\D+\d+\D+\d).*[\])}]")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 
 
@@ -50,7 +51,11 @@ class _Record:
     @cached_property
     def numeric(self) -> set[int]:
         """The positions of the fields that look like data: numbers, vectors, geometry or angles."""
-        return {i for i, text in enumerate(self.fields) if inference.looks_like_data(text)}
+        return {i for i, text in enumerate(self.fields) if inference.looks_like_data(text) or self._is_wrapped(text)}
+
+    def _is_wrapped(self, text: str) -> bool:
+        """Returns whether a field is several numbers in some wrapping. Bare numbers that fill a line are its fields."""
+        return bool(_WRAPPED_NUMBERS.fullmatch(text)) or (len(self.fields) > 1 and vectors.is_joined(text))
 
     @cached_property
     def filled(self) -> set[int]:
