@@ -10,6 +10,7 @@ from gk_beam.files import storage
 
 _STATE, _INFO, _SPLITS = "state.json", "dataset_info.json", "dataset_dict.json"
 _CACHE_FILE = re.compile(r"cache-.*\.arrow|tmp\w{8}")  # a result of map or filter, finished or not
+_SEPARATOR = re.compile(r"[/\\]")
 _MAX_METADATA_BYTES = 16 << 20  # enough to list 100,000 shards
 
 
@@ -23,7 +24,7 @@ def select_data_files(paths: list[str], named: Collection[str], exists: Callable
     """
     folders: dict[str, dict[str, str]] = {}
     for path in paths:
-        name = re.split(r"[/\\]", path)[-1]
+        name = _SEPARATOR.split(path)[-1]
         folders.setdefault(path.removesuffix(name), {})[name] = path
     dropped: set[str] = set()
     orders: list[list[str]] = []
@@ -43,8 +44,8 @@ def select_data_files(paths: list[str], named: Collection[str], exists: Callable
     paths = _reorder(paths, orders)
     for folder, files in folders.items():
         if _SPLITS in files and isinstance(splits := _read_json(files[_SPLITS]).get("splits"), list):
-            inside = [path for path in paths if path.startswith(folder)]
-            order = [path for split in splits for path in inside if path.startswith(f"{folder}{split}/")]
+            inside = {path: _SEPARATOR.split(path[len(folder) :])[0] for path in paths if path.startswith(folder)}
+            order = [path for split in splits for path, subfolder in inside.items() if subfolder == split]
             # A split that an earlier save left behind is no longer part of the dataset.
             dropped |= {files[_SPLITS], *(path for listed in orders for path in listed if path in inside)} - {*order}
             paths = _reorder(paths, [order])

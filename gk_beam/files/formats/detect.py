@@ -52,7 +52,8 @@ def _inspect(
             if file_format == "npz" or (not file_format and all_arrays):
                 return npz.inspect(archive, path, name, size, hints)
             if file_format in (None, *staging.MAGICS) and (maps := staging.find_in_archive(archive, path)):
-                return layers.inspect(maps, path, name, size, options, hints)
+                layer = layers.inspect(maps, path, name, size, options, hints)
+                return replace(layer, notes=layer.notes + staging.describe_other_tables(archive))
             inner_name = compression.find_table(archive)
     with compression.open_decompressed(path) as (stream, stored):
         compressed = stream is not stored

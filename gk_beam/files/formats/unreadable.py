@@ -31,8 +31,8 @@ def refuse_convertible_format(name: str, start: bytes, suffix: str, encoding: st
     """Raises InputError if a file holds points in a format that is not read."""
     if suffix == ".ptx":
         raise InputError(f"{name} is PTX, whose scans each have a frame of their own; export it as .pts or LAS")
-    if suffix == ".dbf":
-        raise InputError(f"{name} is a dBase table; if it is part of a shapefile, name the .shp file")
+    if suffix in (".dbf", ".shx"):
+        raise InputError(f"{name} is read only as part of a shapefile; name the .shp file")
     if _PLY.match(start):
         code = "v = plyfile.PlyData.read(f)['vertex']; np.savez(f + '.npz', x=v['x'], y=v['y'], z=v['z'])"
         raise _conversion_error(name, "PLY", code, "plyfile")

@@ -37,18 +37,23 @@ class _Layer:
     geometry_type: str | None
     encoding: str | None
     with_fid: bool = False
+    min_features: int = 0  # what a GeoPackage declares; GDAL stops at a damaged page without an error
 
     def read_batches(self, staged: str, rows: int) -> Generator[pa.RecordBatch, None, None]:
         """Yields the features as GDAL gives them. Times come as text, since GDAL would drop their zones."""
         options = {"encoding": self.encoding, "return_fids": self.with_fid, "datetime_as_string": True}
         with _gdal() as pyogrio, contextlib.ExitStack() as stack:
             opened = pyogrio.open_arrow(staged, layer=self.index, batch_size=rows, use_pyarrow=True, **options)
+            features = 0
             for batch in stack.enter_context(opened)[1]:
+                features += len(batch)
                 try:
                     batch.validate(full=True)
                 except pa.ArrowInvalid:
                     raise InputError("its text is not UTF-8; give a shapefile's --encoding, such as cp1252") from None
                 yield batch
+        if features < self.min_features:
+            raise InputError(f"it is damaged: only {features:,} of its {self.min_features:,} features can be read")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,9 +178,11 @@ def inspect(
             raise InputError(f"no usable row: {name} has no layer of features" + "".join(f", and {n}" for n in notes))
         layer, staged = _choose_layer(layers, name, options.layer)
         if layer.file.format == "gpkg":  # its key is the user's own column, unless it has the default name
-            fid = pyogrio.read_info(staged, layer=layer.index)["fid_column"]
-            is_wanted = "fid" in map(names.fold_name, hints.names)
-            layer = replace(layer, with_fid=bool(fid) and (fid != "fid" or is_wanted))
+            info = pyogrio.read_info(staged, layer=layer.index)
+            is_wanted = info["fid_column"] != "fid" or "fid" in map(names.fold_name, hints.names)
+            layer = replace(layer, with_fid=bool(info["fid_column"]) and is_wanted, min_features=info["features"])
+        elif ".prj" in layer.file.parts and not pyogrio.read_info(staged)["crs"]:
+            notes["has a .prj file that cannot be read, so its coordinate system is unknown"] = None
         sample = _read_sample(layer, staged)
     if len(layers) > 1 and options.layer is None:
         notes[f"was read from its layer {layer.name!r}"] = None

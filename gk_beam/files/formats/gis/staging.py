@@ -27,10 +27,13 @@ MAGICS = {
     "gpx": re.compile(_XML_PROLOGUE + rb"<gpx\b"),
     "kml": re.compile(_XML_PROLOGUE + rb"<(?:\w+:)?kml\b"),
 }
+_TABLE_SUFFIXES = (".csv", ".tsv", ".json", ".geojson", ".parquet", ".xlsx", ".las", ".laz")
 _XML_FORMATS = ("gpx", "kml")
 # GDAL gives XML with one of these near its start, even in a comment, to a driver that follows links.
 _OTHER_DRIVERS = re.compile(rb"OGRVRTDataSource|OGRWFSDataSource|WFS_Capabilities|opengis\.net/gml", re.IGNORECASE)
 _HEAD_BYTES = 1 << 14  # more than GDAL looks at to choose a driver
+_SQLITE_MODE_OFFSET = 18  # of the byte that is 2 in write-ahead mode
+_SHP_WORDS = slice(24, 28)  # where a .shp gives its own length, in pairs of bytes
 _DBF_SIZES = struct.Struct("<4xIHH")  # the number of records, and the bytes in the header and in a record
 _NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
 _POSITION = re.compile(rf"{_NUMBER},{_NUMBER}(?:,{_NUMBER}|,\s*)?")
@@ -60,14 +63,21 @@ class MapFile:
                 stream = stack.enter_context(stack.enter_context(compression.open_archive(self.archive)).open(part))
             else:
                 stream, stored = stack.enter_context(compression.open_decompressed(part))
-                if stream is stored and storage.is_local(part):
+                if stream is stored and storage.is_local(part) and not self._has_log():
                     with contextlib.suppress(OSError):  # Windows may forbid links
                         return os.symlink(part, target)
             with open(target, "wb") as file:
                 shutil.copyfileobj(stream, file, 1 << 20)
 
+    def _has_log(self) -> bool:
+        """Returns whether this is a database with a write-ahead log. Even reading one writes to it, and beside it."""
+        if self.format != "gpkg":
+            return False
+        with storage.open_file(self.parts[".gpkg"]) as file:
+            return file.read(_SQLITE_MODE_OFFSET + 1).endswith(b"\2")
+
     def _check(self, stem: str) -> None:
-        """Refuses what another driver would claim, and a cut .dbf, at whose end GDAL stops without an error."""
+        """Refuses what another driver would claim, and a cut shapefile, which GDAL reads in part without an error."""
         with open(f"{stem}.{self.format}", "rb") as file:
             head = file.read(_HEAD_BYTES)
         if self.format in _XML_FORMATS:
@@ -77,6 +87,8 @@ class MapFile:
             raise InputError(f"it is damaged, or not a .{self.format} file")
         if self.format == "shp" and ".shx" not in self.parts:
             raise InputError("a shapefile needs its .shx file beside it")
+        if self.format == "shp" and os.path.getsize(f"{stem}.shp") < 2 * int.from_bytes(head[_SHP_WORDS], "big"):
+            raise InputError("its .shp file is truncated")
         if ".dbf" in self.parts:
             with open(f"{stem}.dbf", "rb") as file:
                 records, header_bytes, record_bytes = _DBF_SIZES.unpack(file.read(_DBF_SIZES.size).ljust(12, b"\xff"))
@@ -109,6 +121,8 @@ def check_xml(path: str, file_format: str) -> tuple[str, ...]:
 
 def find_format(start: bytes, suffix: str) -> str | None:
     """Returns the map format of a file with these first bytes and this suffix, if it has one."""
+    if suffix == ".shx":  # it starts as its .shp does
+        return None
     by_magic = (file_format for file_format, magic in MAGICS.items() if magic.match(start))
     return next(by_magic, suffix[1:] if suffix[1:] in _XML_FORMATS else None)
 
@@ -126,3 +140,9 @@ def find_in_archive(archive: zipfile.ZipFile, path: str) -> list[MapFile]:
             }
             files.append(MapFile(suffix[1:], {suffix: member} | sidecars, path))
     return files
+
+
+def describe_other_tables(archive: zipfile.ZipFile) -> tuple[str, ...]:
+    """Returns a note if an archive of map files also holds tables in other formats."""
+    tables = [name for name in archive.namelist() if name.lower().endswith(_TABLE_SUFFIXES)]
+    return (f"also holds {names.format_names(tables)}; only its map layer was read",) if tables else ()

@@ -1,5 +1,7 @@
 import datetime as dt
 import gzip
+import sqlite3
+from contextlib import closing
 
 import pyarrow as pa
 import pyogrio
@@ -74,9 +76,29 @@ def test_a_shapefiles_sidecars_are_checked(tmp_path):
     write(tmp_path, "a.dbf", (tmp_path / "a.dbf").read_bytes()[:-20])
     with pytest.raises(InputError, match="dbf file is truncated"):
         read(path)
+    write(tmp_path, "a.shp", path.read_bytes()[:-8])
+    with pytest.raises(InputError, match="shp file is truncated"):
+        read(path)
     (tmp_path / "a.shx").unlink()
     with pytest.raises(InputError, match=r"needs its \.shx"):
         read(path)
+
+
+def test_edits_in_a_write_ahead_log_count_and_the_file_is_left_alone(tmp_path):
+    with closing(sqlite3.connect(path := save(tmp_path / "a.gpkg"))) as database:
+        database.executescript("PRAGMA journal_mode=WAL; DELETE FROM a WHERE id = 9;")
+        before = path.read_bytes()
+        assert (read(tmp_path).points, path.read_bytes()) == (PLACES[:1], before)
+    assert (read(tmp_path).points, list(tmp_path.iterdir())) == (PLACES[:1], [path])
+
+
+def test_a_geopackage_with_a_damaged_page_is_refused(tmp_path):
+    table, options = pa.table({"g": POINTS * 5000}), {"crs": "EPSG:4326", "layer_options": {"SPATIAL_INDEX": "NO"}}
+    pyogrio.write_arrow(table, path := tmp_path / "a.gpkg", geometry_name="g", geometry_type="Point", **options)
+    data = bytearray(path.read_bytes())
+    data[-10 * 4096 : -9 * 4096] = bytes(4096)
+    with pytest.raises(InputError, match="of its 10,000 features"):
+        read(write(tmp_path, "a.gpkg", bytes(data)))
 
 
 def test_one_of_several_layers_has_to_be_chosen(tmp_path):
@@ -105,6 +127,11 @@ def test_kml_is_read_from_its_one_folder_of_points(tmp_path):
         result = read(path)
         assert (result.points, result.rejected) == (PLACES, [2])
         assert "layer 'pins'" in result.dataset.bindings[0].source.notes[0]
+
+
+def test_a_table_beside_a_map_in_an_archive_is_named(tmp_path):
+    result = read(write(tmp_path, "a.zip", zipped({"a.kml": kml(PINS), "b.csv": "x\n1\n"})))
+    assert "also holds b.csv" in result.dataset.bindings[0].source.notes[0]
 
 
 def test_a_link_is_not_followed(tmp_path):
