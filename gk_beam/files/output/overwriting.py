@@ -58,12 +58,15 @@ def _identify(path: str) -> Hashable:
 
 
 def _is_input(path: str, patterns: Iterable[str]) -> bool:
-    """Returns whether a pattern matches this file. Listing can be slow, so it is skipped where none can."""
+    """Returns whether the command reads this file. Listing can be slow, so it is skipped for a new local file."""
     if storage.is_local(path) and not os.path.exists(_resolve(path)):
         return False
-    identity = _identify(path)
-    alike = (pattern for pattern in patterns if storage.is_local(pattern) == storage.is_local(path))
-    return any(_identify(file.path) == identity for pattern in alike for file in listing.match([pattern]))
+    alike = [pattern for pattern in patterns if storage.is_local(pattern) == storage.is_local(path)]
+    if any(os.path.isdir(_resolve(pattern)) and _would_match(pattern, path) for pattern in alike):
+        return True  # even if it is not listed, as the state.json of a saved dataset is not
+    listed = (file for pattern in alike for file in listing.match([pattern]))
+    read = (each for file in listed for each in (file, *listing.find_sidecars(file.path)))
+    return _identify(path) in (_identify(file.path) for file in read)
 
 
 def _warn_if_among_inputs(output: str, new_file: str, patterns: Iterable[str]) -> None:

@@ -65,6 +65,16 @@ def test_every_command_refuses_before_it_writes(command):
     assert contents() == before
 
 
+@pytest.mark.parametrize(("pattern", "output"), [("maps/a.shp", "maps/a.dbf"), ("maps", "maps/state.json")])
+def test_files_that_describe_an_input_are_inputs_too(pattern, output):
+    Path("maps").mkdir()
+    for name in ("a.shp", "a.dbf", "data.arrow"):
+        Path("maps", name).write_text("content")
+    Path("maps/state.json").write_text('{"_data_files": [{"filename": "data.arrow"}]}')
+    with pytest.raises(InputError, match="already an input"):
+        validate_output_paths([pattern], output)
+
+
 def test_a_remote_input_is_not_overwritten(monkeypatch, caplog):
     monkeypatch.setattr(Store, "objects", {"memory://b/in/a.csv": b"1,2"})
     for pattern in ("memory://b/in/a.csv", "memory://b/in", "memory://b/*/*.csv"):
