@@ -69,7 +69,8 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         max_message_bytes: Larger messages become dead letters.
         fanout: Merge each key's sketches in this many shards first, for keys too hot for one worker. It needs the
             dimension to be known.
-        baseline: As for `DensityStats`: what to compare each result with. It states the dimension too.
+        baseline: As for `DensityStats`: what to compare each result with. It states the dimension too, and
+            the default for `columns` if it was saved with their names.
         hot_spots: How many peaks to give. A window whose points have more than three dimensions has none.
         epsilon: The relative error to size each sketch for.
         delta: The chance that an interval misses the truth.
@@ -127,16 +128,18 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         dimension = _known_dimension(dimension, coordinates or (), self._settings)
         report_options = replace(ReportOptions.of(baseline, hot_spots), lenient=True)
         report_options.check(self._settings, keyed=key is not None, columns=dimension)
+        baseline_columns: tuple[str, ...] = ()
         if report_options.baseline is not None:
             report_options.baseline.check_column_order(coordinates or ())
             dimension = dimension or report_options.baseline.columns or None
+            baseline_columns = () if geo else report_options.baseline.metadata.columns
         if time_format and not time_attribute:
             raise ValueError("a time format needs a time attribute")
         check_format(time_format)
         self._message_options = MessageOptions(
-            coordinates, weight, key, time_attribute, time_format, dimension, max_message_bytes
+            coordinates, weight, key, time_attribute, time_format, dimension, max_message_bytes, baseline_columns
         )
-        names = coordinates or ()
+        names = coordinates or baseline_columns
         self._metadata = Metadata(() if any(name.isdecimal() for name in coordinates or ()) else names)
         self._fanout = shard_count(fanout)
         self._report_schema = ReportSchema(self._settings.moments, key is not None, report_options, is_stream=True)

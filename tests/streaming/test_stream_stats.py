@@ -17,7 +17,8 @@ from gk_beam.files import saved_sketches
 from gk_beam.files.output.sketch_files import read_sketches
 from gk_beam.kernels import threads
 from gk_beam.runners.beam_internals import WORKER_MODULE
-from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.metadata import Metadata
+from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.streaming.outputs import counter_totals
 from gk_beam.streaming.sinks.lines import WriteLines
 from gk_beam.streaming.sinks.sketches import SaveSketches
@@ -379,6 +380,16 @@ def test_saved_sketches_have_the_names_of_the_columns(run, tmp_path):
     assert DensitySketch.from_bytes(stored).columns == ("x", "y")
     with pytest.raises(ValueError, match="another order: y, x"):
         StreamStats(1.0, window=10, columns=["y", "x"], baseline=stored)
+
+
+def test_messages_are_lined_up_with_a_baseline_by_name(run):
+    baseline = sketch_of(A)
+    unwrap(baseline).metadata = Metadata(("x", "y"))
+    bodies = [arrow({"Y": B[:, 1], "id": np.arange(len(B)), "X": B[:, 0]}), arrow({"point": C.tolist()}), npy(D)]
+    others = arrow({"p": A[:, 0], "q": A[:, 1]})
+    (result,), (letter,), _ = run([message(body, 1) for body in (*bodies, others)], baseline=baseline)
+    assert_compares(result["baseline"], compared(A, np.vstack([B, C, D])), 1e-9)
+    assert "no column 'x'" in letter["detail"]
 
 
 def test_ignored_heights_draw_one_warning(run, caplog):
