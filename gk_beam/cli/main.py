@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import contextlib
 import difflib
 import gc
 import importlib
@@ -14,6 +15,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from gk_beam import __version__
+from gk_beam.cli import shutdown
 from gk_beam.cli.display import console, silence
 from gk_beam.runners import options
 
@@ -29,7 +31,7 @@ COMMANDS = {
 }
 _EXIT_FAILURE = 1
 _EXIT_USAGE = 2  # the status that argparse uses
-_EXIT_INTERRUPTED = 128 + signal.SIGINT  # the status that shells report
+_EXIT_SIGNALLED = 128  # plus the signal's number, as shells report it
 _GC_THRESHOLD = 20_000  # allocations between collections; Python's default of 700 makes importing Beam markedly slower
 _MIN_SIMILARITY = 0.8  # to suggest a flag; the dashes count, so even --cosine and --zone score 0.71
 
@@ -94,20 +96,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _EXIT_FAILURE
     except (Exception, KeyboardInterrupt) as error:
-        if _is_interrupt(error):
-            console.note("interrupted")
-            return _EXIT_INTERRUPTED
+        if interrupt := shutdown.find_interrupt(error):
+            with contextlib.suppress(OSError):  # after SIGHUP the terminal is gone
+                console.note("interrupted")
+            return _EXIT_SIGNALLED + int(getattr(interrupt, "number", signal.SIGINT))
         if silence.is_debugging():
             raise
         console.note(f"error: {console.describe_error(error)}")
         return _EXIT_FAILURE
-
-
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Returns whether Ctrl-C caused the error. Beam and numba each wrap one that lands in their code."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None
 
 
 def _configure_process() -> None:
@@ -115,6 +111,7 @@ def _configure_process() -> None:
 
     The garbage collector is spared from walking Beam's and numba's objects again and again, and once more at exit.
     """
+    shutdown.install()
     gc.set_threshold(_GC_THRESHOLD)
     atexit.register(gc.freeze)
     if not silence.is_debugging():

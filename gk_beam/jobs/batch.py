@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -100,6 +101,7 @@ class BatchJob:
         cancels the job, which would otherwise go on remotely, at a price, towards results that nobody will collect.
         """
         pipeline = beam.Pipeline(options=pipeline_options(self.options.beam_args))
+        shutil.rmtree(pipeline.local_tempdir)  # only external transforms use it, and only `with pipeline` deletes it
         yield pipeline | "Splits" >> read_points.create_splits(self.splits)
         with self.options.show_progress(self.input_bytes, read_points.progress_listeners):
             result = pipeline.run()
