@@ -54,6 +54,27 @@ def install() -> None:
     for number in _SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, interrupt)
+    if sys.platform != "win32":
+        _wake_main_thread_on_signals()
+
+
+def _wake_main_thread_on_signals() -> None:
+    """Follows each signal with a harmless one for the main thread, where Python runs its handlers.
+
+    The system may give a signal to any thread, and the main one would then go on waiting for a worker.
+    """
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer)
+    signal.signal(signal.SIGURG, lambda *_: None)
+    main_thread = threading.get_ident()
+
+    def relay() -> None:
+        while number := os.read(reader, 1):
+            if number[0] in _SIGNALS:
+                signal.pthread_kill(main_thread, signal.SIGURG)
+
+    threading.Thread(target=relay, daemon=True).start()
 
 
 def _repeat_lost_signal(failure: Any) -> None:

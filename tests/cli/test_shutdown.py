@@ -13,7 +13,7 @@ from tests.cli.running import parquet, run
 # A command that has a scratch file, a partial output and a worker started as Beam starts one, and then gets a signal.
 # The worker holds standard output open, so the test would not return while it lived.
 COMMAND = """
-import os, subprocess, sys, tempfile, time, types
+import os, signal, subprocess, sys, tempfile, threading, time, types
 from gk_beam.cli import main
 from gk_beam.files import storage
 
@@ -28,7 +28,10 @@ def command(argv):
     tempfile.mkdtemp()
     with storage.atomic_write("kept.csv"):
         try:
-            Finalizer()  # Python discards the first interrupt
+            if sys.argv[1] == "15":
+                Finalizer()  # Python discards the first interrupt
+            else:  # the system gives the signal to another thread
+                threading.Timer(0.05, signal.raise_signal, [int(sys.argv[1])]).start()
             time.sleep(90)
         finally:
             os.kill(os.getpid(), 15)  # as `timeout` sends a second
