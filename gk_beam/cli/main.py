@@ -15,9 +15,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from gk_beam import __version__
-from gk_beam.cli import shutdown
 from gk_beam.cli.display import console, silence
-from gk_beam.runners import options
+from gk_beam.runners import options, shutdown
 
 COMMANDS = {
     "stats": "count the really different points, and measure their crowding",

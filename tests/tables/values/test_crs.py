@@ -3,10 +3,11 @@
 import itertools
 import sys
 
-import pyproj
 import pytest
 
 from gk_beam.tables.values.crs import Crs
+
+pyproj = pytest.importorskip("pyproj")
 
 
 def spell(code):
