@@ -1,25 +1,14 @@
 """Matches the column names that a user types with a table's, and formats names and values for messages."""
 
 import difflib
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.column_names import fold_name as fold_name
+from gk_beam.sketches.column_names import format_names as format_names
 
-_MAX_NAMES = 30  # in a list; more would bury the message
 _MAX_CHARACTERS = 80  # characters of a value
-
-
-def fold_name(name: str) -> str:
-    """Drops a name's letter case, spaces, hyphens and underscores, so that "Start Lat" matches "start_lat"."""
-    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if not (c.isspace() or c in "_-\ufeff"))
-
-
-def format_names(names: Sequence[str]) -> str:
-    """Joins names with commas for a message, and cuts a long list short."""
-    listed = ", ".join(name or '""' for name in names[:_MAX_NAMES])
-    return listed if len(names) <= _MAX_NAMES else f"{listed} and {len(names) - _MAX_NAMES:,} more"
 
 
 def format_value(value: object) -> str:

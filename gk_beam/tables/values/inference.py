@@ -40,7 +40,8 @@ def infer_point_column(
     number_marks = {text: marks for text in texts if (marks := numbers.decimal_marks(text))}
     has_numbers = any(not text.startswith("(") for text in number_marks)
     negatives = {text for text, marks in number_marks.items() if has_numbers or (decimal and decimal in marks)}
-    if column := _infer_vector_column(name, values, negatives):
+    are_numbers = 2 * sum(text in negatives for text in texts) > len(values)
+    if not are_numbers and (column := _infer_vector_column(name, values, negatives)):
         return replace(column, path=path)
     if values and names.fold_name(name) in _GEOMETRY_NAMES and not has_numbers and isinstance(values[0], str | bytes):
         return Column(name, ColumnKind.GEOMETRY, 2, path=path)
@@ -60,13 +61,14 @@ def vector_column(name: str, widths: Sequence[int], *, plain: bool, has_fraction
     which means unwrapped numbers, and mostly of one length.
     """
     width, problem = most_common(widths), None
-    if len(widths) >= _MIN_RAGGED_VALUES and 2 * widths.count(width) < len(widths):
+    is_ragged = 2 * widths.count(width) < len(widths)
+    if is_ragged and len(widths) >= _MIN_RAGGED_VALUES:
         lengths = f"from {min(widths)} to {max(widths)}"
         problem = (
             f"holds ragged lists, with lengths {lengths}; pad or pool them to one length, or choose other --columns"
         )
     is_likely = has_fractions or sum(widths) >= MIN_WIDTH * len(widths) or unreadable_vectors.is_vector_name(name)
-    return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_likely or (plain and not problem))
+    return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_likely or (plain and not is_ragged))
 
 
 def first_values(values: Sequence[Any]) -> list[Any]:

@@ -38,8 +38,8 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
     Args:
         columns: The coordinates, or one column of vectors or geometry. The default is the only such column, or else
             every number in a table or a schema.
-        geo: True if the coordinates are latitude and longitude, in that order; or their names, in place of `columns`.
-            True alone is for geometry that says it is in degrees, as GeoJSON does. Give the statistics `geo=True` too.
+        geo: The names of the latitude and the longitude, in place of `columns`; or True, to take the `columns` for
+            those. True alone finds geometry, or names such as "lat" and "lon". Give the statistics `geo=True` too.
         weight: A column of weights.
         key: One column to group by. Keys come out as text, or None.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
