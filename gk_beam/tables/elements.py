@@ -106,7 +106,7 @@ class RowValidator:
             return
         try:
             batch = _to_record_batch(table)
-        except (pa.ArrowException, ValueError, TypeError, OverflowError):  # a DataFrame with a column of mixed types
+        except (pa.ArrowException, ValueError, TypeError, OverflowError, AttributeError):  # a column of mixed types
             require_columns(self._selection, list(map(str, table.columns)))
             yield from self.validate_elements(rows_of(table))
             return

@@ -13,14 +13,16 @@ from gk_beam.tables.values.unreadable_vectors import MIN_WIDTH
 SAMPLE_VALUES = 50  # of a column; enough to outweigh a few bad ones, and quick for wide vectors
 # A column of such a name is the geometry even if it cannot be read, so that no other column stands in for it.
 _GEOMETRY_NAMES = ("geometry", "geom", "thegeom", "wkt", "wkb", "wkbgeometry")
+_FIRST_WORD = re.compile(r"[^\W\d][\w-]{0,30}(?:[,.:]? |$)")
 _MIN_RAGGED_VALUES = 10  # in a smaller sample, a few bad rows could leave the true length without a majority
 NO_VECTORS = "no vector in its first rows, so their length is unknown; leave out the rows that have none"
 
 
 def looks_like_data(text: str) -> bool:
     """Returns whether text could be a point or one of its coordinates, and so is not a column's name."""
-    tests = (numbers.decimal_marks, vectors.text_width, geometry.sniff, degrees.is_angle)
-    return any(test(text) for test in tests) or bool(unreadable_vectors.describe_encoded(text))
+    if numbers.decimal_marks(text) or vectors.text_width(text) or geometry.sniff(text) or degrees.is_angle(text):
+        return True
+    return " " not in text and bool(unreadable_vectors.describe_encoded(text))
 
 
 def infer_point_column(
@@ -85,8 +87,15 @@ def _is_missing(value: Any) -> bool:
     return value is None or value != value or (isinstance(value, list | dict | bytes) and not value)
 
 
+def _is_prose(value: Any) -> bool:
+    """Returns whether a value is text that starts with a word, and is not one long token such as base64."""
+    return isinstance(value, str) and _FIRST_WORD.match(value) is not None
+
+
 def _infer_vector_column(name: str, values: Sequence[Any], negatives: set[str]) -> Column | None:
     """Describes a column if most of the values that it has are vectors."""
+    if not unreadable_vectors.is_vector_name(name) and all(map(_is_prose, values)):  # spares most text the work below
+        return None
     present = [value for value in values if not _is_missing(value)]
     if not present:
         return refused_column(name, NO_VECTORS) if unreadable_vectors.is_vector_name(name) else None

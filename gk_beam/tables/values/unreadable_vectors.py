@@ -16,6 +16,7 @@ from gk_beam.tables.table import most_common
 
 MIN_WIDTH = 8  # fewer numbers than this in one cell are as likely a box, a date or some codes
 _HEAD = 1024  # the characters or bytes of a value that are looked at
+_MIN_ENCODED = 40  # characters; a UUID and an MD5 hash have fewer
 _NAME = re.compile(r"(?:^|[\W_]|(?<=[a-z])(?=[A-Z]))(?i:emb|embed|embeddings?|vec|vectors?)(?i:_?(?:\d+|b64|base64))?$")
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
 _RUN = re.compile(rf"(?<![\w.])(?:(?:\d+:)?(?:{_NUMBER.replace('[.,]', '[.]')})[\s,;|\"']+){{{MIN_WIDTH - 1}}}[-+]?\d")
@@ -51,7 +52,8 @@ def describe(name: str, values: Sequence[Any]) -> str | None:
 
 def describe_encoded(text: str, named: bool = False) -> str | None:
     """Describes text that is floats in hex or base64. In a column `named` like vectors, any bytes count."""
-    head = text[:_HEAD]
+    if len(head := text[:_HEAD]) < _MIN_ENCODED:
+        return None
     if match := _HEX.fullmatch(head):
         return _describe_bytes(bytes.fromhex(match[1]), named)
     if not _BASE64.fullmatch(head):

@@ -32,7 +32,7 @@ _UNWRAPPINGS = (
     (rf"""["']?\b(?:{"|".join(WRAPPER_FIELDS)})["']?\s*[:=]\s*""", ""),
     (f"\"({_NUMBER})\"|'({_NUMBER})'", r"\1\2"),
     (r"^\s*(?:tf\.Tensor|Array|c)\(", "("),
-    (r",\s*(?:dtype|shape|device|grad_fn|requires_grad)=.*\)\s*$", ")"),
+    (r",\s*(?:dtype|shape|device|grad_fn|requires_grad)=.{0,200}\)\s*$", ")"),
     (rf"[\[{{]\s*({_NUMBER})\s*[\]}}]", r"\1"),
     (r"([\[({])(?:\s*[\[({])+", r"\1"),
     (r"([\])}])(?:\s*[\])}])+", r"\1"),

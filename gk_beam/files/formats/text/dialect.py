@@ -55,7 +55,9 @@ class _Record:
 
     def _is_wrapped(self, text: str) -> bool:
         """Returns whether a field is several numbers in some wrapping. Bare numbers that fill a line are its fields."""
-        return bool(_WRAPPED_NUMBERS.fullmatch(text)) or (len(self.fields) > 1 and vectors.is_joined(text))
+        if text[-1:].isdigit():
+            return len(self.fields) > 1 and vectors.is_joined(text)
+        return bool(_WRAPPED_NUMBERS.fullmatch(text))
 
     @cached_property
     def filled(self) -> set[int]:
