@@ -52,11 +52,11 @@ class Selection:
                 raise InputError(f"{option} must be the name of one column, not {name!r}")
         named = names.as_names(columns, "columns")
         if geo is None or isinstance(geo, int | np.bool_):
-            if geo and named and len(named) == 2 and find_lat_lon(named, xy=False) == (1, 0):
+            if not geo:
+                return cls(named, None, weight, key)
+            if named and len(named) == 2 and find_lat_lon(named, xy=False) == (1, 0):
                 named = named[::-1]
-            return (
-                cls(None, _warn_if_swapped(named), weight, key, degrees=True) if geo else cls(named, None, weight, key)
-            )
+            return cls(None, _warn_if_swapped(named), weight, key, degrees=True)
         if isinstance(geo, str) and geo.casefold() in ("true", "false", "yes", "no", "0", "1", ""):
             raise InputError(f"geo must be True, False or the names of columns, not the text {geo!r}")
         pair = names.as_names(geo, "geo")
@@ -220,10 +220,9 @@ def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ..
     taken = _find_positions(source, selection.other_columns)
     unused = {i: column for i, column in enumerate(source.columns) if column.auto_select and i not in taken}
     candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]
+    kinds = {i: ColumnKind.VECTOR if unused[i].has_vectors else unused[i].kind for i in candidates}
     for kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY, ColumnKind.NUMBER):
-        positions = tuple(
-            i for i in candidates if (ColumnKind.VECTOR if unused[i].has_vectors else unused[i].kind) is kind
-        )
+        positions = tuple(i for i in candidates if kinds[i] is kind)
         if kind is not ColumnKind.NUMBER and len(positions) > 1:
             what = "vectors" if kind is ColumnKind.VECTOR else "geometry"
             listed = names.format_names([source.columns[i].name for i in positions])

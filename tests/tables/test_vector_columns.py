@@ -158,3 +158,8 @@ def test_ordinary_columns_are_no_vectors(tmp_path, make, suffix):
 def test_spaces_within_a_field_are_not_the_separator(tmp_path):
     text = "word,c\n" + "".join(f"w,{' '.join(map(str, vector))}\n" for vector in VECTORS)
     assert read(write(tmp_path, "a.csv", text)).points == VECTORS
+
+
+def test_degrees_minutes_and_seconds_are_no_vector(tmp_path):
+    path = write(tmp_path, "a.csv", "id,lat,lon\n1,40 30 4.5,-73 15 4.5\n")
+    assert read(path, geo=("lat", "lon")).points == [pytest.approx([40.50125, -73.25125])]

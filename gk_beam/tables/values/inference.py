@@ -22,7 +22,7 @@ def looks_like_data(text: str) -> bool:
     """Returns whether text could be a point or one of its coordinates, and so is not a column's name."""
     if numbers.decimal_marks(text) or vectors.text_width(text) or geometry.sniff(text) or degrees.is_angle(text):
         return True
-    return " " not in text and bool(unreadable_vectors.describe_encoded(text))
+    return len(text) >= unreadable_vectors.MIN_ENCODED and bool(unreadable_vectors.describe_encoded(text))
 
 
 def infer_point_column(
@@ -50,10 +50,10 @@ def infer_point_column(
     return None
 
 
-def refused_column(name: str, holds: str, path: tuple[str, ...] = ()) -> Column:
+def refused_column(name: str, holds: str) -> Column:
     """Returns a column that looks like vectors but cannot be read. `holds` says what it has, and the way out."""
     problem = f"holds {holds}; or choose other --columns"
-    return Column(name, ColumnKind.OTHER, decimal=None, problem=problem, path=path, unreadable_vectors=True)
+    return Column(name, ColumnKind.OTHER, decimal=None, problem=problem, unreadable_vectors=True)
 
 
 def vector_column(name: str, widths: Sequence[int], *, plain: bool, has_fractions: bool) -> Column:
@@ -65,10 +65,8 @@ def vector_column(name: str, widths: Sequence[int], *, plain: bool, has_fraction
     width, problem = most_common(widths), None
     is_ragged = 2 * widths.count(width) < len(widths)
     if is_ragged and len(widths) >= _MIN_RAGGED_VALUES:
-        lengths = f"from {min(widths)} to {max(widths)}"
-        problem = (
-            f"holds ragged lists, with lengths {lengths}; pad or pool them to one length, or choose other --columns"
-        )
+        lengths = f"{min(widths)} to {max(widths)}"
+        problem = f"holds ragged lists of {lengths} numbers; pad or pool them to one length, or choose other --columns"
     is_likely = has_fractions or sum(widths) >= MIN_WIDTH * len(widths) or unreadable_vectors.is_vector_name(name)
     return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_likely or (plain and not is_ragged))
 
@@ -106,7 +104,7 @@ def _infer_vector_column(name: str, values: Sequence[Any], negatives: set[str]) 
     if 2 * len(widths) <= len(present):
         holds = unreadable_vectors.describe(name, present)
         return refused_column(name, holds) if holds else None
-    has_fractions = any(re.search(r"\d\.\d", str(value)) for value in present)
+    has_fractions = min(widths) < MIN_WIDTH and any(re.search(r"\d\.\d", str(value)) for value in present)
     column = vector_column(name, widths, plain=plain, has_fractions=has_fractions)
     if shortened := next((text for text in present if isinstance(text, str) and vectors.ELLIPSIS in text), None):
         example = names.format_value(shortened)

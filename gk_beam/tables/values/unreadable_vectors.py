@@ -16,11 +16,12 @@ from gk_beam.tables.table import most_common
 
 MIN_WIDTH = 8  # fewer numbers than this in one cell are as likely a box, a date or some codes
 _HEAD = 1024  # the characters or bytes of a value that are looked at
-_MIN_ENCODED = 40  # characters; a UUID and an MD5 hash have fewer
-_NAME = re.compile(r"(?:^|[\W_]|(?<=[a-z])(?=[A-Z]))(?i:emb|embed|embeddings?|vec|vectors?)(?i:_?(?:\d+|b64|base64))?$")
+_NAME = re.compile(r"(?:^|[\W_]|(?<=[a-z])(?=[A-Z]))(?i:emb|embeddings?|vec|vectors?)(?i:_?(?:\d+|b64|base64))?$")
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
-_RUN = re.compile(rf"(?<![\w.])(?:(?:\d+:)?(?:{_NUMBER.replace('[.,]', '[.]')})[\s,;|\"']+){{{MIN_WIDTH - 1}}}[-+]?\d")
-_BASE64 = re.compile(r"(?:[\w+/-]{40,}\r?\n)*[\w+/-]{40,}(?:\r?\n[\w+/-]*)?={0,2}", re.ASCII)
+_ITEM = r"(?:\d+:)?[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"  # a number, perhaps after its index
+_RUN = re.compile(rf"(?<![\w.])(?:{_ITEM}[\s,;|\"']+){{{MIN_WIDTH - 1}}}{_ITEM}")
+MIN_ENCODED = 40  # characters of base64; a UUID and an MD5 hash have fewer
+_BASE64 = re.compile(rf"[\w+/-]{{{MIN_ENCODED}}}[\w+/\r\n-]*={{0,2}}", re.ASCII)
 _HEX = re.compile(r"(?:\\x|0x)?((?:[0-9a-fA-F]{2}){32,})[0-9a-fA-F]?")
 _ESCAPE = re.compile(rb"\\(?:x[0-9a-fA-F]{2}|[\\'nrt])")
 _INDEXED = re.compile(r"""\[\{["'](?:index|idx)["']: ?\d+, ?["'](?:value|weight)["']""")
@@ -52,8 +53,7 @@ def describe(name: str, values: Sequence[Any]) -> str | None:
 
 def describe_encoded(text: str, named: bool = False) -> str | None:
     """Describes text that is floats in hex or base64. In a column `named` like vectors, any bytes count."""
-    if len(head := text[:_HEAD]) < _MIN_ENCODED:
-        return None
+    head = text[:_HEAD]
     if match := _HEX.fullmatch(head):
         return _describe_bytes(bytes.fromhex(match[1]), named)
     if not _BASE64.fullmatch(head):

@@ -46,6 +46,7 @@ _SPARSE = {
     rf"^\s*\{{(?P<pairs>{_ITEMS})\}}/(?P<size>\d{{1,9}})\s*$": 1,
 }
 _ANY_SPARSE = r"^\s*(?:\(\d+,\s*\[|SparseVector\(|\{[^{}]*\}/)"
+_ANGLE = r"\s*[-+]?\d+\s+\d+\s+[\d.]+\s*$"  # degrees, minutes and seconds with only spaces between them
 _HALF_OPEN = r"\([^\[]*\]$|\[[^\]]*\)$"  # an interval, as pandas.cut gives
 _NOT_FINITE = ("nan", "inf", "-inf", "null", "none")
 
@@ -68,7 +69,7 @@ def text_width(text: str) -> int:
 
 def is_joined(text: str) -> bool:
     """Returns whether text is three or more numbers with one kind of mark between them, and no brackets."""
-    return bool(re.match(_JOINED, text)) and not numbers.decimal_marks(text.strip())
+    return bool(re.match(_JOINED, text)) and not (numbers.decimal_marks(text.strip()) or re.match(_ANGLE, text))
 
 
 def wrapped_width(value: Any) -> int:

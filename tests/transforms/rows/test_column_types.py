@@ -61,6 +61,13 @@ def test_an_element_of_a_sketch_is_read_by_name(element):
     assert as_points(element, geo=True).coords.tolist() == DEGREES
 
 
+def test_a_sketch_measures_a_frame_on_the_globe():
+    sketch = gk.DensitySketch(SIGMA, geo=True)
+    sketch.update(ELEMENTS["frame"])
+    for report in (sketch.report(), gk.exact(ELEMENTS["frame"], SIGMA, geo=True)):
+        assert round(report.m1.value / 2, 3) == DENSITY
+
+
 def test_messages_are_read_by_name():
     for data in (json.dumps(PLACES).encode(), arrow.to_ipc_stream(ELEMENTS["table"])):
         assert decode_message(data, {}, MessageOptions(), Settings(1, geo=True)).coords.tolist() == DEGREES

@@ -57,7 +57,7 @@ class _Record:
         """Returns whether a field is several numbers in some wrapping. Bare numbers that fill a line are its fields."""
         if text[-1:].isdigit():
             return len(self.fields) > 1 and vectors.is_joined(text)
-        return bool(_WRAPPED_NUMBERS.fullmatch(text))
+        return text.endswith(("]", ")", "}")) and bool(_WRAPPED_NUMBERS.fullmatch(text))
 
     @cached_property
     def filled(self) -> set[int]:
