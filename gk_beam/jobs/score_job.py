@@ -71,7 +71,7 @@ def run(
             raise InputError(f"no usable row in {'the files of --against' if accepted else 'the files to score'}")
         schema, locator = pa.schema([*(ids or FILE_AND_ROW), *added]), RowLocator(job.splits, audit)
         summary = ScoreSummary(row_jobs.describe_check(job.scratch_folder, Score.CHECK_PHRASE))
-        with table_files.open_writer(output, schema, accepted) as write:
+        with table_files.open_writer(output, schema) as write:
             for table in locator.sort_by_position(read_collected(f"{job.scratch_folder}/scores")):
                 columns = dict(zip(table.column_names, table.columns, strict=True))
                 if not ids:

@@ -106,4 +106,6 @@ def run(
             raise RuntimeError(f"{rows:,} rows were decided, of {sum(read_summary.points):,} accepted")
         locator = row_order.RowLocator(job.splits, read_summary)
         writer.copy_rows(job.splits, locator, kept_rows, locator.sort_by_position(read_collected(prefix)))
+        for warning in writer.warnings:
+            options.warn(warning)
         return ThinSummary(rows, kept_rows, zero_weight, row_jobs.describe_check(job.scratch_folder, Thin.CHECK_PHRASE))

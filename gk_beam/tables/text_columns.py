@@ -5,26 +5,33 @@ if the output file needs one, and then from all its values, so that 007 stays te
 of integers.
 """
 
+import contextlib
 import datetime
-import itertools
 import json
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gk_beam.errors import InputError
-from gk_beam.tables.names import fold_name
 from gk_beam.tables.values import numbers
 
 JSON, CSV = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
 _TEXT_FORMAT = b"gk_beam.text_format"
-_TEXT_IF = b"gk_beam.text_if"  # metadata of an inferred field: if the whole column gets this type, use text instead
+MIXED_TYPES = "has values of several types"
+_PLAIN_NUMBER = r"^(?:-?[0-9.]+(?:[eE][-+]?[0-9]+)?)?$"
 _INTEGER = r"^(?:0|-?[1-9][0-9]{0,18})$"
 _IDENTIFIER = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
+
+
+class InferredType(NamedTuple):
+    """The type that a column has in one table."""
+
+    type: pa.DataType
+    text_if: pa.DataType | None = None  # if the whole column would get this type, it must be text instead
+    doubt: str | None = None  # why it is text, if the user might expect another type
 
 
 def text_format(field: pa.Field) -> bytes | None:
@@ -32,58 +39,41 @@ def text_format(field: pa.Field) -> bytes | None:
     return (field.metadata or {}).get(_TEXT_FORMAT)
 
 
-def _text_field(name: str, format_name: bytes) -> pa.Field:
+def text_field(name: str, format_name: bytes) -> pa.Field:
+    """Returns the field of a column that is carried as text in this format."""
     return pa.field(name, pa.string(), metadata={_TEXT_FORMAT: format_name})
 
 
-def from_csv_text(table: pa.Table, decimal_marks: Sequence[str]) -> pa.Table:
-    """Tags a table of CSV text with each column's decimal mark."""
-    fields = [_text_field(name, mark.encode()) for name, mark in zip(table.column_names, decimal_marks, strict=True)]
-    return pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
+def from_csv_text(table: pa.Table, decimal_marks: Sequence[str], are_numbers: Sequence[bool]) -> pa.Table:
+    """Tags a table of CSV text with each column's decimal mark.
+
+    `are_numbers` marks the columns that are known to hold numbers, as the coordinates are. Those are respelled plainly,
+    so that 1.234,5 becomes 1234.5. In any other column the same text may be a code.
+    """
+    fields, columns = [], []
+    for name, text, mark, is_number in zip(table.column_names, table.columns, decimal_marks, are_numbers, strict=True):
+        if is_number and (mark != "." or _any_matches(text, _PLAIN_NUMBER, invert=True)):
+            text = pc.coalesce(_parse_floats(text.combine_chunks(), mark.encode()).cast(pa.string()), text)
+        fields.append(text_field(name, CSV if is_number else mark.encode()))
+        columns.append(text)
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
 
 
 def from_json_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
     """Builds a table of JSON text. A member that an object lacks is null, and a JSON null is the text "null"."""
     names = dict.fromkeys(name for row in rows for name in row)
-    schema = pa.schema(_text_field(escape_surrogates(name), JSON) for name in names)
+    schema = pa.schema(text_field(escape_surrogates(name), JSON) for name in names)
     columns = ([json.dumps(row[name]) if name in row else None for row in rows] for name in names)
     return pa.table([pa.array(column, pa.string()) for column in columns], schema=schema)
 
 
-def common_schema(tables: Iterable[pa.Table], verbatim: bytes | None) -> pa.Schema:
-    """Returns a schema that can hold every table. A column whose text format is always `verbatim` stays text."""
-    fields_by_key: dict[Any, list[pa.Field]] = {}
-    metadata = None
-    for table in tables:
-        metadata = metadata or table.schema.metadata
-        for key, field, column in zip(_column_keys(table.schema), table.schema, table.columns, strict=True):
-            if text_format(field) not in (None, verbatim):
-                field = _infer_type(field, column.combine_chunks())
-            if not any(field.equals(other, check_metadata=True) for other in fields_by_key.setdefault(key, [])):
-                fields_by_key[key].append(field)
-    return pa.schema(map(_unify_fields, fields_by_key.values()), metadata)
-
-
-def cast_to_schema(table: pa.Table, schema: pa.Schema) -> list[pa.Array]:
-    """Casts a table's columns to those of a common schema. A column that the table lacks is all null."""
-    columns_by_key = dict(zip(_column_keys(table.schema), zip(table.schema, table.columns, strict=True), strict=True))
-    columns = []
-    for key, target in zip(_column_keys(schema), schema, strict=True):
-        field, column = columns_by_key.get(key) or (target, pa.chunked_array([pa.nulls(len(table), target.type)]))
-        try:
-            columns.append(_convert(column.combine_chunks(), text_format(field), target))
-        except (pa.ArrowException, OverflowError) as error:
-            raise InputError(f"column {target.name!r} cannot be written as one type, {target.type}: {error}") from None
-    return columns
-
-
 def to_text(array: pa.Array) -> pa.Array:
-    """Formats a column as text. Bytes become hex, and nested values become JSON."""
-    array = numbers.unwrap(array)
+    """Formats an unwrapped column as text. Bytes become hex, and nested values become JSON."""
     if pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
     if not (pa.types.is_nested(array.type) or "binary" in str(array.type)):
-        return array.cast(pa.string())
+        with contextlib.suppress(pa.ArrowNotImplementedError):
+            return array.cast(pa.string())
     return _to_text_array(map(to_jsonable, numbers.to_python(array)))
 
 
@@ -106,62 +96,62 @@ def to_jsonable(value: Any, *, as_printed: bool = False) -> Any:
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
-def _column_keys(schema: pa.Schema) -> list[tuple[str, int]]:
-    """Returns the keys by which files' columns are matched: the folded name, and a count, as CSV may repeat a name."""
-    counters: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
-    return [(name, next(counters[name])) for name in map(fold_name, schema.names)]
-
-
-def _unify_fields(fields: list[pa.Field]) -> pa.Field:
-    """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
-    first = fields[0]
-    if any(map(text_format, fields)):
-        return pa.field(first.name, pa.string()) if len(fields) > 1 else first
-    try:
-        schemas = [pa.schema([(first.name, field.type)]) for field in fields]
-        arrow_type = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
-    except pa.ArrowException:
-        return pa.field(first.name, pa.string())
-    would_lose_text = any((field.metadata or {}).get(_TEXT_IF) == str(arrow_type).encode() for field in fields)
-    if would_lose_text or "struct<>" in str(arrow_type):  # Parquet has no empty struct
-        return pa.field(first.name, pa.string())
-    return pa.field(first.name, arrow_type, metadata={k: v for k, v in (first.metadata or {}).items() if k != _TEXT_IF})
-
-
-def _infer_type(field: pa.Field, text: pa.Array) -> pa.Field:
+def infer_type(field: pa.Field, text: pa.Array) -> InferredType:
     """Infers the type of a text column from one table's values."""
+    if (mark := text_format(field)) == JSON:
+        return _infer_json_type(text)
+    if not len(text := pc.utf8_trim_whitespace(text.filter(pc.invert(_is_missing(text))))):
+        return InferredType(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
+    is_code = _any_matches(text, _IDENTIFIER)
+    if not _any_matches(text, _INTEGER, invert=True):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return InferredType(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
+    if is_code or _parse_floats(text, mark).null_count:
+        return InferredType(pa.string())
+    decimal, thousands = ".," if mark == CSV else ",."
+    if _any_matches(text, f"[{thousands}]") and not _any_matches(text, f"[{decimal}]|[{thousands}].*[{thousands}]"):
+        return InferredType(pa.string(), doubt=f"has values in which {thousands!r} may mark decimals or thousands")
+    return InferredType(pa.float64())
 
-    def typed_field(arrow_type: pa.DataType, text_if: pa.DataType | None = None) -> pa.Field:
-        return pa.field(field.name, arrow_type, metadata=None if text_if is None else {_TEXT_IF: str(text_if)})
 
-    try:
-        if text_format(field) == JSON:
-            return typed_field(pa.array(_parse_json(text)).type)
-        if not len(text := text.filter(pc.invert(_is_missing(text)))):
-            return typed_field(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
-        is_code = pc.any(pc.match_substring_regex(text, _IDENTIFIER)).as_py()
-        if pc.all(pc.match_substring_regex(text, _INTEGER)).as_py():
-            return typed_field(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
-    except (pa.ArrowException, OverflowError, UnicodeError):
-        return typed_field(pa.string())
-    return typed_field(pa.string() if is_code or _parse_floats(text, text_format(field)).null_count else pa.float64())
+def _infer_json_type(text: pa.Array) -> InferredType:
+    """Infers the type of JSON values. Arrow alone would take true for 1.0 where it follows a fraction."""
+    with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
+        arrow_type = pa.array(parse_json(text)).type
+        may_hold_true = re.search("bool|string", str(arrow_type))
+        if may_hold_true or not _any_matches(text, r"(?:^|[\[ ])(?:true|false)(?:$|[,\]}])"):
+            return InferredType(arrow_type)
+    return InferredType(pa.string(), doubt=MIXED_TYPES)
 
 
-def _convert(array: pa.Array, source_format: bytes | None, target: pa.Field) -> pa.Array:
-    """Converts an array to the target field's type. `source_format` is its text format, or None if it is typed."""
+def convert(array: pa.Array, source: pa.Field, target: pa.Field) -> pa.Array:
+    """Converts an array, of text or typed, from its own field's type to the target's."""
+    source_format = text_format(source)
     if text_format(target) or (source_format is None and array.type == target.type):
         return array
-    if numbers.is_text(target.type):
-        return (_to_text_array(_parse_json(array)) if source_format == JSON else to_text(array)).cast(target.type)
     if pa.types.is_null(target.type):
         return pa.nulls(len(array))
     if source_format == JSON:
-        return pa.array(_parse_json(array), target.type)
+        values = parse_json(array)
+        return (
+            _to_text_array(values).cast(target.type) if numbers.is_text(target.type) else pa.array(values, target.type)
+        )
+    if "dictionary<" in str(target.type):  # unwrapping would lose the order of the categories, and the unused ones
+        return array.cast(target.type)
+    array = numbers.unwrap(array, source)
+    if numbers.is_text(target.type):
+        return to_text(array).cast(target.type)
     if source_format is not None:
-        array = pc.if_else(_is_missing(array), pa.scalar(None, pa.string()), array)
+        array = pc.if_else(_is_missing(array), pa.scalar(None, pa.string()), pc.utf8_trim_whitespace(array))
         if not pa.types.is_integer(target.type) and array.null_count < len(array):
             array = _parse_floats(array, source_format)
     return pa.nulls(len(array), target.type) if array.null_count == len(array) else array.cast(target.type)
+
+
+def _any_matches(text: pa.Array, pattern: str, *, invert: bool = False) -> bool:
+    """Returns whether any value matches a regular expression or, if `invert` is set, fails to."""
+    matches = pc.match_substring_regex(text, pattern)
+    return bool(pc.any(pc.invert(matches) if invert else matches).as_py())
 
 
 def _is_missing(text: pa.Array) -> pa.Array:
@@ -173,7 +163,7 @@ def _parse_floats(text: pa.Array, decimal_mark: bytes | None) -> pa.Array:
     return pa.array(numbers.to_numbers(text, (decimal_mark or CSV).decode()), from_pandas=True)
 
 
-def _parse_json(text: pa.Array) -> list[Any]:
+def parse_json(text: pa.Array) -> list[Any]:
     """Parses a column of JSON text, in one call for speed."""
     return list(json.loads(f"[{','.join(text.fill_null('null').to_pylist())}]"))
 

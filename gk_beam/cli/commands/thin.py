@@ -16,16 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--cosine", type=float, metavar="C", help=help_text)
     input_flags.add_reject_arguments(parser)
     group = parser.add_argument_group("results")
-    help_text = ".parquet, .jsonl, .csv or .tsv; or .npy from .npy"
-    group.add_argument("--output", required=True, type=_kept_path, metavar="KEPT", help=help_text)
+    help_text = "the input's own format, or .parquet, .arrow, .jsonl, .geojson, .csv or .tsv"
+    group.add_argument("--output", required=True, metavar="KEPT", help=help_text)
     help_text = "the other rows, with the kept row most like each"
-    group.add_argument("--dropped", type=values.table_path, metavar="PATH", help=help_text)
+    group.add_argument("--dropped", type=values.table_or_geojson_path, metavar="PATH", help=help_text)
     help_text = "what names a row (default: the file and row number)"
     group.add_argument("--id", type=values.names, default=(), metavar="A,B", help=help_text)
-
-
-def _kept_path(text: str) -> str:
-    return text if text.lower().endswith(".npy") else values.table_path(text)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
@@ -40,19 +36,17 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.neighbours.race import cosine_to_distance
 
     if args.cosine is not None:
-        threshold = {"cosine": args.cosine}
         args.sigma, args.normalize = [values.Distance(cosine_to_distance(args.cosine), False)], True
     elif args.within:
-        threshold = {"within": args.within.value}
         args.sigma = [args.within]
-    else:
-        threshold = {"sigma": args.sigma[0].value}
+    overwriting.validate_output_paths(args.files, args.output, args.dropped, args.rejected)
     dataset = input_flags.dataset_from(args, ids=args.id)
     if dataset.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
     (settings,) = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     settings.check_dimension(dataset.dimension)
-    overwriting.validate_output_paths(dataset, args.output, args.dropped, args.rejected)
+    distance = {"within" if args.within else "sigma": settings.sigma}
+    threshold = distance if args.cosine is None else {"cosine": args.cosine}
     options = input_flags.job_options_from(dataset, args, beam_args)
     rows, kept, weightless, check = thin_job.run(dataset, settings, threshold, options, args.output, args.dropped)
     console.print_job_message(check)

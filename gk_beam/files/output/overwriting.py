@@ -5,7 +5,6 @@ import glob
 import logging
 import os
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 from gk_beam.errors import InputError
 from gk_beam.files import listing, storage
@@ -13,7 +12,7 @@ from gk_beam.files import listing, storage
 _LOG = logging.getLogger(__name__)
 
 
-def validate_output_paths(inputs: Any, *paths: str | None, folders: Sequence[str] = ()) -> None:
+def validate_output_paths(inputs: Iterable[str | None], *paths: str | None, folders: Sequence[str] = ()) -> None:
     """Refuses, before the work, outputs that cannot be written or would replace an input or each other.
 
     It also warns of an output that the same command would read as input the next time.
@@ -23,8 +22,6 @@ def validate_output_paths(inputs: Any, *paths: str | None, folders: Sequence[str
         paths: The files that it writes. Here and in `inputs`, None stands for a flag that was not given.
         folders: The folders that it adds files to. Those have unique names, so outputs may share a folder.
     """
-    if hasattr(inputs, "bindings"):
-        inputs = [binding.source.path for binding in inputs.bindings]
     patterns = list(filter(None, inputs))
     taken = set(map(_identify, folders))
     for path in filter(None, paths):

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 from typing import Any
 
-from gk_beam.files.output.paths import format_of, open_output
+from gk_beam.files.output.paths import SEPARATORS, TYPED_FORMATS, format_of, open_output
 
 TIME_FIELDS = ("window_start", "window_end")
 _JSON_FIELDS = ("data", "hot_spots")
@@ -27,7 +27,7 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
         records: Dicts that all have the same fields.
         empty: The column names to write if there are no records.
     """
-    if format_of(path) not in ("csv", "tsv", "parquet"):
+    if format_of(path) not in (*SEPARATORS, *TYPED_FORMATS):
         with open_output(path) as file:
             file.writelines(json.dumps(record).encode() + b"\n" for record in records)
         return

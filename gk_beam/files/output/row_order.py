@@ -30,15 +30,14 @@ _RUN_ROWS = 1 << 20  # sorted in memory at a time
 def id_schema(dataset: Dataset, added: Sequence[str] = ()) -> pa.Schema:
     """Returns the id columns, renamed where they clash with `added`. One is text unless all files agree on its type."""
     first = dataset.bindings[0]
-    fields = []
-    for i, column in enumerate(first.ids):
+    names, fields = avoid_clashes([first.source.columns[column].name for column in first.ids], added), []
+    for i, name in enumerate(names):
         types = set()
         for binding in dataset.bindings:
             with compression.wrap_errors(binding.source.name):
                 types.add(binding.source.stored_type(binding.ids[i]))
-        name = avoid_clash(first.source.columns[column].name, added)
         fields.append((name, types.pop() if len(types) == 1 else pa.string()))
-    if len({name for name, _ in fields}) < len(fields):
+    if len(set(names)) < len(fields):
         raise InputError("--id names one column twice")
     return pa.schema(fields)
 
@@ -48,9 +47,13 @@ def id_type(ids: pa.Schema) -> pa.DataType:
     return ids.types[0] if len(ids) == 1 else pa.struct(ids) if ids else FILE_AND_ROW
 
 
-def avoid_clash(name: str, added: Sequence[str]) -> str:
-    """Returns the output name of an input column, which must not be mistaken for one that the command adds."""
-    return f"input_{name}" if name in added else name
+def avoid_clashes(names: Sequence[str], added: Sequence[str]) -> list[str]:
+    """Returns the output names of input columns, which must not be mistaken for those that the command adds."""
+
+    def rename(name: str) -> str:
+        return name if name not in names and name not in added else rename(f"input_{name}")
+
+    return [rename(name) if name in added else name for name in names]
 
 
 def row_positions(split: Split, rows: ValidatedRows) -> Ints:

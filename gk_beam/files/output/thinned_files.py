@@ -1,22 +1,24 @@
 """Copies each input row, whole and in order, to the file of kept rows or to that of dropped ones."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files import reader
 from gk_beam.files.dataset import Dataset, Split
-from gk_beam.files.output import row_order, table_files
+from gk_beam.files.output import copied_rows, input_tables, row_order
+from gk_beam.files.output.converted_rows import RowConverter
+from gk_beam.files.output.input_tables import InputTables
+from gk_beam.files.output.npy_rows import NpyWriter
+from gk_beam.files.output.row_batches import RowWriter, read_batches
 from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables import names, text_columns
+from gk_beam.tables.adapters import arrow
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
-from gk_beam.tables.rows import ValidatedRows
-from gk_beam.tables.values import numbers
 
 KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
 
@@ -55,15 +57,21 @@ class ThinnedFileWriter:
     """
 
     def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
-        self._dataset, self._settings, self._ids = dataset, settings, ids
-        self._kept_path, self._dropped_path = kept, dropped
-        text_formats = {table_files.verbatim_format(path) for path in (kept, dropped) if path}
-        self._schemas = {name: text_columns.common_schema(self._sample_tables(), name) for name in text_formats}
-        types = self._schema(kept).types
-        is_matrix = not dataset.bindings[0].source.named and len(set(types)) == 1 and numbers.is_number(types[0])
-        if table_files.is_npy(kept) and not is_matrix:
-            columns = names.format_names(self._schema(kept).names)
-            raise InputError(f"{kept} cannot hold the columns {columns}; write .parquet, .jsonl, .csv or .tsv")
+        self._settings, self._ids = settings, ids
+        tables_for = functools.cache(functools.partial(InputTables, dataset, settings))
+        self._kept: RowWriter
+        if kept.lower().endswith(".npy"):
+            self._kept = NpyWriter(dataset, settings, kept)
+        else:
+            self._kept = copied_rows.find_copier(dataset, kept) or RowConverter(tables_for(_family_of(kept)), kept)
+        added = [] if ids else list(FILE_AND_ROW)
+        added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(ids), pa.float64()))
+        self._dropped = RowConverter(tables_for(_family_of(dropped)), dropped, added) if dropped else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the files could not hold as it was. The list is complete once the rows have been copied."""
+        return [*self._kept.warnings, *(self._dropped.warnings if self._dropped else ())]
 
     def copy_rows(self, splits: Sequence[Split], locator: RowLocator, kept: int, decisions: Iterator[pa.Table]) -> None:
         """Reads the files again, and writes each usable row where its decision says. `kept` rows are kept.
@@ -71,52 +79,32 @@ class ThinnedFileWriter:
         `decisions` has each usable row's position and `KEPT`, in order; and for dropped rows, if those are wanted,
         `duplicate_of` and `likeness`.
         """
-        kept_path, dropped_path, cursor = self._kept_path, self._dropped_path, _DecisionCursor(decisions)
+        cursor = _DecisionCursor(decisions)
         with contextlib.ExitStack() as stack:
-            keep = stack.enter_context(table_files.open_writer(kept_path, self._schema(kept_path), kept))
-            if dropped_path:
-                drop = stack.enter_context(table_files.open_writer(dropped_path, self._dropped_schema(dropped_path)))
-            for split in splits:
-                for rows in reader.read_split(split, self._settings, whole_rows=True):
-                    if not len(positions := row_order.row_positions(split, rows)):
-                        continue
-                    table, block_decisions = _usable_rows(rows), cursor.take(positions)
-                    if (is_kept := np.asarray(block_decisions[KEPT])).any():
-                        keep(text_columns.cast_to_schema(table.filter(is_kept), self._schema(kept_path)))
-                    if dropped_path and not is_kept.all():
-                        columns = text_columns.cast_to_schema(table.filter(~is_kept), self._schema(dropped_path))
-                        drop(columns + self._added_columns(block_decisions.filter(~is_kept), locator))
+            keep = stack.enter_context(self._kept.open(kept))
+            drop = stack.enter_context(self._dropped.open(0)) if self._dropped else None
+            for batch in read_batches(splits, self._settings):
+                batch_decisions = cursor.take(batch.positions)
+                if (is_kept := np.asarray(batch_decisions[KEPT])).any():
+                    keep(batch.select(is_kept))
+                if drop and not is_kept.all():
+                    dropped = arrow.take_rows(batch_decisions, np.flatnonzero(~is_kept))
+                    drop(batch.select(~is_kept), *self._added_columns(dropped, locator))
             cursor.require_end()
 
-    def _schema(self, path: str) -> pa.Schema:
-        """Returns the input's columns as a file of this format will hold them."""
-        return self._schemas[table_files.verbatim_format(path)]
-
-    def _dropped_schema(self, path: str) -> pa.Schema:
-        added = [] if self._ids else list(FILE_AND_ROW)
-        added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(self._ids), pa.float64()))
-        schema, added_names = self._schema(path), [field.name for field in added]
-        fields = [field.with_name(row_order.avoid_clash(field.name, added_names)) for field in schema]
-        return pa.schema(fields + added, schema.metadata)
-
     def _added_columns(self, decisions: pa.Table, locator: RowLocator) -> list[pa.Array]:
-        """Returns the columns that `_dropped_schema` adds, for some dropped rows."""
+        """Returns the columns that are added to some dropped rows."""
         duplicate_of, likeness = (decisions[name] for name in DROPPED_COLUMNS)
         if self._ids:
-            return [duplicate_of.cast(row_order.id_type(self._ids)), likeness]
+            return [duplicate_of.cast(row_order.id_type(self._ids)).combine_chunks(), likeness.combine_chunks()]
         file_and_row = locator.locate_positions(decisions[ROW_POSITION]).flatten()
-        return [*file_and_row, locator.locate_ordinals(duplicate_of.cast(pa.int64())), likeness]
-
-    def _sample_tables(self) -> Iterator[pa.Table]:
-        """Yields enough of each file to show its columns' types: the first rows if it is typed, and all of any text."""
-        for split in self._dataset.splits(self._dataset.size + 1):
-            with contextlib.closing(reader.read_split(split, self._settings, whole_rows=True)) as blocks:
-                for table in map(_usable_rows, blocks):
-                    yield table
-                    if table.num_columns and not any(map(text_columns.text_format, table.schema)):
-                        break
+        return [*file_and_row, locator.locate_ordinals(duplicate_of.cast(pa.int64())), likeness.combine_chunks()]
 
 
-def _usable_rows(rows: ValidatedRows) -> pa.Table:
-    table = rows.block.table()
-    return table if rows.parent_rows is None or not table.num_columns else table.take(rows.parent_rows)
+def _family_of(path: str) -> str:
+    if family := input_tables.family_of(path):
+        return family
+    raise InputError(
+        f"these rows cannot be written to {path}; end its name in .parquet, .arrow, .jsonl, .geojson, .csv or .tsv. "
+        "Other formats, such as .las and .xyz, take only the kept rows of files that are all of that format"
+    )

@@ -1,38 +1,20 @@
-"""Rows are copied from each format to each, with every one of them kept."""
+"""Rows go from one format into another, or from several files into one, and what cannot go along is named."""
 
 import datetime
 import decimal
 import gzip
 import json
+import re
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gk_beam.files import reader
-from gk_beam.files.audit import AuditSummary
+from gk_beam.errors import InputError
 from gk_beam.files.formats.text import decoding
-from gk_beam.files.output import row_order, thinned_files
-from gk_beam.tables.added_columns import ROW_POSITION
+from tests.files.output.copying import copied, objects, thinned
 from tests.files.reading import read, workbook, write
-
-
-def copied(folder, name, *paths, **selection):
-    dataset = read(*paths, **selection).dataset
-    settings, splits = reader.lenient_settings(geo=dataset.geo), dataset.splits()
-    positions = np.concatenate(
-        [row_order.row_positions(s, rows) for s in splits for rows in reader.read_split(s, settings)]
-    )
-    decisions = pa.table({ROW_POSITION: positions, thinned_files.KEPT: np.ones(len(positions), bool)})
-    writer = thinned_files.ThinnedFileWriter(dataset, settings, str(folder / name), None, pa.schema([]))
-    writer.copy_rows(splits, row_order.RowLocator(splits, AuditSummary()), len(positions), iter([decisions]))
-    return folder / name
-
-
-def objects(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
-
 
 TEXT = 'x,n,zip,big,note\n1.50,1,10,9007199254740993,=1+1\n2,NA,20,2,"a,""b""\nc"\n3,3.5,007,,NA\n'
 
@@ -66,7 +48,7 @@ def test_what_a_number_would_lose_stays_text_across_files(tmp_path):
 
 
 def test_decimal_commas_and_a_workbook_become_plain_numbers(tmp_path):
-    assert copied(tmp_path, "k.csv", write(tmp_path, "a.csv", "x;t\n1,5;a,b\n")).read_text() == 'x,t\n1.5,"a,b"\n'
+    assert copied(tmp_path, "k.tsv", write(tmp_path, "a.csv", "x;t\n1,5;a,b\n")).read_text() == "x\tt\n1.5\ta,b\n"
     book = write(tmp_path, "a.xlsx", workbook(Data={"A1": "x", "B1": "t", "A2": 1.5, "B2": "p"}))
     assert objects(copied(tmp_path, "k.jsonl", book)) == [{"x": 1.5, "t": "p"}]
 
@@ -117,3 +99,100 @@ def test_files_line_up_by_name_and_folders_give_columns(tmp_path):
 def test_columns_with_no_names_get_no_header(tmp_path):
     np.save(tmp_path / "a.npy", [[0.5, 1], [2, 3]])
     assert copied(tmp_path, "k.csv", tmp_path / "a.npy").read_text() == "0.5,1\n2,3\n"
+    assert np.load(copied(tmp_path, "k.npy", write(tmp_path, "b.csv", "0.5,1.5\n2,3\n"))).tolist() == [
+        [0.5, 1.5],
+        [2, 3],
+    ]
+
+
+def test_only_the_coordinates_are_respelled_since_other_cells_may_be_codes(tmp_path):
+    path = write(tmp_path, "a.csv", "x;code;price;count\n1.000,5;1.100;1,10;1.100\n2,5;1.200;2,00;1.100.000\n")
+    assert copied(tmp_path, "k.tsv", path, columns=("x",)).read_text().splitlines()[1] == "1000.5\t1.100\t1,10\t1.100"
+    result = thinned(tmp_path / "k.parquet", path, columns=("x",))
+    expected = {"x": [1000.5, 2.5], "code": ["1.100", "1.200"], "price": [1.1, 2], "count": [1100, 1_100_000]}
+    assert pq.read_table(result.path).to_pydict() == expected
+    assert re.findall("column '(.*)' has values in which '.' may mark", result.warnings) == ["code"]
+
+
+def test_files_of_different_dialects_become_one_table(tmp_path):
+    a, b = write(tmp_path, "a.csv", "x;t\n1,5;007\n"), write(tmp_path, "b.csv", "t,x\n1.10,2.5\n")
+    assert copied(tmp_path, "k.csv", a, b, columns=("x",)).read_text() == "x,t\n1.5,007\n2.5,1.10\n"
+
+
+@pytest.mark.parametrize("names", [("_id", "id"), ("userId", "user_id"), ("N", "n")])
+def test_names_that_are_loosely_alike_keep_their_own_values(tmp_path, names):
+    rows = [{"x": 1, names[0]: "a", names[1]: "b"}, {names[1]: "c", names[0]: "d", "x": 2}, {"x": 3, names[1]: "e"}]
+    paths = [write(tmp_path, f"{i}.jsonl", json.dumps(row)) for i, row in enumerate(rows)]
+    result = thinned(tmp_path / "k.parquet", *paths, columns=("x",))
+    assert pq.read_table(result.path).to_pydict() == {"x": [1, 2, 3], names[0]: ["a", "d", None], names[1]: [*"bce"]}
+    assert not result.warnings
+
+
+def test_a_loose_match_and_a_column_of_several_types_are_named(tmp_path):
+    a = write(tmp_path, "a.jsonl", '{"x": 1, "Note": "a", "v": 1.5}\n{"x": 2, "Note": "b", "v": true}')
+    result = thinned(tmp_path / "k.parquet", a, write(tmp_path, "b.jsonl", '{"x": 3, "note": "c"}'), columns=("x",))
+    assert pq.read_table(result.path).to_pydict() == {"x": [1, 2, 3], "Note": [*"abc"], "v": ["1.5", "true", None]}
+    assert "columns Note, note are written as one" in result.warnings
+    assert "column 'v' has values of several types" in result.warnings
+
+
+@pytest.mark.parametrize(
+    ("suffix", "named"), [("csv", ["list", "bytes", "formula"]), ("jsonl", ["bytes", "exact", "nan"]), ("arrow", [])]
+)
+def test_what_a_format_cannot_hold_is_named(tmp_path, suffix, named):
+    row = {
+        "x": 1.0,
+        "list": [1],
+        "bytes": b"a",
+        "exact": decimal.Decimal("1.1"),
+        "nan": np.nan,
+        "formula": "=1",
+        "t": "-1",
+    }
+    pq.write_table(pa.Table.from_pylist([row]), path := tmp_path / "a.parquet")
+    assert re.findall("column '(.*?)'", thinned(tmp_path / f"k.{suffix}", path, columns=("x",)).warnings) == named
+
+
+def test_csv_tells_empty_text_from_null(tmp_path):
+    pq.write_table(pa.table({"x": [1, 2, 3], "t": ["", None, "=1"]}), path := tmp_path / "a.parquet")
+    assert copied(tmp_path, "k.csv", path).read_text() == 'x,t\n1,""\n2,\n3,=1\n'
+
+
+def test_blank_lines_and_spaces_inside_quotes_are_values(tmp_path):
+    path = write(tmp_path, "a.csv", 'x,t\n1,"a\n,\n \nb"\n , \n2,c\n')
+    assert objects(copied(tmp_path, "k.jsonl", path)) == [{"x": 1, "t": "a\n,\n \nb"}, {"x": 2, "t": "c"}]
+    path = write(tmp_path, "a.txt", '"x"  "t"\n1  "New  York"\n2  "Oslo"\n')
+    assert objects(copied(tmp_path, "k.jsonl", path)) == [{"x": 1, "t": "New  York"}, {"x": 2, "t": "Oslo"}]
+
+
+def test_a_type_that_parquet_lacks_is_named(tmp_path):
+    table = pa.table({"x": [1.0], "wait": pa.array([(1, 2, 3)], pa.month_day_nano_interval())})
+    with pa.ipc.new_file(str(path := tmp_path / "a.arrow"), table.schema) as writer:
+        writer.write_table(table)
+    result = thinned(tmp_path / "k.parquet", path)
+    assert pq.read_table(result.path).to_pydict() == {"x": [1], "wait": ["[1, 2, 3]"]}
+    assert "Parquet has no month_day_nano_interval" in result.warnings
+
+
+@pytest.mark.parametrize("name", ["k.las", "k.xyz", "k.geojson", "k"])
+def test_a_format_that_cannot_hold_the_rows_is_refused(tmp_path, name):
+    with pytest.raises(InputError, match=r"cannot be written to|needs points on a map"):
+        thinned(tmp_path / name, write(tmp_path, "a.csv", "x,y\n1,2\n"))
+    assert not (tmp_path / name).exists()
+
+
+@pytest.mark.skipif(not hasattr(pa, "json_"), reason="this Arrow cannot cast views")
+def test_views_at_any_depth_go_into_parquet(tmp_path):
+    text = pa.array(["b" * 20, "a", None] * 1000, pa.string_view())
+    kinds = pa.DictionaryArray.from_arrays(pa.array([1, None, 1] * 1000, pa.uint32()), text[:2], ordered=True)
+    nested = {
+        "record": pa.StructArray.from_arrays([text], ["t"]),
+        "list": pa.LargeListArray.from_arrays(range(3001), kinds),
+    }
+    table = pa.table({"x": np.arange(3000), "text": text, "kind": kinds, **nested})
+    with pa.ipc.new_file(str(path := tmp_path / "a.arrow"), table.schema) as writer:
+        writer.write_table(table)
+    result = thinned(tmp_path / "k.parquet", path)
+    kept = pq.read_table(result.path)
+    assert (kept.to_pylist(), result.warnings) == (table.to_pylist(), "")
+    assert kept["kind"].chunk(0).dictionary.to_pylist() == ["b" * 20, "a"]

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from gk_beam.files import storage
 from gk_beam.files.formats import compression
+from gk_beam.files.formats.binary.rebatching import rebatch
 from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
@@ -38,33 +39,23 @@ class ArrowIpc(FileSource):
         fields = sorted({self.schema.get_field_index(self.columns[i].path[0]) for i in positions})
         mapped = self.size > _MAPPED_BYTES * (self.batches or 1)
         with _open(self.path, fields, mapped=mapped) as reader:
-            batches = _read_batches(reader, offsets)
-            batch_bytes = self.size // self.batches if self.batches else 0
-            for table, count in _coalesce(batches, step := self.block_rows(positions)):
-                table.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
-                for batch in table.combine_chunks().to_batches(step):
-                    yield arrow.make_block(batch, self.columns, batch_bytes * count * len(batch) // max(len(table), 1))
+            unreported_bytes = 0
+
+            def validated(batch: pa.RecordBatch) -> pa.RecordBatch:
+                nonlocal unreported_bytes
+                unreported_bytes += self.size // self.batches if self.batches else 0
+                batch.validate(full=True)  # Arrow's kernels trust offsets, and would read out of bounds
+                return batch
+
+            for batch in rebatch(map(validated, _read_batches(reader, offsets)), self.block_rows(positions)):
+                yield arrow.make_block(batch, self.columns, unreported_bytes)
+                unreported_bytes = 0
 
 
 def _read_batches(reader: Any, offsets: OffsetRange) -> Iterator[pa.RecordBatch]:
     if isinstance(reader, pa.ipc.RecordBatchStreamReader):
         return (batch for batch in reader)
     return map(reader.get_batch, range(reader.num_record_batches)[offsets.start : offsets.stop])
-
-
-def _coalesce(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[tuple[pa.Table, int]]:
-    """Joins small batches into tables of at least half of `rows`, and yields each with its number of batches.
-
-    Writers often cut a thousand rows to a batch, and at that size Beam's cost for an element would show.
-    """
-    buffer, count = [], 0
-    for batch in batches:
-        buffer.append(batch)
-        if (count := count + len(batch)) >= rows // 2:
-            yield pa.Table.from_batches(buffer), len(buffer)
-            buffer, count = [], 0
-    if count:
-        yield pa.Table.from_batches(buffer), len(buffer)
 
 
 @contextlib.contextmanager

@@ -1,12 +1,13 @@
 """Reads Parquet and GeoParquet."""
 
 import contextlib
+import functools
 import itertools
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,23 +15,28 @@ import pyarrow.parquet as pq
 
 from gk_beam.files import storage
 from gk_beam.files.formats import compression
-from gk_beam.files.formats.source import ColumnHints, FileSource, OffsetRange, ScanOptions
+from gk_beam.files.formats.binary.rebatching import rebatch
+from gk_beam.files.formats.source import BLOCK_BYTES, BLOCK_ROWS, ColumnHints, FileSource, OffsetRange, ScanOptions
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.adapters.geoarrow import GeometryMetadata
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
-from gk_beam.tables.values import inference, numbers
-from gk_beam.tables.values.crs import WGS_84, Crs
+from gk_beam.tables.values import inference, numbers, unreadable_vectors
+from gk_beam.tables.values.crs import Crs
 
 MAGIC, SUFFIXES = b"PAR1", (".parquet", ".geoparquet")
 # Without a buffer Arrow loads a row group's whole column, which may be gigabytes. Each remote read is a request.
 _BUFFER_BYTES, _REMOTE_BUFFER_BYTES, _SAMPLE_BUFFER_BYTES = 1 << 20, 8 << 20, 1 << 15
 _SMALL_BYTES = 1 << 20  # a file up to this size is sampled without first asking its footer
+_WHOLE_ROWS = 1 << 10  # decoded at a time: 100 MB if each is a book's chapter
+_UNWRITABLE_ANNOTATION = re.compile(r"field_id=\S+ (.+) \((Interval|Variant|Enum|BSON|Time(?=\(isAdjustedToUTC=true))")
 _WORDS = re.compile(r"[^\[({]*[^\W\da-fA-F][^\[({]*")  # has a word, and no bracket: no vector, hex or WKT
 
 
 @dataclass(frozen=True, kw_only=True)
 class Parquet(FileSource):
     """A Parquet file, split by row group."""
+
+    int96_unit: str = "us"
 
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
         if self.size <= target_bytes:
@@ -43,27 +49,113 @@ class Parquet(FileSource):
         return [OffsetRange(*pair) for pair in itertools.pairwise(edges)] or [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
-        with _open(self.path) as file:
+        with _open(self.path, int96_unit=self.int96_unit) as file:
             return arrow.stored_type(file.schema_arrow, self.columns[position].path)
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         positions = range(len(self.columns)) if scan.whole_rows else scan.kinds
         names = list(dict.fromkeys(self.columns[i].path[0] for i in positions))
         remote_buffer_bytes = max(_REMOTE_BUFFER_BYTES * 4 // max(len(positions), 4), _BUFFER_BYTES)
-        with _open(self.path, _BUFFER_BYTES if storage.is_local(self.path) else remote_buffer_bytes) as file:
+        buffer_bytes = _BUFFER_BYTES if storage.is_local(self.path) else remote_buffer_bytes
+        with _open(self.path, buffer_bytes, self.int96_unit) as file:
             groups, rows = range(file.num_row_groups)[offsets.start : offsets.stop], self.block_rows(positions)
-            for batch in file.iter_batches(rows, groups, names, use_threads=scan.threads > 1) if groups else ():
+            batch_rows = min(rows, _rows_that_fit(file, groups, None if scan.whole_rows else names))
+            batches = file.iter_batches(batch_rows, groups, names, use_threads=scan.threads > 1) if groups else ()
+            native_geometry = _geometry_columns(file)
+            for batch in rebatch(batches, rows):
                 stored_bytes = self.size * batch.num_rows // max(file.metadata.num_rows, 1)
-                yield arrow.make_block(batch, self.columns, stored_bytes)
+                block = arrow.make_block(batch, self.columns, stored_bytes)
+                yield replace(block, table=functools.partial(_to_table, batch, native_geometry))
+
+    def describe_encoding(self) -> "ParquetEncoding":
+        """Reads the footer for what a writer must know beyond the Arrow schema."""
+        with _open(self.path) as file:
+            types = [(leaf.physical_type, leaf.logical_type.type) for leaf in _leaves(file)]
+            codec = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
+            has_arrow_schema = b"ARROW:schema" in (file.metadata.metadata or {})
+            annotations = [] if has_arrow_schema else _UNWRITABLE_ANNOTATION.findall(str(file.schema))
+        options = {
+            "compression": codec if codec in ("NONE", "GZIP", "BROTLI", "LZ4", "ZSTD") else "SNAPPY",
+            "use_deprecated_int96_timestamps": ("INT96", "NONE") in types and ("INT64", "TIMESTAMP") not in types,
+        }
+        return ParquetEncoding(options, dict(annotations))
+
+
+class ParquetEncoding(NamedTuple):
+    """How a Parquet file stores its columns."""
+
+    writer_options: dict[str, Any]  # with which `ParquetWriter` stores them alike
+    unwritable: dict[str, str]  # the logical types that Arrow cannot write back, by field name
+
+
+class NativeGeometry(pa.ExtensionType):  # type: ignore[misc]
+    """GeoArrow's type for WKB, which Arrow writes as Parquet's own GEOMETRY or GEOGRAPHY type."""
+
+    def __init__(self, storage_type: pa.DataType, serialized: bytes) -> None:
+        self._serialized = serialized
+        super().__init__(storage_type, "geoarrow.wkb")
+
+    def __arrow_ext_serialize__(self) -> bytes:
+        return self._serialized
+
+    @classmethod
+    def __arrow_ext_deserialize__(cls, storage_type: pa.DataType, serialized: bytes) -> "NativeGeometry":
+        return cls(storage_type, serialized)
+
+
+def _to_table(batch: pa.RecordBatch, native_geometry: dict[str, dict[str, Any]]) -> pa.Table:
+    """Returns a batch for copying. Arrow reads native geometry as plain bytes, so here it gets its type back."""
+    table = pa.table(batch)
+    for i, field in enumerate(table.schema):
+        if field.name in native_geometry and numbers.is_binary(field.type):
+            arrow_type = NativeGeometry(field.type, json.dumps(native_geometry[field.name]).encode())
+            column = pa.ExtensionArray.from_storage(arrow_type, batch.column(i))
+            table = table.set_column(i, pa.field(field.name, arrow_type, field.nullable), column)
+    return table
+
+
+def _leaves(file: pq.ParquetFile) -> list[pq.ColumnSchema]:
+    return list(map(file.schema.column, range(file.metadata.num_columns)))
+
+
+def _rows_that_fit(file: pq.ParquetFile, groups: range, names: list[str] | None) -> int:
+    """Returns how many rows to decode at once, so that text and lists in these columns, or in all, fit a block.
+
+    The footer has only encoded sizes, and a dictionary makes long text look short. So where whole rows are read, few
+    are decoded at a time, and `rebatch` joins them by their true size.
+    """
+    prefixes = tuple(f"{name}." for name in names) if names else ""
+    leaves = [(i, leaf) for i, leaf in enumerate(_leaves(file)) if f"{leaf.path}.".startswith(prefixes)]
+    varying = [i for i, leaf in leaves if leaf.physical_type == "BYTE_ARRAY" or leaf.max_repetition_level]
+    rows = _WHOLE_ROWS if varying and names is None else BLOCK_ROWS
+    for group in map(file.metadata.row_group, groups if varying else ()):
+        size = sum(group.column(i).total_uncompressed_size for i in varying)
+        rows = min(rows, max(BLOCK_BYTES * group.num_rows // (size + 1), 1)) if group.num_rows else rows
+    return rows
 
 
 @contextlib.contextmanager
-def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES) -> Iterator[pq.ParquetFile]:
+def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
     """Opens a Parquet file. A local one is opened natively, which needs neither the GIL nor a copy."""
     with compression.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
         native = stream is stored and storage.is_local(path)
         file = stack.enter_context(pa.OSFile(path)) if native else stream
-        yield pq.ParquetFile(file, buffer_size=buffer_bytes, pre_buffer=False)
+        yield pq.ParquetFile(file, buffer_size=buffer_bytes, pre_buffer=False, coerce_int96_timestamp_unit=int96_unit)
+
+
+def _choose_int96_unit(path: str, file: pq.ParquetFile) -> str:
+    """Returns the unit in which to read INT96 timestamps, as Spark and Hive write them.
+
+    In nanoseconds, which is Arrow's default, a date such as 9999-12-31 silently wraps around. So that unit is taken
+    only if the first rows have digits which microseconds would lose.
+    """
+    names = [leaf.path for leaf in _leaves(file) if leaf.physical_type == "INT96" and leaf.path == leaf.name]
+    if not names:
+        return "us"
+    with _open(path, int96_unit="us") as coarse_file:
+        fine, coarse = (next(each.iter_batches(SAMPLE_ROWS, columns=names)) for each in (file, coarse_file))
+    pairs = zip(fine.columns, coarse.columns, strict=True)
+    return "us" if all(a.equals(b.cast(a.type, safe=False)) for a, b in pairs) else "ns"
 
 
 def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
@@ -77,29 +169,32 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
         arrow.check_names(schema, name)
         if not file.metadata.num_rows:
             return Parquet(path=path, name=name, size=size, columns=())
-        declared = _geometry_columns(file)
+        declared = {name: GeometryMetadata("wkb", Crs.of(geo["crs"])) for name, geo in _geometry_columns(file).items()}
         text_columns, widths = _read_statistics(file) if size > _SMALL_BYTES else (set(), {})
 
         def sample(column: arrow.Path, arrow_type: pa.DataType) -> Any:
             is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
             dotted = ".".join(column)
-            if is_text_or_bytes and (dotted in text_columns or not hints.may_be_coordinates(dotted)):
+            is_words = dotted in text_columns and not unreadable_vectors.is_vector_name(dotted)
+            if is_text_or_bytes and (is_words or not hints.may_be_coordinates(dotted)):
                 return ()
             batches = file.iter_batches(inference.SAMPLE_VALUES, columns=[column[0]], use_threads=False)
             return itertools.islice(batches, SAMPLE_ROWS // inference.SAMPLE_VALUES) if is_text_or_bytes else batches
 
-        return Parquet(path=path, name=name, size=size, **arrow.describe(schema, sample, widths, declared))
+        description = arrow.describe(schema, sample, widths, declared)
+        return Parquet(path=path, name=name, size=size, int96_unit=_choose_int96_unit(path, file), **description)
 
 
-def _geometry_columns(file: pq.ParquetFile) -> dict[str, GeometryMetadata]:
-    """Returns the columns that have Parquet's own GEOMETRY or GEOGRAPHY type."""
+def _geometry_columns(file: pq.ParquetFile) -> dict[str, dict[str, Any]]:
+    """Returns the columns that have Parquet's own GEOMETRY or GEOGRAPHY type, each with its GeoArrow metadata."""
     columns = {}
-    for column in map(file.schema.column, range(file.metadata.num_columns)):
-        if str(column.logical_type).startswith(("Geometry", "Geography")):
-            crs = json.loads(column.logical_type.to_json()).get("crs")
+    for leaf in _leaves(file):
+        if leaf.physical_type == "BYTE_ARRAY" and str(leaf.logical_type).startswith(("Geometry", "Geography")):
+            annotation = json.loads(leaf.logical_type.to_json())
+            crs = annotation.get("crs") or "OGC:CRS84"
             if isinstance(crs, str) and crs.startswith("projjson:"):
                 crs = (file.metadata.metadata or {}).get(crs.partition(":")[2].encode(), crs.encode()).decode()
-            columns[column.path] = GeometryMetadata("wkb", Crs.of(crs) or WGS_84)
+            columns[leaf.path] = {"crs": crs} | ({"edges": "spherical"} if annotation["Type"] == "Geography" else {})
     return columns
 
 

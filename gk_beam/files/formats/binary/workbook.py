@@ -98,7 +98,7 @@ def inspect(
     for sheet, data in csv_by_sheet.items():
         text = _Sheet(path, name, "utf-8", True, sheet, data)
         source = delimited.inspect(text, len(data), replace(options, separator=","), hints.names, xyz=False)
-        sources[sheet] = replace(source, text=replace(text, cached=None), trusts_quotes=True)
+        sources[sheet] = replace(source, text=replace(text, cached=None), quotes="strict")
     tables = {sheet: source for sheet, source in sources.items() if _is_table(source, hints)}
     tables = tables or dict([(sheet, source) for sheet, source in sources.items() if source.columns][:1])
     if len(tables) > 1:

@@ -5,7 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import compression
@@ -60,6 +63,14 @@ def find_encoding(start: bytes, stated: str | None) -> str:
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 64:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+class TextBlock(NamedTuple):
+    """Whole records of a text file."""
+
+    records: bytes  # perhaps rewritten for the parser, but with the same line ends
+    original: bytes  # starts with those records as the file has them
+    stored_bytes: int
 
 
 @dataclass(frozen=True)
@@ -137,12 +148,10 @@ class TextFile:
                 break
         return data[:size]
 
-    def blocks(
-        self, offsets: OffsetRange, cut: Callable[[bytes, bool], tuple[bytes, bytes]]
-    ) -> Iterator[tuple[bytes, int]]:
-        """Yields the range in blocks of whole records, each with the number of stored bytes that it took.
+    def blocks(self, offsets: OffsetRange, cut: Callable[[bytes, bool], tuple[bytes, bytes]]) -> Iterator[TextBlock]:
+        """Yields the range in blocks of whole records.
 
-        `cut(data, is_last)` divides data into whole records and the rest.
+        `cut(data, is_last)` divides data into whole records, which it may rewrite, and the rest, which it may not.
         """
         rest, unreported_bytes = b"", 0
         chunks = self.chunks(offsets)
@@ -154,7 +163,7 @@ class TextFile:
             records, rest = cut(data, next_chunk is None)
             unreported_bytes += stored_bytes
             if records:
-                yield records, unreported_bytes
+                yield TextBlock(records, data, unreported_bytes)
                 unreported_bytes = 0
 
     def check_lines(self, data: bytes) -> None:
@@ -181,6 +190,12 @@ def line_start(data: bytes, offset: int) -> int:
     """Returns the start of the line that holds `offset`."""
     newline = data.rfind(b"\n", 0, offset)
     return max(newline, data.rfind(b"\r", newline + 1, offset)) + 1
+
+
+def line_ends(data: bytes) -> NDArray[np.intp]:
+    """Returns the offset of every carriage return and line feed."""
+    text = np.frombuffer(data, np.uint8)
+    return np.flatnonzero((text == ord("\n")) | (text == ord("\r")))
 
 
 def next_line(data: bytes, offset: int) -> int | None:

@@ -1,6 +1,5 @@
 """Reads CSV, TSV and columns separated by whitespace. Arrow parses them, a block of whole records at a time."""
 
-import functools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -21,6 +20,7 @@ from gk_beam.tables.values import numbers
 
 _HEAD_LINES = 30  # a head with fewer lines than this is too short to judge by
 _TOTALS = re.compile(rb'[,;|\t]*"?(?:grand )?(?:totals?|sum)\b', re.IGNORECASE)
+_QUOTED_OR_SPACES = re.compile(rb'(?<!\S)("[^"\r\n]*(?:""[^"\r\n]*)*")(?!\S)|[ \t]+')
 _TOTALS_TOLERANCE = 1e-3  # a spreadsheet adds the numbers before it rounds them for saving
 
 
@@ -32,24 +32,41 @@ class Delimited(decoding.LineSource):
     start: int
     min_fields: int
     unnamed: tuple[int, ...]
-    trusts_quotes: bool = False  # True for CSV made from a workbook, which has no stray quotes
+    line_end: bytes  # that of the first line
+    quotes: str | None  # as in `FormatOptions`
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
+        blocks = self.text.blocks(self.text.align(offsets, self.start, decoding.MAX_LINE_BYTES, self._align), self._cut)
+        return map_ahead(lambda block: self._block(block, scan.kinds), blocks, scan.threads)
+
+    def _align(self, window: bytes) -> int | None:
+        """Returns the first offset in a window at which a record surely starts."""
+        if self.quotes == "stray":
+            return decoding.next_line(window, 0)
         separators = b" \t" if self.separator == dialect.WHITESPACE else self.separator.encode()
-        boundary = functools.partial(quoting.safe_boundary, separator=separators)
-        blocks = self.text.blocks(self.text.align(offsets, self.start, decoding.MAX_LINE_BYTES, boundary), self._cut)
-        return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
+        return quoting.safe_boundary(window, separators)
 
     def _cut(self, data: bytes, is_last: bool) -> tuple[bytes, bytes]:
-        """Divides data into whole records, with their spacing and quoting made regular, and the rest."""
-        if self.separator == dialect.WHITESPACE:
-            data = _collapse_spaces(data, is_last)
-        return quoting.cut_records(data, is_last, self.separator.encode())
+        """Divides data into whole records, with their spacing and quoting made regular, and the rest as it was."""
+        spaced = _collapse_spaces(data, is_last) if self.separator == dialect.WHITESPACE else data
+        if self.quotes == "stray":
+            records, rest = decoding.cut_lines(spaced, is_last)
+            records = quoting.repair_lines(records, self.separator.encode())
+        else:
+            records, rest = quoting.cut_records(spaced, is_last, self.separator.encode())
+        if self.separator == dialect.WHITESPACE and not is_last:
+            lines = len(decoding.line_ends(rest))
+            rest = (
+                data[np.r_[-1, decoding.line_ends(data)][-1 - lines] + 1 :]
+                if lines
+                else decoding.cut_lines(data, False)[1]
+            )
+        return records, rest
 
-    def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
+    def _block(self, text: decoding.TextBlock, kinds: Mapping[int, ColumnKind]) -> Block:
         """Parses whole records. A row of the wrong width, or of totals, keeps its place and gets a parse error."""
-        data, notes = decoding.to_valid_utf8(data)
-        if b'"' in data and not self.trusts_quotes:
+        data, notes = decoding.to_valid_utf8(text.records)
+        if b'"' in data and self.quotes is None:
             data, repair_notes = row_repair.repair_stray_quotes(data, self.separator, self.columns)
             notes += repair_notes
         kinds = dict.fromkeys(self.unnamed, ColumnKind.OTHER) | dict(kinds)
@@ -74,13 +91,20 @@ class Delimited(decoding.LineSource):
             positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
             columns = [self.columns[i] for i in positions]
             marks = [(column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns]
-            return text_columns.from_csv_text(parse_all_columns().select(positions), marks)
+            are_numbers = [kinds.get(i) is ColumnKind.NUMBER for i in positions]
+            return text_columns.from_csv_text(parse_all_columns().select(positions), marks, are_numbers)
+
+        def stored() -> list[bytes]:
+            records = quoting.original_records(data, text.original, self.line_end)
+            if len(records) != len(table):
+                raise RuntimeError(f"{len(records):,} lines of {self.name} were parsed as {len(table):,} rows")
+            return records
 
         def rows(indices: NDArray[np.intp]) -> list[Any]:
             parsed = parse_all_columns().take(indices).to_pylist()
             return [malformed.get(index, row) for index, row in zip(indices.tolist(), parsed, strict=True)]
 
-        return Block(len(table), arrays.__getitem__, rows, stored_bytes, as_table, parse_errors=errors, notes=notes)
+        return Block(len(table), arrays.__getitem__, rows, text.stored_bytes, as_table, None, errors, notes, stored)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> pa.Table | None:
         """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""
@@ -146,7 +170,13 @@ class Delimited(decoding.LineSource):
         blank = rb'(?:[ \t\x1a%b]|"")+' % re.escape(self.separator.encode())
         if self.separator == dialect.WHITESPACE:
             blank += rb"|#[^\r\n]*"
-        return re.sub(rb"([\r\n])(?:%b)(?![^\r\n])" % blank, rb"\1", b"\n" + data)[1:]
+        quotes = quoting.find_quotes(data)
+
+        def replacement(line: re.Match[bytes]) -> bytes:
+            is_in_quoted_field = np.searchsorted(quotes, line.start()) % 2
+            return line[0] if is_in_quoted_field else line[1]
+
+        return re.sub(rb"([\r\n])(?:%b)(?![^\r\n])" % blank, replacement, b"\n" + data)[1:]
 
     def _ends_in_sums(self, arrays: Mapping[int, pa.Array], kinds: Mapping[int, ColumnKind]) -> bool:
         """Returns whether the last row holds a column's sum, unlike a row about something that is called Total."""
@@ -159,9 +189,12 @@ class Delimited(decoding.LineSource):
 
 def _collapse_spaces(data: bytes, is_last: bool) -> bytes:
     """Leaves one space between fields and none around them, which is all that Arrow can split on."""
-    data = data.replace(b"\t", b" ")
-    while b"  " in data:
-        data = data.replace(b"  ", b" ")
+    if b'"' in data and (b"\t" in data or b"  " in data):
+        data = _QUOTED_OR_SPACES.sub(lambda match: match[1] or b" ", data)
+    else:
+        data = data.replace(b"\t", b" ")
+        while b"  " in data:
+            data = data.replace(b"  ", b" ")
     for end in (b"\n", b"\r") if b"\r" in data else (b"\n",):
         data = data.replace(end + b" ", end).replace(b" " + end, end)
     data = data.removeprefix(b" ")
@@ -176,4 +209,6 @@ def inspect(
     sniffed = dialect.sniff(head, text.name, options, hints)
     columns, default = point_clouds.find_axes(sniffed, head, certain=xyz)
     layout = {name: value for name, value in vars(sniffed).items() if name not in ("columns", "sample")}
+    line_end = re.search(rb"\r\n?|\n", head)
+    layout |= {"line_end": line_end[0] if line_end else b"\n", "quotes": options.quotes}
     return Delimited(**text.source_fields(size), **layout, columns=columns, default_columns=default, blank_is_null=True)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -40,6 +40,9 @@ class _Scanner:
 
     def __init__(self, text: decoding.TextFile, orient: Callable[[dict[str, Any]], str | None]) -> None:
         self.header: dict[str, Any] = {}  # the fields beside an array of rows, so far
+        self.rows_field: str | None = None  # the name of that array, whose place in `header` holds None
+        self.top_level = ""  # the opening brackets of the first top-level value and of the latest one
+        self.row_text: bytes | None = None  # the last row as it was written, unless it had to be assembled
         self.orient: str | None = None  # the orient of an object that is a whole table
         self._find_orient = orient
         self._limit = decoding.MAX_LINE_BYTES
@@ -48,6 +51,7 @@ class _Scanner:
         self._decoder = codecs.getincrementaldecoder("utf-8")()
         self._buffer = ""
         self._position = 0
+        self._value_text = b""
         self._line_number = 1  # the number of the line on which `_buffer` starts
         self.characters = 0  # in the values decoded so far
         self.stored_bytes = 0
@@ -55,21 +59,21 @@ class _Scanner:
 
     def rows(self) -> Iterator[Any]:
         """Yields the rows of each top-level array or object."""
-        is_first = True
         while opener := self._peek():
+            self.top_level = self.top_level[:1] + opener
             if opener == "[":
                 yield from self._elements()
             elif opener == "{":
-                yield from self._members(is_first)
+                yield from self._members(is_first=len(self.top_level) == 1)
             else:
                 raise self._invalid("expecting an array or an object", self._position)
-            is_first = False
 
     def _elements(self) -> Iterator[Any]:
         """Yields the elements of the array that starts here."""
         self._expect("[")
         while self._peek() != "]":
-            yield self._value()
+            row, self.row_text = self._value(), self._value_text
+            yield row
             if self._peek() != "]":
                 self._expect(",")
         self._expect("]")
@@ -88,9 +92,10 @@ class _Scanner:
             if (is_array and name == "features") or (is_nested and name != "coordinates" and not is_labels):
                 if rows_field is not None:
                     raise InputError(f"{self._name} has rows under both {rows_field!r} and {name!r}; keep one array")
-                rows_field, columns = name, fields.get("columns")
+                rows_field, columns, fields[name] = name, fields.get("columns"), None
                 for row in self._elements():
                     named = isinstance(columns, list) and isinstance(row, list) and len(row) == len(columns)
+                    self.row_text = None if named else self.row_text
                     yield dict(zip(map(str, columns), row, strict=True)) if named else row  # type: ignore[arg-type]
             else:
                 self._limit = MAX_OBJECT_BYTES - (self.characters - before if rows_field is None else 0)
@@ -99,6 +104,7 @@ class _Scanner:
             if self._peek() != "}":
                 self._expect(",")
         self._expect("}")
+        self.rows_field, self.row_text = rows_field, None
         if rows_field is None:
             self.orient = self._find_orient(fields) if is_first and not self._peek() else None
             yield from pandas_json.iter_rows(fields, self.orient) if self.orient else [fields]
@@ -153,7 +159,8 @@ class _Scanner:
             except ValueError as error:  # a whole number of thousands of digits
                 raise self._invalid(str(error).partition(":")[0].lower(), self._position) from None
             self._check_length(end - self._position)
-            json_depth.check_depth(self._buffer[self._position : end].encode(), self._name)
+            self._value_text = self._buffer[self._position : end].encode()
+            json_depth.check_depth(self._value_text, self._name)
             self.characters += end - self._position
             self._position = end
             return value
@@ -170,6 +177,14 @@ class _Scanner:
         return InputError(f"{self._name} is not valid JSON: {cause} on line {line}")
 
 
+class Wrapper(NamedTuple):
+    """The object around a document's array of rows."""
+
+    members: dict[str, Any]  # in order, with None for the rows
+    rows_field: str | None  # None if the document is the bare array
+    rows: int = 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class JsonDocument(FileSource):
     """A JSON document. It cannot be split."""
@@ -181,28 +196,44 @@ class JsonDocument(FileSource):
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         scanner = _Scanner(self.text, lambda _: self.orient)
         values: list[Any] = []
+        texts: list[bytes] = []
 
         def block() -> Block:
             parsed = records.make_block(values, self.columns, scan.kinds, scanner.stored_bytes)
-            return replace(parsed, notes=scanner.notes, table=functools.partial(self._table, values))
+            return replace(parsed, notes=scanner.notes, table=functools.partial(self._table, values), stored=texts.copy)
 
         for value in scanner.rows():
             values.append(value)
+            if scan.whole_rows:
+                texts.append(scanner.row_text or json.dumps(value).encode())
             if len(values) >= _BLOCK_ROWS or (scanner.characters >= _BLOCK_CHARACTERS and not self.orient):
                 yield block()
-                values, scanner.characters, scanner.stored_bytes = [], 0, 0
+                values, texts, scanner.characters, scanner.stored_bytes = [], [], 0, 0
         crs = geometry.geojson_crs(scanner.header)
         if scan.geo and crs and crs != self.crs and not crs.in_degrees():
             raise InputError(f"{self.name} ends with the crs {crs}, which is not in degrees; give --columns geometry")
         if values:
             yield block()
 
+    def wrapper(self) -> Wrapper | None:
+        """Reads the whole file for what surrounds its array of rows. Returns None unless it has one such array."""
+        scanner = _Scanner(self.text, lambda _: self.orient)
+        count = sum(1 for _ in scanner.rows())
+        if scanner.top_level == "[":
+            return Wrapper({}, None, count)
+        has_one_array = scanner.top_level == "{" and scanner.rows_field is not None and "columns" not in scanner.header
+        return Wrapper(scanner.header, scanner.rows_field, count) if has_one_array else None
+
     def _table(self, values: list[Any]) -> pa.Table:
         """Returns rows for copying. A feature gets its collection's CRS, or alone it would be read as degrees."""
         if self.crs:
-            crs = {"crs": {"type": "name", "properties": {"name": self.crs.definition}}}
-            values = [crs | value if records.is_feature(value) else value for value in values]
+            values = [crs_member(self.crs) | value if records.is_feature(value) else value for value in values]
         return records.to_table(values)
+
+
+def crs_member(crs: Crs) -> dict[str, Any]:
+    """Returns the member by which a GeoJSON object names its coordinate system."""
+    return {"crs": {"type": "name", "properties": {"name": crs.identifier()}}}
 
 
 def _trailing_crs(text: decoding.TextFile, size: int) -> Crs | None:

@@ -26,7 +26,7 @@ class JsonLines(decoding.LineSource):
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
         offsets = self.text.align(offsets, 0, 0, lambda window: decoding.next_line(window, 0))
         blocks = self.text.blocks(offsets, decoding.cut_lines)
-        return map_ahead(lambda block: self._block(*block, scan.kinds), blocks, scan.threads)
+        return map_ahead(lambda block: self._block(block.records, block.stored_bytes, scan.kinds), blocks, scan.threads)
 
     def _block(self, data: bytes, stored_bytes: int, kinds: Mapping[int, ColumnKind]) -> Block:
         data, notes = decoding.to_valid_utf8(data.removeprefix(codecs.BOM_UTF8))
@@ -42,6 +42,7 @@ class JsonLines(decoding.LineSource):
             block = Block(len(next(iter(arrays.values()))), arrays.__getitem__, rows, stored_bytes)
             block.table = lambda: records.to_table(list(parse_lines(data, self.name)))
         block.notes = notes
+        block.stored = lambda: [line.removesuffix(b",") for line in _row_lines(data)]
         return block
 
     def _parse_regular(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> dict[int, pa.Array] | None:
@@ -87,11 +88,16 @@ def _parse_line(line: bytes, name: str) -> Any:
         return MalformedLine(text)
 
 
-def parse_lines(data: bytes, name: str) -> Iterator[Any]:
-    """Yields the value of each line that is not blank or a comment."""
+def _row_lines(data: bytes) -> Iterator[bytes]:
+    """Yields each line that is not blank or a comment."""
     for line in data.removeprefix(codecs.BOM_UTF8).splitlines():
         if (line := line.strip().lstrip(_RECORD_SEPARATOR)) and not line.startswith(_NOT_ROWS):
-            yield _parse_line(line, name)
+            yield line
+
+
+def parse_lines(data: bytes, name: str) -> Iterator[Any]:
+    """Yields the value of each line that is a row."""
+    return (_parse_line(line, name) for line in _row_lines(data))
 
 
 def inspect(text: decoding.TextFile, size: int) -> JsonLines:

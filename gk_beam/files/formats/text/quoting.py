@@ -8,6 +8,7 @@ swallow the rows after it, with no error.
 import re
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gk_beam.files.formats.text import decoding
 
@@ -23,9 +24,34 @@ def cut_records(data: bytes, is_last: bool, separator: bytes) -> tuple[bytes, by
     return _repair(data, is_last, separator) if end is None else (data[:end], data[end:])
 
 
-def repair_line(line: bytes, separator: bytes) -> bytes:
-    """Makes the quoting regular in a line that is a record by itself."""
-    return _repair(line, True, separator)[0] if b'"' in line else line
+def repair_lines(data: bytes, separator: bytes) -> bytes:
+    """Makes the quoting regular in lines that are each a record."""
+    return b"".join(_repair(line, True, separator)[0] if b'"' in line else line for line in data.splitlines(True))
+
+
+def find_quotes(data: bytes) -> NDArray[np.intp]:
+    """Returns the offset of every quote. If quoting is regular, an offset after an odd number of them is in a field."""
+    return np.flatnonzero(np.frombuffer(data, np.uint8) == _QUOTE)
+
+
+def original_records(records: bytes, original: bytes, line_end: bytes) -> list[bytes]:
+    """Returns each record that is not empty as the file has it, with its line end.
+
+    Args:
+        records: Whole records with regular quoting, in which to find where each one ends.
+        original: Starts with the same records before they were rewritten, which changed no line end.
+        line_end: Ends a record whose own line end is missing, or may go on past the data.
+    """
+    ends, original_ends = decoding.line_ends(records), decoding.line_ends(original)
+    last_lines = np.flatnonzero(np.searchsorted(find_quotes(records), ends) % 2 == 0)
+    is_filled = np.diff(np.r_[-1, ends[last_lines], len(records)]) > 1
+    edges = np.r_[-1, original_ends[last_lines], len(original)]
+    starts, stops = edges[:-1][is_filled] + 1, edges[1:][is_filled]
+    endings = {b"\r\n": b"\r\n", b"\r": line_end, b"": line_end}
+    return [
+        original[start:stop] + endings.get(original[stop : stop + 2], original[stop : stop + 1])
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)
+    ]
 
 
 def _regular_end(data: bytes, is_last: bool, separator: bytes) -> int | None:

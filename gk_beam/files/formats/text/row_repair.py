@@ -9,9 +9,13 @@ from gk_beam.files.formats.text import decoding, quoting
 from gk_beam.tables.table import Column, ColumnKind
 from gk_beam.tables.values import inference, numbers
 
-_REPAIRED_NOTE = "has stray quotes around whole rows, which were read as rows"
+_REPAIRED_NOTE = (
+    "has stray quotes around whole rows, which were read as rows; give --quotes strict if they are one quoted field, "
+    "or --quotes stray if every line is a row"
+)
 _DOUBTFUL_NOTE = (
-    "has a quoted field with lines in it that look like rows; if its quotes are stray, those rows are not counted"
+    "has a quoted field with lines in it that look like rows, and they are not counted; give --quotes stray if every "
+    "line is a row, or --quotes strict if the field is right"
 )
 
 
@@ -21,9 +25,8 @@ def repair_stray_quotes(data: bytes, separator: str, columns: Sequence[Column]) 
     The data's quoting must be regular, as `quoting.cut_records` leaves it. A line end is then inside a quoted field if
     an odd number of quotes come before it. Returns the data, and notes for the user.
     """
-    text, mark = np.frombuffer(data, np.uint8), separator.encode()
-    quotes, ends = np.flatnonzero(text == ord('"')), np.flatnonzero((text == ord("\n")) | (text == ord("\r")))
-    quotes_before = np.searchsorted(quotes, ends)
+    quotes, mark = quoting.find_quotes(data), separator.encode()
+    quotes_before = np.searchsorted(quotes, decoding.line_ends(data))
     min_separators = max((i for i, column in enumerate(columns) if column.kind is not ColumnKind.OTHER), default=0)
     parts, notes, copied_to, scanned_to = [], set(), 0, 0
     for closing in np.unique(quotes_before[quotes_before % 2 == 1]).tolist():
@@ -38,10 +41,11 @@ def repair_stray_quotes(data: bytes, separator: str, columns: Sequence[Column]) 
         stop = decoding.next_line(data, scanned_to) or len(data)
         if start < copied_to or data.count(mark, start, stop) < 2 * min_separators:
             continue
-        lines = [quoting.repair_line(line, mark) for line in data[start:stop].splitlines() if line.strip()]
+        repaired = quoting.repair_lines(data[start:stop], mark)
+        lines = [line for line in repaired.splitlines() if line.strip()]
         are_rows = [line.count(mark) >= min_separators and _is_row(line, separator, columns) for line in lines]
         if are_rows[0] and are_rows[-1] and 2 * sum(are_rows) > len(are_rows):
-            parts += [data[copied_to:start], b"\n".join(lines), b"\n"]
+            parts += [data[copied_to:start], repaired]
             copied_to = scanned_to = stop
             notes.add(_REPAIRED_NOTE)
         elif any(are_rows[1:-1]):

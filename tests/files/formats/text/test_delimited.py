@@ -142,6 +142,22 @@ def test_two_stray_quotes_swallow_no_row(tmp_path, end, first, last, opened, clo
         assert any("stray quotes" in note for rows in result.blocks for note in rows.block.notes)
 
 
+@pytest.mark.parametrize(
+    ("text", "strict", "stray"),
+    [
+        ('x,y,note\n1,2,"see\n7,7,a"\n3,4,b\n', [1, 3], [1, 7, 3]),
+        ('x,y,note\n1,2,"see\n7,7,a\nthe end"\n3,4,"b,c"\n', [1, 3], [1, 7, 3]),
+    ],
+)
+def test_the_warning_about_quotes_names_a_flag_that_settles_it_either_way(tmp_path, text, strict, stray):
+    path = write(tmp_path, "a.csv", text + text.partition("\n")[2] * 39)
+    assert "--quotes" in read(path).blocks[0].block.notes[0]
+    for quotes, expected in ("strict", strict), ("stray", stray):
+        result = read(path, columns=("x",), options={"quotes": quotes}, split_bytes=300)
+        assert result.points == [[x] for x in expected * 40]
+        assert not any(rows.block.notes for rows in result.blocks)
+
+
 def test_a_field_that_really_spans_lines_stays_whole_but_is_pointed_out(tmp_path):
     result = read(write(tmp_path, "a.csv", 'x,y,note\n1,2,"see:\n7,7,a\nthe end"\n3,4,b\n'), key="note")
     assert (result.points, result.keys) == ([[1, 2], [3, 4]], ["see:\n7,7,a\nthe end", "b"])

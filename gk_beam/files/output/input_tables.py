@@ -1,0 +1,83 @@
+"""Presents whole input rows as Arrow tables of one schema, for an output format that cannot take them as stored."""
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+
+from gk_beam.errors import InputError
+from gk_beam.files import reader
+from gk_beam.files.dataset import Dataset, Split
+from gk_beam.files.formats.binary.arrow_ipc import ArrowIpc
+from gk_beam.files.formats.binary.parquet import Parquet
+from gk_beam.files.formats.text.decoding import LineSource
+from gk_beam.files.formats.text.json_document import JsonDocument
+from gk_beam.files.output import (
+    geometry_columns,
+    paths,
+)
+from gk_beam.files.output.row_batches import RowBatch, read_batches, stored_source
+from gk_beam.files.output.schema_metadata import RangeIndex
+from gk_beam.sketches.settings import Settings
+from gk_beam.tables import text_columns
+from gk_beam.tables.adapters import arrow
+from gk_beam.tables.common_schema import CommonSchema
+
+# The families of output formats. The members of one hold the same tables.
+TYPED, DELIMITED, JSON, GEOJSON = "typed", "delimited", "json", "geojson"
+_VERBATIM = {TYPED: (), DELIMITED: (b".", b","), JSON: (text_columns.JSON,), GEOJSON: (text_columns.JSON,)}
+
+
+def family_of(path: str) -> str | None:
+    """Returns the family of the format that a file's name gives, or None if no table can be written to it."""
+    if paths.suffix_of(path) == "geojson":
+        return GEOJSON
+    if (file_format := paths.format_of(path)) is None:
+        return None
+    return TYPED if file_format in paths.TYPED_FORMATS else DELIMITED if file_format in paths.SEPARATORS else JSON
+
+
+class InputTables:
+    """Presents a dataset's rows as tables of one schema, which suits one family of formats.
+
+    Making it reads the first rows of typed files, and the whole of text files, whose types depend on all their values.
+    """
+
+    def __init__(self, dataset: Dataset, settings: Settings, family: str) -> None:
+        self.dataset, self.family = dataset, family
+        if family == GEOJSON and not all(map(geometry_columns.has_map_points, dataset.bindings)):
+            raise InputError("GeoJSON needs points on a map: give --geo LAT,LON, or write another format")
+        self._indexes: dict[str, RangeIndex] = {}  # by the file's name
+        self.common = CommonSchema(self._sample(settings), _VERBATIM[family])
+
+    def columns(self, batch: RowBatch) -> list[pa.Array]:
+        """Returns a batch's rows as the columns of the common schema."""
+        return self.common.cast(self._to_table(batch))
+
+    def _sample(self, settings: Settings) -> Iterator[tuple[str, pa.Table]]:
+        for split in self.dataset.splits(self.dataset.size + 1):
+            source = split.binding.source
+            for number, batch in enumerate(read_batches([split], settings)):
+                if number == 0 and (index := self._find_index(split, batch, settings)):
+                    self._indexes[source.name] = index
+                yield source.name, self._to_table(batch)
+                if not isinstance(stored_source(source), LineSource | JsonDocument):
+                    break
+
+    def _find_index(self, split: Split, batch: RowBatch, settings: Settings) -> RangeIndex | None:
+        """Returns a file's pandas range index, if pandas would restore it and the output has a use for it."""
+        source = stored_source(split.binding.source)
+        index = RangeIndex.of(batch.block.table().schema) if isinstance(source, Parquet | ArrowIpc) else None
+        if index is None or (index.name is None and (self.family != TYPED or len(self.dataset.bindings) > 1)):
+            return None
+        return index if len(index.values) == sum(rows.size for rows in reader.read_split(split, settings)) else None
+
+    def _to_table(self, batch: RowBatch) -> pa.Table:
+        """Returns a batch's rows with their own columns, and with geometry in the form that the family holds it."""
+        source, table = batch.binding.source, arrow.take_rows(batch.block.table(), batch.indices)
+        if index := self._indexes.get(source.name):
+            table = index.append_to(table, batch.first_row + batch.indices)
+        if self.family != JSON and geometry_columns.holds_features(source):
+            table = geometry_columns.flatten_features(table)
+        if self.family == TYPED:
+            return geometry_columns.with_wkb(table, source)
+        return geometry_columns.with_geojson(table, batch) if self.family == GEOJSON else table

@@ -1,0 +1,45 @@
+"""Writes rows that are JSON text already: one to a line, or as the array inside a document such as GeoJSON."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+
+from gk_beam.files.formats.text.json_document import Wrapper, crs_member
+from gk_beam.files.output import paths
+from gk_beam.files.output.geometry_columns import is_default_crs
+from gk_beam.tables.values.crs import Crs
+
+PLAIN_SUFFIXES, GEO_SUFFIXES = ("json", "jsonl", "ndjson"), ("geojson", "geojsonl")
+
+
+def feature_collection(crs: Crs | None) -> Wrapper:
+    """Returns the wrapper for features in this system. The default one is not named, as the standard asks."""
+    named = {} if crs is None or is_default_crs(crs) else crs_member(crs)
+    return Wrapper({"type": "FeatureCollection", **named, "features": None}, "features")
+
+
+@contextlib.contextmanager
+def open_rows(path: str, wrapper: Wrapper | None) -> Iterator[Callable[[list[bytes]], None]]:
+    """Opens a document, or JSON Lines if there is no wrapper, and yields a function that appends some rows."""
+    before, after = _split_wrapper(wrapper) if wrapper else ("", "")
+    separator, pending = b",\n" if wrapper else b"\n", b""
+    with paths.open_output(path) as file:
+
+        def write(rows: list[bytes]) -> None:
+            nonlocal pending
+            file.write(pending + separator.join(rows))
+            pending = separator
+
+        file.write(before.encode())
+        yield write
+        file.write(pending[-1:] + after.encode())
+
+
+def _split_wrapper(wrapper: Wrapper) -> tuple[str, str]:
+    """Returns the text before a document's first row, and after its last."""
+    if wrapper.rows_field is None:
+        return "[\n", "]\n"
+    members = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in wrapper.members.items()]
+    index = list(wrapper.members).index(wrapper.rows_field)
+    before = [*members[:index], f"{json.dumps(wrapper.rows_field)}: [\n"]
+    return "{" + ", ".join(before), ", ".join(["]", *members[index + 1 :]]) + "}\n"

@@ -1,0 +1,132 @@
+"""Finds one schema that holds the rows of several tables, and casts each table to it."""
+
+import contextlib
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+import pyarrow as pa
+
+from gk_beam.errors import InputError
+from gk_beam.tables import text_columns
+from gk_beam.tables.names import fold_name, format_names
+from gk_beam.tables.text_columns import InferredType
+from gk_beam.tables.values import layouts
+
+_Key = tuple[str, int]  # a column's name, and how many before it have that name, as they may in CSV
+_Variants = dict[tuple[bytes, str], tuple[pa.Field, InferredType]]  # the distinct ways in which one column appears
+
+
+class CommonSchema:
+    """The columns of some files together, each with a type that holds all its values.
+
+    Columns are matched by their exact names. Names that differ only in case or punctuation are one column too, unless
+    some file has two of them: `_id` and `id` must not change places.
+
+    Args:
+        tables: Pairs of a file's name and a table of its rows. Columns of text must come in full.
+        verbatim: The text formats that the output holds as they are, so that their columns need no types.
+
+    Attributes:
+        schema: The common schema, with the first metadata that any table has.
+        first: The first table's own schema.
+        varying_metadata: The keys of schema metadata on which the tables differ.
+        warnings: What could not be carried over as it was.
+    """
+
+    def __init__(self, tables: Iterable[tuple[str, pa.Table]], verbatim: Collection[bytes]) -> None:
+        self.first = pa.schema([])
+        self.varying_metadata: set[bytes] = set()
+        self.warnings: list[str] = []
+        metadata: dict[bytes, bytes] = {}
+        variants: defaultdict[_Key, _Variants] = defaultdict(dict)
+        names_by_file: defaultdict[str, set[str]] = defaultdict(set)
+        layouts: set[tuple[_Key, ...]] = set()
+        for file, table in tables:
+            self.first = self.first or table.schema
+            for name, value in (table.schema.metadata or {}).items():
+                if metadata.setdefault(name, value) != value:
+                    self.varying_metadata.add(name)
+            names_by_file[file].update(table.column_names)
+            layouts.add(keys := _column_keys(table.schema))
+            for key, field, column in zip(keys, table.schema, table.columns, strict=True):
+                inferred = InferredType(field.type)
+                if text_columns.text_format(field) not in (None, *verbatim):
+                    inferred = text_columns.infer_type(field, column.combine_chunks())
+                    field = pa.field(field.name, inferred.type)
+                # Fields compare equal whatever their metadata, and those of extension types cannot be hashed.
+                variants[key][pa.schema([field]).serialize().to_pybytes(), repr(inferred)] = field, inferred
+        self._positions = _match_names(list(variants), names_by_file.values())
+        columns: list[_Variants] = [{} for _ in set(self._positions.values())]
+        for key, position in self._positions.items():
+            columns[position] |= variants[key]
+        present = Counter(self._positions[key] for layout in layouts for key in layout)
+        fields = [self._unify(column, present[i] < len(layouts)) for i, column in enumerate(columns)]
+        self.schema = pa.schema(fields, metadata or None)
+
+    def cast(self, table: pa.Table) -> list[pa.Array]:
+        """Returns a table's columns in the common order and types. One that the table lacks is all null."""
+        indices = {self._positions[key]: i for i, key in enumerate(_column_keys(table.schema))}
+        columns = []
+        for position, target in enumerate(self.schema):
+            if (i := indices.get(position)) is None:
+                columns.append(pa.nulls(len(table), target.type))
+                continue
+            try:
+                columns.append(text_columns.convert(table.column(i).combine_chunks(), table.field(i), target))
+            except (pa.ArrowException, OverflowError) as error:
+                raise InputError(
+                    f"column {target.name!r} cannot be written as one type, {target.type}: {error}"
+                ) from None
+        return columns
+
+    def _unify(self, variants: _Variants, is_ever_absent: bool) -> pa.Field:
+        """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
+        fields, inferred = zip(*variants.values(), strict=True)
+        first = fields[0]
+        if len(names := list(dict.fromkeys(field.name for field in fields))) > 1:
+            self.warnings.append(f"the files' columns {format_names(names)} are written as one, {first.name!r}")
+        formats = set(map(text_columns.text_format, fields))
+        if formats != {None}:
+            is_one_format = len(formats) == 1 or not formats & {None, text_columns.JSON}
+            return first if is_one_format else pa.field(first.name, pa.string())
+        all_types = [field.type for field in fields if not pa.types.is_null(field.type)] or [pa.null()]
+        types = [each for i, each in enumerate(all_types) if all_types.index(each) == i]
+        arrow_type = types[0] if len(types) == 1 else _promote(types)
+        doubt = next(filter(None, (each.doubt for each in inferred)), None)
+        if arrow_type is None or "struct<>" in str(arrow_type):  # Parquet has no empty struct
+            arrow_type, doubt = pa.string(), doubt or (text_columns.MIXED_TYPES if len(types) > 1 else None)
+        if any(each.text_if is not None and each.text_if == arrow_type for each in inferred):
+            arrow_type = pa.string()
+        if len(types) > 1 and any(isinstance(each, pa.BaseExtensionType) for each in types) and not doubt:
+            self.warnings.append(f"column {first.name!r} differs in type between files, and is written as {arrow_type}")
+        if doubt:
+            self.warnings.append(f"column {first.name!r} {doubt}, so it is written as text")
+        nullable = is_ever_absent or any(field.nullable for field in fields)
+        return pa.field(first.name, arrow_type, nullable, first.metadata if arrow_type == first.type else None)
+
+
+def _promote(types: list[pa.DataType]) -> pa.DataType | None:
+    """Returns a type that holds all of these, or None. A dictionary or a view counts as its values."""
+    with contextlib.suppress(pa.ArrowException):
+        plain = [layouts.plain_type(each) for each in types]
+        return pa.unify_schemas([pa.schema([("", each)]) for each in plain], promote_options="permissive").types[0]
+    return None
+
+
+def _column_keys(schema: pa.Schema) -> tuple[_Key, ...]:
+    counters: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
+    return tuple((name, next(counters[name])) for name in schema.names)
+
+
+def _match_names(keys: list[_Key], names_by_file: Iterable[set[str]]) -> dict[_Key, int]:
+    """Returns each column's position in the common schema. Columns that are matched loosely share one."""
+    counts = (Counter(map(fold_name, names)) for names in set(map(frozenset, names_by_file)))
+    ambiguous = {folded for count in counts for folded, spellings in count.items() if spellings > 1}
+    positions: dict[tuple[str, str, int], int] = {}
+
+    def position(name: str, occurrence: int) -> int:
+        folded = fold_name(name)
+        return positions.setdefault((folded, name if folded in ambiguous else "", occurrence), len(positions))
+
+    return {key: position(*key) for key in keys}
