@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks import datasets
@@ -65,6 +66,26 @@ def score_points(scratch: Path) -> None:
         print(f"`{verb}`, 5M dense 2-D rows: {format_cost(run)}; {run['seconds'] / peer['seconds']:.1f} times `stats`")
 
 
+def thin_files(scratch: Path) -> None:
+    """Prints the cost of thinning a file that is mostly text, and folders of small files."""
+    rng, rows, letters = datasets.rng(), 1000, 4096
+    schema = pa.schema([("x", pa.float64()), ("y", pa.float64()), ("text", pa.string())])
+    with pq.ParquetWriter(path := scratch / "text.parquet", schema) as writer:
+        for _ in range(250):
+            text = rng.integers(ord("a"), ord("z"), (rows, letters), np.uint8).view(f"S{letters}").ravel()
+            writer.write_table(pa.table([*1e4 * rng.random((2, rows)), text], schema=schema))
+    flags = "--columns", "x,y", "--within", 5, "--output"
+    run = time_command("thin", path, *flags, scratch / "out.parquet")
+    print(f"{path.stat().st_size / 1e9:.1f} GB of Parquet text: {format_cost(run)}")
+    for count in (200, 2000):
+        (folder := scratch / f"{count}-files").mkdir(exist_ok=True)
+        for number in range(count):
+            np.savetxt(folder / f"{number}.csv", 1e4 * rng.random((100, 2)), "%.3f", ",", header="x,y", comments="")
+        print(
+            f"{count:,} CSV files of 100 rows: {format_cost(time_command('thin', folder, *flags, scratch / 'out.csv'))}"
+        )
+
+
 def count_close_pairs(vectors: np.ndarray, kept: list[np.ndarray], sampled: np.ndarray) -> list[int]:
     """Returns, for each mask of kept rows, how many kept pairs above the threshold include a sampled row."""
     counts, queries = np.zeros(len(kept), int), vectors[sampled]
@@ -98,12 +119,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vectors", type=Path, metavar="VECTORS")
     parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"))
-    parser.add_argument("table", choices=("points", "score", "thin"))
+    parser.add_argument("table", choices=("points", "files", "score", "thin"))
     parser.add_argument("--probed", type=int, default=50_000, help="rows whose pairs are all looked at")
     args = parser.parse_args()
     args.scratch.mkdir(parents=True, exist_ok=True)
     if args.table == "points":
         score_points(args.scratch)
+    elif args.table == "files":
+        thin_files(args.scratch)
     elif args.table == "score":
         score_vectors(args.vectors, args.scratch)
     else:

@@ -10,7 +10,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, BinaryIO
 
 from gk_beam.errors import InputError
 from gk_beam.files import storage
@@ -46,8 +46,7 @@ class Audit:
     def record(self, split: Split, blocks: Iterator[ValidatedRows]) -> Iterator[ValidatedRows]:
         """Yields the blocks unchanged, and writes the split's counts after the last one."""
         counts = _SplitCounts()
-        rejects_path = self._path("rejects", split)
-        with storage.atomic_write(rejects_path) if self.keep_rows else contextlib.nullcontext() as rejects_file:
+        with self._create("rejects", split) if self.keep_rows else contextlib.nullcontext() as rejects_file:
             for rows in blocks:
                 if rows.rejects and self.strict:
                     raise _strict_error(split, rows)
@@ -59,7 +58,7 @@ class Audit:
                     for entry in zip(rejects.positions.tolist(), rejects.reasons, rejects.rows(), details, strict=True):
                         rejects_file.write(json.dumps(to_jsonable(entry, as_printed=True)).encode() + b"\n")
                 yield rows
-        with storage.atomic_write(self._path("counts", split)) as file:
+        with self._create("counts", split) as file:
             file.write(json.dumps(vars(counts)).encode())
 
     def summary(self, splits: Sequence[Split]) -> "AuditSummary":
@@ -94,6 +93,9 @@ class Audit:
                 for position, reason, data, detail in map(json.loads, file):
                     values = split.binding.source.name, offset + position, reason, data, *detail
                     yield dict(zip(REJECT_FIELDS, values, strict=True))
+
+    def _create(self, kind: str, split: Split) -> contextlib.AbstractContextManager[BinaryIO]:
+        return storage.atomic_write(self._path(kind, split), durable=False)
 
     def _path(self, kind: str, split: Split) -> str:
         return f"{self.folder}/{kind}-{split.number}"

@@ -30,9 +30,12 @@ def open_file(path: str) -> BinaryIO:
     return remote.open_file(path)
 
 
-def atomic_write(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
-    """Opens a file that appears at `path` complete, or not at all. Missing folders are created."""
-    return _write_local(path) if is_local(path) else _write_remote(path)
+def atomic_write(path: str, *, durable: bool = True) -> contextlib.AbstractContextManager[BinaryIO]:
+    """Opens a file that appears at `path` complete, or not at all. Missing folders are created.
+
+    A file that need not be `durable` across a power cut, as a job's scratch files need not, is not flushed to the disk.
+    """
+    return _write_local(path, durable) if is_local(path) else _write_remote(path)
 
 
 @contextlib.contextmanager
@@ -54,7 +57,7 @@ def _write_remote(path: str) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def _write_local(path: str) -> Iterator[BinaryIO]:
+def _write_local(path: str, durable: bool) -> Iterator[BinaryIO]:
     """Writes to a temporary file and renames it. A device or a pipe, which that would replace, is written to."""
     path = os.path.expanduser(path)
     if os.path.exists(path) and not os.path.isfile(path):
@@ -67,8 +70,9 @@ def _write_local(path: str) -> Iterator[BinaryIO]:
     try:
         with open(partial, "wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         os.replace(partial, path)
     finally:
         with contextlib.suppress(FileNotFoundError):
