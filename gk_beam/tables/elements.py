@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from gk_beam.errors import InputError
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import names
-from gk_beam.tables.adapters import arrow, objects, records
+from gk_beam.tables.adapters import arrow, geoarrow, objects, records
 from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import Block, Column, ColumnKind, TableSchema
@@ -51,6 +51,13 @@ def is_table_type(kind: type) -> bool:
     return issubclass(kind, pa.Table | pa.RecordBatch) or kind.__name__ in ("DataFrame", "GeoDataFrame")
 
 
+def declares_geometry(table: Any) -> bool:
+    """Returns whether a table says which column is geometry and in what coordinate system, as its rows do not."""
+    if isinstance(table, pa.Table | pa.RecordBatch):
+        return bool(geoarrow.read_metadata(table.schema))
+    return type(table).__name__ == "GeoDataFrame"
+
+
 def rows_of(table: Any, indices: Sequence[int] | None = None) -> list[dict[str, Any]]:
     """Returns a table's rows as dicts: all of them, or those at these indices."""
     if not hasattr(type(table), "iloc"):
@@ -74,6 +81,16 @@ def _to_arrow(table: Any) -> pa.Table:
     if hasattr(type(table), "to_arrow"):  # Polars, and GeoPandas, whose coordinate system is kept this way
         return pa.table(table.to_arrow())
     return pa.table(table) if isinstance(table, pa.Table | pa.RecordBatch) else pa.Table.from_pandas(table)
+
+
+def _rows_with_crs(frame: Any) -> list[dict[str, Any]]:
+    """Returns a DataFrame's rows. A GeoDataFrame's geometry becomes GeoJSON that states the frame's system."""
+    rows = rows_of(frame)
+    if declares_geometry(frame) and getattr(frame, "crs", None):
+        name, stated = frame.geometry.name, {"crs": frame.crs.to_string()}
+        for row in rows:
+            row[name] = row[name].__geo_interface__ | stated if row[name] else None
+    return rows
 
 
 def _to_record_batch(table: Any) -> pa.RecordBatch:
@@ -108,7 +125,7 @@ class RowValidator:
             batch = _to_record_batch(table)
         except (pa.ArrowException, ValueError, TypeError, OverflowError, AttributeError):  # a column of mixed types
             require_columns(self._selection, list(map(str, table.columns)))
-            yield from self.validate_elements(rows_of(table))
+            yield from self.validate_elements(_rows_with_crs(table))
             return
 
         def read(binding: Binding[TableSchema]) -> Block:

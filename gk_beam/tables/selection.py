@@ -166,14 +166,14 @@ def _find_coordinates(source: TableSchema, requested: Sequence[str]) -> tuple[in
 def find_degrees(source: TableSchema, selection: Selection) -> tuple[int, ...] | None:
     """Returns the columns that are named like a latitude and a longitude, or else the one column of geometry.
 
-    It returns None if there are no such columns, or if the format itself has coordinates in degrees.
+    Coordinates that the table declares to be in degrees come before either. It returns None if there are none of these.
     """
-    if source.default_columns and (crs := source.columns[source.default_columns[0]].crs) and crs.in_degrees():
-        return None
+    if source.default_columns and _may_be_degrees(source.columns[source.default_columns[0]].crs):
+        return source.default_columns
     taken = _find_positions(source, selection.other_columns)
     free = {i: column for i, column in enumerate(source.columns) if i not in taken}
     shapes = tuple(i for i, column in free.items() if column.kind is ColumnKind.GEOMETRY)
-    if len(shapes) == 1 and (crs := free[shapes[0]].crs) and crs.in_degrees():
+    if len(shapes) == 1 and _may_be_degrees(free[shapes[0]].crs):
         return shapes
     if pair := find_lat_lon(tuple(column.name for column in free.values()), xy=not (shapes or source.default_columns)):
         return tuple([*free][i] for i in pair)
@@ -205,10 +205,10 @@ def _check_geo_columns(source: TableSchema, coordinates: tuple[int, ...]) -> tup
     return coordinates
 
 
-def _may_be_degrees(crs: Crs) -> bool:
-    """Returns whether a system is in degrees, or is unknown, in which case the user who says so is believed."""
+def _may_be_degrees(crs: Crs | None) -> bool:
+    """Returns whether a declared system is in degrees, or is unknown to PROJ, so that the user is believed."""
     try:
-        return crs.in_degrees()
+        return crs is not None and crs.in_degrees()
     except InputError:
         return True
 

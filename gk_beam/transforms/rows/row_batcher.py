@@ -173,7 +173,11 @@ class RowBatcherFn(beam.DoFn):
 
     def _flush(self) -> Iterator[Any]:
         buffer, self._buffer = self._buffer, RowBuffer()
-        for validated in self._validator.validate_elements(buffer.rows):
+        return self._emit_all(self._validator.validate_elements(buffer.rows), buffer)
+
+    def _emit_all(self, results: Iterable[ValidatedElements], buffer: RowBuffer) -> Iterator[Any]:
+        """Yields the outputs for all of a buffer's rows, and then any mistakes in the arguments."""
+        for validated in results:
             if not isinstance(validated.rows, str):
                 self._batch_rows = min(BATCH_ROWS, _BATCH_VALUES // validated.rows.coords.shape[1])
             for index, reason in self._count_rejects(validated):

@@ -103,7 +103,13 @@ class _EncodeRowsFn(RowBatcherFn):
         self._codec = codec
 
     def _process_table(self, table: Any, windowed: Any) -> Iterator[Any]:
-        for row in elements.rows_of(table):
+        rows = elements.rows_of(table)
+        if rows and elements.declares_geometry(table):  # the points are read from the table, which has their system
+            count = len(rows)
+            buffer = RowBuffer(rows, [dict] * count, [windowed.timestamp_micros] * count, [windowed.windows[0]] * count)
+            yield from self._emit_all(self._validator.validate_table(table), buffer)
+            return
+        for row in rows:
             yield from self.process(row, windowed) or ()
 
     def _reject(self, rejected: Any) -> Any:

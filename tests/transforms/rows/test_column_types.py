@@ -18,6 +18,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding.messages import MessageOptions, decode_message
 from gk_beam.tables.adapters import arrow
 from gk_beam.testing import offline_pipeline
+from tests.files.reading import wkb_point
 from tests.tables.test_take_rows import ARRAYS
 
 # The places are 0.0004 degrees of latitude apart, which is one sigma.
@@ -88,6 +89,26 @@ def test_the_transforms_read_degrees_by_name():
             )
         densities = inputs["frame"] | gk.Score(SIGMA, geo=True) | beam.Map(lambda row: round(row["density"], 3))
         assert_that(densities, equal_to([DENSITY] * 2))
+
+
+def shapes_in(crs):
+    metadata = {"ARROW:extension:name": "geoarrow.wkb", "ARROW:extension:metadata": json.dumps({"crs": crs})}
+    field = pa.field("at", pa.binary(), metadata=metadata)
+    return pa.table([[wkb_point(lon, lat) for lat, lon in DEGREES]], schema=pa.schema([field]))
+
+
+def test_score_reads_a_table_in_its_own_system():
+    with offline_pipeline() as p:
+        for crs, score in {"EPSG:32632": gk.Score(0.0004), "EPSG:999999": gk.Score(SIGMA, geo=True)}.items():
+            scored = p | f"Create {crs}" >> beam.Create([shapes_in(crs)]) | crs >> score
+            densities = scored | f"Round {crs}" >> beam.Map(lambda row: round(row["density"], 3))
+            assert_that(densities, equal_to([DENSITY] * 2), f"Check {crs}")
+
+
+@pytest.mark.parametrize(("crs", "geo", "message"), [(32632, True, "not in degrees"), (4326, False, "in degrees")])
+def test_thin_refuses_a_table_in_another_kind_of_system(crs, geo, message):
+    with pytest.raises(Exception, match=message), offline_pipeline() as p:
+        _ = p | beam.Create([shapes_in(crs)]) | gk.Thin(within=1, geo=geo)
 
 
 def test_names_given_as_geo_keep_their_order_with_a_warning():
