@@ -52,7 +52,7 @@ def _inspect(
             if file_format == "npz" or (not file_format and all_arrays):
                 return npz.inspect(archive, path, name, size, hints)
             if file_format in (None, *staging.MAGICS) and (maps := staging.find_in_archive(archive, path)):
-                layer = layers.inspect(maps, path, name, size, options, hints)
+                layer = layers.inspect(maps, path, name, size, options)
                 return replace(layer, notes=layer.notes + staging.describe_other_tables(archive))
             inner_name = compression.find_table(archive)
     with compression.open_decompressed(path) as (stream, stored):
@@ -69,7 +69,7 @@ def _inspect(
     file_format = file_format or next((key for key, module in _BINARY.items() if suffix in module.SUFFIXES), None)
     if file_format in staging.MAGICS:
         file = staging.MapFile(file_format, {f".{file_format}": path} | sidecars)
-        return layers.inspect([file], path, name, size, options, hints)
+        return layers.inspect([file], path, name, size, options)
     if file_format in _BINARY:
         source: FileSource = _BINARY[file_format].inspect(path, name, size, hints)
         return source

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from gk_beam.errors import InputError, require
 from gk_beam.files.formats import compression
 from gk_beam.files.formats.gis import staging
-from gk_beam.files.formats.source import BLOCK_BYTES, ColumnHints, FileSource, FormatOptions, OffsetRange, ScanOptions
+from gk_beam.files.formats.source import BLOCK_BYTES, FileSource, FormatOptions, OffsetRange, ScanOptions
 from gk_beam.tables import names
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.table import SAMPLE_ROWS, Block, check_width
@@ -160,9 +160,7 @@ def _choose_layer(layers: Sequence[tuple[_Layer, str]], name: str, requested: st
     return (found or layers)[0]
 
 
-def inspect(
-    files: Sequence[staging.MapFile], path: str, name: str, size: int, options: FormatOptions, hints: ColumnHints
-) -> MapLayer:
+def inspect(files: Sequence[staging.MapFile], path: str, name: str, size: int, options: FormatOptions) -> MapLayer:
     """Returns the source for one layer of the files, which are several only in a zip archive."""
     with _gdal() as pyogrio, contextlib.ExitStack() as stack:
         layers, notes = [], dict[str, None]()
@@ -177,10 +175,11 @@ def inspect(
         if not layers:
             raise InputError(f"no usable row: {name} has no layer of features" + "".join(f", and {n}" for n in notes))
         layer, staged = _choose_layer(layers, name, options.layer)
-        if layer.file.format == "gpkg":  # its key is the user's own column, unless it has the default name
+        key = ""
+        if layer.file.format == "gpkg":  # its primary key is a column, while other formats only number their features
             info = pyogrio.read_info(staged, layer=layer.index)
-            is_wanted = info["fid_column"] != "fid" or "fid" in map(names.fold_name, hints.names)
-            layer = replace(layer, with_fid=bool(info["fid_column"]) and is_wanted, min_features=info["features"])
+            key = info["fid_column"]
+            layer = replace(layer, with_fid=bool(key), min_features=info["features"])
         elif ".prj" in layer.file.parts and not pyogrio.read_info(staged)["crs"]:
             notes["has a .prj file that cannot be read, so its coordinate system is unknown"] = None
         sample = _read_sample(layer, staged)
@@ -194,4 +193,5 @@ def inspect(
     arrow.check_names(schema, name)
     batch_rows = min(max(BLOCK_BYTES * len(sample) // max(sample.nbytes, 1), 1), _MAX_BATCH_ROWS)
     description = arrow.describe(schema, lambda *_: [_convert(sample, schema)])
-    return MapLayer(**fields, schema=schema, batch_rows=batch_rows, **description)
+    columns = tuple(replace(c, auto_select=False) if c.name == key else c for c in description.pop("columns"))
+    return MapLayer(**fields, schema=schema, batch_rows=batch_rows, columns=columns, **description)

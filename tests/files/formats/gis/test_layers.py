@@ -48,7 +48,8 @@ def test_rows_keep_their_types_and_their_system(tmp_path, suffix, crs):
     assert result.dataset.geo == (crs == "EPSG:4326")
     assert result.points == (PLACES if result.dataset.geo else [place[::-1] for place in PLACES])
     table = result.blocks[0].block.table()
-    assert table.to_pydict() == {"id": [7, 9], "name": ["é", None], "geometry": POINTS}
+    primary_key = {"fid": [1, 2]} if suffix == "gpkg" else {}
+    assert table.to_pydict() == primary_key | {"id": [7, 9], "name": ["é", None], "geometry": POINTS}
     declared = geoarrow.read_metadata(table.schema)["geometry"].crs
     assert (declared and declared.identifier()) == crs
 
@@ -99,6 +100,11 @@ def test_a_geopackage_with_a_damaged_page_is_refused(tmp_path):
     data[-10 * 4096 : -9 * 4096] = bytes(4096)
     with pytest.raises(InputError, match="of its 10,000 features"):
         read(write(tmp_path, "a.gpkg", bytes(data)))
+
+
+def test_a_primary_key_is_no_default_coordinate(tmp_path):
+    pyogrio.write_arrow(pa.table({"x": [0.5, 1.5]}), path := tmp_path / "a.gpkg")
+    assert read(path).points == [[0.5], [1.5]]
 
 
 def test_one_of_several_layers_has_to_be_chosen(tmp_path):
