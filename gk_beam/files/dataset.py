@@ -9,7 +9,7 @@ from gk_beam.errors import InputError
 from gk_beam.files import listing, storage, versions
 from gk_beam.files.formats import compression, detect, hive, vector_files
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
-from gk_beam.tables import names
+from gk_beam.sketches.column_names import format_names, has_names
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values.crs import Crs
@@ -120,24 +120,34 @@ def _line_up(selection: Selection, source: FileSource, first: Binding[FileSource
     A file chooses for itself if either has no names, or if it lacks the names but their order cannot matter, as for
     geometry. The first file of a reference set may also have another name for a single column.
     """
-    is_geometry = first.source.columns[first.coordinates[0]].kind is ColumnKind.GEOMETRY
-    if selection.geo or selection.columns or first.geo or is_geometry or not first.source.named:
+    first_kind = first.source.columns[first.coordinates[0]].kind
+    if selection.geo or selection.columns or first.geo or first_kind is ColumnKind.GEOMETRY or not first.source.named:
         return selection
-    missing = set(first.names) - set(source.names if source.named else ())
-    if missing and source.named:
-        folded = set(map(names.fold_name, source.names))
-        missing = {name for name in missing if names.fold_name(name) not in folded}
-    if not missing:
+    present = source.names if source.named else ()
+    if set(first.names) <= set(present) or has_names(present, first.names):  # the exact test is quicker for wide files
+        if first_kind is ColumnKind.NUMBER and not first.source.default_columns:
+            _refuse_later_vectors(selection, source, first.source)
         return replace(selection, columns=first.names)
     is_positional = not source.named and (
         is_reference or first.source.default_columns or source.names == [*first.names]
     )
     if first.crs or is_positional or (is_reference and len(first.names) == 1):
         return selection
+    missing = min(name for name in first.names if not has_names(present, [name]))
     raise InputError(
-        f"{source.name} has no column {min(missing)!r}, which is a coordinate in {first.source.name}; "
-        f"its columns are {names.format_names(source.names)}"
+        f"{source.name} has no column {missing!r}, which is a coordinate in {first.source.name}; "
+        f"its columns are {format_names(source.names)}"
     )
+
+
+def _refuse_later_vectors(selection: Selection, source: FileSource, first: FileSource) -> None:
+    """Refuses a file with vectors that the first file's numbers would stand in for, as when those start out null."""
+    for column in source.columns:
+        if column.has_vectors and column.auto_select and column.name not in selection.other_columns:
+            raise InputError(
+                f"column {column.name!r} of {source.name} holds vectors, but {first.name} starts with none; "
+                "leave out the rows that have none, or choose other --columns"
+            )
 
 
 def _check_compatible(first: Binding[FileSource], other: Binding[FileSource]) -> None:

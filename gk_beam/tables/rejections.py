@@ -100,7 +100,7 @@ def explain(rejection: Rejection, rows: NDArray[np.intp], block: Block, binding:
     """Returns the offending value and the advice for each of `rows`. At most three columns are shown."""
     if not rejection.columns or (len(rejection.columns) > 2 and block.matrix is not None):
         return [RejectionDetail(names.format_value(row), rejection.advice) for row in block.rows(rows)]
-    columns = [numbers.to_python(numbers.unwrap(layouts.take(block.column(i), rows))) for i in rejection.columns[:3]]
+    columns = [numbers.to_python(layouts.to_plain(layouts.take(block.column(i), rows))) for i in rejection.columns[:3]]
     details = []
     for values in zip(*columns, strict=True):
         text = ", ".join(names.format_value(geometry.unwrap_geojson(value)) for value in values)

@@ -68,6 +68,11 @@ ORDINARY = {
     "numbered tags": lambda i, v: list(range(i % 5)),
     "an image": lambda i, v: b"\x89PNG" + zlib.compress(str(v).encode()),
     "a telephone number": lambda i, v: "555 1234 567",
+    "an amount in lakhs": lambda i, v: f"12,34,5{i:02}.50",
+    "ids that were joined": lambda i, v: ",".join(map(str, range(1000, 1010 + i))),
+    "ids as text": lambda i, v: list(map(str, range(1000, 1010 + i))),
+    "versions": lambda i, v: ["1.2", "1.3", "2.0"][: 1 + i % 3],
+    "shoe sizes": lambda i, v: "|".join(["7.5", "8.5", "9", "10", "11"][: 3 + i % 3]),
     "a bin": lambda i, v: "(0.5, 1.5]",
     "a route": lambda i, v: [v[:2]] * (2 + i),
     "readings": lambda i, v: json.dumps(dict(zip("abcdefghij", v, strict=False))),
@@ -153,6 +158,32 @@ def test_vectors_are_found_among_many_empty_lists(tmp_path, suffix):
 def test_ordinary_columns_are_no_vectors(tmp_path, make, suffix):
     path = save(tmp_path, suffix, [make(*item) for item in enumerate(VECTORS)])
     assert read(path).points == [[i + 0.5] for i in range(len(VECTORS))]
+
+
+def test_a_full_text_index_is_no_vector(tmp_path):
+    words = " ".join(f"'word{letter}':{i},{i + 20}" for i, letter in enumerate("abcdefghij"))
+    assert read(save(tmp_path, "csv", [words] * 2, "search_vector")).points == [[0.5], [1.5]]
+
+
+def test_lists_that_start_late_are_not_passed_over(tmp_path):
+    assert read(save(tmp_path, "parquet", [None] * 1100 + VECTORS)).points == VECTORS
+    with pytest.raises(InputError, match=r"'c' of .* holds a matrix"):
+        read(save(tmp_path, "parquet", [None] * 1100 + [VECTORS] * 3))
+
+
+def test_vectors_that_start_in_a_later_file_are_not_passed_over(tmp_path):
+    paths = save(tmp_path, "jsonl", [None]), save(tmp_path, "parquet", VECTORS)
+    with pytest.raises(InputError, match=r"'c' of .*a.parquet holds vectors"):
+        read(*paths)
+    assert len(read(*paths, columns=("x",)).points) == 1 + len(VECTORS)
+
+
+def test_text_vectors_are_found_inside_a_named_record_and_beside_a_key_of_a_like_name(tmp_path):
+    texts, path = list(map(str, VECTORS)), tmp_path / "a.parquet"
+    pq.write_table(pa.table({"c": [{"text": text} for text in texts]}), path)
+    assert read(path, columns=("c",)).points == VECTORS
+    pq.write_table(pa.table({"x": range(12), "C": ["a"] * 12, "c": texts}), path)
+    assert read(path, key="C").points == VECTORS
 
 
 def test_spaces_within_a_field_are_not_the_separator(tmp_path):

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import functools
 import math
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from gk_beam.errors import InputError
 from gk_beam.files import reader, storage
 from gk_beam.files.dataset import Dataset
 from gk_beam.files.formats.binary.npy import Npy
+from gk_beam.sketches.degree_names import find_lat_lon, find_pairs
 from gk_beam.sketches.input_advice import ID_NAME
 from gk_beam.sketches.settings import MAX_DIMENSION
 from gk_beam.tables import names
@@ -23,8 +23,6 @@ from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import degrees
 from gk_beam.tables.values.crs import Crs
 
-_LATITUDE = re.compile(r"(.*?)lat(?:itude)?(.*)")
-_LONGITUDE = re.compile(r"(.*?)(?:longitude|long|lon|lng)(.*)")
 _SAMPLE_ROWS = 10_000
 _MIN_RISING_ROWS = 20  # to take rising whole numbers for an id; fewer may rise by chance
 _DOMINANT_RATIO = 10  # a column with this many times the spread of the next makes 99% of a squared distance
@@ -39,7 +37,7 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
     listed = names.format_names(columns)
     if dataset.geo:
         if len(columns) == 2:
-            if _LONGITUDE.fullmatch(names.fold_name(columns[0])) and _LATITUDE.fullmatch(names.fold_name(columns[1])):
+            if find_lat_lon(columns, xy=False) == (1, 0):
                 console.warn(f"--geo takes latitude first; did you mean --geo {columns[1]},{columns[0]}?")
             if (units_per_degree := degrees.units_per_degree(columns[0])) > 1:
                 console.note(f"{columns[0]} is read as degrees times {units_per_degree:,.0f}, as its name says")
@@ -60,8 +58,9 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
         console.note(f"{source.name} has the projected crs {first_column.crs}, so sigma is in its units")
     elif is_geometry and not args.columns:
         console.warn(f"nothing says whether {columns[0]} is in degrees; if it is, give --geo {columns[0]}")
-    elif pair := _find_lat_lon(columns if args.columns else tuple(source.names)):
-        console.warn(f"{pair[0]} and {pair[1]} look like degrees; --geo {','.join(pair)} measures metres on the globe")
+    elif pairs := find_pairs(candidates := columns if args.columns else source.names):
+        lat, lon = (candidates[i] for i in pairs[0])
+        console.warn(f"{lat} and {lon} look like degrees; --geo {lat},{lon} measures metres on the globe")
     if _has_guessed_columns(dataset, args) and storage.is_local(source.path):
         with contextlib.closing(reader.read_dataset(dataset)) as blocks:
             _check_values(dataset, args, next((rows.coords for rows in blocks), []))
@@ -113,15 +112,6 @@ def _check_values(dataset: Dataset, args: argparse.Namespace, points: Any) -> No
             f"{columns[widest]} spreads {spreads[widest] / spreads[second]:,.0f} times as far as any other column, so "
             "it alone decides the distances; leave it out with --columns, or give each column a unit with --scale"
         )
-
-
-def _find_lat_lon(columns: tuple[str, ...]) -> tuple[str, str] | None:
-    """Returns the first two names that differ only as "start_lat" and "start_lon" do, latitude first."""
-    longitudes = {match.groups(): name for name in columns if (match := _LONGITUDE.fullmatch(names.fold_name(name)))}
-    for name in columns:
-        if (match := _LATITUDE.fullmatch(names.fold_name(name))) and match.groups() in longitudes:
-            return name, longitudes[match.groups()]
-    return None
 
 
 def _looks_like_id(name: str, values: NDArray[np.float64]) -> bool:

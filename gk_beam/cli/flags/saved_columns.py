@@ -1,7 +1,6 @@
 """Chooses the columns of point files by the names that saved sketches remember."""
 
 import argparse
-from collections.abc import Sequence
 
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import input_flags
@@ -9,7 +8,7 @@ from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset
 from gk_beam.files.saved_sketches import describe_dataset
 from gk_beam.files.sketch_set import SketchSet
-from gk_beam.sketches.column_names import fold_name, format_names
+from gk_beam.sketches.column_names import format_names, has_names
 from gk_beam.sketches.metadata import are_different
 
 
@@ -36,7 +35,7 @@ def _open_by_saved_names(saved: SketchSet, args: argparse.Namespace, time: str |
     except InputError as error:
         failure = error
     else:
-        if _has_names(describe_dataset(dataset).columns, names):  # a name such as "2" may have been taken for a number
+        if has_names(describe_dataset(dataset).columns, names):  # a name such as "2" may have been taken for a number
             if dataset.crs and not (dataset.geo or saved.metadata.crs) and dataset.crs.in_degrees():
                 raise InputError(f"{args.files[0]} is in degrees, but {saved.name} was saved without --geo")
             console.note(f"using {format_names(dataset.coordinates)}, as {saved.name} does")
@@ -44,7 +43,7 @@ def _open_by_saved_names(saved: SketchSet, args: argparse.Namespace, time: str |
             return dataset
     dataset = input_flags.dataset_from(args, time=time)
     found, source = describe_dataset(dataset), dataset.bindings[0].source
-    if failure and source.named and _has_names(source.names, names) and not _has_names(found.columns, names):
+    if failure and source.named and has_names(source.names, names) and not has_names(found.columns, names):
         raise failure  # the columns are there but unusable, and others must not stand in for them
     saved.check_column_order(found.columns)
     if found.inferred and not (saved.geo or saved.metadata.crs) and are_different(names, found.columns):
@@ -53,7 +52,3 @@ def _open_by_saved_names(saved: SketchSet, args: argparse.Namespace, time: str |
             f"{format_names(source.names)}; give --columns to say which stand for them, in that order"
         )
     return dataset
-
-
-def _has_names(present: Sequence[str], wanted: Sequence[str]) -> bool:
-    return set(map(fold_name, wanted)) <= set(map(fold_name, present))

@@ -14,23 +14,8 @@ from gk_beam.files.versions import FileVersion
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.table import Block, ColumnKind, TableSchema
 
-FORMATS = (
-    "parquet",
-    "arrow",
-    "npy",
-    "npz",
-    "csv",
-    "xyz",
-    "jsonl",
-    "json",
-    "xlsx",
-    "las",
-    "avro",
-    "gpkg",
-    "shp",
-    "gpx",
-    "kml",
-)
+_TABLE_FORMATS = ("parquet", "arrow", "npy", "npz", "csv", "xyz", "jsonl", "json", "xlsx", "las", "avro")
+FORMATS = (*_TABLE_FORMATS, "gpkg", "shp", "gpx", "kml")
 BLOCK_ROWS = 1 << 19  # enough that Beam's cost for an element vanishes
 BLOCK_BYTES = 16 << 20  # keeps blocks of wide vectors small beside a worker's memory
 _VALUE_BYTES = 8
@@ -83,10 +68,11 @@ class ColumnHints:
         return self.coordinates + self.others
 
     def may_be_coordinates(self, name: str) -> bool:
-        """Returns whether the column of this name could end up among the coordinates."""
+        """Returns whether the column of this name could end up among the coordinates. A hint may name its record."""
         if not self.coordinates:
-            return fold_name(name) not in map(fold_name, self.others)
-        return any(hint.isdecimal() or fold_name(hint) == fold_name(name) for hint in self.coordinates)
+            return name not in self.others
+        dotted = fold_name(name) + "."
+        return any(hint.isdecimal() or dotted.startswith(fold_name(hint) + ".") for hint in self.coordinates)
 
 
 @dataclass(frozen=True)

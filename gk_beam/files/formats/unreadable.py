@@ -16,7 +16,7 @@ _PLY = re.compile(rb"ply\s+(format|comment)\s")
 _SAFETENSORS = re.compile(rb'.{4}\0{4}\{\s*"', re.DOTALL)  # the length of its JSON header, and the header
 _VECS = {".fvecs": ("f4", 1), ".ivecs": ("i4", 1), ".bvecs": ("u1", 4)}  # the type, and how many hold a row's length
 _RAW_SUFFIXES = (".memmap", ".mmap", ".mm", ".dat", ".bin", ".raw", ".f16", ".f32", ".f64")
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(rb"[\x00\x02-\x08\x0e-\x19]")  # without Ctrl-A, which separates the fields of Hive's text
 _MIN_CONTROL_SHARE = 0.03  # random bytes have 8%, and text has next to none
 
 
@@ -38,17 +38,17 @@ def refuse_convertible_format(name: str, start: bytes, suffix: str, encoding: st
         raise _conversion_error(name, "PLY", code, "plyfile")
     if _SAFETENSORS.match(start):
         code = "np.savez(f + '.npz', **safetensors.numpy.load_file(f))"
-        if b'"BF16"' in start:  # NumPy has no such type of its own
-            code = "np.savez(f + '.npz', **{k: v.astype('f4') for k, v in safetensors.numpy.load_file(f).items()})"
-        raise _conversion_error(name, "safetensors", code, *["ml_dtypes"] * (b'"BF16"' in start), "safetensors.numpy")
+        if b'"BF16"' not in start:
+            raise _conversion_error(name, "safetensors", code, "safetensors.numpy")
+        code = "np.savez(f + '.npz', **{k: v.astype('f4') for k, v in safetensors.numpy.load_file(f).items()})"
+        raise _conversion_error(name, "safetensors", code, "ml_dtypes", "safetensors.numpy")  # NumPy has no bfloat16
     if suffix in _VECS:
         dtype, skip = _VECS[suffix]
         width = int.from_bytes(start[:4], "little") + skip
         code = f"np.save(f + '.npy', np.memmap(f, '{dtype}', 'r').reshape(-1, {width})[:, {skip}:])"
         raise _conversion_error(name, suffix[1:], code)
-    is_binary = not encoding.startswith(("utf-16", "utf-32")) and len(
-        _CONTROL.findall(start)
-    ) > _MIN_CONTROL_SHARE * len(start)
+    has_controls = len(_CONTROL.findall(start)) > _MIN_CONTROL_SHARE * len(start)
+    is_binary = has_controls and not encoding.startswith(("utf-16", "utf-32"))
     if (suffix == ".npy" and start) or (suffix in _RAW_SUFFIXES and is_binary):
         raise InputError(
             f"{name} has no .npy header. If it is raw numbers, as from np.memmap or tofile, put their type and the "

@@ -36,10 +36,6 @@ def validate_output_paths(inputs: Iterable[str | None], *paths: str | None, fold
         _warn_if_among_inputs(folder, f"{folder.rstrip('/')}/file", patterns)
 
 
-def _resolve(path: str) -> str:
-    return storage.canonical_path(os.path.expanduser(path))
-
-
 def _is_device(path: str) -> bool:
     """Returns whether a path is something like /dev/null or a pipe, which has no content to lose."""
     return os.path.exists(path) and not os.path.isfile(path)
@@ -47,7 +43,7 @@ def _is_device(path: str) -> bool:
 
 def _identify(path: str) -> Hashable:
     """Returns a value that is equal for two names of one file, even hard links or names that differ only in case."""
-    resolved = _resolve(path)
+    resolved = storage.canonical_path(path)
     if not (storage.is_local(path) and os.path.exists(resolved)):
         return resolved
     status = os.stat(resolved)
@@ -56,10 +52,10 @@ def _identify(path: str) -> Hashable:
 
 def _is_input(path: str, patterns: Iterable[str]) -> bool:
     """Returns whether the command reads this file. Listing can be slow, so it is skipped for a new local file."""
-    if storage.is_local(path) and not os.path.exists(_resolve(path)):
+    if storage.is_local(path) and not os.path.exists(storage.canonical_path(path)):
         return False
     alike = [pattern for pattern in patterns if storage.is_local(pattern) == storage.is_local(path)]
-    if any(os.path.isdir(_resolve(pattern)) and _would_match(pattern, path) for pattern in alike):
+    if any(os.path.isdir(storage.canonical_path(pattern)) and _would_match(pattern, path) for pattern in alike):
         return True  # even if it is not listed, as the state.json of a saved dataset is not
     listed = (file for pattern in alike for file in listing.match([pattern]))
     read = (each for file in listed for each in (file, *listing.find_sidecars(file.path)))
@@ -75,7 +71,7 @@ def _would_match(pattern: str, path: str) -> bool:
     """Returns whether a folder or a glob will match a file once that has been written."""
     if not glob.has_magic(pattern) and os.path.isfile(pattern):
         return False
-    pattern, path = _resolve(pattern).rstrip("/"), _resolve(path)
+    pattern, path = storage.canonical_path(pattern).rstrip("/"), storage.canonical_path(path)
     if path.startswith(f"{pattern}/"):
         return not listing.is_hidden(path.removeprefix(f"{pattern}/").split("/"), True)
     at_its_depth = "**" in pattern or pattern.count("/") == path.count("/")  # to fnmatch, * also matches a slash

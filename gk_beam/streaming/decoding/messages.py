@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.column_names import has_names
 from gk_beam.sketches.settings import Settings
 from gk_beam.streaming.decoding import message_formats
 from gk_beam.streaming.decoding.message_formats import MessageError, MessageTable
-from gk_beam.tables import names
 from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import ColumnKind
@@ -126,7 +126,7 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
         return Selection()
     if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
-    key_is_column = key is not None and (key in numbered or names.fold_name(key) in map(names.fold_name, table.names))
+    key_is_column = key is not None and (key in numbered or has_names(table.names, [key]))
     columns = options.columns or _columns_of_baseline(table, options.baseline_columns)
     return Selection(columns, weight=options.weight, key=key if key_is_column else None)
 
@@ -135,7 +135,7 @@ def _columns_of_baseline(table: MessageTable, saved: tuple[str, ...]) -> tuple[s
     """Returns the baseline's names if the table must be read by them. Whole points may have any name."""
     if not (saved and table.named):
         return None
-    if set(map(names.fold_name, saved)) <= set(map(names.fold_name, table.names)):
+    if has_names(table.names, saved):
         return saved
     kinds = {column.kind for column in table.columns if column.auto_select}
     has_points = table.default_columns or kinds & {ColumnKind.VECTOR, ColumnKind.GEOMETRY}

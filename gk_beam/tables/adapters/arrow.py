@@ -206,7 +206,7 @@ def _describe_lists(path: Path, arrow_type: pa.DataType, sample: Sampler, width:
         array = _column_at(batch[:SAMPLE_ROWS] if numbers.is_text(item_type) else batch, path)
         widths = vectors.widths(array).drop_null()
         if 2 * len(widths) < len(array) - array.null_count:  # they are matrices
-            return None
+            return inference.infer_point_column(name, array.drop_null()[:_SAMPLE_NESTED_VALUES].to_pylist())
         if lengths := [width for width in widths.to_pylist() if width]:
             column = inference.vector_column(name, lengths, plain=plain, has_fractions=has_fractions)
             if numbers.is_text(item_type):

@@ -15,6 +15,8 @@ SAMPLE_VALUES = 50  # of a column; enough to outweigh a few bad ones, and quick 
 _GEOMETRY_NAMES = ("geometry", "geom", "thegeom", "wkt", "wkb", "wkbgeometry")
 _FIRST_WORD = re.compile(r"[^\W\d][\w-]{0,30}(?:[,.:]? |$)")
 _MIN_RAGGED_VALUES = 10  # in a smaller sample, a few bad rows could leave the true length without a majority
+_MIN_WRAPPED_SHARE = 0.75  # of lists with one length; among tags, of which there are only a few, half may have it
+_FRACTIONS = re.compile(r"\d\.\d[^.]*\.\d")  # two, since an amount or a time may end with one, as 12,34,567.50 does
 NO_VECTORS = "no vector in its first rows, so their length is unknown; leave out the rows that have none"
 
 
@@ -59,16 +61,17 @@ def refused_column(name: str, holds: str) -> Column:
 def vector_column(name: str, widths: Sequence[int], *, plain: bool, has_fractions: bool) -> Column:
     """Describes a column of lists, from the lengths of some that are not empty.
 
-    Short lists of whole numbers may be tags or codes. So they are the default coordinates only if they are `plain`,
-    which means unwrapped numbers, and mostly of one length.
+    Lists may also be tags or ids. The signs of vectors are fractions, many items, and one length. To be the default
+    coordinates, `plain` lists of numbers need one sign, and those that are wrapped or made of text need two.
     """
     width, problem = most_common(widths), None
-    is_ragged = 2 * widths.count(width) < len(widths)
-    if is_ragged and len(widths) >= _MIN_RAGGED_VALUES:
+    share = widths.count(width) / len(widths)
+    if share < 0.5 and len(widths) >= _MIN_RAGGED_VALUES:
         lengths = f"{min(widths)} to {max(widths)}"
         problem = f"holds ragged lists of {lengths} numbers; pad or pool them to one length, or choose other --columns"
-    is_likely = has_fractions or sum(widths) >= MIN_WIDTH * len(widths) or unreadable_vectors.is_vector_name(name)
-    return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_likely or (plain and not is_ragged))
+    signs = [has_fractions, sum(widths) >= MIN_WIDTH * len(widths), share >= (0.5 if plain else _MIN_WRAPPED_SHARE)]
+    is_default = sum(signs) >= (1 if plain else 2) or unreadable_vectors.is_vector_name(name)
+    return Column(name, ColumnKind.VECTOR, width, problem=problem, auto_select=is_default)
 
 
 def first_values(values: Sequence[Any]) -> list[Any]:
@@ -104,7 +107,7 @@ def _infer_vector_column(name: str, values: Sequence[Any], negatives: set[str]) 
     if 2 * len(widths) <= len(present):
         holds = unreadable_vectors.describe(name, present)
         return refused_column(name, holds) if holds else None
-    has_fractions = min(widths) < MIN_WIDTH and any(re.search(r"\d\.\d", str(value)) for value in present)
+    has_fractions = any(_FRACTIONS.search(str(value)) for value in present)
     column = vector_column(name, widths, plain=plain, has_fractions=has_fractions)
     if shortened := next((text for text in present if isinstance(text, str) and vectors.ELLIPSIS in text), None):
         example = names.format_value(shortened)

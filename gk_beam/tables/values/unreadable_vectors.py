@@ -25,6 +25,7 @@ _BASE64 = re.compile(rf"[\w+/-]{{{MIN_ENCODED}}}[\w+/\r\n-]*={{0,2}}", re.ASCII)
 _HEX = re.compile(r"(?:\\x|0x)?((?:[0-9a-fA-F]{2}){32,})[0-9a-fA-F]?")
 _ESCAPE = re.compile(rb"\\(?:x[0-9a-fA-F]{2}|[\\'nrt])")
 _INDEXED = re.compile(r"""\[\{["'](?:index|idx)["']: ?\d+, ?["'](?:value|weight)["']""")
+_TSVECTOR = re.compile(r"'[^']+':\d+[A-D]?[ ,]")  # PostgreSQL's index of words, whose usual name is search_vector
 _MAGNITUDES = {"<f4": (1e-9, 1e5), ">f4": (1e-9, 1e5), "<f8": (1e-12, 1e9), "<f2": (0, 8)}  # of plausible floats
 _MIN_HALF_FLOATS = 32  # most pairs of bytes are a plausible float16, so it takes more of them to tell
 
@@ -79,7 +80,7 @@ def _describe_value(value: Any, named: bool) -> str | None:
     text = (value if isinstance(value, str) else str(_first_items(value)))[:_HEAD]
     if _INDEXED.match(text):
         return _SPARSE
-    if len(text) < 2 * MIN_WIDTH or not (named or _RUN.search(text)):
+    if len(text) < 2 * MIN_WIDTH or _TSVECTOR.match(text) or not (named or _RUN.search(text)):
         return None
     found = re.findall(_NUMBER, text)
     is_numeric = 2 * sum(map(len, found)) > len("".join(text.split())) and any(not n.isdigit() for n in found)

@@ -51,3 +51,8 @@ def test_the_line_in_the_error_converts_the_file(tmp_path, monkeypatch, name, co
 
 def test_text_with_a_suffix_of_raw_files_is_read(tmp_path):
     assert read(write(tmp_path, "a.dat", "1 2\n3 4\n".encode("utf-16"))).points == [[1, 2], [3, 4]]
+
+
+def test_text_that_hive_wrote_is_not_taken_for_raw_numbers(tmp_path):
+    path = write(tmp_path, "a.dat", "1\x012\n3\x014\n")
+    assert read(path, options={"separator": "\x01"}).points == [[1, 2], [3, 4]]

@@ -127,15 +127,5 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Npy:
     if fortran_order and not seekable:
         raise InputError(f"{name} is compressed and in Fortran order; decompress it first")
     columns = arrays.describe(dtype, width) if count else ()
-    named = bool(dtype.names)
-    return Npy(
-        path=path,
-        name=name,
-        size=size,
-        columns=columns,
-        named=named,
-        dtype=dtype,
-        count=count,
-        row_shape=row_shape,
-        seekable=seekable,
-    )
+    layout: dict[str, Any] = {"dtype": dtype, "count": count, "row_shape": row_shape, "seekable": seekable}
+    return Npy(path=path, name=name, size=size, columns=columns, named=bool(dtype.names), **layout)
