@@ -108,8 +108,8 @@ def infer_type(field: pa.Field, text: pa.Array) -> InferredType:
             return InferredType(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
     if is_code or _parse_floats(text, mark).null_count:
         return InferredType(pa.string())
-    decimal, thousands = ".," if mark == CSV else ",."
-    if _any_matches(text, f"[{thousands}]") and not _any_matches(text, f"[{decimal}]|[{thousands}].*[{thousands}]"):
+    thousands = "," if mark == CSV else "."
+    if not _any_matches(text, f"^[^.,]*[{thousands}][^.,]*$", invert=True):  # every value is like 1.100
         return InferredType(pa.string(), doubt=f"has values in which {thousands!r} may mark decimals or thousands")
     return InferredType(pa.float64())
 

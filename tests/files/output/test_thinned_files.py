@@ -114,6 +114,17 @@ def test_only_the_coordinates_are_respelled_since_other_cells_may_be_codes(tmp_p
     assert re.findall("column '(.*)' has values in which '.' may mark", result.warnings) == ["code"]
 
 
+@pytest.mark.parametrize(
+    "text", ['x,n,t\n1.5,"3,868",a\n2,7,b\n', "x, n, t\n1.5, 3868, a\n2, 7, b\n", "x;n;t;\n1,5;3.868;a;\n2;7;b;\n"]
+)
+def test_a_dialect_leaves_no_trace_in_another_format(tmp_path, text):
+    result = thinned(tmp_path / "k.jsonl", write(tmp_path, "a.csv", text), columns=("x",))
+    assert (objects(result.path), result.warnings) == (
+        [{"x": 1.5, "n": 3868, "t": "a"}, {"x": 2, "n": 7, "t": "b"}],
+        "",
+    )
+
+
 def test_files_of_different_dialects_become_one_table(tmp_path):
     a, b = write(tmp_path, "a.csv", "x;t\n1,5;007\n"), write(tmp_path, "b.csv", "t,x\n1.10,2.5\n")
     assert copied(tmp_path, "k.csv", a, b, columns=("x",)).read_text() == "x,t\n1.5,007\n2.5,1.10\n"

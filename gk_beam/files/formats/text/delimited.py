@@ -33,6 +33,7 @@ class Delimited(decoding.LineSource):
     min_fields: int
     unnamed: tuple[int, ...]
     line_end: bytes  # that of the first line
+    padded: bool  # whether a space follows each separator, as in the header "x, y"
     quotes: str | None  # as in `FormatOptions`
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
@@ -88,11 +89,7 @@ class Delimited(decoding.LineSource):
             return self._parse_text(data, list(range(len(self.columns))))[0].rename_columns(names)
 
         def as_table() -> pa.Table:
-            positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
-            columns = [self.columns[i] for i in positions]
-            marks = [(column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns]
-            are_numbers = [kinds.get(i) is ColumnKind.NUMBER for i in positions]
-            return text_columns.from_csv_text(parse_all_columns().select(positions), marks, are_numbers)
+            return self._tag_columns(parse_all_columns(), kinds)
 
         def stored() -> list[bytes]:
             records = quoting.original_records(data, text.original, self.line_end)
@@ -105,6 +102,17 @@ class Delimited(decoding.LineSource):
             return [malformed.get(index, row) for index, row in zip(indices.tolist(), parsed, strict=True)]
 
         return Block(len(table), arrays.__getitem__, rows, text.stored_bytes, as_table, None, errors, notes, stored)
+
+    def _tag_columns(self, table: pa.Table, kinds: Mapping[int, ColumnKind]) -> pa.Table:
+        """Returns a table of text for copying, without the empty column that a separator at each line's end makes."""
+        if self.padded:
+            table = pa.table([pc.utf8_ltrim(column, " ") for column in table.columns], table.column_names)
+        positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
+        positions = [i for i in positions if self.columns[i].name or pc.any(pc.not_equal(table[i], "")).as_py()]
+        columns = [self.columns[i] for i in positions]
+        marks = [(column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns]
+        are_numbers = [kinds.get(i) is ColumnKind.NUMBER for i in positions]
+        return text_columns.from_csv_text(table.select(positions), marks, are_numbers)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> pa.Table | None:
         """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""
@@ -211,4 +219,6 @@ def inspect(
     layout = {name: value for name, value in vars(sniffed).items() if name not in ("columns", "sample")}
     line_end = re.search(rb"\r\n?|\n", head)
     layout |= {"line_end": line_end[0] if line_end else b"\n", "quotes": options.quotes}
+    header, mark = (head[: sniffed.start].splitlines() or [b""])[-1], sniffed.separator.encode()
+    layout["padded"] = sniffed.named and header.count(mark) == header.count(mark + b" ") > 0
     return Delimited(**text.source_fields(size), **layout, columns=columns, default_columns=default, blank_is_null=True)
