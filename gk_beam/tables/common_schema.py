@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
 
 import pyarrow as pa
 
@@ -41,16 +42,19 @@ class CommonSchema:
         metadata: dict[bytes, bytes] = {}
         variants: defaultdict[_Key, _Variants] = defaultdict(dict)
         names_by_file: defaultdict[str, set[str]] = defaultdict(set)
-        layouts: set[tuple[_Key, ...]] = set()
+        categories: defaultdict[str, set[Any]] = defaultdict(set)
+        key_lists: set[tuple[_Key, ...]] = set()
         for file, table in tables:
             self.first = self.first or table.schema
             for name, value in (table.schema.metadata or {}).items():
                 if metadata.setdefault(name, value) != value:
                     self.varying_metadata.add(name)
             names_by_file[file].update(table.column_names)
-            layouts.add(keys := _column_keys(table.schema))
+            key_lists.add(keys := _column_keys(table.schema))
             for key, field, column in zip(keys, table.schema, table.columns, strict=True):
                 inferred = InferredType(field.type)
+                if pa.types.is_dictionary(field.type) and field.type.index_type.bit_width < 32 and len(column):
+                    categories[field.name].update(map(str, column.chunk(0).dictionary.to_pylist()))
                 if text_columns.text_format(field) not in (None, *verbatim):
                     inferred = text_columns.infer_type(field, column.combine_chunks())
                     field = pa.field(field.name, inferred.type)
@@ -60,8 +64,11 @@ class CommonSchema:
         columns: list[_Variants] = [{} for _ in set(self._positions.values())]
         for key, position in self._positions.items():
             columns[position] |= variants[key]
-        present = Counter(self._positions[key] for layout in layouts for key in layout)
-        fields = [self._unify(column, present[i] < len(layouts)) for i, column in enumerate(columns)]
+        present = Counter(self._positions[key] for keys in key_lists for key in keys)
+        fields = [self._unify(column, present[i] < len(key_lists)) for i, column in enumerate(columns)]
+        fields = [_widen_indices(field, len(categories.get(field.name, ()))) for field in fields]
+        if text_columns.CSV not in verbatim:
+            fields = self._rename_repeats(fields)
         self.schema = pa.schema(fields, metadata or None)
 
     def cast(self, table: pa.Table) -> list[pa.Array]:
@@ -76,42 +83,66 @@ class CommonSchema:
                 columns.append(text_columns.convert(table.column(i).combine_chunks(), table.field(i), target))
             except (pa.ArrowException, OverflowError) as error:
                 raise InputError(
-                    f"column {target.name!r} cannot be written as one type, {target.type}: {error}"
+                    f"column {target.name!r} cannot be written as one type, {target.type}: {error}; "
+                    "give it one type in all the files"
                 ) from None
         return columns
 
     def _unify(self, variants: _Variants, is_ever_absent: bool) -> pa.Field:
-        """Merges one column's fields from several tables. If no other type holds them all, the result is text."""
+        """Merges one column's fields from several tables."""
         fields, inferred = zip(*variants.values(), strict=True)
         first = fields[0]
         if len(names := list(dict.fromkeys(field.name for field in fields))) > 1:
             self.warnings.append(f"the files' columns {format_names(names)} are written as one, {first.name!r}")
-        formats = set(map(text_columns.text_format, fields))
-        if formats != {None}:
-            is_one_format = len(formats) == 1 or not formats & {None, text_columns.JSON}
-            return first if is_one_format else pa.field(first.name, pa.string())
-        all_types = [field.type for field in fields if not pa.types.is_null(field.type)] or [pa.null()]
-        types = [each for i, each in enumerate(all_types) if all_types.index(each) == i]
-        arrow_type = types[0] if len(types) == 1 else _promote(types)
-        doubt = next(filter(None, (each.doubt for each in inferred)), None)
-        if arrow_type is None or "struct<>" in str(arrow_type):  # Parquet has no empty struct
-            arrow_type, doubt = pa.string(), doubt or (text_columns.MIXED_TYPES if len(types) > 1 else None)
-        if any(each.text_if is not None and each.text_if == arrow_type for each in inferred):
-            arrow_type = pa.string()
-        if len(types) > 1 and any(isinstance(each, pa.BaseExtensionType) for each in types) and not doubt:
-            self.warnings.append(f"column {first.name!r} differs in type between files, and is written as {arrow_type}")
+        if any(formats := list(map(text_columns.text_format, fields))):
+            return first if all(formats) else pa.field(first.name, pa.string())
+        arrow_type, doubt = _choose_type(inferred)
         if doubt:
-            self.warnings.append(f"column {first.name!r} {doubt}, so it is written as text")
+            self.warnings.append(f"column {first.name!r} {doubt}, so it is written as {arrow_type}")
         nullable = is_ever_absent or any(field.nullable for field in fields)
         return pa.field(first.name, arrow_type, nullable, first.metadata if arrow_type == first.type else None)
+
+    def _rename_repeats(self, fields: list[pa.Field]) -> list[pa.Field]:
+        """Renames the second column "n" to "n.1", as pandas does, for a format in which names must differ."""
+        renamed = []
+        for field, (name, occurrence) in zip(fields, _column_keys(pa.schema(fields)), strict=True):
+            renamed.append(field.with_name(f"{name}.{occurrence}") if occurrence else field)
+            if occurrence:
+                self.warnings.append(f"another column named {name!r} is written as {renamed[-1].name!r}")
+        return renamed
+
+
+def _choose_type(inferred: Sequence[InferredType]) -> tuple[pa.DataType, str | None]:
+    """Returns a type that holds a column's values in every table, which at worst is text, and any reason to warn."""
+    all_types = [each.type for each in inferred if not pa.types.is_null(each.type)] or [pa.null()]
+    types = [each for i, each in enumerate(all_types) if all_types.index(each) == i]
+    arrow_type = types[0] if len(types) == 1 else _promote(types)
+    doubt = next(filter(None, (each.doubt for each in inferred)), None)
+    if arrow_type is None:
+        return pa.string(), doubt or text_columns.MIXED_TYPES
+    if "struct<>" in str(arrow_type) or any(
+        each.text_if == arrow_type for each in inferred if each.text_if is not None
+    ):
+        return pa.string(), doubt  # Parquet has no empty struct
+    loses_extension = len(types) > 1 and any(isinstance(each, pa.BaseExtensionType) for each in types)
+    return arrow_type, doubt or ("differs in type between files" if loses_extension else None)
 
 
 def _promote(types: list[pa.DataType]) -> pa.DataType | None:
     """Returns a type that holds all of these, or None. A dictionary or a view counts as its values."""
+    if any(map(pa.types.is_decimal, types)) and any(map(pa.types.is_floating, types)):
+        return None  # Arrow would round the decimals without a word
     with contextlib.suppress(pa.ArrowException):
         plain = [layouts.plain_type(each) for each in types]
         return pa.unify_schemas([pa.schema([("", each)]) for each in plain], promote_options="permissive").types[0]
     return None
+
+
+def _widen_indices(field: pa.Field, categories: int) -> pa.Field:
+    """Widens the indices of a dictionary if they cannot number the categories of all the files together."""
+    if not pa.types.is_dictionary(field.type) or categories < 2 ** (field.type.index_type.bit_width - 1):
+        return field
+    return field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
 
 
 def _column_keys(schema: pa.Schema) -> tuple[_Key, ...]:

@@ -9,8 +9,7 @@ import contextlib
 import datetime
 import json
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -18,10 +17,13 @@ import pyarrow.compute as pc
 
 from gk_beam.tables.values import numbers
 
-JSON, CSV = b"json", b"."  # the text formats: JSON, or CSV text with that decimal mark
+# The text formats: JSON; CSV text with that decimal mark; and CSV text that names things, as an id or a key does.
+JSON, CSV, _DECIMAL_COMMA, _LABEL = b"json", b".", b",", b"label"
+CSV_FORMATS = (CSV, _DECIMAL_COMMA, _LABEL)
 _TEXT_FORMAT = b"gk_beam.text_format"
-MIXED_TYPES = "has values of several types"
+MIXED_TYPES = "has values that no one type holds"
 _PLAIN_NUMBER = r"^(?:-?[0-9.]+(?:[eE][-+]?[0-9]+)?)?$"
+_MAYBE_CODE = r"^(?:[0-9]+[eE][0-9]+|\([0-9]+\)|[0-9]+-|[0-9]{3}(?: [0-9]{3}){2,})$"  # 12E3, (5), 5- or 555 123 456
 _INTEGER = r"^(?:0|-?[1-9][0-9]{0,18})$"
 _IDENTIFIER = r"^(?:[-+]?0[0-9]|\+[0-9]+$|-?[0-9]{16,}$)"  # parses as a number, but a float would lose part of it
 
@@ -57,6 +59,14 @@ def from_csv_text(table: pa.Table, decimal_marks: Sequence[str], are_numbers: Se
         fields.append(text_field(name, CSV if is_number else mark.encode()))
         columns.append(text)
     return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def tag_labels(table: pa.Table, names: Collection[str]) -> pa.Table:
+    """Marks these columns, if they are CSV text, as labels. 1.1 and 1.10 are then two values, and NA is a word."""
+    for i, field in enumerate(table.schema if names else ()):
+        if field.name in names and text_format(field) in CSV_FORMATS:
+            table = table.set_column(i, text_field(field.name, _LABEL), table.column(i))
+    return table
 
 
 def from_json_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
@@ -100,14 +110,18 @@ def infer_type(field: pa.Field, text: pa.Array) -> InferredType:
     """Infers the type of a text column from one table's values."""
     if (mark := text_format(field)) == JSON:
         return _infer_json_type(text)
+    if mark == _LABEL and _any_matches(text, f"{_INTEGER}|^$", invert=True):
+        return InferredType(pa.string())
     if not len(text := pc.utf8_trim_whitespace(text.filter(pc.invert(_is_missing(text))))):
         return InferredType(pa.null(), text_if=pa.null())  # in a column with no numbers, NA is a word
     is_code = _any_matches(text, _IDENTIFIER)
     if not _any_matches(text, _INTEGER, invert=True):
         with contextlib.suppress(pa.ArrowInvalid):
             return InferredType(text.cast(pa.int64()).type, text_if=pa.float64() if is_code else None)
-    if is_code or _parse_floats(text, mark).null_count:
+    if is_code or mark == _LABEL or _parse_floats(text, mark).null_count:
         return InferredType(pa.string())
+    if _any_matches(text, _MAYBE_CODE):
+        return InferredType(pa.string(), doubt="has values that may be numbers or codes")
     thousands = "," if mark == CSV else "."
     if not _any_matches(text, f"^[^.,]*[{thousands}][^.,]*$", invert=True):  # every value is like 1.100
         return InferredType(pa.string(), doubt=f"has values in which {thousands!r} may mark decimals or thousands")
@@ -117,11 +131,18 @@ def infer_type(field: pa.Field, text: pa.Array) -> InferredType:
 def _infer_json_type(text: pa.Array) -> InferredType:
     """Infers the type of JSON values. Arrow alone would take true for 1.0 where it follows a fraction."""
     with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
-        arrow_type = pa.array(parse_json(text)).type
-        may_hold_true = re.search("bool|string", str(arrow_type))
-        if may_hold_true or not _any_matches(text, r"(?:^|[\[ ])(?:true|false)(?:$|[,\]}])"):
-            return InferredType(arrow_type)
+        array = pa.array(values := parse_json(text))
+        may_lose_booleans = "double" in str(array.type) and _any_matches(text, "true|false")
+        if not may_lose_booleans or _count_booleans(values) == _count_booleans(array.to_pylist()):
+            return InferredType(array.type, pa.float64() if _any_matches(text, "^-?[0-9]{16,}$") else None)
     return InferredType(pa.string(), doubt=MIXED_TYPES)
+
+
+def _count_booleans(values: Iterable[Any]) -> int:
+    nested = (
+        value.values() if isinstance(value, dict) else value for value in values if isinstance(value, dict | list)
+    )
+    return sum(isinstance(value, bool) for value in values) + sum(map(_count_booleans, nested))
 
 
 def convert(array: pa.Array, source: pa.Field, target: pa.Field) -> pa.Array:

@@ -18,37 +18,39 @@ from gk_beam.errors import InputError, require
 from gk_beam.files.dataset import Dataset
 from gk_beam.files.formats.binary import las
 from gk_beam.files.formats.source import FileSource
-from gk_beam.files.formats.text import json_document
-from gk_beam.files.formats.text.decoding import TextFile
+from gk_beam.files.formats.text import decoding, json_document
 from gk_beam.files.formats.text.delimited import Delimited
 from gk_beam.files.formats.text.json_document import JsonDocument, Wrapper
 from gk_beam.files.formats.text.json_lines import JsonLines
 from gk_beam.files.output import geometry_columns, json_files, paths
-from gk_beam.files.output.row_batches import RowBatch, RowWriter
-from gk_beam.tables.names import format_names
+from gk_beam.files.output.row_batches import RowBatch, RowWriter, is_workbook
 from gk_beam.tables.table import ColumnKind
 
 _Write = Callable[[RowBatch], None]
 
 _USUAL_SEPARATORS = {"csv": ",;", "tsv": "\t"}
+_OTHER_COMPRESSION = re.compile(r"\.(gzip|bz2|xz|zst|zip)$", re.IGNORECASE)  # which can be read, but not written
 _POINT_COUNT = re.compile(rb"\A(\s*)\d+(?=\s*\Z)")  # all that stands above the points of a .pts file
 _LINE_BREAK = re.compile(rb"[\r\n]\s*")  # in JSON, one can only be white space
 
 
-def find_copier(dataset: Dataset, path: str) -> RowWriter | None:
-    """Returns a writer that copies the dataset's rows to this file, or None if they must be converted."""
+def find_copier(dataset: Dataset, path: str, wrapper: Wrapper | None) -> RowWriter | None:
+    """Returns a writer that copies the dataset's rows to this file, or None if they must be converted.
+
+    `wrapper` is what surrounds the rows of JSON documents.
+    """
     sources: list[Any] = [binding.source for binding in dataset.bindings]
     suffix = paths.suffix_of(path)
     if suffix in ("las", "laz") and all(isinstance(source, las.Las) for source in sources):
         return _LasCopier(sources, path)
     if all(isinstance(source, JsonLines | JsonDocument) for source in sources):
-        are_features = all(map(geometry_columns.holds_features, sources))
-        if suffix in json_files.PLAIN_SUFFIXES or (suffix in json_files.GEO_SUFFIXES and are_features):
-            return _JsonCopier(dataset, path)
-    if all(isinstance(source, Delimited) for source in sources) and _have_one_dialect(dataset):
-        is_text = all(type(source.text) is TextFile for source in sources)  # and not a workbook's sheet
-        is_own_suffix = suffix == paths.suffix_of(sources[0].name) and suffix not in ("pcd", *paths.TYPED_FORMATS)
-        if is_text and (is_own_suffix or sources[0].separator in _USUAL_SEPARATORS.get(suffix, "")):
+        are_features = all(map(geometry_columns.holds_features, sources)) and "coordinates" not in sources[0].names
+        if suffix in paths.JSON_FORMATS or (suffix in ("geojson", "geojsonl") and are_features):
+            return _JsonCopier(sources, path, wrapper)
+    if all(isinstance(source, Delimited) and not is_workbook(source) for source in sources):
+        own_suffix = paths.suffix_of(_OTHER_COMPRESSION.sub("", sources[0].name))
+        is_own_format = suffix == own_suffix and suffix not in ("pcd", "ply", *paths.TYPED_FORMATS)
+        if (is_own_format or sources[0].separator in _USUAL_SEPARATORS.get(suffix, "")) and _have_one_dialect(dataset):
             return _LineCopier(sources, path)
     return None
 
@@ -70,10 +72,11 @@ class _LineCopier:
     """Copies the lines of delimited text, below whatever stands above the first file's rows, and in its encoding."""
 
     def __init__(self, sources: Sequence[Delimited], path: str) -> None:
-        self.warnings: dict[str, None] = {}
+        self.warnings: set[str] = set()
         self._first, self._path = sources[0], path
         encodings = {source.text.encoding for source in sources}
         self._encoding = encodings.pop() if len(encodings) == 1 else "utf-8"
+        self._is_one_file = len(sources) == 1  # among several, some may be in Windows-1252 and the others in UTF-8
 
     @contextlib.contextmanager
     def open(self, count: int) -> Iterator[_Write]:
@@ -83,6 +86,7 @@ class _LineCopier:
         with paths.open_output(self._path) as file:
 
             def write(utf8: bytes) -> None:
+                utf8 = utf8 if self._is_one_file else decoding.to_valid_utf8(utf8)[0]
                 file.write(utf8 if self._encoding == "utf-8" else encoder.encode(utf8.decode()))
 
             write(head)
@@ -90,34 +94,19 @@ class _LineCopier:
 
 
 class _JsonCopier:
-    """Copies the text of each JSON row: into the first document's own wrapper, into a collection, or one to a line."""
+    """Copies the text of each JSON row: into the documents' own wrapper, into a collection, or one to a line."""
 
-    def __init__(self, dataset: Dataset, path: str) -> None:
-        self.warnings: dict[str, None] = {}
-        self._path, self._sources = path, [binding.source for binding in dataset.bindings]
-        self._crs = self._sources[0].columns[0].crs  # that of the features, whichever columns are the points
-
-    def _find_wrapper(self) -> Wrapper | None:
-        """Returns what is to surround the rows, or None for JSON Lines."""
-        first, suffix = self._sources[0], paths.suffix_of(self._path)
-        wrapper = first.wrapper() if isinstance(first, JsonDocument) and suffix in ("json", "geojson") else None
-        if suffix == "geojson" and not (wrapper and wrapper.rows_field == "features"):
-            return json_files.feature_collection(self._crs)
-        if wrapper is None:
-            return None
-        members = {name: value for name, value in wrapper.members.items() if name != "bbox" or len(self._sources) == 1}
-        lists = {name: value for name, value in members.items() if isinstance(value, list) and name != "bbox"}
-        if by_row := [name for name, value in lists.items() if len(value) == wrapper.rows]:
-            self.warnings[f"{self._path} lacks {format_names(by_row)}, which would no longer line up with the rows"] = (
-                None
-            )
-        return wrapper._replace(members={name: value for name, value in members.items() if name not in by_row})
+    def __init__(self, sources: Sequence[FileSource], path: str, wrapper: Wrapper | None) -> None:
+        self.warnings: set[str] = set()
+        self._path, suffix = path, paths.suffix_of(path)
+        self._wrapper = wrapper if suffix in ("json", "geojson") else None  # None for JSON Lines
+        if suffix == "geojson" and not (self._wrapper and self._wrapper.rows_field == "features"):
+            self._wrapper = json_files.feature_collection(sources[0].columns[0].crs)
 
     @contextlib.contextmanager
     def open(self, count: int) -> Iterator[_Write]:
-        wrapper = self._find_wrapper()
-        with json_files.open_rows(self._path, wrapper) as write:
-            yield lambda batch: write(_stored_texts(batch) if wrapper else _to_lines(batch.binding.source, batch))
+        with json_files.open_rows(self._path, self._wrapper) as write:
+            yield lambda batch: write(_stored_texts(batch) if self._wrapper else _to_lines(batch.binding.source, batch))
 
 
 def _to_lines(source: FileSource, batch: RowBatch) -> list[bytes]:
@@ -135,8 +124,9 @@ class _LasCopier:
     """Copies point records, under the first file's header with its system, scales and offsets."""
 
     def __init__(self, sources: Sequence[FileSource], path: str) -> None:
-        self.warnings: dict[str, None] = {}
+        self.warnings: set[str] = set()
         self._path = path
+        sources = sorted(sources, key=lambda source: source.columns[0].crs is None)  # one with a system comes first
         with las.open_las(sources[0].path) as reader:
             first = self._header = reader.header
         for source in sources[1:]:
@@ -151,7 +141,7 @@ class _LasCopier:
                     "cannot hold their points unchanged; write .parquet"
                 )
         if len(first.evlrs or ()) < first.number_of_evlrs:
-            self.warnings[f"{path} lacks the largest extended records of {sources[0].name}, such as waveforms"] = None
+            self.warnings.add(f"{path} lacks the largest extended records of {sources[0].name}, such as waveforms")
         for records in (first.vlrs, first.evlrs or []):  # COPC's index is of points that are no longer there
             records[:] = [record for record in records if record.user_id != "copc"]
 

@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from gk_beam.errors import InputError, require
 from gk_beam.files.formats.binary.las import Las
 from gk_beam.files.formats.source import FileSource
+from gk_beam.files.output import text_formats
 from gk_beam.files.output.row_batches import RowBatch, stored_source
 from gk_beam.tables import text_columns
 from gk_beam.tables.names import format_value
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Column, ColumnKind
-from gk_beam.tables.values import geometry, layouts, wkb
+from gk_beam.tables.values import geometry, layouts
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 GEOMETRY, POINT = "geometry", "gk_beam.geojson"  # names of columns
 _FEATURE_MEMBERS = ("type", "properties", "crs", GEOMETRY)
-_WKB_Z = 1000  # added to the code of a shape that has heights
+_WKB_POINTS = {2: 1, 3: 1001, 4: 3001}  # the codes of a point by its number of axes: XY, XYZ and XYZM
 
 
 def holds_features(source: FileSource) -> bool:
@@ -42,7 +43,7 @@ def flatten_features(table: pa.Table) -> pa.Table:
     renamed: `feature.id`, and `properties.geometry`.
     """
     if GEOMETRY not in table.column_names:  # the rows are bare geometries
-        return table
+        return pa.table({GEOMETRY: [text.decode() for texts in text_formats.json_objects(table) for text in texts]})
     has_properties = "properties" in table.column_names
     values = text_columns.parse_json(table["properties"].combine_chunks()) if has_properties else []
     properties = text_columns.from_json_objects([value if isinstance(value, dict) else {} for value in values])
@@ -53,12 +54,11 @@ def flatten_features(table: pa.Table) -> pa.Table:
     return pa.Table.from_arrays(properties.columns + members.columns, schema=pa.schema(fields))
 
 
-def with_wkb(table: pa.Table, source: FileSource) -> pa.Table:
-    """Gives flattened features, and LAS points whose system is known, a GeoArrow column of WKB in their system."""
-    crs = source.columns[0].crs
+def with_wkb(table: pa.Table, source: FileSource, crs: Crs | None) -> pa.Table:
+    """Gives flattened features, and LAS points whose system is known, a GeoArrow column of WKB in that system."""
     if isinstance(stored_source(source), Las) and crs and GEOMETRY not in table.column_names:
         shapes = _points_to_wkb(_las_points(table))
-    elif holds_features(source) and GEOMETRY in table.column_names:
+    elif holds_features(source):
         shapes = pa.array(map(_shape_to_wkb, text_columns.parse_json(table[GEOMETRY].combine_chunks())), pa.binary())
         table = table.drop_columns(GEOMETRY)
     else:
@@ -101,7 +101,7 @@ def _las_points(table: pa.Table) -> NDArray[np.float64]:
 
 def _points_to_wkb(points: NDArray[np.float64]) -> pa.Array:
     packed = np.empty(len(points), [("byte_order", "u1"), ("shape", "<u4"), ("axes", "<f8", 3)])
-    packed["byte_order"], packed["shape"], packed["axes"] = 1, wkb.POINT + _WKB_Z, points
+    packed["byte_order"], packed["shape"], packed["axes"] = 1, _WKB_POINTS[3], points
     buffers = [None, pa.py_buffer(packed.tobytes())]
     return pa.Array.from_buffers(pa.binary(packed.itemsize), len(packed), buffers).cast(pa.binary())
 
@@ -111,8 +111,8 @@ def _shape_to_wkb(shape: Any) -> bytes | None:
     if shape is None:
         return None
     try:
-        if geometry.geojson_type(shape) == "point" and (axes := len(shape["coordinates"])) in (2, 3):
-            return struct.pack(f"<BI{axes}d", 1, wkb.POINT + _WKB_Z * (axes - 2), *map(float, shape["coordinates"]))
+        if geometry.geojson_type(shape) == "point" and (axes := len(shape["coordinates"])) in _WKB_POINTS:
+            return struct.pack(f"<BI{axes}d", 1, _WKB_POINTS[axes], *map(float, shape["coordinates"]))
         shapely = require("shapely", "geo", "writing geometry other than points as GeoParquet")
         return bytes(shapely.to_wkb(shapely.geometry.shape(shape), flavor="iso"))
     except InputError:

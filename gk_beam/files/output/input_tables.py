@@ -1,6 +1,6 @@
 """Presents whole input rows as Arrow tables of one schema, for an output format that cannot take them as stored."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import pyarrow as pa
 
@@ -11,12 +11,10 @@ from gk_beam.files.formats.binary.arrow_ipc import ArrowIpc
 from gk_beam.files.formats.binary.parquet import Parquet
 from gk_beam.files.formats.text.decoding import LineSource
 from gk_beam.files.formats.text.json_document import JsonDocument
-from gk_beam.files.output import (
-    geometry_columns,
-    paths,
-)
+from gk_beam.files.formats.text.json_lines import JsonLines
+from gk_beam.files.output import geometry_columns, paths
 from gk_beam.files.output.row_batches import RowBatch, read_batches, stored_source
-from gk_beam.files.output.schema_metadata import RangeIndex
+from gk_beam.files.output.schema_metadata import UNNAMED_INDEX, RangeIndex
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import text_columns
 from gk_beam.tables.adapters import arrow
@@ -24,7 +22,6 @@ from gk_beam.tables.common_schema import CommonSchema
 
 # The families of output formats. The members of one hold the same tables.
 TYPED, DELIMITED, JSON, GEOJSON = "typed", "delimited", "json", "geojson"
-_VERBATIM = {TYPED: (), DELIMITED: (b".", b","), JSON: (text_columns.JSON,), GEOJSON: (text_columns.JSON,)}
 
 
 def family_of(path: str) -> str | None:
@@ -47,7 +44,13 @@ class InputTables:
         if family == GEOJSON and not all(map(geometry_columns.has_map_points, dataset.bindings)):
             raise InputError("GeoJSON needs points on a map: give --geo LAT,LON, or write another format")
         self._indexes: dict[str, RangeIndex] = {}  # by the file's name
-        self.common = CommonSchema(self._sample(settings), _VERBATIM[family])
+        sources = [stored_source(binding.source) for binding in dataset.bindings]
+        self._crs = next((source.columns[0].crs for source in sources if source.columns[0].crs), None)
+        self._has_index_column = any(UNNAMED_INDEX in source.names for source in sources)
+        are_all_json = all(isinstance(source, JsonLines | JsonDocument) for source in sources)
+        verbatim: Collection[bytes] = (text_columns.JSON,) if family != TYPED and are_all_json else ()
+        verbatim = text_columns.CSV_FORMATS if family == DELIMITED else verbatim
+        self.common = CommonSchema(self._sample(settings), verbatim)
 
     def columns(self, batch: RowBatch) -> list[pa.Array]:
         """Returns a batch's rows as the columns of the common schema."""
@@ -64,20 +67,30 @@ class InputTables:
                     break
 
     def _find_index(self, split: Split, batch: RowBatch, settings: Settings) -> RangeIndex | None:
-        """Returns a file's pandas range index, if pandas would restore it and the output has a use for it."""
+        """Returns a file's pandas range index, if pandas would restore it and the output has a use for it.
+
+        One with no name matters if it does not count from 0, or if other files have their index as a column.
+        """
         source = stored_source(split.binding.source)
         index = RangeIndex.of(batch.block.table().schema) if isinstance(source, Parquet | ArrowIpc) else None
-        if index is None or (index.name is None and (self.family != TYPED or len(self.dataset.bindings) > 1)):
+        if index is None:
+            return None
+        is_shifted = (
+            self.family == TYPED and len(self.dataset.bindings) == 1 and index.values != range(len(index.values))
+        )
+        if index.name is None and not (is_shifted or self._has_index_column):
             return None
         return index if len(index.values) == sum(rows.size for rows in reader.read_split(split, settings)) else None
 
     def _to_table(self, batch: RowBatch) -> pa.Table:
         """Returns a batch's rows with their own columns, and with geometry in the form that the family holds it."""
         source, table = batch.binding.source, arrow.take_rows(batch.block.table(), batch.indices)
+        labels = {batch.binding.key, *batch.binding.ids} - {None, batch.binding.weight, *batch.binding.coordinates}
+        table = text_columns.tag_labels(table, [source.columns[i].name for i in labels if i is not None])
         if index := self._indexes.get(source.name):
             table = index.append_to(table, batch.first_row + batch.indices)
         if self.family != JSON and geometry_columns.holds_features(source):
             table = geometry_columns.flatten_features(table)
         if self.family == TYPED:
-            return geometry_columns.with_wkb(table, source)
+            return geometry_columns.with_wkb(table, source, self._crs)
         return geometry_columns.with_geojson(table, batch) if self.family == GEOJSON else table

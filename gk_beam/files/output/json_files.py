@@ -2,14 +2,32 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
-from gk_beam.files.formats.text.json_document import Wrapper, crs_member
+from gk_beam.files.formats.source import FileSource
+from gk_beam.files.formats.text.json_document import JsonDocument, Wrapper, crs_member
 from gk_beam.files.output import paths
 from gk_beam.files.output.geometry_columns import is_default_crs
 from gk_beam.tables.values.crs import Crs
 
-PLAIN_SUFFIXES, GEO_SUFFIXES = ("json", "jsonl", "ndjson"), ("geojson", "geojsonl")
+
+def join_wrappers(sources: Sequence[FileSource]) -> tuple[Wrapper | None, list[str]]:
+    """Returns the wrapper for the rows of any JSON documents among the sources, and the members that it leaves out.
+
+    Those would be untrue: the ones on which the documents differ, and lists with an item for each row.
+    """
+    wrappers = [wrapper for source in sources if isinstance(source, JsonDocument) and (wrapper := source.wrapper())]
+    if not wrappers:
+        return None, []
+    first, lost = wrappers[0], dict[str, None]()
+    for wrapper in wrappers:
+        for name, value in wrapper.members.items():
+            is_by_row = isinstance(value, list) and len(value) == wrapper.rows and name not in ("bbox", "columns")
+            if is_by_row or (value != first.members.get(name) and name != "crs"):
+                lost[name] = None
+    members = {name: value for name, value in first.members.items() if name not in lost}
+    joined = Wrapper({}, None) if any(wrapper.is_assembled for wrapper in wrappers) else first._replace(members=members)
+    return joined, [name for name in lost if name != "bbox"]
 
 
 def feature_collection(crs: Crs | None) -> Wrapper:

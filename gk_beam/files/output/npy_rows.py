@@ -23,7 +23,7 @@ class NpyWriter:
     """A `RowWriter` for the rows of .npy files, which keep their type and axes, or for numbers that have no names."""
 
     def __init__(self, dataset: Dataset, settings: Settings, path: str) -> None:
-        self.warnings: dict[str, None] = {}
+        self.warnings: set[str] = set()
         self._path, self._tables = path, None
         sources: list[Any] = [binding.source for binding in dataset.bindings]
         are_arrays = all(isinstance(source, Npy) for source in sources)

@@ -8,23 +8,23 @@ from typing import BinaryIO, cast
 
 from gk_beam.files import storage
 
-_SUFFIX = re.compile(r"\.(?:(jsonl|ndjson|json|csv|tsv)(?:\.gz)?|(parquet|arrows?|feather))$", re.IGNORECASE)
-_ANY_SUFFIX = re.compile(r"\.(\w+?)(?:\.(?:gz|gzip|bz2|xz|zst|zip))?$", re.IGNORECASE)
-TYPED_FORMATS = ("parquet", "arrow", "arrows", "feather")
+_SUFFIX = re.compile(r"\.(\w+?)(?:\.gz)?$", re.IGNORECASE)
+TYPED_FORMATS, JSON_FORMATS = ("parquet", "arrow", "arrows", "feather"), ("jsonl", "ndjson", "json")
 SEPARATORS = {"csv": ",", "tsv": "\t"}
 _GZIP_LEVEL = 6  # gzip's own default; Python's 9 takes several times as long for nothing
 
 
-def format_of(path: str) -> str | None:
-    """Returns the table format that a file's suffix names, such as "csv" for a.csv.gz, or None if it names none."""
-    suffix = _SUFFIX.search(path)
-    return (suffix[1] or suffix[2]).lower() if suffix else None
-
-
 def suffix_of(path: str) -> str:
-    """Returns a file's suffix in lower case, before that of any compression: "xyz" for A.XYZ.gz."""
-    suffix = _ANY_SUFFIX.search(path)
+    """Returns a file's suffix in lower case, before any .gz: "xyz" for A.XYZ.gz."""
+    suffix = _SUFFIX.search(path)
     return suffix[1].lower() if suffix else ""
+
+
+def format_of(path: str) -> str | None:
+    """Returns the table format that a file's suffix names, or None if it names none. Only text may be gzipped."""
+    suffix = suffix_of(path)
+    is_typed = suffix in TYPED_FORMATS and not path.lower().endswith(".gz")
+    return suffix if is_typed or suffix in (*SEPARATORS, *JSON_FORMATS) else None
 
 
 @contextmanager

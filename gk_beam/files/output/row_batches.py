@@ -11,6 +11,7 @@ from gk_beam.files import reader
 from gk_beam.files.dataset import Split
 from gk_beam.files.formats.hive import HivePartitioned
 from gk_beam.files.formats.source import FileSource
+from gk_beam.files.formats.text.decoding import LineSource, TextFile
 from gk_beam.files.output import row_order
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
@@ -35,7 +36,7 @@ class RowBatch(NamedTuple):
 class RowWriter(Protocol):
     """Writes input rows to one file. It is made before the work, so that it can refuse a file that cannot hold them."""
 
-    warnings: dict[str, None]  # an ordered set of what could not be carried over; complete once the file is written
+    warnings: set[str]  # what could not be carried over; complete once the file is written
 
     def open(self, count: int) -> AbstractContextManager[Callable[[RowBatch], None]]:
         """Opens the file for `count` rows, and yields a function that appends a batch that is not empty."""
@@ -44,6 +45,11 @@ class RowWriter(Protocol):
 def stored_source(source: FileSource) -> FileSource:
     """Returns the source of the file itself, without the columns that its folders' names add."""
     return source.inner if isinstance(source, HivePartitioned) else source
+
+
+def is_workbook(source: FileSource) -> bool:
+    """Returns whether a source is a workbook's sheet, which is read as delimited text that no file holds."""
+    return isinstance(source, LineSource) and type(source.text) is not TextFile
 
 
 def read_batches(splits: Iterable[Split], settings: Settings) -> Iterator[RowBatch]:

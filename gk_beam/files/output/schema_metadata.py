@@ -11,7 +11,7 @@ from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import geoarrow
 
 PANDAS, GEO = b"pandas", b"geo"
-_UNNAMED_INDEX = "__index_level_0__"
+UNNAMED_INDEX = "__index_level_0__"
 # Each lists the columns once more, and its reader believes it over the file's own schema.
 _COPIES_OF_SCHEMA = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"avro.schema")
 
@@ -24,18 +24,16 @@ class RangeIndex(NamedTuple):
 
     @classmethod
     def of(cls, schema: pa.Schema) -> "RangeIndex | None":
-        """Returns a schema's range index, or None if it has none or only the default one, which says nothing."""
+        """Returns a schema's range index, or None if it has none."""
         with contextlib.suppress(TypeError, LookupError, ValueError):
             (index,) = _parse(schema, PANDAS)["index_columns"]
-            values = range(index["start"], index["stop"], index["step"])
-            if index["name"] is not None or values != range(len(values)):
-                return cls(index["name"], values)
+            return cls(index["name"], range(index["start"], index["stop"], index["step"]))
         return None
 
     def append_to(self, table: pa.Table, row_numbers: Ints) -> pa.Table:
         """Returns the table with this index as a last column, for the rows of these numbers."""
         pandas = _parse(table.schema, PANDAS)
-        name = _UNNAMED_INDEX if self.name is None or str(self.name) in table.column_names else str(self.name)
+        name = UNNAMED_INDEX if self.name is None or str(self.name) in table.column_names else str(self.name)
         column = {
             "name": self.name,
             "field_name": name,

@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 from gk_beam.files.output import text_formats
 from gk_beam.files.output.paths import SEPARATORS, TYPED_FORMATS, format_of, open_output
 from gk_beam.tables import text_columns
-from gk_beam.tables.table import numbered_names
 from gk_beam.tables.values import numbers
 
 _ROW_GROUP_BYTES = 64 << 20
@@ -37,7 +36,8 @@ def open_writer(
         python_values: If False, columns are Arrow arrays. If True, they are lists of Python values, as in results and
             rejected rows, and the lines of CSV end in CRLF.
         guard: Whether CSV and TSV put an apostrophe before text that a spreadsheet would run as a formula.
-        options: Keyword arguments for `ParquetWriter`; or for Arrow, `stream=True` for the stream format.
+        options: Keyword arguments for `ParquetWriter`; for Arrow, `stream=True` for the stream format; and for CSV and
+            TSV, `header=False` where the columns have only numbers, which would be read back as a row.
     """
     file_format, options = format_of(path), dict(options or {})
     with open_output(path) as file, contextlib.ExitStack() as stack:
@@ -52,7 +52,7 @@ def open_writer(
             def write(table: pa.Table) -> None:
                 file.writelines(text_formats.delimited_lines(table, SEPARATORS[file_format], line_end, guard=guard))
 
-            if python_values or schema.names != numbered_names(len(schema)):  # a header of 1,2,3 would be read as a row
+            if options.get("header", True):
                 write(_to_text_table([[name] for name in schema.names], pa.schema([("", pa.string())] * len(schema))))
         else:
 

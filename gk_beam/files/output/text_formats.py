@@ -43,7 +43,8 @@ def json_objects(table: pa.Table) -> Iterator[list[bytes]]:
     for batch in _small_batches(table):
         members = []
         for field, column in zip(batch.schema, batch.columns, strict=True):
-            values = numbers.to_python(numbers.unwrap(column, field))
+            column = numbers.unwrap(column, field)
+            values = numbers.to_python(column.cast(pa.string()) if column.type == pa.time64("ns") else column)
             if text_columns.text_format(field) != text_columns.JSON:
                 values = [json.dumps(text_columns.to_jsonable(value)) for value in values]
             name = json.dumps(field.name)

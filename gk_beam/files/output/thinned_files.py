@@ -9,16 +9,18 @@ import pyarrow as pa
 
 from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset, Split
-from gk_beam.files.output import copied_rows, input_tables, row_order
+from gk_beam.files.output import copied_rows, input_tables, json_files, paths, row_order
 from gk_beam.files.output.converted_rows import RowConverter
 from gk_beam.files.output.input_tables import InputTables
 from gk_beam.files.output.npy_rows import NpyWriter
-from gk_beam.files.output.row_batches import RowWriter, read_batches
+from gk_beam.files.output.row_batches import RowWriter, read_batches, stored_source
 from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
+from gk_beam.tables.names import format_names
+from gk_beam.tables.values.crs import Crs
 
 KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
 
@@ -58,12 +60,21 @@ class ThinnedFileWriter:
 
     def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
         self._settings, self._ids = settings, ids
+        _check_one_system(dataset, kept, dropped)
+        wrapper, lost = json_files.join_wrappers([stored_source(binding.source) for binding in dataset.bindings])
+        self._warnings = (
+            [f"{format_names(lost)}, beside the input's rows, would not be true of the kept ones and is left out"]
+            if lost
+            else []
+        )
         tables_for = functools.cache(functools.partial(InputTables, dataset, settings))
         self._kept: RowWriter
         if kept.lower().endswith(".npy"):
             self._kept = NpyWriter(dataset, settings, kept)
         else:
-            self._kept = copied_rows.find_copier(dataset, kept) or RowConverter(tables_for(_family_of(kept)), kept)
+            self._kept = copied_rows.find_copier(dataset, kept, wrapper) or RowConverter(
+                tables_for(_family_of(kept)), kept
+            )
         added = [] if ids else list(FILE_AND_ROW)
         added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(ids), pa.float64()))
         self._dropped = RowConverter(tables_for(_family_of(dropped)), dropped, added) if dropped else None
@@ -71,7 +82,7 @@ class ThinnedFileWriter:
     @property
     def warnings(self) -> list[str]:
         """What the files could not hold as it was. The list is complete once the rows have been copied."""
-        return [*self._kept.warnings, *(self._dropped.warnings if self._dropped else ())]
+        return [*self._warnings, *sorted(self._kept.warnings), *sorted(self._dropped.warnings if self._dropped else ())]
 
     def copy_rows(self, splits: Sequence[Split], locator: RowLocator, kept: int, decisions: Iterator[pa.Table]) -> None:
         """Reads the files again, and writes each usable row where its decision says. `kept` rows are kept.
@@ -101,10 +112,28 @@ class ThinnedFileWriter:
         return [*file_and_row, locator.locate_ordinals(duplicate_of.cast(pa.int64())), likeness.combine_chunks()]
 
 
+def _check_one_system(dataset: Dataset, *outputs: str | None) -> None:
+    """Refuses to write one column of geometry in two systems, unless every output is text that declares none.
+
+    The dataset has compared only the systems of its points, which may be other columns.
+    """
+    if all(paths.suffix_of(path) in ("jsonl", "ndjson", *paths.SEPARATORS) for path in outputs if path):
+        return
+    first_seen: dict[str, tuple[str, Crs]] = {}
+    for source in (binding.source for binding in dataset.bindings):
+        for name, crs in ((column.name, column.crs) for column in source.columns if column.crs):
+            file, first = first_seen.setdefault(name, (source.name, crs))
+            if not first.same_as(crs):
+                raise InputError(
+                    f"column {name!r} is in {first} in {file}, but in {crs} in {source.name}, and one file cannot "
+                    "declare both; project them to one system, or write .jsonl or .csv"
+                )
+
+
 def _family_of(path: str) -> str:
     if family := input_tables.family_of(path):
         return family
     raise InputError(
         f"these rows cannot be written to {path}; end its name in .parquet, .arrow, .jsonl, .geojson, .csv or .tsv. "
-        "Other formats, such as .las and .xyz, take only the kept rows of files that are all of that format"
+        "The kept rows of LAS, .npy and other delimited text can also be written in their own format"
     )

@@ -57,7 +57,7 @@ def test_a_list_beside_the_rows_is_left_out_rather_than_misaligned(tmp_path):
     document = {"model": "m", "ids": ["a", "b", "c"], "embeddings": [[1, 2], [3, 4], [5, 6]]}
     result = thinned(tmp_path / "k.json", write(tmp_path, "a.json", json.dumps(document)), rows=[2])
     assert json.loads(result.path.read_text()) == {"model": "m", "embeddings": [[5, 6]]}
-    assert "lacks ids" in result.warnings
+    assert "ids, beside" in result.warnings
 
 
 def test_features_go_between_lines_and_a_collection(tmp_path):
@@ -94,3 +94,22 @@ def test_tiles_join_only_if_no_point_would_move(tmp_path):
     assert (list(joined.x), joined.header.maxs[0], joined.header.parse_crs()) == ([1.25, 1001.25], 1001.25, crs)
     with pytest.raises(InputError, match="differ in point format, scale or offset"):
         thinned(tmp_path / "k.las", a, c)
+
+
+def test_files_in_different_encodings_become_utf8(tmp_path):
+    paths = [write(tmp_path, f"{encoding}.csv", "x,t\n1,é\n".encode(encoding)) for encoding in ("cp1252", "utf-8")]
+    assert copied(tmp_path, "k.csv", *paths).read_bytes() == "x,t\n1,é\n1,é\n".encode()
+
+
+def test_a_member_on_which_documents_differ_is_left_out(tmp_path):
+    paths = [
+        write(tmp_path, f"{unit}.json", json.dumps({"v": 1, "unit": unit, "data": [{"x": 1}]})) for unit in ("m", "ft")
+    ]
+    result = thinned(tmp_path / "k.json", *paths)
+    assert (json.loads(result.path.read_text()), "unit" in result.warnings) == ({"v": 1, "data": [{"x": 1}] * 2}, True)
+
+
+def test_a_table_from_pandas_becomes_records(tmp_path):
+    path = write(tmp_path, "a.json", json.dumps({"columns": ["x"], "index": ["p", "q"], "data": [[1], [2]]}))
+    result = thinned(tmp_path / "k.json", path, rows=[1])
+    assert (json.loads(result.path.read_text()), "index" in result.warnings) == ([{"x": 2}], True)

@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from gk_beam.errors import InputError
 from gk_beam.files.formats.binary.parquet import NativeGeometry
 from tests.cli.running import run
-from tests.files.output.copying import copied, thinned
+from tests.files.output.copying import copied, objects, thinned
 from tests.files.output.test_copied_rows import save_tile
 from tests.files.reading import read, write
 
@@ -62,7 +63,7 @@ def test_added_columns_are_not_hidden_or_retyped_by_the_inputs_metadata(tmp_path
     ("value", "unit"), [(datetime.datetime(9999, 12, 31), "us"), (1_700_000_000_123_456_789, "ns")]
 )
 def test_sparks_timestamps_and_codec_are_kept(tmp_path, value, unit):
-    table = pa.table({"x": [1.0], "until": pa.array([value], pa.timestamp(unit))})
+    table = pa.table({"x": [1.0] * 2000, "until": pa.array([None] * 1999 + [value], pa.timestamp(unit))})
     options = {"use_deprecated_int96_timestamps": True, "store_schema": False, "compression": "zstd"}
     pq.write_table(table, path := tmp_path / "a.parquet", **options)
     kept = pq.ParquetFile(copied(tmp_path, "k.parquet", path), coerce_int96_timestamp_unit=unit)
@@ -134,3 +135,40 @@ def test_a_scan_takes_its_system_into_parquet(tmp_path):
     kept = copied(tmp_path, "k.parquet", path, columns=("y", "x"))
     assert geo_columns(kept)["geometry"]["crs"]["id"]["code"] == 32632
     assert read(kept).points == [[1001.25, 2.5, 3]]
+
+
+@pytest.mark.parametrize("position", [[1.0, 2.0], [1.0, 2.0, 3.0, 4.0]])
+def test_bare_geometries_become_features_or_geoparquet(tmp_path, position):
+    path = write(tmp_path, "a.jsonl", f"{json.dumps({'type': 'Point', 'coordinates': position})}\n" * 2)
+    feature, _ = json.loads(copied(tmp_path, "k.geojson", path).read_text())["features"]
+    assert (feature["type"], feature["geometry"]["coordinates"]) == ("Feature", position[:3])
+    shape, _ = pq.read_table(copied(tmp_path, "k.parquet", path))["geometry"].to_pylist()
+    assert list(struct.unpack_from(f"<{len(position)}d", shape, 5)) == position
+
+
+def test_geometry_in_two_systems_is_not_relabelled(tmp_path):
+    feature = {"type": "Feature", "properties": {"x": 1}, "geometry": {"type": "Point", "coordinates": [5e5, 6e6]}}
+    documents = {
+        code: {"crs": {"properties": {"name": f"EPSG:{code}"}}, "features": [feature]} for code in (32632, 32633)
+    }
+    paths = [write(tmp_path, f"{code}.geojson", json.dumps(document)) for code, document in documents.items()]
+    for name in ("k.parquet", "k.geojson"):
+        with pytest.raises(InputError, match="one file cannot declare both"):
+            thinned(tmp_path / name, *paths, columns=("x",))
+    rows = objects(copied(tmp_path, "k.jsonl", *paths, columns=("x",)))
+    assert [row["crs"]["properties"]["name"] for row in rows] == ["EPSG:32632", "EPSG:32633"]
+
+
+def test_an_index_that_is_a_column_in_one_file_and_a_range_in_another(tmp_path):
+    frame = pytest.importorskip("pandas").DataFrame({"x": [1.0, 2, 3, 4, 5, 6]})
+    frame.iloc[[0, 1, 3]].to_parquet(tmp_path / "a.parquet")
+    frame.iloc[4:].to_parquet(tmp_path / "b.parquet")
+    kept = copied(tmp_path, "k.parquet", tmp_path / "a.parquet", tmp_path / "b.parquet")
+    assert list(pq.read_table(kept).to_pandas().index) == [0, 1, 3, 4, 5]
+
+
+def test_categories_that_are_intervals_become_text_in_parquet(tmp_path):
+    pd = pytest.importorskip("pandas")
+    pd.DataFrame({"x": [1.0, 7], "bin": pd.cut([1, 7], [0, 5, 10])}).to_feather(path := tmp_path / "a.feather")
+    result = thinned(tmp_path / "k.parquet", path)
+    assert (list(pd.read_parquet(result.path)["bin"]), "'bin'" in result.warnings) == (["(0, 5]", "(5, 10]"], True)

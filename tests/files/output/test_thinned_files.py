@@ -8,6 +8,7 @@ import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
@@ -144,7 +145,7 @@ def test_a_loose_match_and_a_column_of_several_types_are_named(tmp_path):
     result = thinned(tmp_path / "k.parquet", a, write(tmp_path, "b.jsonl", '{"x": 3, "note": "c"}'), columns=("x",))
     assert pq.read_table(result.path).to_pydict() == {"x": [1, 2, 3], "Note": [*"abc"], "v": ["1.5", "true", None]}
     assert "columns Note, note are written as one" in result.warnings
-    assert "column 'v' has values of several types" in result.warnings
+    assert "column 'v' has values that no one type holds" in result.warnings
 
 
 @pytest.mark.parametrize(
@@ -185,7 +186,7 @@ def test_a_type_that_parquet_lacks_is_named(tmp_path):
     assert "Parquet has no month_day_nano_interval" in result.warnings
 
 
-@pytest.mark.parametrize("name", ["k.las", "k.xyz", "k.geojson", "k"])
+@pytest.mark.parametrize("name", ["k.las", "k.xyz", "k.geojson", "k", "k.csv.zst", "k.parquet.gz"])
 def test_a_format_that_cannot_hold_the_rows_is_refused(tmp_path, name):
     with pytest.raises(InputError, match=r"cannot be written to|needs points on a map"):
         thinned(tmp_path / name, write(tmp_path, "a.csv", "x,y\n1,2\n"))
@@ -207,3 +208,49 @@ def test_views_at_any_depth_go_into_parquet(tmp_path):
     kept = pq.read_table(result.path)
     assert (kept.to_pylist(), result.warnings) == (table.to_pylist(), "")
     assert kept["kind"].chunk(0).dictionary.to_pylist() == ["b" * 20, "a"]
+
+
+@pytest.mark.parametrize("cells", [["555 123 456", "12"], ["12E3", "1"], ["(5)", "5-"], ['"1,2"', '"3,4"']])
+def test_codes_that_a_lenient_parser_takes_for_numbers_stay_text(tmp_path, cells):
+    path = write(tmp_path, "a.csv", "x,t\n" + "".join(f"1.5,{cell}\n" for cell in cells))
+    assert [row["t"] for row in objects(copied(tmp_path, "k.jsonl", path, columns=("x",)))] == [
+        c.strip('"') for c in cells
+    ]
+
+
+def test_ids_and_keys_stay_apart(tmp_path):
+    path = write(tmp_path, "a.csv", "x,id,key,n\n1.5,1.1,NA,7\n2.5,1.10,3,8\n")
+    kept = copied(tmp_path, "k.parquet", path, columns=("x",), ids=("id", "n"), key="key")
+    assert pq.read_table(kept).to_pydict() == {"x": [1.5, 2.5], "id": ["1.1", "1.10"], "key": ["NA", "3"], "n": [7, 8]}
+
+
+def test_a_repeated_or_empty_name_and_a_header_of_numbers(tmp_path):
+    result = thinned(tmp_path / "k.jsonl", path := write(tmp_path, "a.csv", ",x,n,n\n0,1.5,2,3\n"), columns=("x",))
+    assert (objects(result.path), "'n.1'" in result.warnings) == ([{"": 0, "x": 1.5, "n": 2, "n.1": 3}], True)
+    assert copied(tmp_path, "k.tsv", path, columns=("x",)).read_text() == "\tx\tn\tn\n0\t1.5\t2\t3\n"
+    path = write(tmp_path, "b.csv", "1,2\n3,4\n")
+    assert copied(tmp_path, "k.tsv", path, options={"header": True}).read_text() == "1\t2\n3\t4\n"
+
+
+@pytest.mark.parametrize("values", [[{"s": "a", "v": 1.5}, {"s": "b", "v": True}], [2**53 + 1, 0.5]])
+@pytest.mark.parametrize("files", [1, 2])
+def test_json_values_that_a_float_would_change_become_text(tmp_path, values, files):
+    lines = [json.dumps({"x": 1, "v": value}) + "\n" for value in values]
+    paths = [write(tmp_path, f"{i}.jsonl", text) for i, text in enumerate(lines if files == 2 else ["".join(lines)])]
+    kept = copied(tmp_path, "k.parquet", *paths, columns=("x",))
+    assert pq.read_table(kept)["v"].to_pylist() == list(map(json.dumps, values))
+
+
+def test_numbers_from_csv_and_json_together_stay_numbers(tmp_path):
+    paths = write(tmp_path, "a.csv", "x\n1.5\n"), write(tmp_path, "b.jsonl", '{"x": 3}')
+    assert objects(copied(tmp_path, "k.jsonl", *paths)) == [{"x": 1.5}, {"x": 3}]
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "feather"])
+def test_categories_of_several_files_may_outnumber_their_indices(tmp_path, suffix):
+    kinds = [f"kind {i}" for i in range(300)]
+    for i in range(3):
+        column = pa.DictionaryArray.from_arrays(pa.array(range(100), pa.int8()), kinds[100 * i : 100 * i + 100])
+        pq.write_table(pa.table({"x": np.arange(100), "kind": column}), tmp_path / f"a{i}.parquet")
+    kept = copied(tmp_path, f"k.{suffix}", tmp_path / "a*.parquet")
+    assert (pq.read_table if suffix == "parquet" else pyarrow.feather.read_table)(kept)["kind"].to_pylist() == kinds

@@ -36,8 +36,6 @@ _WORDS = re.compile(r"[^\[({]*[^\W\da-fA-F][^\[({]*")  # has a word, and no brac
 class Parquet(FileSource):
     """A Parquet file, split by row group."""
 
-    int96_unit: str = "us"
-
     def split_ranges(self, target_bytes: int) -> list[OffsetRange]:
         if self.size <= target_bytes:
             return [OffsetRange()]
@@ -49,7 +47,7 @@ class Parquet(FileSource):
         return [OffsetRange(*pair) for pair in itertools.pairwise(edges)] or [OffsetRange()]
 
     def stored_type(self, position: int) -> pa.DataType:
-        with _open(self.path, int96_unit=self.int96_unit) as file:
+        with _open(self.path) as file:
             return arrow.stored_type(file.schema_arrow, self.columns[position].path)
 
     def read(self, offsets: OffsetRange, scan: ScanOptions) -> Iterator[Block]:
@@ -57,7 +55,7 @@ class Parquet(FileSource):
         names = list(dict.fromkeys(self.columns[i].path[0] for i in positions))
         remote_buffer_bytes = max(_REMOTE_BUFFER_BYTES * 4 // max(len(positions), 4), _BUFFER_BYTES)
         buffer_bytes = _BUFFER_BYTES if storage.is_local(self.path) else remote_buffer_bytes
-        with _open(self.path, buffer_bytes, self.int96_unit) as file:
+        with _open(self.path, buffer_bytes, _choose_int96_unit(self) if scan.whole_rows else "us") as file:
             groups, rows = range(file.num_row_groups)[offsets.start : offsets.stop], self.block_rows(positions)
             batch_rows = min(rows, _rows_that_fit(file, groups, None if scan.whole_rows else names))
             batches = file.iter_batches(batch_rows, groups, names, use_threads=scan.threads > 1) if groups else ()
@@ -135,7 +133,7 @@ def _rows_that_fit(file: pq.ParquetFile, groups: range, names: list[str] | None)
 
 
 @contextlib.contextmanager
-def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
+def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
     """Opens a Parquet file. A local one is opened natively, which needs neither the GIL nor a copy."""
     with compression.open_decompressed(path) as (stream, stored), contextlib.ExitStack() as stack:
         native = stream is stored and storage.is_local(path)
@@ -143,19 +141,21 @@ def _open(path: str, buffer_bytes: int = _SAMPLE_BUFFER_BYTES, int96_unit: str =
         yield pq.ParquetFile(file, buffer_size=buffer_bytes, pre_buffer=False, coerce_int96_timestamp_unit=int96_unit)
 
 
-def _choose_int96_unit(path: str, file: pq.ParquetFile) -> str:
-    """Returns the unit in which to read INT96 timestamps, as Spark and Hive write them.
+@functools.lru_cache(maxsize=1)  # a file's splits are read one after another
+def _choose_int96_unit(source: Parquet) -> str:
+    """Returns the unit in which to copy INT96 timestamps, as Spark and Hive write them.
 
     In nanoseconds, which is Arrow's default, a date such as 9999-12-31 silently wraps around. So that unit is taken
-    only if the first rows have digits which microseconds would lose.
+    only if some value has digits which microseconds would lose.
     """
-    names = [leaf.path for leaf in _leaves(file) if leaf.physical_type == "INT96" and leaf.path == leaf.name]
-    if not names:
-        return "us"
-    with _open(path, int96_unit="us") as coarse_file:
-        fine, coarse = (next(each.iter_batches(SAMPLE_ROWS, columns=names)) for each in (file, coarse_file))
-    pairs = zip(fine.columns, coarse.columns, strict=True)
-    return "us" if all(a.equals(b.cast(a.type, safe=False)) for a, b in pairs) else "ns"
+    with _open(source.path) as coarse:
+        names = [leaf.path for leaf in _leaves(coarse) if leaf.physical_type == "INT96" and leaf.path == leaf.name]
+        for name in names:
+            with _open(source.path, _BUFFER_BYTES, "ns") as fine:
+                for micros, nanos in zip(*(file.iter_batches(columns=[name]) for file in (coarse, fine)), strict=True):
+                    if not nanos[0].equals(micros[0].cast(nanos[0].type, safe=False)):
+                        return "ns"
+    return "us"
 
 
 def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
@@ -181,8 +181,7 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
             batches = file.iter_batches(inference.SAMPLE_VALUES, columns=[column[0]], use_threads=False)
             return itertools.islice(batches, SAMPLE_ROWS // inference.SAMPLE_VALUES) if is_text_or_bytes else batches
 
-        description = arrow.describe(schema, sample, widths, declared)
-        return Parquet(path=path, name=name, size=size, int96_unit=_choose_int96_unit(path, file), **description)
+        return Parquet(path=path, name=name, size=size, **arrow.describe(schema, sample, widths, declared))
 
 
 def _geometry_columns(file: pq.ParquetFile) -> dict[str, dict[str, Any]]:
@@ -215,5 +214,7 @@ def _read_statistics(file: pq.ParquetFile) -> tuple[set[str], dict[arrow.Path, i
             if _is_words(statistics.min_raw) and _is_words(statistics.max_raw):
                 text_columns.add(path)
         elif path.count(".") == 2 and group.num_rows and not chunk.num_values % group.num_rows:
+            if chunk.statistics and chunk.statistics.null_count:  # a null list counts as one value
+                continue
             widths[(path.partition(".")[0],)] = chunk.num_values // group.num_rows
     return text_columns, {path: width for path, width in widths.items() if width > 1}  # nulls alone would give 1

@@ -1,5 +1,6 @@
 """Reads CSV, TSV and columns separated by whitespace. Arrow parses them, a block of whole records at a time."""
 
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -110,9 +111,15 @@ class Delimited(decoding.LineSource):
         positions = [i for i in range(len(self.columns)) if i not in self.unnamed]
         positions = [i for i in positions if self.columns[i].name or pc.any(pc.not_equal(table[i], "")).as_py()]
         columns = [self.columns[i] for i in positions]
-        marks = [(column.decimal if column.kind is ColumnKind.NUMBER else None) or "." for column in columns]
         are_numbers = [kinds.get(i) is ColumnKind.NUMBER for i in positions]
-        return text_columns.from_csv_text(table.select(positions), marks, are_numbers)
+        # Unless a column is known to hold numbers, it has the decimal mark of those that are: "1,2" may be a list.
+        known = next(filter(None, (column.decimal for column in itertools.compress(columns, are_numbers))), None)
+        own_marks = (column.decimal if column.kind is ColumnKind.NUMBER else None for column in columns)
+        marks = [
+            (own if is_number else known or own) or "." for own, is_number in zip(own_marks, are_numbers, strict=True)
+        ]
+        table = table.select(positions).rename_columns([column.name for column in columns])
+        return text_columns.from_csv_text(table, marks, are_numbers)
 
     def _parse_clean(self, data: bytes, kinds: Mapping[int, ColumnKind]) -> pa.Table | None:
         """Parses the quick way, in which Arrow converts the numbers. Returns None if the block needs more care."""

@@ -183,6 +183,7 @@ class Wrapper(NamedTuple):
     members: dict[str, Any]  # in order, with None for the rows
     rows_field: str | None  # None if the document is the bare array
     rows: int = 0
+    is_assembled: bool = False  # whether the rows are put together from parts, as in the layouts of pandas
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,13 +217,14 @@ class JsonDocument(FileSource):
             yield block()
 
     def wrapper(self) -> Wrapper | None:
-        """Reads the whole file for what surrounds its array of rows. Returns None unless it has one such array."""
+        """Returns what surrounds the rows, or None if the file is a sequence of values. It reads the whole file."""
         scanner = _Scanner(self.text, lambda _: self.orient)
-        count = sum(1 for _ in scanner.rows())
-        if scanner.top_level == "[":
-            return Wrapper({}, None, count)
-        has_one_array = scanner.top_level == "{" and scanner.rows_field is not None and "columns" not in scanner.header
-        return Wrapper(scanner.header, scanner.rows_field, count) if has_one_array else None
+        count = as_written = 0
+        for _ in scanner.rows():
+            count, as_written = count + 1, as_written + (scanner.row_text is not None)
+        if len(scanner.top_level) > 1 or (scanner.top_level == "{" and not (scanner.rows_field or self.orient)):
+            return None
+        return Wrapper(scanner.header if scanner.rows_field else {}, scanner.rows_field, count, as_written < count)
 
     def _table(self, values: list[Any]) -> pa.Table:
         """Returns rows for copying. A feature gets its collection's CRS, or alone it would be read as degrees."""
