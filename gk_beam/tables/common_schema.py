@@ -120,10 +120,9 @@ def _choose_type(inferred: Sequence[InferredType]) -> tuple[pa.DataType, str | N
     doubt = next(filter(None, (each.doubt for each in inferred)), None)
     if arrow_type is None:
         return pa.string(), doubt or text_columns.MIXED_TYPES
-    if "struct<>" in str(arrow_type) or any(
-        each.text_if == arrow_type for each in inferred if each.text_if is not None
-    ):
-        return pa.string(), doubt  # Parquet has no empty struct
+    would_lose_text = any(each.text_if == arrow_type for each in inferred if each.text_if is not None)
+    if would_lose_text or "struct<>" in str(arrow_type):  # Parquet has no empty struct
+        return pa.string(), doubt
     loses_extension = len(types) > 1 and any(isinstance(each, pa.BaseExtensionType) for each in types)
     return arrow_type, doubt or ("differs in type between files" if loses_extension else None)
 

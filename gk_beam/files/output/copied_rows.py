@@ -44,7 +44,8 @@ def find_copier(dataset: Dataset, path: str, wrapper: Wrapper | None) -> RowWrit
     if suffix in ("las", "laz") and all(isinstance(source, las.Las) for source in sources):
         return _LasCopier(sources, path)
     if all(isinstance(source, JsonLines | JsonDocument) for source in sources):
-        are_features = all(map(geometry_columns.holds_features, sources)) and "coordinates" not in sources[0].names
+        are_bare_geometries = {"type", "coordinates"} <= set(sources[0].names)
+        are_features = all(map(geometry_columns.holds_features, sources)) and not are_bare_geometries
         if suffix in paths.JSON_FORMATS or (suffix in ("geojson", "geojsonl") and are_features):
             return _JsonCopier(sources, path, wrapper)
     if all(isinstance(source, Delimited) and not is_workbook(source) for source in sources):

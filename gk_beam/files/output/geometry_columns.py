@@ -85,7 +85,7 @@ def with_geojson(table: pa.Table, batch: RowBatch) -> pa.Table:
         points = batch.coords[:, ::-1] if batch.binding.geo else _las_points(table)
     positions = ([value for value in point if not math.isnan(value)] for point in points.tolist())  # NaN is no height
     texts = [json.dumps({"type": "Point", "coordinates": position}) for position in positions]
-    return table.append_column(text_columns.text_field(POINT, text_columns.JSON), [texts])
+    return table.append_column(POINT, [texts])
 
 
 def _geometry_column(binding: Binding[FileSource]) -> Column | None:

@@ -19,7 +19,6 @@ from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
-from gk_beam.tables.names import format_names
 from gk_beam.tables.values.crs import Crs
 
 KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
@@ -62,19 +61,11 @@ class ThinnedFileWriter:
         self._settings, self._ids = settings, ids
         _check_one_system(dataset, kept, dropped)
         wrapper, lost = json_files.join_wrappers([stored_source(binding.source) for binding in dataset.bindings])
-        self._warnings = (
-            [f"{format_names(lost)}, beside the input's rows, would not be true of the kept ones and is left out"]
-            if lost
-            else []
-        )
+        self._warnings = [f"the member {name!r} is left out, as it would be untrue of the kept rows" for name in lost]
         tables_for = functools.cache(functools.partial(InputTables, dataset, settings))
-        self._kept: RowWriter
-        if kept.lower().endswith(".npy"):
-            self._kept = NpyWriter(dataset, settings, kept)
-        else:
-            self._kept = copied_rows.find_copier(dataset, kept, wrapper) or RowConverter(
-                tables_for(_family_of(kept)), kept
-            )
+        is_npy = kept.lower().endswith(".npy")
+        copier = NpyWriter(dataset, settings, kept) if is_npy else copied_rows.find_copier(dataset, kept, wrapper)
+        self._kept: RowWriter = copier or RowConverter(tables_for(_family_of(kept)), kept)
         added = [] if ids else list(FILE_AND_ROW)
         added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(ids), pa.float64()))
         self._dropped = RowConverter(tables_for(_family_of(dropped)), dropped, added) if dropped else None

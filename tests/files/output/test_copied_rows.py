@@ -57,7 +57,7 @@ def test_a_list_beside_the_rows_is_left_out_rather_than_misaligned(tmp_path):
     document = {"model": "m", "ids": ["a", "b", "c"], "embeddings": [[1, 2], [3, 4], [5, 6]]}
     result = thinned(tmp_path / "k.json", write(tmp_path, "a.json", json.dumps(document)), rows=[2])
     assert json.loads(result.path.read_text()) == {"model": "m", "embeddings": [[5, 6]]}
-    assert "ids, beside" in result.warnings
+    assert "'ids' is left out" in result.warnings
 
 
 def test_features_go_between_lines_and_a_collection(tmp_path):

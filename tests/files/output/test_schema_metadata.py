@@ -167,8 +167,10 @@ def test_an_index_that_is_a_column_in_one_file_and_a_range_in_another(tmp_path):
     assert list(pq.read_table(kept).to_pandas().index) == [0, 1, 3, 4, 5]
 
 
-def test_categories_that_are_intervals_become_text_in_parquet(tmp_path):
-    pd = pytest.importorskip("pandas")
-    pd.DataFrame({"x": [1.0, 7], "bin": pd.cut([1, 7], [0, 5, 10])}).to_feather(path := tmp_path / "a.feather")
-    result = thinned(tmp_path / "k.parquet", path)
-    assert (list(pd.read_parquet(result.path)["bin"]), "'bin'" in result.warnings) == (["(0, 5]", "(5, 10]"], True)
+def test_categories_that_are_records_become_plain_in_parquet(tmp_path):
+    bins = [{"left": 0, "right": 5}, {"left": 5, "right": 10}]
+    table = pa.table({"x": [1.0, 7], "bin": pa.DictionaryArray.from_arrays([0, 1], bins)})
+    with pa.ipc.new_file(str(path := tmp_path / "a.arrow"), table.schema) as writer:
+        writer.write_table(table)
+    result = thinned(tmp_path / "k.parquet", path, columns=("x",))
+    assert (pq.read_table(result.path)["bin"].to_pylist(), "'bin'" in result.warnings) == (bins, True)

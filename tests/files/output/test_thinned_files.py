@@ -162,7 +162,9 @@ def test_what_a_format_cannot_hold_is_named(tmp_path, suffix, named):
         "t": "-1",
     }
     pq.write_table(pa.Table.from_pylist([row]), path := tmp_path / "a.parquet")
-    assert re.findall("column '(.*?)'", thinned(tmp_path / f"k.{suffix}", path, columns=("x",)).warnings) == named
+    assert sorted(
+        re.findall("column '(.*?)'", thinned(tmp_path / f"k.{suffix}", path, columns=("x",)).warnings)
+    ) == sorted(named)
 
 
 def test_csv_tells_empty_text_from_null(tmp_path):

@@ -8,6 +8,7 @@ import pytest
 
 from gk_beam.errors import InputError
 from gk_beam.files.formats import source
+from gk_beam.files.formats.binary import parquet
 from tests.files.reading import read, wkb_point, write
 
 
@@ -159,3 +160,9 @@ def test_unusable_files_say_why(tmp_path):
         read(path, columns=("t",))
     with pytest.raises(InputError, match=r"cannot read .*b.parquet"):
         read(write(tmp_path, "b.parquet", path.read_bytes()[:-5]))
+
+
+def test_null_lists_do_not_shorten_the_width_that_the_footer_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_SMALL_BYTES", 0)
+    pq.write_table(pa.table({"v": [[1.5, 2, 3], None]}), path := tmp_path / "a.parquet")
+    assert read(path).points == [[1.5, 2, 3]]
