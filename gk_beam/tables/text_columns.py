@@ -125,7 +125,8 @@ def infer_type(field: pa.Field, text: pa.Array) -> InferredType:
     thousands = "," if mark == CSV else "."
     if not _any_matches(text, f"^[^.,]*[{thousands}][^.,]*$", invert=True):  # every value is like 1.100
         return InferredType(pa.string(), doubt=f"has values in which {thousands!r} may mark decimals or thousands")
-    return InferredType(pa.float64())
+    has_fractions = _any_matches(text, rf"^-?[0-9]{{1,3}}(?:[{thousands}\p{{Zs}}][0-9]{{3}}){{0,4}}$", invert=True)
+    return InferredType(pa.float64() if has_fractions else pa.int64())
 
 
 def _infer_json_type(text: pa.Array) -> InferredType:
@@ -164,7 +165,9 @@ def convert(array: pa.Array, source: pa.Field, target: pa.Field) -> pa.Array:
         return to_text(array).cast(target.type)
     if source_format is not None:
         array = pc.if_else(_is_missing(array), pa.scalar(None, pa.string()), pc.utf8_trim_whitespace(array))
-        if not pa.types.is_integer(target.type) and array.null_count < len(array):
+        if pa.types.is_integer(target.type):
+            array = pc.replace_substring_regex(array, r"[.,\p{Zs}]", "")  # which can only separate thousands
+        elif array.null_count < len(array):
             array = _parse_floats(array, source_format)
     return pa.nulls(len(array), target.type) if array.null_count == len(array) else array.cast(target.type)
 

@@ -116,10 +116,17 @@ def test_only_the_coordinates_are_respelled_since_other_cells_may_be_codes(tmp_p
 
 
 @pytest.mark.parametrize(
-    "text", ['x,n,t\n1.5,"3,868",a\n2,7,b\n', "x, n, t\n1.5, 3868, a\n2, 7, b\n", "x;n;t;\n1,5;3.868;a;\n2;7;b;\n"]
+    "text",
+    [
+        'x,n,t\n1.5,"3,868",a\n2,7,b\n',
+        "x, n, t\n1.5, 3868, a\n2, 7, b\n",
+        "x;n;t;\n1,5;3.868;a;\n2;7;b;\n",
+        "x;n;t\n1,5;3\u00a0868;a\n2;7;b\n",
+    ],
 )
 def test_a_dialect_leaves_no_trace_in_another_format(tmp_path, text):
     result = thinned(tmp_path / "k.jsonl", write(tmp_path, "a.csv", text), columns=("x",))
+    assert type(objects(result.path)[0]["n"]) is int
     assert (objects(result.path), result.warnings) == (
         [{"x": 1.5, "n": 3868, "t": "a"}, {"x": 2, "n": 7, "t": "b"}],
         "",
