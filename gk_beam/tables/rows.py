@@ -15,7 +15,7 @@ from gk_beam.tables.rejections import Rejection, RejectionDetail
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, RowWarning
 from gk_beam.tables.values import keys as key_values
-from gk_beam.tables.values import numbers, times
+from gk_beam.tables.values import layouts, numbers, times
 
 AT_ORIGIN = "points at 0,0"  # the topic of a `RowWarning`
 
@@ -94,7 +94,7 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
     if binding.time is not None:
         micros = times.to_micros(block.column(binding.time), binding.time_format)
         warnings += [] if binding.time_format else times.unit_warnings(block.column(binding.time))
-    ids = [numbers.unwrap(block.column(i)) for i in binding.ids]
+    ids = [layouts.to_plain(block.column(i)) for i in binding.ids]
 
     causes = []
     if binding.time is not None and len(untimed := np.flatnonzero(micros == times.NO_TIME)):

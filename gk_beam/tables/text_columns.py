@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 # The text formats: JSON; CSV text with that decimal mark; and CSV text that names things, as an id or a key does.
 JSON, CSV, _DECIMAL_COMMA, _LABEL = b"json", b".", b",", b"label"
@@ -78,7 +78,7 @@ def from_json_objects(rows: Sequence[dict[str, Any]]) -> pa.Table:
 
 
 def to_text(array: pa.Array) -> pa.Array:
-    """Formats an unwrapped column as text. Bytes become hex, and nested values become JSON."""
+    """Formats a column of a plain layout as text. Bytes become hex, and nested values become JSON."""
     if pa.types.is_float16(array.type):
         array = array.cast(pa.float32())
     if not (pa.types.is_nested(array.type) or "binary" in str(array.type)):
@@ -158,9 +158,9 @@ def convert(array: pa.Array, source: pa.Field, target: pa.Field) -> pa.Array:
         return (
             _to_text_array(values).cast(target.type) if numbers.is_text(target.type) else pa.array(values, target.type)
         )
-    if "dictionary<" in str(target.type):  # unwrapping would lose the order of the categories, and the unused ones
+    if "dictionary<" in str(target.type):  # a plain layout would lose the order of the categories, and the unused ones
         return array.cast(target.type)
-    array = numbers.unwrap(array, source)
+    array = layouts.to_plain(array, source)
     if numbers.is_text(target.type):
         return to_text(array).cast(target.type)
     if source_format is not None:

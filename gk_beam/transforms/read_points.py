@@ -55,13 +55,13 @@ class SplitReader:
             yield from groups.group_rows(rows, self.windows)
 
     def groups(self, split: Split) -> Iterator[tuple[Group, Points]]:
-        """Yields the split's points one group of one block at a time. Without an audit, it logs any distortion."""
+        """Yields the split's points one group of one block at a time. It logs any distortion at the end."""
         ranges: distortion.Ranges = {}
         for rows in self.rows(split):
             ranges = distortion.merge(ranges, rows.ranges)
             for batch in groups.group_rows(rows, self.windows):
                 yield from batch
-        for warning in () if self.audit else distortion.describe(ranges):
+        for warning in distortion.describe(ranges):
             _LOG.warning("%s: %s", split.binding.source.name, warning)
 
 

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--against", nargs="+", metavar="FILE", help=help_text)
     input_flags.add_reject_arguments(parser)
     group = parser.add_argument_group("results")
-    help_text = ".parquet, .jsonl, .csv or .tsv, in input order"
+    help_text = ".parquet, .arrow, .jsonl, .csv or .tsv, in input order"
     group.add_argument("--output", required=True, type=values.table_path, metavar="PATH", help=help_text)
     help_text = "columns to copy (default: the file and row number)"
     group.add_argument("--id", type=values.names, default=(), metavar="A,B", help=help_text)

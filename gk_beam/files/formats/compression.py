@@ -32,6 +32,11 @@ _DECOMPRESSION_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFil
 _READ_ERRORS = (OSError, NotImplementedError, pa.ArrowException, *_DECOMPRESSION_ERRORS)
 
 
+def strip_suffix(name: str) -> str:
+    """Returns a file's name, given in lower case, without the suffix of any compression: "a.csv" for "a.csv.zst"."""
+    return re.sub(r"\.(gz|gzip|bz2|xz|zst)$", "", name)
+
+
 @contextlib.contextmanager
 def wrap_errors(name: str) -> Iterator[None]:
     """Turns whatever a damaged file makes a library raise into an InputError that names the file."""

@@ -14,7 +14,6 @@ from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions
 from gk_beam.files.formats.text import decoding, delimited, json_document, json_lines
 
 _MAGIC_BYTES = 1 << 10  # enough to tell UTF-16 by its zeros
-_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst)$")
 _JSON_START = re.compile(rb'\s*(?:(?://|```)[^\r\n]*[\r\n]\s*)*\x1e?(?:\{\s*["}]|\[\s*[-\d\[\]{])')
 # An array of rows, an indented value, or one line with an array of objects in it.
 _DOCUMENT_START = re.compile(rb"\s*(?:\[\s*[\[{]|[\[{] *[\r\n]|\{[^\[\r\n]*\[\{(?=[^\r\n]*(?:[\r\n]\s*)?\Z))")
@@ -58,7 +57,7 @@ def _inspect(
     with compression.open_decompressed(path) as (stream, stored):
         compressed = stream is not stored
         start = stream.read(_MAGIC_BYTES) if compressed else start
-    suffix = os.path.splitext(_COMPRESSED.sub("", inner_name.lower()))[1]
+    suffix = os.path.splitext(compression.strip_suffix(inner_name.lower()))[1]
     if not file_format:
         is_binary = b"\0" in start or start.startswith((avro.MAGIC, npy.MAGIC))
         by_magic = (key for key, module in _BINARY.items() if start.startswith(module.MAGIC) and is_binary)

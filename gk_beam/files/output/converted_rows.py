@@ -11,7 +11,7 @@ from gk_beam.files.output import geometry_columns, json_files, paths, row_order,
 from gk_beam.files.output.input_tables import DELIMITED, GEOJSON, JSON, TYPED, InputTables
 from gk_beam.files.output.row_batches import RowBatch, is_workbook, stored_source
 from gk_beam.tables import text_columns
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 _FEATURE = b'{"type": "Feature", "properties": %b, "geometry": %b}'
 
@@ -36,9 +36,9 @@ class RowConverter:
         self._options: dict[str, Any] = {"header": sources[0].named or bool(added)}
         self._warn(*common.warnings)
         if tables.family == TYPED:
-            file_format = paths.suffix_of(path)
-            self._schema, losses = typed_files.choose_schema(self._schema, common, sources, file_format)
-            self._options = typed_files.choose_options(sources, file_format)
+            self._schema, self._options, losses = typed_files.plan_file(
+                self._schema, common, sources, paths.suffix_of(path)
+            )
             self._warn(*losses)
         are_features = tables.family == JSON and geometry_columns.holds_features(sources[0])  # which name their system
         if tables.family in (DELIMITED, JSON) and tables.dataset.crs and not are_features:
@@ -55,8 +55,9 @@ class RowConverter:
 
             def write_batch(batch: RowBatch, *added: pa.Array) -> None:
                 columns = self._tables.columns(batch)
-                for field, column in zip(self._fields, columns if self._tables.family != TYPED else (), strict=False):
-                    self._check_text(field, numbers.unwrap(column, field))
+                if self._tables.family != TYPED:
+                    for field, column in zip(self._fields, columns, strict=False):
+                        self._check_text(field, layouts.to_plain(column, field))
                 write(list(map(text_columns.convert, [*columns, *added], self._fields, self._schema)))
 
             yield write_batch
@@ -80,7 +81,7 @@ class RowConverter:
             self._warn(f"{where} has text that a spreadsheet would run as a formula; it is written unchanged")
 
     def _open_table(self) -> contextlib.AbstractContextManager[Callable[[list[pa.Array]], None]]:
-        return table_files.open_writer(self._path, self._schema, guard=self._is_report, options=self._options)
+        return table_files.open_writer(self._path, self._schema, guard=self._is_report, **self._options)
 
     @contextlib.contextmanager
     def _open_features(self) -> Iterator[Callable[[list[pa.Array]], None]]:

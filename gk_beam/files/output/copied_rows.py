@@ -16,6 +16,7 @@ import numpy as np
 
 from gk_beam.errors import InputError, require
 from gk_beam.files.dataset import Dataset
+from gk_beam.files.formats import compression
 from gk_beam.files.formats.binary import las
 from gk_beam.files.formats.source import FileSource
 from gk_beam.files.formats.text import decoding, json_document
@@ -29,7 +30,6 @@ from gk_beam.tables.table import ColumnKind
 _Write = Callable[[RowBatch], None]
 
 _USUAL_SEPARATORS = {"csv": ",;", "tsv": "\t"}
-_OTHER_COMPRESSION = re.compile(r"\.(gzip|bz2|xz|zst|zip)$", re.IGNORECASE)  # which can be read, but not written
 _POINT_COUNT = re.compile(rb"\A(\s*)\d+(?=\s*\Z)")  # all that stands above the points of a .pts file
 _LINE_BREAK = re.compile(rb"[\r\n]\s*")  # in JSON, one can only be white space
 
@@ -49,7 +49,7 @@ def find_copier(dataset: Dataset, path: str, wrapper: Wrapper | None) -> RowWrit
         if suffix in paths.JSON_FORMATS or (suffix in ("geojson", "geojsonl") and are_features):
             return _JsonCopier(sources, path, wrapper)
     if all(isinstance(source, Delimited) and not is_workbook(source) for source in sources):
-        own_suffix = paths.suffix_of(_OTHER_COMPRESSION.sub("", sources[0].name))
+        own_suffix = paths.suffix_of(compression.strip_suffix(sources[0].name.lower().removesuffix(".zip")))
         is_own_format = suffix == own_suffix and suffix not in ("pcd", "ply", *paths.TYPED_FORMATS)
         if (is_own_format or sources[0].separator in _USUAL_SEPARATORS.get(suffix, "")) and _have_one_dialect(dataset):
             return _LineCopier(sources, path)
@@ -107,12 +107,12 @@ class _JsonCopier:
     @contextlib.contextmanager
     def open(self, count: int) -> Iterator[_Write]:
         with json_files.open_rows(self._path, self._wrapper) as write:
-            yield lambda batch: write(_stored_texts(batch) if self._wrapper else _to_lines(batch.binding.source, batch))
+            yield lambda batch: write(_stored_texts(batch) if self._wrapper else _to_lines(batch))
 
 
-def _to_lines(source: FileSource, batch: RowBatch) -> list[bytes]:
+def _to_lines(batch: RowBatch) -> list[bytes]:
     """Returns JSON rows as a line each. A feature gets its collection's CRS, or alone it would be read as degrees."""
-    if not isinstance(source, JsonDocument):
+    if not isinstance(source := batch.binding.source, JsonDocument):
         return _stored_texts(batch)
     lines = [_LINE_BREAK.sub(b" ", text) for text in _stored_texts(batch)]
     if source.crs and geometry_columns.holds_features(source):

@@ -26,7 +26,9 @@ def open_writer(
     *,
     python_values: bool = False,
     guard: bool = True,
-    options: Mapping[str, Any] | None = None,
+    header: bool = True,
+    arrow_stream: bool = False,
+    parquet_options: Mapping[str, Any] | None = None,
 ) -> Iterator[Callable[[Iterable[Any]], None]]:
     """Opens a table file, and yields a function that appends one batch of rows, given as columns.
 
@@ -36,24 +38,25 @@ def open_writer(
         python_values: If False, columns are Arrow arrays. If True, they are lists of Python values, as in results and
             rejected rows, and the lines of CSV end in CRLF.
         guard: Whether CSV and TSV put an apostrophe before text that a spreadsheet would run as a formula.
-        options: Keyword arguments for `ParquetWriter`; for Arrow, `stream=True` for the stream format; and for CSV and
-            TSV, `header=False` where the columns have only numbers, which would be read back as a row.
+        header: Whether CSV and TSV start with the names. Names that are only numbers would be read back as a row.
+        arrow_stream: Whether Arrow has the stream format, whatever the suffix.
+        parquet_options: Keyword arguments for `ParquetWriter`.
     """
-    file_format, options = format_of(path), dict(options or {})
+    file_format = format_of(path)
     with open_output(path) as file, contextlib.ExitStack() as stack:
         write: _WriteTable
         if file_format == "parquet":
-            write = stack.enter_context(_parquet_writer(file, schema, options))
+            write = stack.enter_context(_parquet_writer(file, schema, parquet_options or {}))
         elif file_format in TYPED_FORMATS:
-            write = stack.enter_context(_arrow_writer(file, schema, file_format == "arrows" or "stream" in options))
+            write = stack.enter_context(_arrow_writer(file, schema, file_format == "arrows" or arrow_stream))
         elif file_format in SEPARATORS:
             line_end = "\r\n" if python_values else "\n"
 
             def write(table: pa.Table) -> None:
                 file.writelines(text_formats.delimited_lines(table, SEPARATORS[file_format], line_end, guard=guard))
 
-            if options.get("header", True):
-                write(_to_text_table([[name] for name in schema.names], pa.schema([("", pa.string())] * len(schema))))
+            if header:
+                write(_to_text_table([[name] for name in schema.names], schema.names))
         else:
 
             def write(table: pa.Table) -> None:
@@ -61,7 +64,7 @@ def open_writer(
 
         def write_columns(columns: Iterable[Any]) -> None:
             if python_values and file_format in SEPARATORS:
-                write(_to_text_table(columns, schema))
+                write(_to_text_table(columns, schema.names))
             else:
                 arrays = map(_to_arrow, columns, schema.types) if python_values else columns
                 write(pa.Table.from_arrays(list(arrays), schema=schema))
@@ -76,15 +79,15 @@ def _to_arrow(values: list[Any], arrow_type: pa.DataType) -> pa.Array:
     return pa.array(values).cast(arrow_type)
 
 
-def _to_text_table(columns: Iterable[list[Any]], schema: pa.Schema) -> pa.Table:
+def _to_text_table(columns: Iterable[list[Any]], names: list[str]) -> pa.Table:
     """Formats values as Python prints them."""
     texts = ([None if value is None else text_columns.escape_surrogates(str(value)) for value in c] for c in columns)
-    fields = [text_columns.text_field(name, text_columns.CSV) for name in schema.names]
+    fields = [text_columns.text_field(name, text_columns.CSV) for name in names]
     return pa.Table.from_arrays([pa.array(text, pa.string()) for text in texts], schema=pa.schema(fields))
 
 
 @contextlib.contextmanager
-def _parquet_writer(file: BinaryIO, schema: pa.Schema, options: dict[str, Any]) -> Iterator[_WriteTable]:
+def _parquet_writer(file: BinaryIO, schema: pa.Schema, options: Mapping[str, Any]) -> Iterator[_WriteTable]:
     """Yields a function that buffers tables, however small, into row groups of a useful size."""
     buffer: list[pa.Table] = []
     size = 0

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gk_beam.tables import text_columns
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 _BATCH_BYTES = 8 << 20  # of Arrow data, formatted as text at a time
 _FORMULA = r"^(?:[\s\p{Z}]*[=+\-@]|[\t\r])"
@@ -29,7 +29,7 @@ def delimited_lines(table: pa.Table, separator: str, line_end: str, *, guard: bo
     """Yields a table's rows as delimited text. A null is an empty field, and typed text that is empty is quoted."""
     for batch in _small_batches(table):
         fields = []
-        for field, column in zip(batch.schema, map(numbers.unwrap, batch.columns, batch.schema), strict=True):
+        for field, column in zip(batch.schema, map(layouts.to_plain, batch.columns, batch.schema), strict=True):
             text, is_text = text_columns.to_text(column), numbers.is_text(column.type)
             text = _quote(guard_formulas(text) if guard and is_text else text, separator)
             if is_text and not text_columns.text_format(field):
@@ -43,7 +43,7 @@ def json_objects(table: pa.Table) -> Iterator[list[bytes]]:
     for batch in _small_batches(table):
         members = []
         for field, column in zip(batch.schema, batch.columns, strict=True):
-            column = numbers.unwrap(column, field)
+            column = layouts.to_plain(column, field)
             values = numbers.to_python(column.cast(pa.string()) if column.type == pa.time64("ns") else column)
             if text_columns.text_format(field) != text_columns.JSON:
                 values = [json.dumps(text_columns.to_jsonable(value)) for value in values]

@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,43 +19,47 @@ from gk_beam.tables.values import layouts, numbers
 _DICTIONARY_OF_RECORDS = re.compile(r"dictionary<values=(extension|struct|\w*list)")  # as `pandas.cut` gives
 
 
-def choose_schema(
-    schema: pa.Schema, common: CommonSchema, sources: Sequence[FileSource], file_format: str
-) -> tuple[pa.Schema, list[str]]:
-    """Returns `schema` as the file can hold it, with metadata that is true of it, and whatever was lost on the way."""
-    losses = []
-    if file_format == "parquet":
-        fields = list(map(_without_nested_views, schema))
-        for i, field in enumerate([] if _fits_parquet(*fields) else fields):
-            if not _fits_parquet(field):
-                plain = pa.field(field.name, layouts.plain_type(field.type, field))
-                fields[i] = plain if _fits_parquet(plain) else pa.field(field.name, pa.string())
-                losses.append(f"column {field.name!r} is {fields[i].type}, since Parquet has no {field.type}")
-        schema = pa.schema(fields, schema.metadata)
-    if isinstance(sources[0], Parquet):
-        for name, annotation in sources[0].describe_encoding().unwritable.items():
-            losses.append(
-                f"the field {name!r} keeps its values, but not Parquet's type {annotation}, which Arrow lacks"
-            )
+class FilePlan(NamedTuple):
+    """How rows are to be stored."""
+
+    schema: pa.Schema  # as the file can hold it, with metadata that is true of it
+    options: dict[str, Any]  # for `open_writer`: those of the first input, if it has the file's format
+    losses: list[str]
+
+
+def plan_file(schema: pa.Schema, common: CommonSchema, sources: Sequence[FileSource], file_format: str) -> FilePlan:
+    """Fits `schema`, which is the common one with any added columns, to a Parquet or Arrow file."""
+    first, is_parquet = sources[0], file_format == "parquet"
+    is_own_format = all(isinstance(source, Parquet if is_parquet else ArrowIpc) for source in sources)
+    schema, losses = _fit_to_parquet(schema) if is_parquet else (schema, [])
+    options: dict[str, Any] = {}
+    if isinstance(first, Parquet):
+        encoding = first.describe_encoding()
+        options["parquet_options"] = encoding.writer_options if is_own_format else None
+        losses += [
+            f"the field {name!r} keeps its values, but not Parquet's type {annotation}, which Arrow lacks"
+            for name, annotation in encoding.unwritable.items()
+        ]
+    elif isinstance(first, ArrowIpc):
+        options["arrow_stream"] = is_own_format and first.batches is None and file_format == "arrow"
     if varying := common.varying_metadata - {schema_metadata.GEO, schema_metadata.PANDAS}:
         keys = format_names(sorted(key.decode(errors="replace") for key in varying))
         losses.append(f"the metadata {keys} is the first file's, though the files differ in it")
     schema = schema_metadata.forget_changed_columns(schema, common.first)
     if schema_metadata.GEO in common.varying_metadata:
         schema = schema_metadata.forget_bounds(schema)
-    return schema if _are_own_format(sources, file_format) else schema_metadata.with_geoparquet(schema), losses
+    return FilePlan(schema if is_own_format else schema_metadata.with_geoparquet(schema), options, losses)
 
 
-def choose_options(sources: Sequence[FileSource], file_format: str) -> dict[str, Any]:
-    """Returns the options with which `open_writer` stores rows as the first file does, if it has their format."""
-    first = sources[0] if _are_own_format(sources, file_format) else None
-    if isinstance(first, Parquet):
-        return first.describe_encoding().writer_options
-    return {"stream": True} if isinstance(first, ArrowIpc) and first.batches is None and file_format == "arrow" else {}
-
-
-def _are_own_format(sources: Sequence[FileSource], file_format: str) -> bool:
-    return all(isinstance(source, Parquet if file_format == "parquet" else ArrowIpc) for source in sources)
+def _fit_to_parquet(schema: pa.Schema) -> tuple[pa.Schema, list[str]]:
+    """Gives each column that Parquet cannot hold the nearest type that it can, and says which those are."""
+    fields, losses = list(map(_without_nested_views, schema)), []
+    for i, field in enumerate([] if _fits_parquet(*fields) else fields):
+        if not _fits_parquet(field):
+            plain = pa.field(field.name, layouts.plain_type(field.type, field))
+            fields[i] = plain if _fits_parquet(plain) else pa.field(field.name, pa.string())
+            losses.append(f"column {field.name!r} is {fields[i].type}, since Parquet has no {field.type}")
+    return pa.schema(fields, schema.metadata), losses
 
 
 def _fits_parquet(*fields: pa.Field) -> bool:

@@ -145,14 +145,11 @@ def _first_values(path: Path, arrow_type: pa.DataType, sample: Sampler) -> list[
     count = _SAMPLE_NESTED_VALUES if numbers.is_list(arrow_type) else inference.SAMPLE_VALUES
     for batch in itertools.islice(sample(path, arrow_type), SAMPLE_ROWS // inference.SAMPLE_VALUES):
         array = _column_at(batch, path)
-        rows = np.flatnonzero(pc.binary_length(array).fill_null(0) if _is_bytes(array.type) else array.is_valid())
+        is_present = pc.binary_length(array).fill_null(0) if numbers.is_text_or_binary(array.type) else array.is_valid()
+        rows = np.flatnonzero(is_present)
         if values := numbers.to_python(layouts.take(array, rows[:count])):
             break
     return values
-
-
-def _is_bytes(arrow_type: pa.DataType) -> bool:
-    return numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
 
 
 def _describe_geometry(path: Path, field: pa.Field, metadata: geoarrow.GeometryMetadata, sample: Sampler) -> Column:

@@ -76,6 +76,6 @@ def find_problem(arrow_type: pa.DataType, metadata: GeometryMetadata) -> str | N
     elif numbers.is_list(point):
         readable = numbers.is_number(point.value_type) and getattr(point, "list_size", 2) > 1
     else:
-        readable = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+        readable = numbers.is_text_or_binary(arrow_type)
     problem = f"holds {arrow_type}, which is not {metadata.encoding} geometry; --columns chooses others"
     return None if readable else problem

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gk_beam.tables.values import numbers, vectors
+from gk_beam.tables.values import layouts, numbers, vectors
 
 LATITUDE, LONGITUDE = "NS", "EW"  # each axis's hemisphere letters; the second is negative
 
@@ -53,7 +53,7 @@ def units_per_degree(name: str) -> float:
 
 def to_degrees(array: pa.Array, axis: str, decimal: str | None = ".") -> NDArray[Any]:
     """Parses a column of angles. `axis` is LATITUDE or LONGITUDE; a letter of the other axis gives NaN."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     values = numbers.to_numbers(array, decimal)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(values))):
         return values
@@ -65,7 +65,7 @@ def to_degrees(array: pa.Array, axis: str, decimal: str | None = ".") -> NDArray
 
 def to_pairs(array: pa.Array) -> NDArray[Any]:
     """Parses latitude and longitude from one column. Latitude comes first, unless letters say otherwise."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     pairs = vectors.to_vectors(array, 2)
     if not numbers.is_text(array.type) or not len(rows := np.flatnonzero(np.isnan(pairs).any(axis=1))):
         return pairs

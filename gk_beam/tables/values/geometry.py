@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError, require
-from gk_beam.tables.values import numbers, vectors, wkb
+from gk_beam.tables.values import layouts, numbers, vectors, wkb
 from gk_beam.tables.values.crs import WGS_84, Crs
 
 REASONS = (
@@ -196,7 +196,7 @@ class _PointsBuilder:
 
 def to_points(array: pa.Array, width: int, crs: Crs | None) -> GeometryPoints:
     """Extracts points of `width` axes from a geometry column whose coordinate system is `crs`."""
-    array, rows = numbers.unwrap(array), np.arange(len(array))
+    array, rows = layouts.to_plain(array), np.arange(len(array))
     builder = _PointsBuilder(len(array), width, crs)
     if numbers.is_binary(array.type):
         _add_wkb(builder, array, rows)

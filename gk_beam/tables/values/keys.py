@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from gk_beam.errors import InputError
 from gk_beam.tables import names
 from gk_beam.tables.table import RowWarning, TableSchema
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 MERGED_KEYS = "joined keys"  # the topic of a `RowWarning`
 _INVISIBLE = re.compile("[\u00ad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
@@ -45,7 +45,7 @@ def merged_keys_note(rows: int, example: str) -> str:
 
 def to_keys(array: pa.Array, source: TableSchema) -> tuple[pa.Array, RowWarning | None]:
     """Returns a column as text keys, and a warning if normalising changed any."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     if pa.types.is_integer(array.type):  # formats each distinct number once, which is quicker
         encoded = array.dictionary_encode()
         return encoded.dictionary.cast(pa.string()).take(encoded.indices), None

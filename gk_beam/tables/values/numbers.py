@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 
 from gk_beam.tables.values import layouts
 
-unwrap = layouts.to_plain  # the first step of every parser
-
 # In lower case: how spreadsheets, R, pandas and databases write a missing value.
 NULL_VALUES = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "?", "."])
 
@@ -44,6 +42,10 @@ def is_binary(arrow_type: pa.DataType) -> bool:
     return arrow_type in (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
+def is_text_or_binary(arrow_type: pa.DataType) -> bool:
+    return is_text(arrow_type) or is_binary(arrow_type)
+
+
 def is_number(arrow_type: pa.DataType) -> bool:
     return bool(pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type) or pa.types.is_decimal(arrow_type))
 
@@ -71,7 +73,7 @@ def to_numbers(array: pa.Array, decimal: str | None = ".") -> NDArray[Any]:
 
     `decimal` is the decimal mark of text. If it is None either mark is taken, and an ambiguous 1,234 becomes NaN.
     """
-    array = unwrap(array)
+    array = layouts.to_plain(array)
     if is_text(array.type):
         array = _parse(array, decimal)
     elif pa.types.is_decimal(array.type):

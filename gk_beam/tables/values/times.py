@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.tables.table import RowWarning
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 NO_TIME = np.iinfo(np.int64).min
 MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3, "seconds": 1e6, "days": 86_400e6}
@@ -52,7 +52,7 @@ def to_micros(array: pa.Array, time_format: str | None = None) -> NDArray[np.int
 
     `time_format` is a strptime pattern or one of FORMATS. If it is None, numbers are seconds.
     """
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
     if pa.types.is_nested(array.type):
@@ -75,7 +75,7 @@ def datetime_to_micros(moment: datetime) -> int:
 
 def unit_warnings(array: pa.Array) -> list[RowWarning]:
     """Counts the times that are bare numbers, and those of them that look like something other than seconds."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     if numbers.is_text(array.type):
         array = array.filter(pc.invert(pc.match_substring(pc.utf8_slice_codeunits(array, 4, 5), "-")))  # drops ISO 8601
     elif not numbers.is_number(array.type):

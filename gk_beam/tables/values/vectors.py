@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gk_beam.tables.values import numbers
+from gk_beam.tables.values import layouts, numbers
 
 SPARK_FIELDS = ("size", "indices", "values")
 WRAPPER_FIELDS = ("list", "element", "array", "item", "bag", "array_element", "values", "value", "v")
@@ -183,7 +183,7 @@ def _scatter(vectors: NDArray[Any], rows: NDArray[np.intp], indices: pa.Array, v
 
 def _split_sparse(array: pa.Array) -> tuple[Any, Any, pa.Array]:
     """Returns the sparse rows' sizes and indices (None if no row is sparse), and every row's list of values."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     if is_spark(array.type):
         size, indices, values = (pc.struct_field(array, name) for name in SPARK_FIELDS)
         return size.cast(pa.int64()), _ensure_list_type(indices), _ensure_list_type(values)

@@ -112,7 +112,7 @@ def append_columns(table: pa.Table, added: Mapping[str, pa.Array]) -> pa.Table:
 
 def hash_values(array: pa.Array) -> Words:
     """Returns a hash of each value's text, so that 7 and "7" are alike."""
-    array = numbers.unwrap(array)
+    array = layouts.to_plain(array)
     if pa.types.is_struct(array.type):
         hashes = np.zeros(len(array), np.uint64)
         for field in array.flatten():
@@ -189,7 +189,7 @@ def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, c
         coords = np.require(coords, np.result_type(coords, np.float32), ["C", "W"])
     key_hashes = None
     if columns.key is not None:
-        column = numbers.unwrap(table[columns.key].combine_chunks())
+        column = layouts.to_plain(table[columns.key].combine_chunks())
         column = keys.normalize_keys(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column
         key_hashes = hash_values(column)
     assert batch.weights is not None

@@ -84,7 +84,7 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> ArrowIpc:
     arrow.check_names(schema, name)
 
     def sample(column: arrow.Path, arrow_type: pa.DataType) -> Iterator[pa.RecordBatch]:
-        is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+        is_text_or_bytes = numbers.is_text_or_binary(arrow_type)
         if not is_text_or_bytes or hints.may_be_coordinates(".".join(column)):
             with _open(path, [schema.get_field_index(column[0])], mapped=True) as reader:
                 for batch in itertools.islice(_read_batches(reader, OffsetRange()), 1 if is_text_or_bytes else None):

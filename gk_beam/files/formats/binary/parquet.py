@@ -59,7 +59,7 @@ class Parquet(FileSource):
             groups, rows = range(file.num_row_groups)[offsets.start : offsets.stop], self.block_rows(positions)
             batch_rows = min(rows, _rows_that_fit(file, groups, None if scan.whole_rows else names))
             batches = file.iter_batches(batch_rows, groups, names, use_threads=scan.threads > 1) if groups else ()
-            native_geometry = _geometry_columns(file)
+            native_geometry = _geometry_columns(file) if scan.whole_rows else {}
             for batch in rebatch(batches, rows):
                 stored_bytes = self.size * batch.num_rows // max(file.metadata.num_rows, 1)
                 block = arrow.make_block(batch, self.columns, stored_bytes)
@@ -173,7 +173,7 @@ def inspect(path: str, name: str, size: int, hints: ColumnHints) -> Parquet:
         text_columns, widths = _read_statistics(file) if size > _SMALL_BYTES else (set(), {})
 
         def sample(column: arrow.Path, arrow_type: pa.DataType) -> Any:
-            is_text_or_bytes = numbers.is_text(arrow_type) or numbers.is_binary(arrow_type)
+            is_text_or_bytes = numbers.is_text_or_binary(arrow_type)
             dotted = ".".join(column)
             is_words = dotted in text_columns and not unreadable_vectors.is_vector_name(dotted)
             if is_text_or_bytes and (is_words or not hints.may_be_coordinates(dotted)):

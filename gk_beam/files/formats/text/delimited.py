@@ -57,12 +57,7 @@ class Delimited(decoding.LineSource):
         else:
             records, rest = quoting.cut_records(spaced, is_last, self.separator.encode())
         if self.separator == dialect.WHITESPACE and not is_last:
-            lines = len(decoding.line_ends(rest))
-            rest = (
-                data[np.r_[-1, decoding.line_ends(data)][-1 - lines] + 1 :]
-                if lines
-                else decoding.cut_lines(data, False)[1]
-            )
+            rest = _last_lines(data, len(decoding.line_ends(rest)))
         return records, rest
 
     def _block(self, text: decoding.TextBlock, kinds: Mapping[int, ColumnKind]) -> Block:
@@ -200,6 +195,13 @@ class Delimited(decoding.LineSource):
             if math.isclose(np.nansum(values[:-1]), values[-1], rel_tol=_TOTALS_TOLERANCE):
                 return True
         return False
+
+
+def _last_lines(data: bytes, line_ends: int) -> bytes:
+    """Returns the longest end of the data that starts a line and has only this many line ends."""
+    if not line_ends:  # the usual case, which needs no search of the whole data
+        return data[decoding.line_start(data, len(data)) :]
+    return data[np.r_[-1, decoding.line_ends(data)][-1 - line_ends] + 1 :]
 
 
 def _collapse_spaces(data: bytes, is_last: bool) -> bytes:
