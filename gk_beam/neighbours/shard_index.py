@@ -48,15 +48,14 @@ class _PartitionIndex:
             self._matcher = Matcher(self._coords, references.biases, references.search_ids, kind.sigma, rule)
 
     def search(self, queries: Coords, floors: Floats, indices: Ints, densities: Floats, best: Matches) -> None:
-        """Adds to `densities[indices]`, and improves `best[indices]`, unless they are empty.
+        """Searches for `queries[indices]`: adds to their `densities` and improves their `best`, unless those are empty.
 
         A query row's *floor* is a density so small that errors far below it do not matter, so distant rows are skipped.
         """
         if len(densities):
-            densities[indices] += self._densities(queries, floors)
+            densities[indices] += self._densities(queries.take(indices, axis=0), floors[indices])
         if self._matcher:
-            self._matcher.update_matches(queries, improved := Matches(best.costs[indices], best.ids[indices]))
-            best.costs[indices], best.ids[indices] = improved
+            self._matcher.update_matches(queries, best, indices)
 
     def _densities(self, queries: Coords, floors: Floats) -> Floats:
         if self._grid:
@@ -101,17 +100,17 @@ class ShardIndex:
         results, rule = self._kind.initial_results(queries), self._kind.match_rule
         densities = np.zeros(len(queries)) if self._kind.density else _NO_FLOATS
         best = Matches(results["cost"].copy(), results["match"].copy()) if rule else Matches(_NO_FLOATS, _NO_INTS)
+        coords = queries.coords.astype(np.result_type(queries.coords, self._references.coords), copy=False)
+        floors = np.maximum(queries.weights, self._min_weight)
 
         def search_range(first: int, last: int) -> None:
             in_range = (indices >= first) & (indices < last)
             looped, indexed = in_range & ~needs_index[slots], in_range & needs_index[slots]
             if looped.any():
-                self._search_by_loop(queries.coords, indices[looped], slots[looped], densities, best)
+                self._search_by_loop(coords, indices[looped], slots[looped], densities, best)
             indexed_rows = indices[indexed]
             for slot, which in group_indices(slots[indexed]):
-                block = indexed_rows[which]
-                floors = np.maximum(queries.weights[block], self._min_weight)
-                self._indexes[slot].search(queries.coords.take(block, axis=0), floors, block, densities, best)
+                self._indexes[slot].search(coords, floors, indexed_rows[which], densities, best)
 
         if queries.coords.shape[1] > kernel_sums.TREE_DIMENSION:
             threads.parallel_products(search_range, len(queries))

@@ -13,12 +13,16 @@ from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints, as_float64
 from gk_beam.kernels.jit import Index, kernel, vector_kernel
 from gk_beam.kernels.pairs import gram_sums, tree
-from gk_beam.kernels.pairs.gram_sums import BLOCK, CentredBlock, squared_distance
+from gk_beam.kernels.pairs.gram_sums import BLOCK, squared_distance
 from gk_beam.kernels.pairs.kernel_sums import TREE_DIMENSION
 from gk_beam.kernels.pairs.tree import CHILD, START, STOP, KdTree
 
 NO_MATCH = np.iinfo(np.int64).max
-_SLACK = 4 * gram_sums.ROUNDING * (1 + gram_sums.NORM_FACTOR) * float(np.finfo(np.float32).eps)
+_SHRINK_NORM = 1 - 2 * gram_sums.ROUNDING * (1 + gram_sums.NORM_FACTOR) * float(np.finfo(np.float32).eps)
+_COST_ROUNDING = 1e-9  # more than a cost loses when its bias is subtracted and added again
+_RUN = 128  # products that one vector loop rules out together
+_SAMPLED_PAIRS = 128  # from which the number of axes in the products is chosen
+_RECHECK_COST = 20  # the time that an exact distance takes for each axis, over that of a product
 _SHRINK = 1 - 1e-12  # keeps the distance to a box under that to any point in it, however the two are rounded
 
 
@@ -50,10 +54,10 @@ class Matcher:
         self._sigma = sigma
         self._rule = rule
 
-    def update_matches(self, queries: Coords, best: Matches) -> None:
-        """Replaces each match in `best` that one of these references beats."""
+    def update_matches(self, queries: Coords, best: Matches, indices: Ints | None = None) -> None:
+        """Replaces each match in `best` that one of these references beats, for all the queries or those at `indices`."""
         search = self._search_products if queries.shape[1] > TREE_DIMENSION else self._search_tree
-        search(queries, best)
+        search(queries, best, np.arange(len(queries)) if indices is None else indices)
 
     @functools.cached_property
     def _tree(self) -> tuple[KdTree, Ints]:
@@ -61,26 +65,48 @@ class Matcher:
         kd_tree = tree.build(self._coords, self._sigma, self._bias)
         return kd_tree, self._ids[kd_tree.order]
 
-    def _search_tree(self, queries: Coords, best: Matches) -> None:
-        (references, ids), queries = self._tree, as_float64(queries)
+    def _search_tree(self, queries: Coords, best: Matches, indices: Ints) -> None:
+        (references, ids), queries = self._tree, as_float64(queries.take(indices, axis=0))
         sequence = tree.build(queries, self._sigma).order  # consecutive queries then find the same nodes in the cache
+        found = Matches(best.costs[indices], best.ids[indices])
 
         def work(first: int, last: int) -> None:
             stack = np.empty(len(references.links) + 1, np.int64), np.empty(len(references.links) + 1)
-            _search_nodes(references, ids, queries, sequence[first:last], self._sigma, self._rule, *stack, best)
+            _search_nodes(references, ids, queries, sequence[first:last], self._sigma, self._rule, *stack, found)
 
         threads.parallel_for(work, len(queries))
+        best.costs[indices], best.ids[indices] = found
 
-    def _search_products(self, queries: Coords, best: Matches) -> None:
-        products = gram_sums.BlockProducts(queries, self._coords, self._sigma)
-        parts = (slice(start, start + BLOCK) for start in range(0, len(self._coords), BLOCK))
-        blocks = [(products.block(self._coords[part]), self._bias[part], self._ids[part]) for part in parts]
-        bounds = np.empty(BLOCK)
-        for offset in range(0, len(queries), BLOCK):
-            rows = products.block(queries[offset : offset + BLOCK])
-            for columns, bias, ids in blocks:
-                dots = products.dots(rows, columns)
-                _search_block(dots, rows, columns, bias, ids, self._sigma, self._rule, bounds, best, offset)
+    @functools.cached_property
+    def _product_axes(self) -> int:
+        """How many leading axes go into the products.
+
+        The distance along some axes is a lower bound on the whole. If the radius is small beside most distances, a
+        fraction of the axes rules out nearly every pair, for that fraction of the work. Some pairs show which is cheapest.
+        """
+        sample, dimension = self._coords[:: len(self._coords) // _SAMPLED_PAIRS + 1], self._coords.shape[1]
+        if len(sample) < 2 or self._rule.radius2 == math.inf:
+            return dimension
+        choices = np.array([dimension // 8, dimension // 4, dimension // 2, dimension])
+        squares = np.square((sample[1:] - sample[:-1]) / self._sigma)
+        bounds = np.add.reduceat(squares, np.r_[0, choices[:-1]], axis=1).cumsum(axis=1)
+        share_left = (bounds <= self._rule.radius2).mean(axis=0)
+        return int(choices[np.argmin(choices + _RECHECK_COST * dimension * share_left)])
+
+    def _search_products(self, queries: Coords, best: Matches, indices: Ints) -> None:
+        """Takes the references in order of falling bias, so that a query can stop once none can beat its match."""
+        float_type, axes = np.result_type(queries, self._coords, np.float32), self._product_axes
+        queries, coords = (np.require(each, float_type, ["C", "W"]) for each in (queries, self._coords))
+        products = gram_sums.BlockProducts(queries[:, :axes], coords[:, :axes], self._sigma)
+        references, order = (coords, self._bias, self._ids), np.argsort(-self._bias, kind="stable")
+        for columns in np.split(order, range(BLOCK, len(order), BLOCK)):
+            indices = indices[best.costs[indices] >= -self._bias[columns[0]]]
+            column_block = products.block(coords[columns, :axes])
+            column_norms = (_SHRINK_NORM * column_block.half_norms).astype(np.float32)
+            for start in range(0, len(indices), BLOCK):
+                row_block = products.block(queries[rows := indices[start : start + BLOCK], :axes])
+                block = products.dots(row_block, column_block), _SHRINK_NORM * row_block.half_norms, column_norms
+                _search_block(block, rows, columns, queries, references, self._sigma, self._rule, best)
 
 
 @kernel
@@ -143,29 +169,33 @@ def _search_nodes(
 
 @vector_kernel
 def _search_block(
-    dots: Coords,
-    rows: CentredBlock,
-    columns: CentredBlock,
-    bias: Floats,
-    ids: Ints,
+    block: tuple[Coords, Floats, Coords],
+    rows: Ints,
+    columns: Ints,
+    queries: Coords,
+    references: tuple[Coords, Floats, Ints],
     sigma: float,
     rule: MatchRule,
-    bounds: Floats,
     best: Matches,
-    first: int,
 ) -> None:
-    """Bounds each pair's cost from its product, and computes the exact distance of those that may beat the match.
+    """Bounds each pair's distance from its product, and computes the exact distance of those that may beat the match.
 
-    _SLACK covers twice the error of a float32 product, so the bound never exceeds the true distance.
+    `block` has the products of `queries[rows]` and the references at `columns`, and the halved squared norms of both.
+    Those were shrunk by twice the error of a float32 product, so the bound never exceeds the true distance.
     """
-    norms, slope, radius2 = columns.half_norms, rule.slope, rule.radius2
-    for i in range(dots.shape[0]):
-        norm, to_beat, promising = rows.half_norms[i], best.costs[first + i], 0
-        for j in range(dots.shape[1]):
-            squared = (2 - _SLACK) * (norm + norms[j]) - 2 * dots[i, j]
-            bounds[j] = slope * squared - bias[j] if squared <= radius2 else np.nan
-            promising += bounds[j] <= to_beat
-        for j in range(dots.shape[1] if promising else 0):
-            if bounds[j] <= best.costs[first + i]:
-                squared = squared_distance(rows.original, i, columns.original, j, sigma)
-                update_match(squared, bias[j], ids[j], rule, best, first + i)
+    (dots, row_norms, column_norms), (coords, bias, ids) = block, references
+    for row in range(len(rows)):
+        i = rows[row]
+        for start in range(0, len(columns), _RUN):
+            margin = best.costs[i] + bias[columns[start]]  # no later column has a higher bias
+            if margin < -_COST_ROUNDING:
+                break
+            reach2 = min(rule.radius2, (margin + _COST_ROUNDING) / rule.slope) if rule.slope else rule.radius2
+            least, promising = np.float32(row_norms[row] - 0.5 * reach2), np.int32(0)
+            first, last = np.uint64(start), np.uint64(min(start + _RUN, len(columns)))
+            for column in range(first, last):
+                promising = np.int32(promising | (dots[row, column] - column_norms[column] >= least))
+            for column in range(first, last if promising else first):
+                j = columns[column]
+                if dots[row, column] - column_norms[column] >= least and -bias[j] <= best.costs[i]:
+                    update_match(squared_distance(queries, i, coords, j, sigma), bias[j], ids[j], rule, best, i)
