@@ -99,10 +99,13 @@ def open_dataset(
         raise InputError(f"no usable row: {inspected[0].name if len(inspected) == 1 else 'every file'} is empty")
     sources, warnings = vector_files.choose_layout(sources, options.vector_per_file, normalize)
     bindings: list[Binding[FileSource]] = []
+    prefer = selection.prefer
     model = like and next((binding for binding in like.bindings if binding.crs), like.bindings[0])
     for source in sources:
         source = hive.add_partition_columns(source, listing.partition_values(source.name))
         first = bindings[0] if bindings else like and like.bindings[0]
+        if like:  # a reference needs no preference, but one that it has is no coordinate
+            selection = replace(selection, prefer=prefer if prefer and has_names(source.names, [prefer]) else None)
         with compression.wrap_errors(source.name):
             if model and not bindings:  # a reference with further coordinates is refused, not cut to fit
                 _check_compatible(model, bind(source, selection))

@@ -1,7 +1,7 @@
 """The pipeline behind `score`: read the files | `Score` | collect. The scores are then written in input order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import apache_beam as beam
 import pyarrow as pa
@@ -42,8 +42,7 @@ def run(
 ) -> ScoreSummary:
     """Scores the rows of `dataset`, among themselves or among those of `reference`, and writes the scores to `output`.
 
-    Both datasets are split as one, with the reference's splits last. Without id columns a row's id is its position,
-    which is written as its file and row number.
+    Without id columns a row's id is its position, which is written as its file and row number.
     """
     key = None if dataset.bindings[0].key is None else KEY
     added = [("key", pa.string())] if key else []
@@ -52,16 +51,11 @@ def run(
     if reference:
         added += zip(AGAINST_COLUMNS, (row_order.id_type(reference_ids), pa.float64()), strict=True)
     ids = row_order.id_schema(dataset, [name for name, _ in added])
-    both = replace(dataset, bindings=dataset.bindings + reference.bindings) if reference else dataset
-    with batch.prepare_job(both, options) as job:
-        scored_bindings = set(map(id, dataset.bindings))
-        boundary = sum(id(split.binding) in scored_bindings for split in job.splits)
+    with batch.prepare_job(row_jobs.join_datasets(dataset, reference), options) as job:
+        boundary = row_jobs.count_input_splits(job.splits, dataset)
         split_ids = [ids if split.number < boundary else reference_ids for split in job.splits]
         with job.pipeline() as splits:
-            against = None
-            if reference:
-                against = splits | "Reference" >> beam.Filter(lambda split: split.number >= boundary)
-                splits = splits | "Scored" >> beam.Filter(lambda split: split.number < boundary)
+            splits, against = row_jobs.separate_splits(splits, boundary) if reference else (splits, None)
             read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), split_ids)
             id_names, sink = reference_ids.names or [ROW_POSITION], row_jobs.check_sink(job.scratch_folder)
             score = Score(read=read, against=against, key=key, id=id_names, check_sink=sink, **settings.options())

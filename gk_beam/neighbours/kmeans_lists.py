@@ -17,51 +17,61 @@ from gk_beam.neighbours.partitioners import Assignments, BatchAssignments
 from gk_beam.neighbours.search_rows import SearchRows
 
 LLOYD_ITERATIONS = 6  # more do not make the lists miss fewer neighbours
-FLOAT32_SIGMAS = 300.0  # further than this from the median, a float32 product cannot tell centroids a sigma apart
+FLOAT32_SIGMAS = 300.0  # further than this from the median, a float32 product cannot tell points a sigma apart
 _SPHERE_TOLERANCE = 1.01  # points whose lengths differ by less than this factor are taken to lie on a sphere
 _POWER_ITERATIONS = 10  # any direction of large spread will do
 
 
-class Centroids:
-    """Trains k-means, starting from the first `count` points of a sample that is in random order.
+class NearestPoints:
+    """Finds the nearest few of a fixed set of points, by matrix products with all of them.
+
+    Attributes:
+        points: The set, in sigmas from its median.
+    """
+
+    def __init__(self, points: Coords, sigma: float) -> None:
+        self._sigma = sigma
+        self._median = np.median(points[: gram_sums.BLOCK].astype(np.float64), axis=0)
+        self.points = (points - self._median) / sigma
+        if np.linalg.norm(self.points, axis=1).max() < FLOAT32_SIGMAS:
+            self.points = self.points.astype(np.float32)
+
+    def nearest(self, coords: Coords, count: int) -> Ints:
+        """Returns, for each of `coords`, the indices of the `count` nearest points, the nearest first."""
+        nearest = np.empty((len(coords), count), np.int64)
+        half_norms = 0.5 * np.einsum("ij,ij->i", self.points, self.points)
+
+        def search_range(first: int, last: int) -> None:
+            for start in range(first, last, gram_sums.BLOCK // 4):
+                block = slice(start, min(start + gram_sums.BLOCK // 4, last))
+                centred = ((coords[block] - self._median) / self._sigma).astype(self.points.dtype)
+                _select_nearest(centred @ self.points.T, half_norms, np.empty(count, centred.dtype), nearest[block])
+
+        threads.parallel_products(search_range, len(coords))
+        return nearest
+
+
+class Centroids(NearestPoints):
+    """Trains k-means on a sample, starting from the points `seeds`.
 
     If the points lie on a sphere, the centroids are kept on it. Otherwise the mean of a loose list would sink towards
     the centre, where it is near to every row and of use to few.
 
     Attributes:
-        means: The centroids, in sigmas from the sample's median.
         sizes: How many points of the sample each list has.
     """
 
-    def __init__(self, sample: Coords, count: int, sigma: float) -> None:
-        self._sigma = sigma
-        self._median = np.median(sample[: gram_sums.BLOCK].astype(np.float64), axis=0)
-        self.means = (sample[:count] - self._median) / sigma
-        if np.linalg.norm(self.means, axis=1).max() < FLOAT32_SIGMAS:
-            self.means = self.means.astype(np.float32)
+    def __init__(self, sample: Coords, seeds: Coords, sigma: float) -> None:
+        super().__init__(seeds, sigma)
         lengths = np.sqrt(np.einsum("ij,ij->i", sample, sample, dtype=np.float64))
         for _ in range(LLOYD_ITERATIONS):
-            totals, self.sizes = np.zeros(self.means.shape), np.zeros(count, np.int64)
+            totals, self.sizes = np.zeros(seeds.shape), np.zeros(len(seeds), np.int64)
             _sum_by_list(sample, self.nearest(sample, 1).ravel(), totals, self.sizes)
             is_filled = self.sizes > 0
             means = totals[is_filled] / self.sizes[is_filled, None]
             if lengths.max() < _SPHERE_TOLERANCE * lengths.min():
                 means *= lengths[0] / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9 * lengths[0])
-            self.means[is_filled] = (means - self._median) / sigma
-
-    def nearest(self, coords: Coords, count: int) -> Ints:
-        """Returns the numbers of each point's `count` nearest lists, the nearest first."""
-        lists = np.empty((len(coords), count), np.int64)
-        half_norms = 0.5 * np.einsum("ij,ij->i", self.means, self.means)
-
-        def search_range(first: int, last: int) -> None:
-            for start in range(first, last, gram_sums.BLOCK // 4):
-                block = slice(start, min(start + gram_sums.BLOCK // 4, last))
-                centred = ((coords[block] - self._median) / self._sigma).astype(self.means.dtype)
-                _select_nearest(centred @ self.means.T, half_norms, np.empty(count, self.means.dtype), lists[block])
-
-        threads.parallel_products(search_range, len(coords))
-        return lists
+            self.points[is_filled] = (means - self._median) / sigma
 
 
 class ListPartitioner:
@@ -71,19 +81,28 @@ class ListPartitioner:
         centroids: The centres of the lists.
         probes: How many lists a query row probes.
         shards: Over how many shards the lists are spread.
-        far_sample: A sample of the reference rows, each with the weight that it stands for.
+        far_sample: For densities: a sample of the reference rows, each with the weight that it stands for.
         sigma: The kernel's bandwidth.
     """
 
-    def __init__(self, centroids: Centroids, probes: int, shards: int, far_sample: SearchRows, sigma: float) -> None:
+    def __init__(
+        self, centroids: Centroids, probes: int, shards: int, far_sample: SearchRows | None, sigma: float
+    ) -> None:
         self._centroids = centroids
         self._sigma = sigma
-        self._probes = min(probes, len(centroids.means))
+        self.probes = min(probes, len(centroids.points))
         self.shards = shards
-        self._list_shards = _split_into_shards(centroids.means.astype(np.float64), centroids.sizes + 1, shards)
-        far_lists = centroids.nearest(far_sample.coords, 1).ravel()
-        self._far_sample = far_sample.take(by_list := np.argsort(far_lists, kind="stable"))
-        self._far_bounds = np.searchsorted(far_lists[by_list], np.arange(len(centroids.means) + 1))
+        self._list_shards = _split_into_shards(centroids.points.astype(np.float64), centroids.sizes + 1, shards)
+        if far_sample is not None:
+            far_lists = centroids.nearest(far_sample.coords, 1).ravel()
+            self._far_sample = far_sample.take(by_list := np.argsort(far_lists, kind="stable"))
+            self._far_bounds = np.searchsorted(far_lists[by_list], np.arange(len(centroids.points) + 1))
+
+    def nearest_lists(self, rows: SearchRows) -> Ints:
+        """Returns the lists that each row probes. The first is the one that it is stored in."""
+        if rows.nearest_lists is None:
+            return self._centroids.nearest(rows.coords, self.probes)
+        return rows.nearest_lists[:, : self.probes].astype(np.int64)
 
     def assign(self, rows: SearchRows, is_query: Mask, min_weight: float | None) -> tuple[BatchAssignments, Floats]:
         """Returns the rows' assignments, and each query row's far density.
@@ -91,7 +110,7 @@ class ListPartitioner:
         `min_weight` is the least weight of any reference row; terms far smaller than that may be skipped. If it is
         None, no densities are wanted, and they are all 0.
         """
-        nearest = self._centroids.nearest(rows.coords, self._probes)
+        nearest = self.nearest_lists(rows)
         keys, references, queries = rows.keys_or_zeros, np.flatnonzero(rows.weights), np.flatnonzero(is_query)
 
         def to_lists(indices: Ints, lists: Ints) -> Assignments:
@@ -106,7 +125,7 @@ class ListPartitioner:
         far = np.zeros(len(rows))
         if min_weight is not None and len(queries):
             threads.parallel_products(estimate_range, len(queries))
-        probes = to_lists(queries.repeat(self._probes), nearest[queries].ravel())
+        probes = to_lists(queries.repeat(self.probes), nearest[queries].ravel())
         return BatchAssignments(to_lists(references, nearest[references, 0]), probes), far
 
 
@@ -136,9 +155,9 @@ def _sum_by_list(points: Coords, lists: Ints, totals: Floats, sizes: Ints) -> No
 
 @kernel
 def _select_nearest(dots: Coords, half_norms: Coords, best: Coords, out: Ints) -> None:
-    """Fills each row of `out` with the nearest centroids, by insertion sort. `best` is scratch space for their scores.
+    """Fills each row of `out` with the nearest points, by insertion sort. `best` is scratch space for their scores.
 
-    A score is half the squared distance, less a term that is the same for every centroid.
+    A score is half the squared distance, less a term that is the same for every point.
     """
     last = len(best) - 1
     for i in range(len(dots)):

@@ -8,19 +8,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from typing_extensions import Self
 
-from gk_beam.kernels.arrays import Floats, Mask
+from gk_beam.kernels.arrays import Floats, Mask, Words
 from gk_beam.kernels.hashing import HashPurpose, salt
 from gk_beam.neighbours.row_hashes import combine, hash_points, to_uniform
 from gk_beam.neighbours.search_rows import SearchRows
-from gk_beam.sketches.settings import Settings
 
-LISTS_PER_ROOT = 4.0  # n rows get 4√n lists; finding a row's lists then costs a third as much as probing them
 TRAINING_ROWS_PER_LIST = 20
-BASE_EPSILON, PROBES, FAR_ROWS = 0.02, 48, 8192  # at this epsilon: the lists that a row probes, and the far sample
-MIN_PROBES, MIN_FAR_ROWS = 4, 256
 MAX_SAMPLE_BYTES = 128 << 20  # in one sample; every worker holds a share of that for each large key
-CHECKED_ROWS = 1000
 
 
 class BottomKRows:
@@ -60,46 +56,47 @@ class BottomKRows:
 
 
 class ListSamples:
-    """Three samples of one key's rows.
+    """Three independent samples of one key's rows, each of distinct points in random order.
 
-    - The *training sample* has distinct reference points for k-means. They are chosen by their own hashes, so that the
-      lists do not depend on how the rows were batched.
-    - The *far sample* estimates what the lists that a query row does not probe add to its density.
-    - The *check sample* has the query rows that are also searched exactly, to measure how often the lists are right.
+    The *training sample* has reference points for k-means, and the other two have reference rows and query rows. A
+    point is chosen by its own hash, so that the lists do not depend on how the rows were batched.
 
     Args:
-        references: How many reference rows the key has.
-        row_bytes: The size of each.
-        settings: A smaller `epsilon` gives more probes and a larger far sample.
+        lists: How many lists to train.
+        references: The size of the sample of reference rows.
+        queries: The size of the sample of query rows.
+        row_bytes: The size of a row. No sample takes more than `MAX_SAMPLE_BYTES`.
+        seed: Chooses the samples.
     """
 
-    def __init__(self, references: int, row_bytes: int, settings: Settings) -> None:
-        max_rows, effort = MAX_SAMPLE_BYTES // row_bytes, BASE_EPSILON / settings.epsilon
-        lists = math.ceil(LISTS_PER_ROOT * math.sqrt(references))
-        self.probes = max(math.ceil(min(PROBES * effort, references)), MIN_PROBES)
-        self._salt = salt(settings.seed, HashPurpose.TRAINING_SAMPLE)
+    _DISTINCT = True
+
+    def __init__(self, lists: int, references: int, queries: int, row_bytes: int, seed: int) -> None:
+        max_rows = MAX_SAMPLE_BYTES // row_bytes
+        self._salt = salt(seed, HashPurpose.TRAINING_SAMPLE)
         self._training = BottomKRows(min(lists * TRAINING_ROWS_PER_LIST, max_rows), distinct=True)
-        self._far = BottomKRows(int(min(max(FAR_ROWS * min(effort, max_rows) ** 2, MIN_FAR_ROWS), max_rows)) + 1)
-        self._check = BottomKRows(CHECKED_ROWS)
+        self._references = BottomKRows(min(references, max_rows), self._DISTINCT)
+        self._queries = BottomKRows(min(queries, max_rows), self._DISTINCT)
 
     def add(self, rows: SearchRows, is_query: Mask) -> None:
-        """Samples one batch. A row's draw also hashes its batch and index, so that copies are drawn independently."""
-        point_hashes = combine(hash_points(rows.coords), self._salt)
-        draws = combine(combine(point_hashes, point_hashes.sum()), np.arange(len(rows)))
-        self._check.add(np.where(is_query, to_uniform(combine(draws, 1)), np.inf), rows)
-        points = SearchRows(rows.coords, rows.weights)
+        point_hashes, points = combine(hash_points(rows.coords), self._salt), SearchRows(rows.coords, rows.weights)
         self._training.add(np.where(rows.weights > 0, to_uniform(point_hashes), np.inf), points)
-        distinct, inverse = points.deduplicate()
-        first_copies = np.unique(inverse, return_index=True)[1]
-        with np.errstate(divide="ignore"):
-            self._far.add(to_uniform(draws[first_copies]) / distinct.weights, distinct)
+        draws = self._draw(point_hashes)
+        self._queries.add(np.where(is_query, to_uniform(combine(draws, 1)), np.inf), rows)
+        self._add_references(points, draws)
 
-    def empty_like(self) -> "ListSamples":
+    def _draw(self, point_hashes: Words) -> Words:
+        return combine(point_hashes, 0)
+
+    def _add_references(self, points: SearchRows, draws: Words) -> None:
+        self._references.add(np.where(points.weights > 0, to_uniform(draws), np.inf), points)
+
+    def empty_like(self) -> Self:
         empty = copy.copy(self)
-        empty._training, empty._far, empty._check = (BottomKRows(sample.size, sample.distinct) for sample in self._all)
+        empty._training, empty._references, empty._queries = (BottomKRows(s.size, s.distinct) for s in self._all)
         return empty
 
-    def merge(self, other: "ListSamples") -> None:
+    def merge(self, other: Self) -> None:
         for sample, other_sample in zip(self._all, other._all, strict=True):
             sample.merge(other_sample)
 
@@ -109,21 +106,40 @@ class ListSamples:
 
     @property
     def _all(self) -> tuple[BottomKRows, ...]:
-        return self._training, self._far, self._check
+        return self._training, self._references, self._queries
 
     def training_sample(self) -> tuple[SearchRows, float]:
-        """Returns distinct reference points in random order, and the k-minimum-values estimate of how many exist."""
+        """Returns the training sample, and the k-minimum-values estimate of how many distinct points exist."""
         priorities, sample = self._training.result()
         return sample, len(sample) if len(sample) < self._training.size else (len(sample) - 1) / priorities[-1]
 
-    def far_sample(self) -> SearchRows:
+    def reference_sample(self) -> SearchRows:
+        return self._references.result()[1]
+
+    def query_sample(self) -> SearchRows:
+        """Returns query rows. They have weight 0, since the originals are among the reference rows already."""
+        _, sample = self._queries.result()
+        return replace(sample, weights=np.zeros(len(sample)))
+
+
+class WeightedListSamples(ListSamples):
+    """The samples for densities, in which every copy of a point counts, and a reference row counts by its weight."""
+
+    _DISTINCT = False
+
+    def _draw(self, point_hashes: Words) -> Words:
+        """A row's draw also hashes its batch and index, so that copies are drawn independently."""
+        return combine(combine(point_hashes, point_hashes.sum()), np.arange(len(point_hashes)))
+
+    def _add_references(self, points: SearchRows, draws: Words) -> None:
+        distinct, inverse = points.deduplicate()
+        first_copies = np.unique(inverse, return_index=True)[1]
+        with np.errstate(divide="ignore"):
+            self._references.add(to_uniform(draws[first_copies]) / distinct.weights, distinct)
+
+    def reference_sample(self) -> SearchRows:
         """Returns a priority sample of the reference rows, each with the weight that it stands for."""
-        priorities, sample = self._far.result()
-        if len(sample) < self._far.size:
+        priorities, sample = self._references.result()
+        if len(sample) < self._references.size:
             return sample
         return replace(sample, weights=np.maximum(sample.weights, 1 / priorities[-1])).take(slice(-1))
-
-    def check_sample(self) -> SearchRows:
-        """Returns query rows to check. They have weight 0, since the originals are among the reference rows already."""
-        _, sample = self._check.result()
-        return replace(sample, weights=np.zeros(len(sample)))

@@ -1,8 +1,8 @@
-"""Chooses a partitioner for each key from the row counts.
+"""Assigns rows to shards, by the partitioner that suits each key.
 
 - In up to three dimensions, all keys share one partitioner: tiles if there are many rows, and otherwise whole keys.
-- In more, small keys are hashed whole to shards. Each large key gets shards of its own: exact replicas while its
-  distinct points fit in `max_bytes`, and k-means lists beyond that.
+- In more, small keys are hashed whole to shards. Each large key gets shards of its own, as `planners.py` decides.
+- For a greedy pass, every key is hashed whole. Where only copies match, every distinct point is.
 """
 
 import math
@@ -12,18 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Floats, Mask
-from gk_beam.neighbours.kmeans_lists import Centroids, ListPartitioner
-from gk_beam.neighbours.list_samples import TRAINING_ROWS_PER_LIST, ListSamples
+from gk_beam.kernels.arrays import Floats, Ints, Mask
+from gk_beam.neighbours import row_hashes
+from gk_beam.neighbours.kmeans_lists import ListPartitioner
 from gk_beam.neighbours.partitioners import Assignments, BatchAssignments, KeyPartitioner, TilePartitioner
 from gk_beam.neighbours.query_kinds import QueryKind
 from gk_beam.neighbours.row_counts import RowCounts
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.grid import row_densities
-from gk_beam.sketches.settings import Settings
 
 MAX_TILE_RADIUS = 10.0  # in sigmas: how far tiles look for the nearest row. The likeness there is 2e-22.
-DISTINCT_SLACK = 1.03  # the estimate of a key's distinct points errs by under a third of this margin
 
 
 class KeyPlan(NamedTuple):
@@ -31,18 +29,6 @@ class KeyPlan(NamedTuple):
 
     partitioner: KeyPartitioner | ListPartitioner
     check_sample: SearchRows | None = None  # with lists: the query rows that are also searched exactly
-
-
-def plan_large_key(counts: RowCounts, samples: ListSamples | None, settings: Settings) -> KeyPlan:
-    """Chooses between exact search and k-means lists. A key has samples only if its rows do not fit in `max_bytes`."""
-    if samples is None:
-        return KeyPlan(counts.exact_partitioner(counts.references))
-    training, distinct = samples.training_sample()
-    if counts.fits_budget(distinct if distinct == len(training) else distinct / DISTINCT_SLACK, settings):
-        return KeyPlan(counts.exact_partitioner(distinct))
-    centroids = Centroids(training.coords, math.ceil(len(training) / TRAINING_ROWS_PER_LIST), settings.sigma)
-    lists = ListPartitioner(centroids, samples.probes, counts.shards, samples.far_sample(), settings.sigma)
-    return KeyPlan(lists, samples.check_sample())
 
 
 @dataclass(frozen=True)
@@ -83,21 +69,44 @@ class PartitionPlan:
 
     def assign(self, rows: SearchRows, is_query: Mask, kind: QueryKind) -> tuple[BatchAssignments, Floats]:
         """Returns the rows' assignments, and their far densities: the part of each density that no shard will find."""
-        shared, far = self._shared_partitioner(self.limit_radius(kind)), np.zeros(len(rows))
+        shared = self._shared_partitioner(self.limit_radius(kind))
+        if kind.matches_only_copies:
+            rows = replace(rows, keys=row_hashes.combine(rows.keys_or_zeros, row_hashes.hash_points(rows.coords)))
+        plan = replace(self, large_keys={}) if kind.greedy else self
+        return plan._assign(rows, is_query, shared, self.counts.min_weight if kind.density else None)
+
+    def _assign(
+        self, rows: SearchRows, is_query: Mask, shared: KeyPartitioner | TilePartitioner, min_weight: float | None
+    ) -> tuple[BatchAssignments, Floats]:
+        keys, far = rows.keys_or_zeros, np.zeros(len(rows))
         if not self.large_keys:
             return shared.assign(rows, is_query), far
-        keys = rows.keys_or_zeros
         is_small = ~np.isin(keys, np.array(list(self.large_keys), np.uint64))
         parts = [_renumber(shared.assign(rows.take(is_small), is_query[is_small]), is_small, 0)]
         for key, first_shard, partitioner in self._large_key_shards():
             if (has_key := keys == np.uint64(key)).any():
                 if isinstance(partitioner, ListPartitioner):
-                    min_weight = self.counts.min_weight if kind.density else None
                     part, far[has_key] = partitioner.assign(rows.take(has_key), is_query[has_key], min_weight)
                 else:
                     part = partitioner.assign(rows.take(has_key), is_query[has_key])
                 parts.append(_renumber(part, has_key, first_shard))
         return BatchAssignments(*map(Assignments.concat, zip(*parts, strict=True))), far
+
+    def with_nearest_lists(self, rows: SearchRows) -> SearchRows:
+        """Returns the rows with the lists that they probe, so that several searches need not each find those."""
+        listed = {key: lists for key, _, lists in self._large_key_shards() if isinstance(lists, ListPartitioner)}
+        if not listed:
+            return rows
+        nearest = np.zeros((len(rows), max(lists.probes for lists in listed.values())), np.int32)
+        for key, lists in listed.items():
+            has_key = rows.keys_or_zeros == np.uint64(key)
+            nearest[has_key, : lists.probes] = lists.nearest_lists(rows.take(has_key))
+        return replace(rows, nearest_lists=nearest)
+
+    def part_shards(self, rows: SearchRows) -> Ints:
+        """Returns the one shard of each row, under a plan that `PartPlanner` made."""
+        queries = self._assign(rows, np.ones(len(rows), bool), KeyPartitioner(self.counts.shards), None)[0].queries
+        return queries.shards[np.argsort(queries.indices)]
 
     def _large_key_shards(self) -> Iterator[tuple[int, int, KeyPartitioner | ListPartitioner]]:
         """Yields each large key, the number of its first shard, and its partitioner."""
@@ -108,6 +117,8 @@ class PartitionPlan:
 
     def _shared_partitioner(self, kind: QueryKind) -> KeyPartitioner | TilePartitioner:
         counts, shards = self.counts, self.counts.shards
+        if kind.greedy or kind.matches_only_copies:
+            return KeyPartitioner(buckets=shards)
         if not counts.needs_tiles:
             return KeyPartitioner(replicas=shards) if counts.is_low_dimensional else KeyPartitioner(buckets=shards)
         halo = kind.sigma * math.sqrt(kind.match_rule.radius2) if kind.match_rule else 0.0

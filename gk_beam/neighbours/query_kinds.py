@@ -6,30 +6,39 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gk_beam.kernels.arrays import Ints
+from gk_beam.kernels.arrays import Ints, Mask
 from gk_beam.kernels.pairs.matches import NO_MATCH, MatchRule
-from gk_beam.neighbours.search_rows import SearchRows
+from gk_beam.neighbours.search_rows import LEAST_PREFERRED, SearchRows
 
 NEAREST = MatchRule()  # where every bias is 0, the cost is the squared distance in sigmas
 CHECK_TOLERANCE = 0.05  # a checked density is right if it is within this share of the exact one
-_GOOD_SHARE = 0.9  # if a smaller share of the checked rows is right, that is worth a warning
+_GOOD_ROW_SHARE, _GOOD_PAIR_SHARE = 0.9, 0.99  # a smaller share of right rows, or of found pairs, is worth a warning
 
 QueryResults = NDArray[np.void]  # a record for each query row, with the fields that `QueryKind` describes
 
 
 class CheckResult(NamedTuple):
-    """The result of the *exact check*: k-means lists are approximate, so a sample of rows is also searched exactly."""
+    """The result of the *exact check*: k-means lists are approximate, so a sample of rows is also searched exactly.
 
-    rows_checked: int
-    rows_right: int
+    In thinning, a checked row and another that is its exact match are a *close pair*.
+    """
+
+    rows_checked: int = 0
+    rows_right: int = 0
+    pairs_checked: int = 0
+    pairs_found: int = 0
 
     def describe(self, phrase: str) -> tuple[str, bool] | None:
         """Returns a sentence for the user, and whether it is a warning; or None if no row needed checking."""
         if not self.rows_checked:
             return None
-        share = self.rows_right / self.rows_checked
-        sentence = f"of {self.rows_checked:,} rows checked exactly, {share:.1%} of the {phrase}"
-        return (f"{sentence}; a smaller epsilon probes more lists", True) if share < _GOOD_SHARE else (sentence, False)
+        right, found = self.rows_right / self.rows_checked, self.pairs_found / max(self.pairs_checked, 1)
+        sentence = f"of {self.rows_checked:,} rows checked exactly, {right:.1%} of the {phrase}"
+        if self.pairs_checked:
+            sentence += f", and {found:.1%} of {self.pairs_checked:,} close pairs were found"
+        if right < _GOOD_ROW_SHARE or (self.pairs_checked and found < _GOOD_PAIR_SHARE):
+            return f"{sentence}; a smaller epsilon probes more lists", True
+        return sentence, False
 
 
 @dataclass(frozen=True)
@@ -41,20 +50,40 @@ class QueryKind:
         density: Whether the results have a field `density`.
         match_rule: If given, a row's match is the reference row of least cost within the rule's radius, where the cost
             is slope * distance² - bias. The results then have its `cost`, and its search id as `match`.
+        is_race: Whether the biases are ranks, so that a row matches only a row that beats it, or else itself.
+        by_preference: Whether the rows' preferences count before the cost. The results then have the match's too.
+        greedy: Whether a greedy pass first thins each key's reference rows, which must therefore be in one worker.
     """
 
     sigma: float
     density: bool = False
     match_rule: MatchRule | None = None
+    is_race: bool = False
+    by_preference: bool = False
+    greedy: bool = False
+
+    @property
+    def matches_only_copies(self) -> bool:
+        return self.match_rule is not None and self.match_rule.radius2 == 0
+
+    def empty_results(self, count: int) -> QueryResults:
+        """Returns results with no density and no match."""
+        fields = {"density": 0.0} if self.density else dict[str, complex]()
+        fields |= {"cost": np.inf, "match": NO_MATCH} if self.match_rule else {}
+        fields |= {"preference": LEAST_PREFERRED} if self.by_preference else {}
+        results = np.empty(count, [(name, type(value)) for name, value in fields.items()])
+        results[:] = tuple(fields.values())
+        return results
 
     def initial_results(self, queries: SearchRows) -> QueryResults:
-        """Returns the results before any search: no density, and a reference row is its own match."""
-        fields = [("density", "f8")] if self.density else []
-        fields += [("cost", "f8"), ("match", "i8")] if self.match_rule else []
-        results = np.zeros(len(queries), fields)
-        if queries.biases is not None and queries.search_ids is not None:
+        """Returns the results before any search. In a race, a reference row starts as its own match."""
+        results = self.empty_results(len(queries))
+        if self.is_race:
+            assert queries.biases is not None and queries.search_ids is not None
             results["cost"] = -queries.biases
             results["match"] = np.where(queries.weights > 0, queries.search_ids, NO_MATCH)
+            if self.by_preference:
+                results["preference"] = queries.preferences
         return results
 
     def merge_into(self, results: QueryResults, indices: Ints, partial: QueryResults) -> None:
@@ -62,16 +91,27 @@ class QueryKind:
         if self.density:
             results["density"][indices] += partial["density"]
         if self.match_rule:
-            costs, matches = results["cost"][indices], results["match"][indices]
-            is_better = (partial["cost"] < costs) | ((partial["cost"] == costs) & (partial["match"] < matches))
-            for name in ("cost", "match"):
+            present = results[indices]
+            is_better = self._beats(partial, present, partial["match"] < present["match"])
+            for name in ("cost", "match", "preference") if self.by_preference else ("cost", "match"):
                 results[name][indices[is_better]] = partial[name][is_better]
 
+    def _beats(self, first: QueryResults, second: QueryResults, if_equal: Mask | bool) -> Mask:
+        """Returns where the first match is the better one."""
+        by_cost = np.where(first["cost"] == second["cost"], if_equal, first["cost"] < second["cost"])
+        if not self.by_preference:
+            return by_cost
+        return np.where(
+            first["preference"] == second["preference"], by_cost, first["preference"] > second["preference"]
+        )
+
     def check(self, queries: SearchRows, approximate: QueryResults, exact: QueryResults) -> CheckResult:
-        """Counts the densities that are near enough; or, in thinning, the rows that are rightly kept or dropped."""
+        """Counts the densities that are near enough; or, in thinning, the right decisions and the pairs found."""
         if self.density:
             is_right = np.abs(approximate["density"] - exact["density"]) <= CHECK_TOLERANCE * exact["density"]
-        else:
-            cost_of_self = self.initial_results(queries)["cost"]
-            is_right = (approximate["cost"] < cost_of_self) == (exact["cost"] < cost_of_self)
-        return CheckResult(len(queries), int(is_right.sum()))
+            return CheckResult(len(queries), int(is_right.sum()))
+        unbeaten = self.initial_results(queries)
+        is_pair = self._beats(exact, unbeaten, False)
+        is_right = self._beats(approximate, unbeaten, False) == is_pair
+        is_found = is_pair & (approximate["match"] == exact["match"])
+        return CheckResult(len(queries), *(int(mask.sum()) for mask in (is_right, is_pair, is_found)))

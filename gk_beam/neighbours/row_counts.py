@@ -1,8 +1,8 @@
 """Counts of the rows, in all and by key, and how many shards they call for."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +77,7 @@ class RowCounts:
 
 
 class KeyCounts(NamedTuple):
-    """Each key's numbers of reference rows and query rows. It is empty in few dimensions, where tiles split any key."""
+    """Each key's numbers of reference rows and query rows."""
 
     keys: Words
     references: Ints
@@ -85,8 +85,6 @@ class KeyCounts(NamedTuple):
 
     @classmethod
     def of(cls, rows: SearchRows, is_query: Mask) -> "KeyCounts":
-        if rows.coords.shape[1] <= MAX_GRID_DIMENSION:
-            return cls.merge([])
         return cls.merge([cls(rows.keys_or_zeros, (rows.weights > 0).astype(np.int64), is_query.astype(np.int64))])
 
     @classmethod
@@ -95,11 +93,3 @@ class KeyCounts(NamedTuple):
         keys, *columns = map(np.concatenate, zip(empty, *parts, strict=True))
         keys, inverse = np.unique(keys, return_inverse=True)
         return cls(keys, *(np.bincount(inverse, column).astype(np.int64) for column in columns))
-
-    def large_keys(self, overall: RowCounts, settings: Settings) -> Iterator[tuple[int, RowCounts]]:
-        """Yields each *large* key with its counts. Such a key exceeds the budget, or is too much work for one shard."""
-        for key, references, queries in zip(*(map(int, column) for column in self), strict=True):
-            counts = replace(overall, references=references, queries=queries)
-            needs_replicas = counts.exact_partitioner(references).replicas > 1
-            if queries and (needs_replicas or not counts.fits_budget(references, settings)):
-                yield key, counts

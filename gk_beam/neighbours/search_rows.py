@@ -5,10 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, Words, concatenate, group_indices
 from gk_beam.kernels.pairs.matches import NO_MATCH
+from gk_beam.neighbours import row_hashes
 from gk_beam.sketches import distinct
+
+# Each is a float and what rounding to that float lost, as one complex number. NumPy orders those by the real part and
+# then by the imaginary one, so fractions, 64-bit integers and nanoseconds all compare exactly.
+Preferences = NDArray[np.complex128]
+LEAST_PREFERRED = complex(-np.inf, 0)
 
 
 @dataclass(frozen=True)
@@ -20,9 +27,11 @@ class SearchRows:
         weights: How much each row adds to a density.
         keys: The hash of each row's key, if the rows have keys.
         biases: In a search for matches, what is subtracted from a row's cost as a match, so that a row with a higher
-            bias is preferred. It is -inf for a row that is not a reference row.
+            bias is a better match. It is -inf for a row that is not a reference row.
         search_ids: In a search for matches, an integer that stands for the row. A match is reported by its search id,
             and of two matches of equal cost the lower number wins.
+        preferences: In a search for matches, what counts before the cost: the row of the highest preference wins.
+        nearest_lists: The k-means lists that each row probes, if they were found once for several searches.
     """
 
     coords: Coords
@@ -30,6 +39,8 @@ class SearchRows:
     keys: Words | None = None
     biases: Floats | None = None
     search_ids: Ints | None = None
+    preferences: Preferences | None = None
+    nearest_lists: NDArray[np.int32] | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -55,14 +66,18 @@ class SearchRows:
         return SearchRows(**{name: concatenate([getattr(part, name) for part in parts]) for name in present})
 
     def deduplicate(self) -> tuple["SearchRows", Ints]:
-        """Merges rows that have the same point and key.
+        """Merges rows that have the same point, key and preference.
 
         A merged row has the total weight of its copies, and the bias and search id of the one that is the best match.
 
         Returns:
             The distinct rows, and for each original row its index among them.
         """
-        firsts, inverse = distinct.group_equal_rows(self.coords, self.keys)
+        keys = self.keys
+        if self.preferences is not None:
+            as_points = np.stack([self.preferences.real, self.preferences.imag], axis=1)
+            keys = row_hashes.combine(self.keys_or_zeros, row_hashes.hash_points(as_points))
+        firsts, inverse = distinct.group_equal_rows(self.coords, keys)
         if len(firsts) == len(self):
             return self, np.arange(len(self))
         merged = replace(self.take(firsts), weights=np.bincount(inverse, self.weights).astype(np.float64))
@@ -74,10 +89,17 @@ class SearchRows:
         np.minimum.at(search_ids, inverse[is_best], self.search_ids[is_best])
         return replace(merged, biases=biases, search_ids=search_ids), inverse
 
-    def for_nearest_search(self, is_reference: Mask, search_ids: Ints) -> "SearchRows":
-        """Returns the same rows, of which only the marked ones can be found, and none is preferred to another."""
+    def for_nearest_search(self, is_reference: Mask | bool) -> "SearchRows":
+        """Returns the same rows with equal biases, of which only the marked ones can be found."""
         weights = np.where(is_reference, self.weights, 0.0)
-        return replace(self, weights=weights, biases=np.where(weights > 0, 0.0, -np.inf), search_ids=search_ids)
+        preferences = None if self.preferences is None else np.where(weights > 0, self.preferences, LEAST_PREFERRED)
+        return replace(self, weights=weights, biases=np.where(weights > 0, 0.0, -np.inf), preferences=preferences)
+
+    def rank_order(self) -> Ints:
+        """Returns the indices of the rows from the best match to the worst, were they all equally near."""
+        assert self.biases is not None and self.search_ids is not None
+        first = () if self.preferences is None else (-self.preferences.imag, -self.preferences.real)
+        return np.lexsort((self.search_ids, -self.biases, *first))
 
     def group_by_key(self) -> Iterator[tuple[int, Ints]]:
         """Yields each key's hash, with the indices of its rows."""

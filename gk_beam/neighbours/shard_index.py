@@ -4,6 +4,7 @@ Reference rows are grouped into partitions, and each query row is compared with 
 that it probes. A partition with much work gets an index: grid cells, a tree or matrix products. The rest share a loop.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Words, group_indices, sort_into_runs
 from gk_beam.kernels.jit import exp_negative, kernel
 from gk_beam.kernels.pairs import kernel_sums
-from gk_beam.kernels.pairs.gram_sums import approximate_sums, squared_distance
-from gk_beam.kernels.pairs.matches import Matcher, Matches, MatchRule, update_match
+from gk_beam.kernels.pairs.gram_sums import approximate_sums, paired_distances2, squared_distance
+from gk_beam.kernels.pairs.matches import NO_MATCH, Matcher, Matches, MatchRule, update_match
 from gk_beam.kernels.pairs.near_sums import ReferencePoints
+from gk_beam.neighbours import greedy_pass
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind, QueryResults
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
@@ -129,6 +131,50 @@ class ShardIndex:
         _compare_all_pairs(references, queries, indices, slots, kind.sigma, kind.match_rule or NEAREST, densities, best)
 
 
+class PreferenceIndex:
+    """A shard's index for a search in which the rows' preferences count before their costs.
+
+    The kernels know only a bias. Within one shard, a row's place in the order of preference and bias can serve as that.
+    Such places mean nothing in another shard, so each match is reported with its own preference and cost.
+    """
+
+    def __init__(self, references: SearchRows, partitions: Words, kind: QueryKind) -> None:
+        assert kind.match_rule and references.search_ids is not None
+        by_id = np.argsort(references.search_ids)  # so that ties between indices fall as between ids
+        self._references, self._kind = references.take(by_id), kind
+        order, places = self._references.rank_order(), np.empty(len(references))
+        ranked = self._references.take(order)
+        assert ranked.preferences is not None and ranked.biases is not None
+        is_worse = (ranked.preferences[1:] != ranked.preferences[:-1]) | (ranked.biases[1:] != ranked.biases[:-1])
+        places[order] = np.cumsum(np.r_[0, is_worse])
+        biases = -places * (kind.match_rule.radius2 + 1)  # one place outweighs any distance within the radius
+        rows = replace(self._references, biases=biases, search_ids=np.arange(len(biases)), preferences=None)
+        self._index = ShardIndex(rows, partitions[by_id], QueryKind(kind.sigma, match_rule=kind.match_rule), 0.0)
+
+    def search(self, queries: SearchRows, probes: Probes) -> QueryResults:
+        indices, results = self._index.search(queries, probes)["match"], self._kind.empty_results(len(queries))
+        has_match = indices != NO_MATCH
+        matches = self._references.take(indices[has_match])
+        assert self._kind.match_rule and matches.biases is not None
+        distances2 = paired_distances2(queries.coords[has_match], matches.coords, self._kind.sigma)
+        results["cost"][has_match] = self._kind.match_rule.slope * distances2 - matches.biases
+        results["match"][has_match], results["preference"][has_match] = matches.search_ids, matches.preferences
+        return results
+
+
+def build_index(
+    references: SearchRows, partitions: Words, kind: QueryKind, min_weight: float, approximate: bool = False
+) -> ShardIndex | PreferenceIndex:
+    """Returns the index that a kind of query needs. The arguments are those of `ShardIndex`."""
+    if kind.greedy:
+        assert kind.match_rule
+        kept = greedy_pass.thin_partitions(references, partitions, kind.sigma, kind.match_rule.radius2)
+        references, partitions = references.take(kept).for_nearest_search(True), partitions[kept]
+    if kind.by_preference:
+        return PreferenceIndex(references, partitions, kind)
+    return ShardIndex(replace(references, preferences=None), partitions, kind, min_weight, approximate)
+
+
 @kernel
 def _compare_all_pairs(
     references: tuple[Coords, Floats, Floats, Ints, Ints],
@@ -155,4 +201,4 @@ def _compare_all_pairs(
 def search_exactly(queries: SearchRows, references: SearchRows, kind: QueryKind, min_weight: float) -> QueryResults:
     """Compares every query row with every reference row, whatever their keys."""
     probes = Probes(np.arange(len(queries)), np.zeros(len(queries), np.uint64))
-    return ShardIndex(references, np.zeros(len(references), np.uint64), kind, min_weight).search(queries, probes)
+    return build_index(references, np.zeros(len(references), np.uint64), kind, min_weight).search(queries, probes)

@@ -1,4 +1,4 @@
-"""Resolves which columns of a table are the coordinates, the weight, the key, the time and the ids."""
+"""Resolves which columns of a table are the coordinates, the weight, the key, the time, the ids and the preference."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -29,6 +29,7 @@ class Selection:
     time_format: str | None = None
     ids: tuple[str, ...] = ()
     degrees: bool = False  # whether the user said that the points are latitude and longitude, by name or not
+    prefer: str | None = None
 
     @classmethod
     def of(
@@ -71,7 +72,7 @@ class Selection:
     @property
     def other_columns(self) -> list[str]:
         """The names of the selected columns that are not coordinates."""
-        return [name for name in (self.weight, self.key, self.time, *self.ids) if name is not None]
+        return [name for name in (self.weight, self.key, self.time, *self.ids, self.prefer) if name is not None]
 
 
 def _warn_if_swapped(pair: tuple[str, ...] | None) -> tuple[str, ...] | None:
@@ -93,6 +94,7 @@ class Binding(Generic[_S]):
     time_format: str | None
     ids: tuple[int, ...]
     geo: bool  # whether the coordinates are read as latitude and longitude
+    prefer: int | None = None
 
     @property
     def dimension(self) -> int:
@@ -116,6 +118,8 @@ class Binding(Generic[_S]):
             kinds |= {i: ColumnKind.NUMBER for i, kind in kinds.items() if kind is ColumnKind.OTHER}
         if self.weight is not None:
             kinds[self.weight] = ColumnKind.NUMBER
+        if self.prefer is not None:
+            kinds.setdefault(self.prefer, ColumnKind.OTHER)
         return kinds | {i: ColumnKind.OTHER for i in (self.key, self.time, *self.ids) if i is not None}
 
 
@@ -134,15 +138,15 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
         coordinates = _check_geo_columns(source, coordinates)
     crs = source.columns[coordinates[0]].crs
     geo = bool(selection.geo or found) if requested or found else crs is not None and crs.in_degrees()
-    roles = (selection.weight, selection.key, selection.time)
-    weight, key, time = (None if name is None else _find_positions(source, [name])[0] for name in roles)
+    roles = (selection.weight, selection.key, selection.time, selection.prefer)
+    weight, key, time, prefer = (None if name is None else _find_positions(source, [name])[0] for name in roles)
     for column in (source.columns[i] for i in (*coordinates, weight) if i is not None):
         if column.problem:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
     if weight is not None and source.columns[weight].kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
     ids = _find_positions(source, selection.ids)
-    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo)
+    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo, prefer)
 
 
 def _find_positions(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:

@@ -29,6 +29,12 @@ class _YamlTransform(beam.PTransform[Any, Any]):
             raise ValueError("error_handling takes only `output`, the name for the rejected rows")
         self._error_output = None if error_handling is None else error_handling["output"]
 
+    def _name_inputs(self, inputs: Any) -> tuple[Any, Any]:
+        """Returns the input, and `against` or None."""
+        if isinstance(inputs, dict) and set(inputs) != {"input", "against"}:
+            raise ValueError(f"{type(self).__name__} takes one input, or two named `input` and `against`")
+        return (inputs["input"], inputs["against"]) if isinstance(inputs, dict) else (inputs, None)
+
     def _with_errors(self, row_type: Any, rejected: Any, **outputs: Any) -> Any:
         """Returns the outputs by name, with the rejected rows among them if `error_handling` asks for those."""
         if not self._error_output:
@@ -36,6 +42,11 @@ class _YamlTransform(beam.PTransform[Any, Any]):
         errors = rejected | "Errors" >> beam.Map(lambda row: schemas.Row(element=row.element, msg=row.reason, stack=""))
         errors.element_type = schemas.row_type([("element", row_type), ("msg", str), ("stack", str)])
         return {**outputs, self._error_output: errors}
+
+
+def _row_type(rows: Any, against: Any) -> Any:
+    """Returns the type of a row that may be from either input."""
+    return rows.element_type if against is None or schemas.fields_of(against) == schemas.fields_of(rows) else Any
 
 
 class DensityStats(_YamlTransform):
@@ -153,28 +164,33 @@ class Score(_YamlTransform):
         super().__init__(locals())
 
     def expand(self, inputs: Any) -> Any:
-        if isinstance(inputs, dict) and set(inputs) != {"input", "against"}:
-            raise ValueError("Score takes one input, or two named `input` and `against`")
-        rows, against = (inputs["input"], inputs["against"]) if isinstance(inputs, dict) else (inputs, None)
+        rows, against = self._name_inputs(inputs)
         outputs = rows | gk.Score(against=against, rejected=bool(self._error_output), **self._config)
         scored, rejected = outputs if self._error_output else (outputs, None)
-        same_schema = against is None or schemas.fields_of(against) == schemas.fields_of(rows)
-        return self._with_errors(rows.element_type if same_schema else Any, rejected, output=scored)
+        return self._with_errors(_row_type(rows, against), rejected, output=scored)
 
 
 class Thin(_YamlTransform):
-    """Gives about one of each group of rows that are alike as the output `kept`, and the others as `dropped`.
+    """Gives one of each group of rows that are alike as the output `kept`, and the others as `dropped`.
+
+    With a hard edge it may have two inputs, named `input` and `against`. A row of the first that is within the edge of
+    one of the second is dropped, and dropped rows gain `duplicate_in`, which is "against" or "input".
 
     Args:
         sigma: A row is kept with probability w / D, where D sums weight times likeness over the rows whose likeness to
             it is at least 0.01.
-        within: In place of sigma: a row is dropped if one of lower rank is this near. So no two kept rows are
-            this near, unless the search is approximate.
+        within: A hard edge. The rows are taken in rank order, and each is kept unless a kept row is this near. So no
+            two kept rows are, and every dropped row is that near to its `duplicate_of`. 0 drops exact copies.
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
+        keep: How many rows to keep of each key, such as 500 or "10%". They are those that stand best for the rest.
+        prefer: With a hard edge: a column of numbers or times. The row with the highest value is taken first, and
+            those with none last. `duplicate_of` is then the best kept row within the edge.
+        prefer_lowest: The same, but the lowest value is the best.
+        only_against: Whether the rows are compared only with `against`, and not with each other.
         key: One column. A row competes only with rows of the same value.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
             their point draw the same random number.
-        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
+        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves a search.
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
             name those columns, in place of `columns`.
@@ -185,7 +201,7 @@ class Thin(_YamlTransform):
         max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
         seed: Chooses the ranks, and so which rows are kept.
         moments: Accepted like `delta`, with no effect.
-        normalize: Scale each point to unit length.
+        normalize: Scale each point to unit length. With `keep`, `likeness` is then the cosine.
         scale: One unit a column, to divide it by.
         sampling_seed: Accepted like `delta`, with no effect.
         error_handling: `output` names the output for unusable rows. Without it, such a row fails the job.
@@ -197,6 +213,10 @@ class Thin(_YamlTransform):
         sigma: float | None = None,
         within: float | None = None,
         cosine: float | None = None,
+        keep: int | str | None = None,
+        prefer: str | None = None,
+        prefer_lowest: str | None = None,
+        only_against: bool = False,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
         explain: bool = True,
@@ -216,6 +236,9 @@ class Thin(_YamlTransform):
     ) -> None:
         super().__init__(locals())
 
-    def expand(self, rows: beam.pvalue.PCollection[Any]) -> Any:
-        kept, dropped, *rejected = rows | gk.Thin(rejected=bool(self._error_output), **self._config)
-        return self._with_errors(rows.element_type, rejected[0] if rejected else None, kept=kept, dropped=dropped)
+    def expand(self, inputs: Any) -> Any:
+        rows, against = self._name_inputs(inputs)
+        kept, dropped, *rejected = rows | gk.Thin(against=against, rejected=bool(self._error_output), **self._config)
+        return self._with_errors(
+            _row_type(rows, against), rejected[0] if rejected else None, kept=kept, dropped=dropped
+        )

@@ -82,7 +82,7 @@ def margin(estimate: Record) -> float:
 def render_estimates(statistics: Iterable[tuple[str, str, Record]], settings: Settings) -> str:
     """Lays out one result in full, with a row for each statistic's name, meaning and estimate."""
     rows = [[name, *_estimate_cells(estimate), meaning] for name, meaning, estimate in statistics]
-    return _align([["", "value", interval_name(settings), "method", "meaning"], *rows], "<><<<")
+    return align([["", "value", interval_name(settings), "method", "meaning"], *rows], "<><<<")
 
 
 def render_with_legend(
@@ -90,7 +90,7 @@ def render_with_legend(
 ) -> str:
     """Lays out rows that start with labels and go on with numbers, above a legend of names and meanings."""
     legend = [*legend, ("+-", f"the longer side of the {interval_name(settings)}")]
-    return f"{_align(rows, ('<' * label_count).ljust(len(rows[0]), '>'))}\n\n{_align(legend, '<<')}"
+    return f"{align(rows, ('<' * label_count).ljust(len(rows[0]), '>'))}\n\n{align(legend, '<<')}"
 
 
 def render_reports(records: Sequence[Record], settings: Settings) -> str:
@@ -112,7 +112,7 @@ def render_hot_spots(records: Sequence[Record], settings: Settings) -> str:
             place = (f"{round(x, digits) + 0.0:.{digits}f}" for x, digits in zip(spot["at"], decimals, strict=False))
             rows.append([*cells, str(rank), ", ".join(place), *_estimate_cells(spot["density"])])
     legend = "density  about how many points are within sigma of that place"
-    return f"{_align(rows, '<' * len(labels) + '><><<')}\n\n{legend}"
+    return f"{align(rows, '<' * len(labels) + '><><<')}\n\n{legend}"
 
 
 def _list_statistics(record: Record) -> list[tuple[str, str, Record]]:
@@ -170,7 +170,7 @@ def _format_relative_margin(estimate: Record) -> str:
     return f"{share:.1%}" if share < 1 else f"{share:,.0%}"
 
 
-def _align(rows: Sequence[Sequence[str]], sides: str) -> str:
+def align(rows: Sequence[Sequence[str]], sides: str) -> str:
     """Pads cells into columns. `sides` has a "<" or a ">" for each column, to align it left or right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     formats = [f"{side}{width}" for side, width in zip(sides, widths, strict=True)]

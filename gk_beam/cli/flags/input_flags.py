@@ -77,7 +77,8 @@ def _open_files(
     from gk_beam.tables.selection import Selection
 
     time_format = getattr(args, "time_format", None)
-    selection = Selection(args.columns, args.geo, args.weight, getattr(args, "key", None), time, time_format, ids)
+    key, prefer = getattr(args, "key", None), getattr(args, "prefer", None) or getattr(args, "prefer_lowest", None)
+    selection = Selection(args.columns, args.geo, args.weight, key, time, time_format, ids, prefer=prefer)
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
     flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
     options = FormatOptions(**flags)

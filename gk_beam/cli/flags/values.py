@@ -59,6 +59,12 @@ def distance(text: str, expected: str = "a positive, finite distance such as 25,
     return Distance(value, bool(unit))
 
 
+def edge(text: str) -> Distance:
+    """Parses a distance that may be 0."""
+    value, unit = _parse_quantity(text, _METRES, "a finite distance such as 25, 500m or 2km, or 0 for exact copies")
+    return Distance(value, bool(unit))
+
+
 def sigmas(text: str) -> tuple[Distance, ...]:
     """Parses one or more bandwidths, such as 25, 100,200,400 or 500m,2km, and drops repeats."""
     distances = (distance(part, "a positive, finite sigma such as 25, 0.3, 500m or 2km") for part in text.split(","))

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from gk_beam.files.output import geometry_columns, json_files, paths, row_order, table_files, text_formats, typed_files
 from gk_beam.files.output.input_tables import DELIMITED, GEOJSON, JSON, TYPED, InputTables
 from gk_beam.files.output.row_batches import RowBatch, is_workbook, stored_source
+from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.tables import text_columns
 from gk_beam.tables.values import layouts, numbers
 
@@ -22,8 +23,8 @@ class RowConverter:
     Args:
         tables: The input, for the family of the file's format.
         path: The file.
-        added: Columns to put after the input's own. With any, the file is a report and not the user's rows, so CSV is
-            guarded against formulas.
+        added: Columns beside the input's own. With any, the file is a report and not the user's rows: the ids and
+            these columns come first and vectors last, and CSV is guarded against formulas.
     """
 
     def __init__(self, tables: InputTables, path: str, added: Sequence[pa.Field] = ()) -> None:
@@ -32,7 +33,8 @@ class RowConverter:
         common, sources = tables.common, [stored_source(binding.source) for binding in tables.dataset.bindings]
         names = row_order.avoid_clashes(common.schema.names, [field.name for field in added])
         self._fields = [*map(pa.Field.with_name, common.schema, names), *added]
-        self._schema = pa.schema(self._fields, common.schema.metadata)
+        self._order = _report_order(tables, len(added)) if added else range(len(self._fields))
+        self._schema = pa.schema([self._fields[i] for i in self._order], common.schema.metadata)
         self._options: dict[str, Any] = {"header": sources[0].named or bool(added)}
         self._warn(*common.warnings)
         if tables.family == TYPED:
@@ -58,7 +60,13 @@ class RowConverter:
                 if self._tables.family != TYPED:
                     for field, column in zip(self._fields, columns, strict=False):
                         self._check_text(field, layouts.to_plain(column, field))
-                write(list(map(text_columns.convert, [*columns, *added], self._fields, self._schema)))
+                columns, fields = [*columns, *added], self._fields
+                write(
+                    [
+                        text_columns.convert(columns[i], fields[i], to)
+                        for i, to in zip(self._order, self._schema, strict=True)
+                    ]
+                )
 
             yield write_batch
 
@@ -96,6 +104,18 @@ class RowConverter:
 
         with json_files.open_rows(self._path, json_files.feature_collection(self._tables.dataset.crs)) as write_rows:
             yield write_features
+
+
+def _report_order(tables: InputTables, added: int) -> list[int]:
+    """Returns the order of a report's columns, as indices into the input's columns followed by the added ones."""
+    binding, schema = tables.dataset.bindings[0], tables.common.schema
+    ids = [binding.source.columns[i].name for i in binding.ids]
+    vectors = set(binding.names) if binding.dimension > MAX_GRID_DIMENSION else set()
+    vectors |= {field.name for field in schema if numbers.is_number_list(layouts.plain_type(field.type))}
+    first = [schema.names.index(name) for name in ids if name in schema.names] + list(
+        range(len(schema), len(schema) + added)
+    )
+    return first + sorted(set(range(len(schema))) - set(first), key=lambda i: (schema[i].name in vectors, i))
 
 
 def _has_non_finite(array: pa.Array) -> bool:

@@ -81,17 +81,8 @@ class RowLocator:
     def locate_positions(self, positions: pa.ChunkedArray) -> pa.StructArray:
         """Returns the file and the row of each position, or null for a null."""
         splits, indices = np.divmod(positions.fill_null(0).to_numpy(), 1 << _INDEX_BITS)
-        return self._locate(splits, indices, positions.is_null())
-
-    def locate_ordinals(self, ordinals: pa.ChunkedArray) -> pa.StructArray:
-        """Returns the same for ordinals, which count the rows on from one file to the next."""
-        values = ordinals.fill_null(0).to_numpy()
-        splits = np.searchsorted(self._starts_in_input, values, "right") - 1
-        return self._locate(splits, values - self._starts_in_input[splits], ordinals.is_null())
-
-    def _locate(self, splits: Ints, indices: Ints, is_null: pa.ChunkedArray) -> pa.StructArray:
         columns = [self._files.take(splits), pa.array(self._starts_in_file[splits] + indices)]
-        return pa.StructArray.from_arrays(columns, fields=list(FILE_AND_ROW), mask=is_null.combine_chunks())
+        return pa.StructArray.from_arrays(columns, fields=list(FILE_AND_ROW), mask=positions.is_null().combine_chunks())
 
     def sort_by_position(self, frames: Iterable[bytes]) -> Iterator[pa.Table]:
         """Yields the rows of some encoded tables in input order. A column that only some tables have is null elsewhere.

@@ -18,7 +18,7 @@ from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.kernels.arrays import Ints
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import DROPPED_COLUMNS, ROW_POSITION
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN, ROW_POSITION
 from gk_beam.tables.values.crs import Crs
 
 KEPT = "kept"  # the column of a table of decisions that says whether the row is kept
@@ -55,9 +55,12 @@ class ThinnedFileWriter:
         kept: The path for the kept rows.
         dropped: The path for the dropped rows, if they are wanted.
         ids: The id columns. Without any, a dropped row and its `duplicate_of` are named by file and row number.
+        has_against: Whether a `duplicate_of` may be in a fixed set.
     """
 
-    def __init__(self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema) -> None:
+    def __init__(
+        self, dataset: Dataset, settings: Settings, kept: str, dropped: str | None, ids: pa.Schema, *, has_against: bool
+    ) -> None:
         self._settings, self._ids = settings, ids
         _check_one_system(dataset, kept, dropped)
         wrapper, lost = json_files.join_wrappers([stored_source(binding.source) for binding in dataset.bindings])
@@ -68,6 +71,7 @@ class ThinnedFileWriter:
         self._kept: RowWriter = copier or RowConverter(tables_for(_family_of(kept)), kept)
         added = [] if ids else list(FILE_AND_ROW)
         added += map(pa.field, DROPPED_COLUMNS, (row_order.id_type(ids), pa.float64()))
+        added += [pa.field(DUPLICATE_IN, pa.string())] if has_against else []
         self._dropped = RowConverter(tables_for(_family_of(dropped)), dropped, added) if dropped else None
 
     @property
@@ -78,8 +82,8 @@ class ThinnedFileWriter:
     def copy_rows(self, splits: Sequence[Split], locator: RowLocator, kept: int, decisions: Iterator[pa.Table]) -> None:
         """Reads the files again, and writes each usable row where its decision says. `kept` rows are kept.
 
-        `decisions` has each usable row's position and `KEPT`, in order; and for dropped rows, if those are wanted,
-        `duplicate_of` and `likeness`.
+        `decisions` has each usable row's position and `KEPT`, in order; and for dropped rows the columns that `Thin`
+        adds, of which `duplicate_of` is a struct of the match's position and then its ids.
         """
         cursor = _DecisionCursor(decisions)
         with contextlib.ExitStack() as stack:
@@ -96,11 +100,17 @@ class ThinnedFileWriter:
 
     def _added_columns(self, decisions: pa.Table, locator: RowLocator) -> list[pa.Array]:
         """Returns the columns that are added to some dropped rows."""
-        duplicate_of, likeness = (decisions[name] for name in DROPPED_COLUMNS)
-        if self._ids:
-            return [duplicate_of.cast(row_order.id_type(self._ids)).combine_chunks(), likeness.combine_chunks()]
-        file_and_row = locator.locate_positions(decisions[ROW_POSITION]).flatten()
-        return [*file_and_row, locator.locate_ordinals(duplicate_of.cast(pa.int64())), likeness.combine_chunks()]
+        duplicate_of, *others = (
+            decisions[name] for name in (*DROPPED_COLUMNS, DUPLICATE_IN) if name in decisions.column_names
+        )
+        (positions, *ids), others = duplicate_of.flatten(), [column.combine_chunks() for column in others]
+        if not self._ids:
+            file_and_row = locator.locate_positions(decisions[ROW_POSITION]).flatten()
+            return [*file_and_row, locator.locate_positions(positions), *others]
+        ids = [column.combine_chunks().cast(field.type) for column, field in zip(ids, self._ids, strict=True)]
+        if len(ids) > 1:
+            ids = [pa.StructArray.from_arrays(ids, fields=list(self._ids), mask=positions.is_null().combine_chunks())]
+        return [*ids, *others]
 
 
 def _check_one_system(dataset: Dataset, *outputs: str | None) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask, as_float64
-from gk_beam.kernels.jit import Index, exp_float32, exp_negative, vector_kernel
+from gk_beam.kernels.jit import Index, exp_float32, exp_negative, kernel, vector_kernel
 from gk_beam.kernels.pairs.near_sums import add_powers, add_transposed
 
 BLOCK = 1024  # rows and columns of one product: 4 MB, large enough for BLAS to reach its peak
@@ -252,6 +252,19 @@ def _add_exact(
         if len(backward.terms):
             add_transposed(row, powered, size, backward.terms[:, i], powers, backward.out)
         pending[i] = False
+
+
+def paired_distances2(a: Coords, b: Coords, sigma: float) -> Floats:
+    """Returns the squared distance in sigmas between each point of `a` and the point of `b` at the same index."""
+    distances2 = np.empty(len(a))
+    _fill_paired_distances2(a, b, sigma, distances2)
+    return distances2
+
+
+@kernel
+def _fill_paired_distances2(a: Coords, b: Coords, sigma: float, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = squared_distance(a, i, b, i, sigma)
 
 
 @vector_kernel

@@ -43,6 +43,10 @@ class Matches(NamedTuple):
     costs: Floats
     ids: Ints  # the id of each query's best reference, or NO_MATCH
 
+    @classmethod
+    def none(cls, queries: int) -> "Matches":
+        return cls(np.full(queries, np.inf), np.full(queries, NO_MATCH))
+
 
 class Matcher:
     """Searches one set of references, each of which has a bias and an id that breaks ties."""
@@ -55,9 +59,10 @@ class Matcher:
         self._rule = rule
 
     def update_matches(self, queries: Coords, best: Matches, indices: Ints | None = None) -> None:
-        """Replaces each match in `best` that one of these references beats, for all the queries or those at `indices`."""
+        """Replaces each match in `best` that one of these references beats, for all queries or those at `indices`."""
         search = self._search_products if queries.shape[1] > TREE_DIMENSION else self._search_tree
-        search(queries, best, np.arange(len(queries)) if indices is None else indices)
+        if len(queries):
+            search(queries, best, np.arange(len(queries)) if indices is None else indices)
 
     @functools.cached_property
     def _tree(self) -> tuple[KdTree, Ints]:
@@ -82,11 +87,12 @@ class Matcher:
         """How many leading axes go into the products.
 
         The distance along some axes is a lower bound on the whole. If the radius is small beside most distances, a
-        fraction of the axes rules out nearly every pair, for that fraction of the work. Some pairs show which is cheapest.
+        fraction of the axes rules out nearly every pair, for that fraction of the work. A sample of pairs shows which
+        fraction is cheapest.
         """
         sample, dimension = self._coords[:: len(self._coords) // _SAMPLED_PAIRS + 1], self._coords.shape[1]
         if len(sample) < 2 or self._rule.radius2 == math.inf:
-            return dimension
+            return int(dimension)
         choices = np.array([dimension // 8, dimension // 4, dimension // 2, dimension])
         squares = np.square((sample[1:] - sample[:-1]) / self._sigma)
         bounds = np.add.reduceat(squares, np.r_[0, choices[:-1]], axis=1).cumsum(axis=1)

@@ -23,7 +23,7 @@ from gk_beam.kernels.arrays import Ints, Mask, Words, concatenate
 from gk_beam.neighbours.partition_plan import PartitionPlan
 from gk_beam.neighbours.query_kinds import QueryKind, QueryResults
 from gk_beam.neighbours.search_rows import SearchRows
-from gk_beam.neighbours.shard_index import Probes, ShardIndex, search_exactly
+from gk_beam.neighbours.shard_index import PreferenceIndex, Probes, ShardIndex, build_index, search_exactly
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.transforms.rows.search_batches import SearchBatch
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
@@ -128,12 +128,15 @@ class NeighbourSearch(beam.PTransform[Any, Any]):
         shuffle, plan, kind = SpillingShuffle(self._plan.pipeline), AsSingleton(self._plan), self._kind
         steps = [(batches, beam.FlatMap(_assign, plan, kind, self._check, self._keep_coords)) for batches in inputs]
         steps += [(self._plan, beam.FlatMap(_assign_check_samples, kind))] if self._check else []
-        to_shards, to_batches = [], []
+        to_shards, to_batches, needs_flatten = [], [], len(steps) > 1
         for i, (collection, assign) in enumerate(steps):
             assigned = collection | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
-            to_shards.append(shuffle.to_chunks(assigned.to_shard, f"PackChunks{i}", shared=i < len(inputs)))
+            to_shards.append(
+                shuffle.to_chunks(assigned.to_shard, f"PackChunks{i}", shared=needs_flatten and i < len(inputs))
+            )
             to_batches.append(shuffle.to_chunks(assigned[_TO_BATCH], f"PackBatches{i}", shared=i < len(inputs)))
-        shards = to_shards | "Chunks" >> beam.Flatten() | "ToShards" >> beam.GroupByKey()
+        chunks = to_shards | "Chunks" >> beam.Flatten() if needs_flatten else to_shards[0]
+        shards = chunks | "ToShards" >> beam.GroupByKey()
         results = shards | "Search" >> beam.FlatMap(_search_shard, plan, kind).with_output_types(Any)
         to_batches.append(shuffle.to_chunks(results, "PackResults"))
         pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> beam.GroupByKey()
@@ -170,31 +173,33 @@ def _split_into_chunks(
 ) -> Iterator[Any]:
     """Yields the batch's chunks by shard, and what waits for their results by batch key.
 
-    The chunks omit `SearchRows.keys`, since all the rows of a partition have the same key.
+    The chunks omit what a shard does not need, such as the keys: all the rows of a partition have the same one.
     """
+    if not len(batch):
+        yield TaggedOutput(_TO_BATCH, (batch_key, _PendingBatch(batch, np.arange(0), kind.empty_results(0), 0)))
+        return
     distinct, inverse = batch.rows.deduplicate()
     is_query = np.zeros(len(distinct), bool)
     is_query[inverse[batch.is_query]] = True
     assignments, far_densities = plan.assign(distinct, is_query, kind)
-    distinct, ids, shards = replace(distinct, keys=None), _reference_ids(batch), 0
+    distinct, ids, shards = replace(distinct, keys=None, nearest_lists=None), _reference_ids(batch), 0
+    queries = replace(distinct, preferences=None)
     for shard, indices, partitions in assignments.references.group_by_shard():
         references = distinct.take(indices)
         yield shard, _ReferenceChunk(references, partitions, ids.subset(references.search_ids) if ids else None)
     for shard, indices, partitions in assignments.queries.group_by_shard():
         is_new_row = np.diff(indices, prepend=-1) != 0  # all the probes of a row are listed together
         probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
-        yield shard, _QueryChunk(distinct.take(indices[is_new_row]), probes, batch_key, indices[is_new_row])
+        yield shard, _QueryChunk(queries.take(indices[is_new_row]), probes, batch_key, indices[is_new_row])
         shards += 1
-    if shards:
+    if shards or batch.carried is not None:
         results = kind.initial_results(distinct)
         if kind.density:
             results["density"] = far_densities
         if not keep_coords:
-            batch = replace(batch, rows=replace(batch.rows, coords=np.empty((len(batch), 0))))
+            batch = replace(batch, rows=replace(batch.rows, coords=np.empty((len(batch), 0)), nearest_lists=None))
         pending = _PendingBatch(batch.queries(), inverse[batch.is_query], results, shards)
         yield TaggedOutput(_TO_BATCH, (batch_key, pending))
-        if ids and (is_both := is_query & (distinct.weights > 0)).any():  # such a row may be its own match
-            yield TaggedOutput(_TO_BATCH, (batch_key, ids.subset(results["match"][is_both])))
 
 
 def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
@@ -206,7 +211,7 @@ def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
 
 
 def _group_by_size(
-    chunks: Iterable[_RowChunk], max_bytes: int, max_rows: float = math.inf
+    chunks: Iterable[_RowChunk], max_bytes: float, max_rows: float = math.inf
 ) -> Iterator[list[_RowChunk]]:
     """Yields consecutive chunks together, as soon as they reach either limit."""
     group, size, rows = [], 0, 0
@@ -225,23 +230,23 @@ def _search_shard(item: tuple[int, Iterable[Chunk]], plan: PartitionPlan, kind: 
     limit_worker_threads()
     shard, chunks = item
     kind, is_first = plan.limit_radius(kind), True
-    for group in _group_by_size(read_chunks(chunks, _ReferenceChunk), INDEX_BYTES):
+    for group in _group_by_size(read_chunks(chunks, _ReferenceChunk), math.inf if kind.greedy else INDEX_BYTES):
         ids = _IdLookup.merge([chunk.ids for chunk in group]) if group[0].ids else None
         references = SearchRows.concat([chunk.rows for chunk in group])
         partitions = concatenate([chunk.partitions for chunk in group])
         group.clear()  # this and each `del` keep the worker from holding the reference rows twice
-        index = ShardIndex(references, partitions, kind, plan.counts.min_weight, plan.shard_has_lists(shard))
+        index = build_index(references, partitions, kind, plan.counts.min_weight, plan.shard_has_lists(shard))
         del references, partitions
         for queries in _group_by_size(read_chunks(chunks, _QueryChunk), QUERY_BYTES, QUERY_ROWS):
             yield from _search_chunks(index, queries, ids, is_first)
         del index
         is_first = False
     for chunk in read_chunks(chunks, _QueryChunk) if is_first else ():
-        yield chunk.batch_key, _ShardResults(chunk.indices, kind.initial_results(chunk.rows), None, True)
+        yield chunk.batch_key, _ShardResults(chunk.indices, kind.empty_results(len(chunk.rows)), None, True)
 
 
 def _search_chunks(
-    index: ShardIndex, chunks: list[_QueryChunk], ids: _IdLookup | None, is_first: bool
+    index: ShardIndex | PreferenceIndex, chunks: list[_QueryChunk], ids: _IdLookup | None, is_first: bool
 ) -> Iterator[tuple[int, _ShardResults]]:
     """Searches for the rows of several chunks at once, and splits the results by chunk."""
     starts = np.cumsum([0, *(len(chunk.rows) for chunk in chunks[:-1])])
@@ -257,7 +262,7 @@ def _merge_results(item: tuple[int, Iterable[Chunk]], plan: PartitionPlan, kind:
     """Yields a batch with the merged results of all its shards, or a check sample's `CheckResult`."""
     batch_key, chunks = item
     (pending,) = read_chunks(chunks, _PendingBatch)
-    results, lookups, shards = pending.results.copy(), list(read_chunks(chunks, _IdLookup)), 0
+    results, lookups, shards = pending.results.copy(), list[_IdLookup](), 0
     for partial in read_chunks(chunks, _ShardResults):
         kind.merge_into(results, partial.indices, partial.results)
         lookups += [partial.ids] if partial.ids else []

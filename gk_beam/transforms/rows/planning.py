@@ -11,10 +11,10 @@ import pyarrow as pa
 from apache_beam.pvalue import AsDict
 
 from gk_beam.neighbours.list_samples import ListSamples
-from gk_beam.neighbours.partition_plan import KeyPlan, PartitionPlan, plan_large_key
+from gk_beam.neighbours.partition_plan import KeyPlan, PartitionPlan
+from gk_beam.neighbours.planners import Planner
 from gk_beam.neighbours.row_counts import KeyCounts, RowCounts
 from gk_beam.runners.workers import limit_worker_threads
-from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
 from gk_beam.transforms.rows.search_batches import SearchBatch
 
@@ -29,19 +29,19 @@ class _InputSummary(NamedTuple):
     id_type: pa.DataType | None  # of the reference rows
 
 
-def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], settings: Settings) -> Any:
+def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], planner: Planner) -> Any:
     """Returns a collection of one `PartitionPlan`.
 
     `read_pass(label, wait_for)` reads each input as a collection of batches. It waits for the collection `wait_for`,
     unless that is None, and reads nothing if that is empty.
     """
-    summary = _combine_inputs(read_pass("First", None), "Count", _merge_summaries, _summarize)
-    large = summary | "LargeKeys" >> beam.FlatMap(_large_keys, settings).with_output_types(tuple[str, Any])
-    over = large | "OverBudget" >> beam.Filter(lambda item: not item[1].fits_budget(item[1].references, settings))
+    summary = _combine_inputs(read_pass("First", None), "Count", _merge_summaries, _summarize, planner)
+    large = summary | "LargeKeys" >> beam.FlatMap(_large_keys, planner).with_output_types(tuple[str, Any])
+    over = large | "OverBudget" >> beam.Filter(lambda item: planner.needs_samples(item[1]))
     merge = MergeSamplesFn()  # type: ignore[no-untyped-call]
-    samples = _combine_inputs(read_pass("Second", over), "Sample", merge, _sample, AsDict(over), settings)
-    trained = samples | "Train" >> beam.Map(_train, AsDict(large), settings).with_output_types(tuple[str, Any])
-    assemble = beam.Map(_assemble, AsDict(summary), AsDict(large), AsDict(trained), settings).with_output_types(Any)
+    samples = _combine_inputs(read_pass("Second", over), "Sample", merge, _sample, AsDict(over), planner)
+    trained = samples | "Train" >> beam.Map(_train, AsDict(large), planner).with_output_types(tuple[str, Any])
+    assemble = beam.Map(_assemble, AsDict(summary), AsDict(large), AsDict(trained), planner).with_output_types(Any)
     return summary.pipeline | "Once" >> beam.Impulse() | "Plan" >> assemble
 
 
@@ -61,10 +61,10 @@ def _combine_inputs(inputs: tuple[Any, ...], label: str, combine_fn: Any, map_fn
     return parts | f"{label}Inputs" >> beam.Flatten() | label >> beam.CombinePerKey(combine_fn)
 
 
-def _summarize(batch: SearchBatch) -> Iterator[tuple[str, _InputSummary]]:
+def _summarize(batch: SearchBatch, planner: Planner) -> Iterator[tuple[str, _InputSummary]]:
     rows, is_query = batch.rows, batch.is_query
     id_type = batch.ids.type if batch.ids is not None and rows.weights.any() else None
-    yield _ALL, _InputSummary(RowCounts.of(rows, is_query), KeyCounts.of(rows, is_query), id_type)
+    yield _ALL, _InputSummary(RowCounts.of(rows, is_query), planner.count_keys(rows, is_query), id_type)
 
 
 def _merge_summaries(summaries: Iterable[_InputSummary]) -> _InputSummary:
@@ -76,24 +76,24 @@ def _merge_summaries(summaries: Iterable[_InputSummary]) -> _InputSummary:
     return _InputSummary(counts, KeyCounts.merge([part.key_counts for part in parts]), next(iter(id_types), None))
 
 
-def _large_keys(item: tuple[str, _InputSummary], settings: Settings) -> Iterator[tuple[str, RowCounts]]:
+def _large_keys(item: tuple[str, _InputSummary], planner: Planner) -> Iterator[tuple[str, RowCounts]]:
     _, summary = item
-    return ((str(key), counts) for key, counts in summary.key_counts.large_keys(summary.counts, settings))
+    return ((str(key), counts) for key, counts in planner.large_keys(summary.key_counts, summary.counts))
 
 
-def _sample(batch: SearchBatch, wanted: dict[str, RowCounts], settings: Settings) -> Iterator[tuple[str, ListSamples]]:
+def _sample(batch: SearchBatch, wanted: dict[str, RowCounts], planner: Planner) -> Iterator[tuple[str, ListSamples]]:
     """Yields the batch's samples for each of the wanted keys."""
     for key, indices in batch.rows.group_by_key():
         if counts := wanted.get(str(key)):
-            samples = ListSamples(counts.references, counts.row_bytes, settings)
+            samples = planner.empty_samples(counts)
             samples.add(batch.rows.take(indices), batch.is_query[indices])
             yield str(key), samples
 
 
-def _train(item: tuple[str, ListSamples], large: dict[str, RowCounts], settings: Settings) -> tuple[str, KeyPlan]:
+def _train(item: tuple[str, ListSamples], large: dict[str, RowCounts], planner: Planner) -> tuple[str, KeyPlan]:
     limit_worker_threads()
     key, samples = item
-    return key, plan_large_key(large[key], samples, settings)
+    return key, planner.plan_key(large[key], samples)
 
 
 def _assemble(
@@ -101,9 +101,9 @@ def _assemble(
     summaries: dict[str, _InputSummary],
     large: dict[str, RowCounts],
     trained: dict[str, KeyPlan],
-    settings: Settings,
+    planner: Planner,
 ) -> PartitionPlan:
     """Puts the plan together. There is no summary if the input was empty, and only a key over budget was trained."""
-    key_plans = {int(key): trained.get(key) or plan_large_key(counts, None, settings) for key, counts in large.items()}
+    key_plans = {int(key): trained.get(key) or planner.plan_key(counts, None) for key, counts in large.items()}
     summary = summaries.get(_ALL) or _merge_summaries([])
     return PartitionPlan(summary.counts, key_plans, pa.null() if summary.id_type is None else summary.id_type)

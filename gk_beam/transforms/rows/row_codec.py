@@ -10,15 +10,18 @@ from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
+from apache_beam.utils.timestamp import Timestamp
 
 from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
+from gk_beam.tables.added_columns import DUPLICATE_IN, REPORTED_ID
 from gk_beam.tables.table import ColumnKind
+from gk_beam.tables.values import preferences
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.pickling import pickle_row
 from gk_beam.transforms.rows.row_batcher import PointSpec, RowBatcherFn, RowBuffer
-from gk_beam.transforms.rows.search_batches import REPORTED_ID, TableColumns
+from gk_beam.transforms.rows.search_batches import TableColumns
 
 _ROW, _KEY, _ID = "gk_beam.row", "gk_beam.key", "gk_beam.id"  # the columns of an encoded table
 _MATCH_COLUMNS = ("nearest", "duplicate_of")  # added columns that hold another row's pickled id
@@ -44,7 +47,8 @@ class RowCodec:
     def encoded_columns(self) -> TableColumns:
         """Where the key and the ids are in the encoded tables."""
         ids = tuple(f"{_ID}{i}" for i in range(len(self.columns.ids or [None]))) if self.with_ids else None
-        return TableColumns(self.columns.transform, (), None if self.columns.key is None else _KEY, ids)
+        key, prefer = (None if self.columns.key is None else _KEY), self.columns.prefer and preferences.PARSED
+        return TableColumns(self.columns.transform, (), key, ids, prefer)
 
     def encode(self, rows: Any, label: str) -> tuple[Any, Any]:
         """Returns a collection of (points, table) pairs, and one of the rejected rows."""
@@ -55,29 +59,34 @@ class RowCodec:
         return pairs, rejected
 
     def validate_fields(self, fields: Collection[str]) -> None:
-        """Raises ValueError if an id is missing, or a field other than the weight column would be overwritten."""
+        """Raises ValueError if a named field is missing, or one other than the weight column would be overwritten."""
         self.columns.refuse_added(name for name in fields if not name == self.spec.selection.weight == "weight")
-        if missing := [name for name in self.columns.ids or () if self.with_ids and name not in fields]:
+        needed = (*(self.columns.ids or () if self.with_ids else ()), self.columns.prefer)
+        if missing := [name for name in needed if name is not None and name not in fields]:
             raise ValueError(f"the rows have no field {missing[0]!r}; their fields are {names.format_names([*fields])}")
 
-    def decode(self, tables: Any, label: str, original: Any, added: Sequence[str] = (), references: Any = None) -> Any:
+    def decode(self, tables: Any, label: str, original: Any, added: Sequence[str] = (), *references: Any) -> Any:
         """Returns the rows in a collection of tables, with the `added` columns as further fields.
 
-        They keep the schema of the `original` collection. That of `references` gives the type of a match's id.
+        They keep the schema of the `original` collection. A match is a row of one of the `references`.
         """
         rows, fields = tables | label >> beam.FlatMap(_decode_table, added), schemas.fields_of(original)
         if not added or fields is None:
             rows.element_type = Any if added else original.element_type
             return rows
         hints = dict.fromkeys(_MATCH_COLUMNS, self._id_hint(references))
-        hints |= {"method": str, "likeness": schemas.optional(float)}
+        hints |= {"method": str, "likeness": schemas.optional(float), DUPLICATE_IN: schemas.optional(str)}
         rows.element_type = schemas.row_type((fields | {name: hints.get(name, float) for name in added}).items())
         return rows
 
-    def _id_hint(self, references: Any) -> Any:
-        if references is None or (fields := schemas.fields_of(references)) is None:
+    def _id_hint(self, references: Sequence[Any]) -> Any:
+        """Returns the type of a match's id, which is Any unless all the references have schemas that agree on it."""
+        all_fields = [schemas.fields_of(each) if each is not None else None for each in references]
+        ids, *others = (
+            fields and [(name, fields[name]) for name in self.columns.ids or fields] for fields in all_fields or [None]
+        )
+        if not ids or any(other != ids for other in others):
             return Any
-        ids = [(name, fields[name]) for name in self.columns.ids or fields]
         return schemas.optional(ids[0][1] if len(self.columns.ids or ()) == 1 else schemas.row_type(ids))
 
 
@@ -133,6 +142,9 @@ class _EncodeRowsFn(RowBatcherFn):
         ids, all_fields = self._codec.columns.ids, [fields or {} for fields in objects.all_fields(rows)]
         self._codec.validate_fields(dict.fromkeys(name for fields in all_fields for name in fields))
         columns = {_ROW: _pickle_column(rows)}
+        if (prefer := self._codec.columns.prefer) is not None:
+            values = records.to_array([_to_json_time(fields.get(prefer)) for fields in all_fields], ColumnKind.OTHER)
+            columns[preferences.PARSED] = preferences.to_column(preferences.parse(values, prefer))
         if not self._codec.with_ids:
             return columns
         if ids is None:
@@ -145,6 +157,11 @@ class _EncodeRowsFn(RowBatcherFn):
         for i, values in enumerate(id_values):
             columns[f"{_ID}{i}"] = records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)
         return columns
+
+
+def _to_json_time(value: Any) -> Any:
+    """Returns the value as a JSON reader would have given it, even if it is one of Beam's own timestamps."""
+    return value.to_rfc3339() if isinstance(value, Timestamp) else objects.to_json_value(value)
 
 
 def _is_scalar(value: Any) -> bool:

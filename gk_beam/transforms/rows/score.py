@@ -9,15 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.neighbours.partition_plan import PartitionPlan
+from gk_beam.neighbours.planners import DensityPlanner
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
-from gk_beam.transforms.multipass.rereading import require_bounded
-from gk_beam.transforms.rows.neighbour_search import SearchedBatch
-from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns, append_columns, to_search_batch
+from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
+from gk_beam.transforms.rows.search_batches import (
+    SearchBatch,
+    TableColumns,
+    append_columns,
+    to_references,
+    to_search_batch,
+)
 from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
 
 _QUERY_WEIGHT = "gk_beam.weight"  # a column for the weight of a row that is only a query, and so searches with weight 0
@@ -94,23 +100,17 @@ class Score(SearchTransform):
         selection = Selection.of(columns, geo, weight, key)
         geo = selection.degrees
         settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
-        super().__init__(selection, settings, dimension, read, rejected, check_sink)
-        self._against = against
+        super().__init__(selection, settings, dimension, read, rejected, check_sink, against)
         added = SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS
         self._columns = TableColumns("Score", added, key)
         self._against_columns = TableColumns("Score", (), key, as_names(id))
 
     def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
         codec, against = self._row_codec(elements, self._columns, with_ids=False), self._against
-        if against is not None:
-            require_bounded(against, "Score")
         if codec is None:
             return self._score_tables(elements, self._columns, against, self._against_columns)
-        pairs, rejected = codec.encode(elements, "Encode")
         against_codec = replace(codec, columns=self._against_columns, with_ids=True)
-        if against is not None:
-            against, rejected_against = against_codec.encode(against, "EncodeAgainst")
-            rejected = (rejected, rejected_against) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
+        pairs, against, rejected = self._encode(elements, codec, against_codec)
         tables = self._score_tables(pairs, codec.encoded_columns, against, against_codec.encoded_columns)
         rows = against_codec.decode(tables, "Decode", elements, self._columns.added, self._against)
         return (rows, rejected) if self._keep_rejected else rows
@@ -118,23 +118,20 @@ class Score(SearchTransform):
     def _score_tables(self, pairs: Any, columns: TableColumns, against: Any, against_columns: TableColumns) -> Any:
         inputs = [SearchInput(pairs, columns, to_search_batch)]
         if against is not None:
-            inputs = [SearchInput(pairs, columns, _to_queries), SearchInput(against, against_columns, _to_references)]
+            inputs = [SearchInput(pairs, columns, _to_queries), SearchInput(against, against_columns, to_references)]
         kind = QueryKind(self._settings.sigma, density=True, match_rule=None if against is None else NEAREST)
-        plan, searched = self._search(kind, inputs)
+        plan, batches = self._plan(inputs, DensityPlanner(self._settings))
+        searched, checks = batches | NeighbourSearch(kind, plan, check=True)
+        self._report_checks(plan, checks)
         return searched | "AddScores" >> beam.Map(_add_scores, beam.pvalue.AsSingleton(plan)).with_output_types(Any)
 
 
 def _to_queries(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
     """Makes a batch whose rows search, but cannot be found."""
     rows = to_search_batch(points, table, settings, columns).rows
-    queries = rows.for_nearest_search(np.zeros(len(rows), bool), np.zeros(len(rows), np.int64))
+    queries = replace(rows.for_nearest_search(False), search_ids=np.zeros(len(rows), np.int64))
     table = append_columns(table, {_QUERY_WEIGHT: pa.array(rows.weights)})
     return SearchBatch(queries, np.ones(len(rows), bool), table)
-
-
-def _to_references(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
-    """Makes a batch whose rows can be found, but do not search."""
-    return to_search_batch(points, table, settings, columns).for_nearest_search(np.ones(len(points), bool), columns)
 
 
 def _add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -17,10 +17,9 @@ from gk_beam.sketches import points
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters.arrow import take_rows
-from gk_beam.tables.added_columns import ROW_POSITION
+from gk_beam.tables.added_columns import REPORTED_ID, ROW_POSITION
 from gk_beam.tables.values import keys, layouts, numbers
 
-REPORTED_ID = "gk_beam.reported_id"  # if a table has this column, a match is reported by it and not by the id columns
 BATCH_BYTES = 16 << 20  # enough to amortize Beam's cost for an element, and to merge copies before the shuffle
 _MAX_PAIRS_IN_BATCH = 10_000  # each takes some kilobytes until they are concatenated
 
@@ -34,12 +33,14 @@ class SearchBatch:
         is_query: Which rows get results.
         table: The user's columns, which come back with the results.
         ids: What to report for a row that is some query's match. Without them, matches have only search ids.
+        carried: Anything that should come back with the results, even if the batch has no query row.
     """
 
     rows: SearchRows
     is_query: Mask
     table: pa.Table
     ids: pa.Array | None = None
+    carried: Any = None
 
     def __len__(self) -> int:
         return len(self.is_query)
@@ -47,7 +48,7 @@ class SearchBatch:
     def queries(self) -> "SearchBatch":
         """Returns only the query rows, and no ids."""
         table = take_rows(self.table, np.flatnonzero(self.is_query))
-        return SearchBatch(self.rows.take(self.is_query), self.is_query[self.is_query], table)
+        return SearchBatch(self.rows.take(self.is_query), self.is_query[self.is_query], table, None, self.carried)
 
     def for_nearest_search(self, is_reference: Mask, columns: "TableColumns") -> "SearchBatch":
         """Returns a batch in which the unmarked rows are the queries, and look for the nearest of the marked ones.
@@ -55,12 +56,12 @@ class SearchBatch:
         Of equally near rows, the one with the lowest position wins. Without positions, a hash of its point and id
         decides, so that the winner is the same in every run.
         """
-        table, names = self.table, self.table.column_names
-        ids = table[REPORTED_ID].combine_chunks() if REPORTED_ID in names else columns.ids_of(table, len(self))
+        table, ids = self.table, columns.reported_ids(self.table, len(self))
         if (search_ids := positions_of(table)) is None:
             hashes = row_hashes.combine(row_hashes.hash_points(self.rows.coords), hash_values(ids))
             search_ids = (hashes >> np.uint64(2)).astype(np.int64)
-        return SearchBatch(self.rows.for_nearest_search(is_reference, search_ids), ~is_reference, table, ids)
+        rows = replace(self.rows.for_nearest_search(is_reference), search_ids=search_ids)
+        return SearchBatch(rows, ~is_reference, table, ids)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class TableColumns:
     added: tuple[str, ...]
     key: str | None = None
     ids: tuple[str, ...] | None = None  # None for all but lists and structs, which may be whole vectors
+    prefer: str | None = None
 
     def refuse_added(self, names: Iterable[str]) -> None:
         """Raises ValueError if the input has a column that the transform would overwrite."""
@@ -79,7 +81,7 @@ class TableColumns:
 
     def validate(self, table: pa.Table) -> None:
         self.refuse_added(table.column_names)
-        for name in (self.key, *(self.ids or ())):
+        for name in (self.key, self.prefer, *(self.ids or ())):
             if name is not None and name not in table.column_names:
                 raise ValueError(f"the table has no column {name!r}; its columns are {', '.join(table.column_names)}")
 
@@ -91,6 +93,10 @@ class TableColumns:
         if len(columns) < 2:
             return columns[0] if columns else pa.nulls(length)
         return pa.StructArray.from_arrays(columns, names)
+
+    def reported_ids(self, table: pa.Table, length: int) -> pa.Array:
+        """Returns what names each row when it is another's match."""
+        return table[REPORTED_ID].combine_chunks() if REPORTED_ID in table.column_names else self.ids_of(table, length)
 
 
 def _as_ids(array: pa.Array) -> pa.Array:
@@ -194,3 +200,8 @@ def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, c
         key_hashes = hash_values(column)
     assert batch.weights is not None
     return SearchBatch(SearchRows(coords, batch.weights, key_hashes), np.ones(len(coords), bool), table)
+
+
+def to_references(batch: points.Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
+    """Makes a batch whose rows can be found, but do not search."""
+    return to_search_batch(batch, table, settings, columns).for_nearest_search(np.ones(len(batch), bool), columns)

@@ -1,4 +1,4 @@
-"""The steps that `Score` and `Thin` share: reading the input in several passes, searching, and reporting the check."""
+"""The steps that `Score` and `Thin` share: reading the input in several passes, planning, and reporting the check."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.metrics.metric import Metrics
+from apache_beam.pvalue import AsSingleton
 
-from gk_beam.neighbours.query_kinds import CheckResult, QueryKind
+from gk_beam.neighbours.planners import Planner
+from gk_beam.neighbours.query_kinds import CheckResult
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.elements import is_table_type
 from gk_beam.tables.selection import Selection
 from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_bounded
 from gk_beam.transforms.rows import schemas
-from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
 from gk_beam.transforms.rows.planning import build_plan
 from gk_beam.transforms.rows.row_batcher import PointSpec
 from gk_beam.transforms.rows.row_codec import RowCodec
@@ -31,6 +32,22 @@ class SearchInput(NamedTuple):
     to_batch: Callable[..., SearchBatch]  # takes the points, the table, the settings and the columns
 
 
+class _CheckedRows(NamedTuple):
+    rows_checked: int
+    rows_right: int
+
+
+class CheckReport(_CheckedRows):
+    """What a `check_sink` gets. It unpacks as a pair, and has the counts of close pairs as further attributes."""
+
+    pairs_checked = 0
+    pairs_found = 0
+
+    @property
+    def result(self) -> CheckResult:
+        return CheckResult(self.rows_checked, self.rows_right, self.pairs_checked, self.pairs_found)
+
+
 class SearchTransform(beam.PTransform[Any, Any]):
     """The base of `Score` and `Thin`, which describe its arguments."""
 
@@ -44,8 +61,10 @@ class SearchTransform(beam.PTransform[Any, Any]):
         read: Any,
         rejected: bool,
         check_sink: Any,
+        against: Any,
     ) -> None:
         super().__init__()
+        self._against = against
         self._settings, self._spec = settings, PointSpec.of(selection, settings, dimension)
         self._has_row_options = bool(selection.columns or selection.geo or selection.weight or dimension or rejected)
         self._read, self._keep_rejected, self._check_sink = read, rejected, check_sink
@@ -56,6 +75,8 @@ class SearchTransform(beam.PTransform[Any, Any]):
     def _row_codec(self, elements: Any, columns: TableColumns, *, with_ids: bool) -> RowCodec | None:
         """Returns a codec if the elements are rows, and None if they are, or are read as, (points, table) pairs."""
         require_bounded(elements, columns.transform)
+        if self._against is not None:
+            require_bounded(self._against, columns.transform)
         kind = elements.element_type
         are_rows = schemas.fields_of(elements) is not None or (isinstance(kind, type) and is_table_type(kind))
         if not self._has_row_options and (self._read is not None or not are_rows):
@@ -64,17 +85,31 @@ class SearchTransform(beam.PTransform[Any, Any]):
             raise ValueError("`read` must give pairs of points and a table; for rows, apply it beforehand")
         return RowCodec(self._spec, columns, self._keep_rejected, with_ids)
 
-    def _search(self, kind: QueryKind, inputs: Sequence[SearchInput], *, keep_coords: bool = False) -> tuple[Any, Any]:
-        """Searches the inputs, and reports the exact check. Returns the collections of the plan and of the batches."""
+    def _encode(self, rows: Any, codec: RowCodec, against_codec: RowCodec) -> tuple[Any, Any, Any]:
+        """Returns the pairs of the input, those of `against` if there is one, and the rejected rows of both."""
+        pairs, rejected = codec.encode(rows, "Encode")
+        if self._against is None:
+            return pairs, None, rejected
+        against, rejected_against = against_codec.encode(self._against, "EncodeAgainst")
+        rejected = (rejected, rejected_against) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
+        return pairs, against, rejected
+
+    def _plan(self, inputs: Sequence[SearchInput], planner: Planner) -> tuple[Any, tuple[Any, ...]]:
+        """Returns the collection of the plan, and each input's batches, which are read once the plan is made."""
 
         def read_pass(label: str, wait_for: Any) -> tuple[Any, ...]:
             return tuple(self._read_batches(inputs[i], f"{label}Read{i}", wait_for) for i in range(len(inputs)))
 
-        plan = build_plan(read_pass, self._settings)
-        searched, checks = read_pass("Last", plan) | NeighbourSearch(kind, plan, check=True, keep_coords=keep_coords)
-        check = checks | "SumChecks" >> beam.CombineGlobally(_sum_checks) | "CountCheck" >> beam.Map(_count_check)
-        _ = check | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.CHECK_PHRASE))
-        return plan, searched
+        plan = build_plan(read_pass, planner)
+        return plan, read_pass("Last", plan)
+
+    def _report_checks(self, plan: Any, *checks: Any) -> None:
+        """Reports the sum of some collections of `CheckResult`."""
+        sums = [
+            AsSingleton(each | f"SumChecks{i}" >> beam.CombineGlobally(_sum_checks)) for i, each in enumerate(checks)
+        ]
+        report = plan.pipeline | "OnceChecked" >> beam.Impulse() | "CountCheck" >> beam.Map(_count_check, *sums)
+        _ = report | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.CHECK_PHRASE))
 
     def _read_batches(self, search_input: SearchInput, label: str, wait_for: Any) -> Any:
         """Reads one input as batches, for one pass. `build_plan` says what `wait_for` is."""
@@ -86,16 +121,19 @@ class SearchTransform(beam.PTransform[Any, Any]):
 
 
 def _sum_checks(checks: Iterable[CheckResult]) -> CheckResult:
-    return CheckResult(*map(sum, zip(CheckResult(0, 0), *checks, strict=True)))
+    return CheckResult(*map(sum, zip(CheckResult(), *checks, strict=True)))
 
 
-def _count_check(check: CheckResult) -> Any:
-    Metrics.counter("gk_beam", "rows_checked").inc(check.rows_checked)
-    Metrics.counter("gk_beam", "rows_right").inc(check.rows_right)
-    return check
+def _count_check(impulse: bytes, *checks: CheckResult) -> Any:
+    check = _sum_checks(checks)
+    for name, count in check._asdict().items():
+        Metrics.counter("gk_beam", name).inc(count)
+    report = CheckReport(check.rows_checked, check.rows_right)
+    report.pairs_checked, report.pairs_found = check.pairs_checked, check.pairs_found
+    return report
 
 
-def _log_check(check: CheckResult, phrase: str) -> None:
-    if description := check.describe(phrase):
+def _log_check(report: CheckReport, phrase: str) -> None:
+    if description := report.result.describe(phrase):
         sentence, is_warning = description
         logging.getLogger("gk_beam").log(logging.WARNING if is_warning else logging.INFO, sentence)

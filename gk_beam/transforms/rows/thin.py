@@ -1,47 +1,51 @@
-"""Keeps about one of each group of rows that are alike: a soft SELECT DISTINCT.
+"""Keeps one of each group of rows that are alike: a soft SELECT DISTINCT.
 
-It takes two neighbour searches. The first is the exponential race, which `gk_beam.neighbours.race` defines: each row
-draws a random rank, and is kept unless a row near it has a low enough one. The second finds the nearest kept row for
-each dropped row. The race cannot tell that, since the row that beat another may itself be dropped.
+Every row draws a random rank (`gk_beam.neighbours.race`). What follows depends on the option that was given:
+
+- `within` or `cosine`: a greedy pass in rank order, as a list of neighbour searches (`greedy_search.py`).
+- `keep`: a choice of that many rows (`choose_rows.py`).
+- `sigma`: the soft race, which is one search. A second finds the nearest kept row for each dropped row. The race cannot
+  tell that, since the row that beat another may itself be dropped.
 """
 
+import functools
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from gk_beam.neighbours import race, row_hashes
+from gk_beam.neighbours import greedy_rounds, race, row_hashes
+from gk_beam.neighbours.planners import PartPlanner, RacePlanner
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
+from gk_beam.neighbours.representatives import Amount
+from gk_beam.neighbours.thinning import Thinning, to_likeness
 from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Settings, flag, positive
-from gk_beam.tables.adapters.arrow import take_rows
-from gk_beam.tables.added_columns import DROPPED_COLUMNS
+from gk_beam.sketches.settings import Settings, flag
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
-from gk_beam.transforms.rows import search_batches
+from gk_beam.tables.values import preferences
+from gk_beam.transforms.rows import schemas, search_batches
+from gk_beam.transforms.rows.choose_rows import ChooseRows
+from gk_beam.transforms.rows.greedy_search import GreedySearch
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
 from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns
 from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
+from gk_beam.transforms.rows.thinned_tables import Decisions, ThinOutputs, explanation_of, split_tables
 
-
-class ThinOutputs(NamedTuple):
-    """The two collections that `Thin` gives, of tables or of rows."""
-
-    kept: beam.pvalue.PCollection[Any]
-    dropped: beam.pvalue.PCollection[Any]
+_RANDOM_ID_BITS = 42  # of a search id that is not a position; its other 20 bits are a hash
 
 
 class Thin(SearchTransform):
-    """Keeps about one of each group of rows that are alike, for bounded input in the global window.
+    """Keeps one of each group of rows that are alike, for bounded input in the global window.
 
-    Elements are as for `Score`. It gives `(kept, dropped)`, of tables or of rows, in no particular order. Dropped
-    rows gain `duplicate_of`, the id of the kept row that is most like them, and their `likeness`. That row may be
-    farther off than `within`. With k-means lists it is approximate. It is null if the probed lists have no kept row
-    or, with tiles, if none is within 10 times `sigma` or `within`.
+    Give one of `within`, `cosine`, `keep` and `sigma`. Elements are as for `Score`. It gives `(kept, dropped)`, of
+    tables or of rows, in no particular order. Dropped rows gain `duplicate_of`, the id of the kept row that is most
+    like them, and their `likeness`. Both are null if no such row was found.
 
     Each row draws a rank E / w, where w is its weight and E is exponential, and a low rank beats the rows near it. This
     is the exponential race of Qin Zhang's "Streaming Algorithms for Gaussian Kernel Density Statistics". E is a hash of
@@ -49,7 +53,8 @@ class Thin(SearchTransform):
     row of weight 0 is never kept.
 
     Past `max_bytes`, in over three dimensions, a row competes only within its nearest k-means lists. Then 1,000 rows
-    are also decided exactly. This is the exact check, and the counters `rows_checked` and `rows_right` give its result.
+    are also searched exactly. This is the exact check, and the counters `rows_checked`, `rows_right`, `pairs_checked`
+    and `pairs_found` give its result.
 
     Tables may have an int64 column "gk_beam.position", with a different value in every row. Of rows that tie, the one
     with the lowest position is then kept, or named as `duplicate_of`. Without it, one of them is kept at random.
@@ -57,15 +62,22 @@ class Thin(SearchTransform):
     Args:
         sigma: A row is kept with probability w / D, where D sums weight times likeness over the rows whose likeness to
             it is at least 0.01.
-        within: In place of sigma: a row is dropped if one of lower rank is this near. So no two kept rows are
-            this near, unless the search is approximate.
+        within: A hard edge. The rows are taken in rank order, and each is kept unless a kept row is this near. So no
+            two kept rows are, and every dropped row is that near to its `duplicate_of`. 0 drops exact copies.
         cosine: The same for rows with at least this cosine. It normalizes, and `likeness` is the cosine.
+        keep: How many rows to keep of each key, such as 500 or "10%". They are those that stand best for the rest.
+        prefer: With a hard edge: a column of numbers or times. The row with the highest value is taken first, and
+            those with none last. `duplicate_of` is then the best kept row within the edge.
+        prefer_lowest: The same, but the lowest value is the best.
+        against: With a hard edge: another such collection, which is never changed. A row within the edge of one of
+            its rows is dropped. Dropped rows then gain `duplicate_in`, which is "against" or "input".
+        only_against: Whether the rows are compared only with `against`, and not with each other.
         read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
-            that the runner need not hold the rows in between.
+            that the runner need not hold the rows in between. It applies to `against` too.
         key: One column. A row competes only with rows of the same value.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
             their point draw the same random number.
-        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves the second search.
+        explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves a search.
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
             name those columns, in place of `columns`.
@@ -74,13 +86,14 @@ class Thin(SearchTransform):
         rejected: For rows: whether to give the unusable ones as a last output, of `RejectedRow`. Otherwise such a row
             fails the job.
         check_sink: A transform that takes the result of the exact check, which is otherwise logged. It gets one pair
-            `(rows_checked, rows_right)`, which is (0, 0) if the whole search was exact.
+            `(rows_checked, rows_right)`, which is (0, 0) if the whole search was exact, and which also has the
+            attributes `pairs_checked` and `pairs_found`.
         epsilon: With k-means lists, a smaller value probes more lists.
         delta: Accepted so that a sketch's options can be passed on. It has no effect.
         max_bytes: In over three dimensions, a key is searched exactly while its distinct points fit in this.
         seed: Chooses the ranks, and so which rows are kept.
         moments: Accepted like `delta`, with no effect.
-        normalize: Scale each point to unit length.
+        normalize: Scale each point to unit length. With `keep`, `likeness` is then the cosine.
         scale: One unit a column, to divide it by.
         sampling_seed: Accepted like `delta`, with no effect.
     """
@@ -93,6 +106,11 @@ class Thin(SearchTransform):
         *,
         within: float | None = None,
         cosine: float | None = None,
+        keep: int | str | None = None,
+        prefer: str | None = None,
+        prefer_lowest: str | None = None,
+        against: beam.pvalue.PCollection[Any] | None = None,
+        only_against: bool = False,
         read: "beam.PTransform[Any, Any] | None" = None,
         key: str | None = None,
         id: str | Iterable[str] | None = None,
@@ -112,70 +130,114 @@ class Thin(SearchTransform):
         scale: tuple[float, ...] | None = None,
         sampling_seed: int | None = None,
     ) -> None:
-        if sum(value is not None for value in (sigma, within, cosine)) != 1:
-            raise ValueError("Thin takes one of sigma, within and cosine")
-        self._match_rule = race.HARD_RACE if sigma is None else race.SOFT_RACE
-        if cosine is not None:
-            within, normalize = race.cosine_to_distance(cosine), True
-        sigma = positive("within", within) if sigma is None else sigma
+        only_against, self._explain = flag("only_against", only_against), flag("explain", explain)
+        thinning = Thinning(sigma, within, cosine, keep, prefer, prefer_lowest, against is not None, only_against)
+        thinning.validate()
         selection = Selection.of(columns, geo, weight, key)
-        geo = selection.degrees
-        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
-        super().__init__(selection, settings, dimension, read, rejected, check_sink)
-        self._by_cosine, self._explain = cosine is not None, flag("explain", explain)
-        self._columns = TableColumns("Thin", DROPPED_COLUMNS if explain else (), key, as_names(id))
+        geo, normalize = selection.degrees, normalize if cosine is None else True
+        settings = Settings(
+            thinning.unit, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
+        )
+        selection = replace(selection, prefer=thinning.preferred_column)
+        super().__init__(selection, settings, dimension, read, rejected, check_sink, against)
+        added = DROPPED_COLUMNS if against is None else (*DROPPED_COLUMNS, DUPLICATE_IN)
+        self._thinning = thinning
+        self._columns = TableColumns("Thin", added if explain else (), key, as_names(id), thinning.preferred_column)
 
     def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
+        against_columns = replace(self._columns, added=(), prefer=None)
         if (codec := self._row_codec(elements, self._columns, with_ids=True)) is None:
-            return self._thin_tables(elements, self._columns)
-        pairs, rejected = codec.encode(elements, "Encode")
-        tables = self._thin_tables(pairs, codec.encoded_columns)
+            return self._thin_tables(elements, self._columns, self._against, against_columns)
+        against_codec = replace(codec, columns=against_columns)
+        if self._against is not None and self._columns.prefer not in (schemas.fields_of(self._against) or ()):
+            selection = replace(codec.spec.selection, prefer=None)  # which only keeps it from being a coordinate
+            against_codec = replace(against_codec, spec=replace(codec.spec, selection=selection))
+        pairs, against, rejected = self._encode(elements, codec, against_codec)
+        tables = self._thin_tables(pairs, codec.encoded_columns, against, against_codec.encoded_columns)
         kept = codec.decode(tables.kept, "DecodeKept", elements)
-        dropped = codec.decode(tables.dropped, "DecodeDropped", elements, self._columns.added, elements)
+        matched = (elements,) if against is None else (elements, self._against)
+        dropped = codec.decode(tables.dropped, "DecodeDropped", elements, self._columns.added, *matched)
         return (kept, dropped, rejected) if self._keep_rejected else ThinOutputs(kept, dropped)
 
-    def _thin_tables(self, pairs: Any, columns: TableColumns) -> ThinOutputs:
-        sigma, inputs = self._settings.sigma, [SearchInput(pairs, columns, _draw_ranks)]
-        plan, raced = self._search(QueryKind(sigma, match_rule=self._match_rule), inputs, keep_coords=self._explain)
-        kept = raced | "Kept" >> beam.FlatMap(_select, kept=True).with_output_types(Any)
+    def _thin_tables(
+        self, pairs: Any, columns: TableColumns, against: Any, against_columns: TableColumns
+    ) -> ThinOutputs:
+        thinning, settings = self._thinning, self._settings
+        with_ids, as_cosine = self._explain and thinning.sigma is None, thinning.as_cosine(settings)
+        inputs = [SearchInput(pairs, columns, functools.partial(_draw_ranks, thinning=thinning, with_ids=with_ids))]
+        if against is not None:
+            inputs.append(SearchInput(against, against_columns, functools.partial(_to_fixed_set, with_ids=with_ids)))
+        if thinning.keep is not None:
+            plan, (batches,) = self._plan(inputs, PartPlanner(settings))
+            self._report_checks(plan)
+            return split_tables(batches | ChooseRows(Amount.parse(thinning.keep), plan, as_cosine=as_cosine))
+        plan, batches = self._plan(inputs, RacePlanner(settings, thinning.race))
+        if thinning.sigma is not None:
+            return self._race(batches, plan, columns)
+        steps = greedy_rounds.list_steps(
+            thinning.race, against=thinning.against, only_against=thinning.only_against, explain=self._explain
+        )
+        decided, *checks = batches | GreedySearch(steps, plan, as_cosine=as_cosine)
+        self._report_checks(plan, *checks)
+        return split_tables(decided)
+
+    def _race(self, batches: Any, plan: Any, columns: TableColumns) -> ThinOutputs:
+        raced, checks = batches | NeighbourSearch(self._thinning.race, plan, check=True, keep_coords=self._explain)
+        self._report_checks(plan, checks)
         if not self._explain:
-            return ThinOutputs(kept, raced | "Dropped" >> beam.FlatMap(_select, kept=False).with_output_types(Any))
+            return split_tables(raced | "Decide" >> beam.Map(_race_decisions).with_output_types(Any))
         batches = raced | "KeptAsReferences" >> beam.Map(_kept_as_references, columns).with_output_types(Any)
-        searched, _ = (batches,) | "Nearest" >> NeighbourSearch(QueryKind(sigma, match_rule=NEAREST), plan, check=False)
-        dropped = searched | "Dropped" >> beam.Map(_add_duplicate_of, sigma, self._by_cosine).with_output_types(Any)
-        return ThinOutputs(kept, dropped)
+        nearest = NeighbourSearch(QueryKind(self._settings.sigma, match_rule=NEAREST), plan, check=False)
+        searched, _ = (batches,) | "Nearest" >> nearest
+        return split_tables(searched | "Decide" >> beam.Map(_explained_decisions).with_output_types(Any))
 
 
-def _draw_ranks(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
-    """Makes a batch for the race, in which each row's bias stands for its rank.
+def _draw_ranks(
+    points: Points, table: pa.Table, settings: Settings, columns: TableColumns, *, thinning: Thinning, with_ids: bool
+) -> SearchBatch:
+    """Makes a batch in which each row's bias stands for its rank.
 
     The rank hashes the point as it was given: placing it on a sphere may round differently from one machine to another.
-    Only rows of one id and point tie. Without positions nothing tells those apart, so random search ids pick one.
+    Only rows of one id and point tie. Without positions nothing tells those apart, so random search ids pick one. Those
+    begin with the hash, so that of two equally near rows the same one is the match in every run.
     """
     if not table.num_columns:
         raise ValueError("Thin needs a column in each table, to tell which rows it kept")
     batch = search_batches.to_search_batch(points, table, settings, columns)
     id_hashes = search_batches.hash_values(columns.ids_of(table, len(batch)))
     hashes = row_hashes.combine(row_hashes.hash_points(points.coords), id_hashes)
-    biases = race.draw_biases(hashes, batch.rows.weights, settings.seed)
     if (search_ids := search_batches.positions_of(table)) is None:
-        search_ids = secrets.randbits(62) + np.arange(len(batch))
-    return replace(batch, rows=replace(batch.rows, biases=biases, search_ids=search_ids))
+        random_bits = (secrets.randbits(_RANDOM_ID_BITS) + np.arange(len(batch))) % (1 << _RANDOM_ID_BITS)
+        search_ids = (hashes >> np.uint64(2 + _RANDOM_ID_BITS)).astype(np.int64) << _RANDOM_ID_BITS | random_bits
+    rows = replace(
+        batch.rows, biases=race.draw_biases(hashes, batch.rows.weights, settings.seed), search_ids=search_ids
+    )
+    if thinning.only_against:  # these are no reference rows, so a small fixed set is searched exactly
+        rows = replace(rows, weights=np.zeros(len(rows)))
+    if columns.prefer is not None:
+        values = preferences.from_column(table[columns.prefer].combine_chunks(), columns.prefer)
+        rows = replace(rows, preferences=preferences.orient(values, lowest=thinning.prefer is None))
+    return replace(batch, rows=rows, ids=columns.reported_ids(table, len(batch)) if with_ids else None)
 
 
-def _select(raced: SearchedBatch, kept: bool) -> Iterator[pa.Table]:
-    """Yields a table of the batch's kept rows, or of its dropped ones, unless it would be empty."""
-    if (is_selected := race.kept_mask(raced.batch.rows, raced.results) == kept).any():
-        yield take_rows(raced.batch.table, np.flatnonzero(is_selected))
+def _to_fixed_set(
+    points: Points, table: pa.Table, settings: Settings, columns: TableColumns, *, with_ids: bool
+) -> SearchBatch:
+    batch = search_batches.to_references(points, table, settings, columns)
+    return batch if with_ids else replace(batch, ids=None)
+
+
+def _race_decisions(raced: SearchedBatch) -> tuple[pa.Table, Decisions]:
+    return raced.batch.table, Decisions(race.kept_mask(raced.batch.rows, raced.results), {})
 
 
 def _kept_as_references(raced: SearchedBatch, columns: TableColumns) -> SearchBatch:
     """Makes a batch for the second search, in which the dropped rows look for the nearest kept row."""
-    return raced.batch.for_nearest_search(race.kept_mask(raced.batch.rows, raced.results), columns)
+    table, (is_kept, _) = _race_decisions(raced)
+    return replace(raced.batch.for_nearest_search(is_kept, columns), table=pa.table({}), carried=(table, is_kept))
 
 
-def _add_duplicate_of(searched: SearchedBatch, sigma: float, by_cosine: bool) -> pa.Table:
-    squared_sigmas = searched.results["cost"].copy()  # the squared distance to the match, or infinity if there is none
-    likeness = 1 - 0.5 * squared_sigmas * sigma**2 if by_cosine else np.exp(-0.5 * squared_sigmas)
-    added = {"duplicate_of": searched.match_ids, "likeness": pa.array(likeness, mask=np.isinf(squared_sigmas))}
-    return search_batches.append_columns(searched.batch.table, added)
+def _explained_decisions(searched: SearchedBatch) -> tuple[pa.Table, Decisions]:
+    (table, is_kept), distances2 = searched.batch.carried, searched.results["cost"]
+    likeness = to_likeness(distances2, 1.0, as_cosine=False)
+    return table, Decisions(is_kept, explanation_of(searched.match_ids, likeness, np.isfinite(distances2)))

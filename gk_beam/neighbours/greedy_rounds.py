@@ -1,0 +1,165 @@
+"""Greedy thinning as a fixed list of neighbour searches, for rows that are spread over many workers.
+
+A greedy pass takes the rows in rank order, and keeps each unless a kept row is within the edge. These *steps* keep the
+same rows, however they are split:
+
+1. A `Race` among the undecided rows. A row that no undecided neighbour outranks is kept.
+2. A `Cover`: each undecided row within the edge of a newly kept row is dropped.
+3. Both again. With random ranks, about 3% of the rows or fewer are still undecided.
+4. A `Finish`: one worker makes the greedy pass over all of a key's undecided rows. Where each decision waits for the
+   last, as along a track that is ranked by time, that is nearly all of them.
+
+Each batch of rows has a `GreedyState`. A step selects its search's rows from that, and updates it with the results.
+"""
+
+import abc
+import enum
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gk_beam.kernels.arrays import Ints, Mask
+from gk_beam.kernels.pairs.matches import NO_MATCH, MatchRule
+from gk_beam.neighbours.query_kinds import QueryKind, QueryResults
+from gk_beam.neighbours.search_rows import SearchRows
+
+
+class Status(enum.IntEnum):
+    UNDECIDED = 0
+    KEPT = 1
+    DROPPED = 2
+    DROPPED_AGAINST = 3  # for a row of the fixed set
+
+
+@dataclass(frozen=True)
+class GreedyState:
+    """What is known so far of one batch.
+
+    Attributes:
+        status: Each row's `Status`.
+        matches: Each dropped row's best match so far, which is a kept row or one of the fixed set.
+        active: The indices of the rows that a later step may still need, ascending.
+        rows: Those rows.
+    """
+
+    status: NDArray[np.int8]
+    matches: QueryResults
+    active: Ints
+    rows: SearchRows
+
+    @classmethod
+    def start(cls, rows: SearchRows, kind: QueryKind) -> "GreedyState":
+        return cls(np.zeros(len(rows), np.int8), kind.empty_results(len(rows)), np.arange(len(rows)), rows)
+
+    def active_with(self, *statuses: Status) -> Mask:
+        """Returns which of the active rows have one of these statuses."""
+        return np.array([status in statuses for status in Status])[self.status[self.active]]
+
+
+class StepRows(NamedTuple):
+    """The part that a batch's active rows take in one search."""
+
+    rows: SearchRows  # all of them; the reference rows are those of positive weight
+    is_query: Mask
+
+
+@dataclass(frozen=True)
+class Step(abc.ABC):
+    """One search, after which the rows whose status is in `retired` are no longer needed."""
+
+    kind: QueryKind
+    retired: tuple[Status, ...] = ()
+
+    @abc.abstractmethod
+    def select(self, state: GreedyState) -> StepRows: ...
+
+    @abc.abstractmethod
+    def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None: ...
+
+    def update(self, state: GreedyState, is_query: Mask, results: QueryResults) -> GreedyState:
+        """Returns the next state, given the results of the query rows that `select` gave."""
+        assert state.rows.search_ids is not None
+        is_own_match = results["match"] == state.rows.search_ids[is_query]
+        state = replace(state, status=state.status.copy(), matches=state.matches.copy())
+        self._decide(state, state.active[is_query], results, is_own_match)
+        remains = ~state.active_with(*self.retired)
+        return replace(state, active=state.active[remains], rows=state.rows.take(remains))
+
+
+class Race(Step):
+    def select(self, state: GreedyState) -> StepRows:
+        competes = state.active_with(Status.UNDECIDED) & (state.rows.weights > 0)
+        return StepRows(replace(state.rows, weights=state.rows.weights * competes), competes)
+
+    def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None:
+        state.status[queries[is_own_match]] = Status.KEPT
+
+
+@dataclass(frozen=True)
+class Cover(Step):
+    """The rows whose status is in `queries` look for a match among the active kept rows."""
+
+    queries: tuple[Status, ...] = (Status.UNDECIDED,)
+
+    def select(self, state: GreedyState) -> StepRows:
+        return StepRows(state.rows.for_nearest_search(state.active_with(Status.KEPT)), state.active_with(*self.queries))
+
+    def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None:
+        state.status[queries[results["match"] != NO_MATCH]] = Status.DROPPED
+        self.kind.merge_into(state.matches, queries, results)
+
+
+class Finish(Step):
+    def select(self, state: GreedyState) -> StepRows:
+        is_undecided = state.active_with(Status.UNDECIDED)
+        return StepRows(replace(state.rows, weights=state.rows.weights * is_undecided), is_undecided)
+
+    def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None:
+        state.status[queries] = np.where(is_own_match, Status.KEPT, Status.DROPPED)
+        self.kind.merge_into(state.matches, queries, results)
+
+
+@dataclass(frozen=True)
+class Against(Step):
+    """Every row looks for a match in the fixed set, which the caller adds to the search as its reference rows."""
+
+    keeps_the_rest: bool = False
+
+    def select(self, state: GreedyState) -> StepRows:
+        return StepRows(state.rows.for_nearest_search(False), np.ones(len(state.rows), bool))
+
+    def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None:
+        if self.keeps_the_rest:
+            assert state.rows.biases is not None
+            has_weight = np.isfinite(state.rows.biases)  # `only_against` hides the weights
+            state.status[queries] = np.where(has_weight, Status.KEPT, Status.DROPPED)
+        state.status[queries[results["match"] != NO_MATCH]] = Status.DROPPED_AGAINST
+        for name in ("cost", "match"):
+            state.matches[name][queries] = results[name]
+
+
+def list_steps(race: QueryKind, *, against: bool, only_against: bool, explain: bool) -> list[Step]:
+    """Returns the steps that decide every row.
+
+    Args:
+        race: The hard race, which gives the edge and says whether the rows have preferences.
+        against: Whether there is a fixed set.
+        only_against: Whether the rows are compared with nothing else.
+        explain: Whether a dropped row's match must be the best among all the kept rows. A last `Cover` then shows it
+            those that were kept after the first race.
+    """
+    assert race.match_rule is not None
+    nearest = replace(race, match_rule=MatchRule(1.0, race.match_rule.radius2), is_race=False)
+    among_fixed, finish = replace(nearest, by_preference=False), replace(nearest, greedy=True)
+    if only_against:
+        return [Against(among_fixed, tuple(Status), keeps_the_rest=True)]
+    steps: list[Step] = [Against(among_fixed, (Status.DROPPED_AGAINST,))] if against else []
+    if race.matches_only_copies:  # the copies of a point meet in one worker, so no rounds are needed
+        return [*steps, Finish(finish, tuple(Status))]
+    decided = (Status.KEPT, Status.DROPPED)
+    if not explain:
+        return [*steps, *[Race(race), Cover(nearest, decided)] * 2, Finish(finish, decided)]
+    steps += [Race(race), Cover(nearest, (Status.KEPT,)), Race(race), Cover(nearest), Finish(finish)]
+    return [*steps, Cover(nearest, decided, queries=(Status.DROPPED,))]

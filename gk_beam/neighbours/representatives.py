@@ -1,0 +1,188 @@
+"""Chooses a given number of rows that stand for the rest.
+
+Spreading the choice evenly picks outliers, and following the density picks copies. So it does one and then the other.
+
+1. A row's *gap* is its distance to the nearest row of better rank. The N rows of widest gap are the winners of a hard
+   race, so the next widest gap is the *spacing* of N evenly spread rows. It is the only scale that the data must give.
+2. The *candidates* are the rows whose gap is over about half the spacing. That leaves one of each group of near-copies.
+3. Greedy facility location chooses N candidates. It maximizes the sum, over all the candidates, of each one's greatest
+   likeness to a chosen one.
+
+A key that is too large for this is cut into parts (`planners.PartPlanner`). Each part's *quota* is how many of the
+key's N widest gaps it has. The constants were chosen on embeddings of texts and on images of digits.
+"""
+
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from gk_beam.kernels import threads
+from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask
+from gk_beam.kernels.jit import kernel
+from gk_beam.kernels.pairs.gram_sums import squared_distance
+from gk_beam.kernels.pairs.kernel_sums import TREE_DIMENSION
+from gk_beam.kernels.pairs.matches import Matcher, Matches
+from gk_beam.neighbours.greedy_pass import LOOPED_ROWS
+from gk_beam.neighbours.kmeans_lists import NearestPoints
+from gk_beam.neighbours.query_kinds import NEAREST
+from gk_beam.neighbours.search_rows import SearchRows
+
+CANDIDATE_GAP, LIKENESS_SIGMA = 0.55, 0.45  # in spacings
+NEIGHBOURS = 32  # a candidate stands only for so many of the nearest
+CANDIDATES_PER_ROW = 24  # at most, for each row to choose; with more, their neighbours would not cover the rest
+BINS_PER_DOUBLING = 64  # of the histogram of gaps from which quotas are set
+
+
+class Amount(NamedTuple):
+    """How many of each key's rows to keep: a number, or else a share."""
+
+    rows: int | None
+    share: Fraction = Fraction(1)
+
+    @classmethod
+    def parse(cls, keep: object) -> "Amount":
+        """Takes a whole number, or text such as "500" or "10%"."""
+        text = str(keep).strip() if isinstance(keep, str | numbers.Integral) else ""
+        if re.fullmatch("[0-9]+", text) and int(text):
+            return cls(int(text))
+        if re.fullmatch(r"[0-9]*\.?[0-9]+ ?%", text) and 0 < (percent := Fraction(text[:-1].strip())) <= 100:
+            return cls(None, percent / 100)
+        raise ValueError(f"keep must be a number of rows, such as 500, or a percentage, such as '10%', not {keep!r}")
+
+    def of(self, rows: int) -> int:
+        """Returns how many of so many rows to keep. A share is rounded to the nearest row, and is at least one."""
+        return min(self.rows or max(math.floor(self.share * rows + Fraction(1, 2)), 1), rows)
+
+
+def _unit_of(coords: Coords) -> float:
+    """Returns a length of the order of the points' extent, in which squared distances neither overflow nor vanish."""
+    return float(np.ptp(coords, axis=0).max()) or 1.0
+
+
+def measure_gaps(coords: Coords) -> Floats:
+    """Returns each point's distance to the nearest one before it. That is infinite for the first."""
+    unit, best = _unit_of(coords), Matches.none(len(coords))
+    _search_earlier_in_runs(coords, LOOPED_ROWS, unit, best.costs)
+    size = LOOPED_ROWS
+    while size < len(coords):  # the second of each two runs searches the first, and then they are one run
+        for start in range(size, len(coords), 2 * size):
+            earlier = Matcher(coords[start - size : start], np.zeros(size), np.arange(size), unit, NEAREST)
+            earlier.update_matches(coords, best, np.arange(start, min(start + size, len(coords))))
+        size *= 2
+    return np.asarray(np.sqrt(best.costs) * unit)
+
+
+class PartGaps(NamedTuple):
+    """What the quotas need to know of one part."""
+
+    first: SearchRows  # its row of best rank, whose gap is to the first row of another part
+    bins: Floats  # the histogram of the other rows' gaps
+    counts: Ints
+
+    @classmethod
+    def of(cls, first: SearchRows, gaps: Floats) -> "PartGaps":
+        return cls(first, *np.unique(_to_bins(gaps[1:]), return_counts=True))
+
+
+def _to_bins(gaps: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.floor(BINS_PER_DOUBLING * np.log2(gaps))
+
+
+def share_out(parts: Sequence[PartGaps], amount: Amount) -> list[int]:
+    """Returns the quota of each part of one key. The parts share the last bin in proportion to their rows in it."""
+    firsts = SearchRows.concat([part.first for part in parts])
+    order = firsts.rank_order()
+    bins = np.concatenate([_to_bins(measure_gaps(firsts.coords[order])), *(part.bins for part in parts)])
+    counts = np.concatenate([np.ones(len(parts), np.int64), *(part.counts for part in parts)])
+    owners = np.r_[order, np.repeat(np.arange(len(parts)), [len(part.bins) for part in parts])]
+    total, widest_first = amount.of(int(counts.sum())), np.argsort(-bins)
+    last_bin = bins[widest_first[np.searchsorted(np.cumsum(counts[widest_first]), total)]]
+    above, within = (
+        np.bincount(owners, counts * mask).astype(np.int64) for mask in (bins > last_bin, bins == last_bin)
+    )
+    shared = np.cumsum(within) * (total - above.sum()) // within.sum()
+    return list((above + np.diff(shared, prepend=0)).tolist())
+
+
+def choose(coords: Coords, gaps: Floats, count: int) -> tuple[Mask, float]:
+    """Returns which `count` of some points in rank order to keep, and their spacing.
+
+    If there are too few distinct points, the copies of best rank make up the number, and the spacing is 0.
+    """
+    widest_first, chosen = np.argsort(-gaps, kind="stable"), np.zeros(len(coords), bool)
+    spacing = float(gaps[widest_first[count]]) if 0 < count < len(coords) else 0.0
+    if not spacing:
+        chosen[widest_first[:count]] = True
+        return chosen, spacing
+    candidates = np.flatnonzero(gaps > CANDIDATE_GAP * spacing)[: max(CANDIDATES_PER_ROW * count, NEIGHBOURS)]
+    points, sigma = coords[candidates], LIKENESS_SIGMA * spacing
+    neighbours = _nearest_neighbours(points, sigma, min(NEIGHBOURS + 1, len(points)))
+    likeness, picks = np.empty(neighbours.shape), np.empty(count, np.int64)
+    _fill_likeness(points, neighbours, sigma, likeness)
+    gains = likeness.sum(axis=1)
+    _locate_facilities(neighbours, likeness, gains, np.argsort(-gains, kind="stable"), np.zeros(len(points)), picks)
+    chosen[candidates[picks]] = True
+    return chosen, spacing
+
+
+def find_nearest(dropped: Coords, kept: Coords, sigma: float) -> tuple[Ints, Floats]:
+    """Returns the index of each dropped point's nearest kept point, and their squared distance in sigmas."""
+    matcher = Matcher(kept, np.zeros(len(kept)), np.arange(len(kept)), sigma, NEAREST)
+    matcher.update_matches(dropped, best := Matches.none(len(dropped)))
+    return best.ids, best.costs
+
+
+def _nearest_neighbours(points: Coords, sigma: float, count: int) -> Ints:
+    """Returns the indices of each point's `count` nearest, itself included."""
+    if points.shape[1] > TREE_DIMENSION // 2:
+        return NearestPoints(points, sigma).nearest(points, count)
+    return np.asarray(cKDTree(points).query(points, count, workers=threads.thread_count())[1], np.int64)
+
+
+@kernel
+def _search_earlier_in_runs(coords: Coords, size: int, unit: float, least: Floats) -> None:
+    """Lowers `least` to each point's squared distance from the nearest before it in its run of `size` points."""
+    for i in range(len(coords)):
+        for j in range(i - i % size, i):
+            least[i] = min(least[i], squared_distance(coords, i, coords, j, unit))
+
+
+@kernel
+def _fill_likeness(points: Coords, neighbours: Ints, sigma: float, likeness: Floats) -> None:
+    for i in range(len(points)):
+        for k in range(neighbours.shape[1]):
+            likeness[i, k] = np.exp(-0.5 * squared_distance(points, i, points, neighbours[i, k], sigma))
+
+
+@kernel
+def _locate_facilities(
+    neighbours: Ints, likeness: Floats, gains: Floats, heap: Ints, covered: Floats, picks: Ints
+) -> None:
+    """Fills `picks` greedily. `covered` is each point's greatest likeness to a pick, and a gain is what a pick adds.
+
+    Gains only fall, so the heap of points by their last known gain is lazy: its top is picked if that gain still holds.
+    """
+    picked = 0
+    while picked < len(picks):
+        top, gain = heap[0], 0.0
+        for k in range(neighbours.shape[1]):
+            gain += max(likeness[top, k] - covered[neighbours[top, k]], 0.0)
+        if gain >= gains[top]:
+            for k in range(neighbours.shape[1]):
+                covered[neighbours[top, k]] = max(covered[neighbours[top, k]], likeness[top, k])
+            picks[picked], gain = top, -1.0
+            picked += 1
+        gains[top], node = gain, 0
+        while (child := 2 * node + 1) < len(heap):
+            if child + 1 < len(heap) and gains[heap[child + 1]] > gains[heap[child]]:
+                child += 1
+            if gains[heap[child]] <= gain:
+                break
+            heap[node], heap[child], node = heap[child], top, child
