@@ -57,6 +57,10 @@ class GreedyState:
         """Returns which of the active rows have one of these statuses."""
         return np.array([status in statuses for status in Status])[self.status[self.active]]
 
+    def without(self, retired: Mask) -> "GreedyState":
+        """Returns the state without some of its active rows."""
+        return replace(self, active=self.active[~retired], rows=self.rows.take(~retired))
+
 
 class StepRows(NamedTuple):
     """The part that a batch's active rows take in one search."""
@@ -84,8 +88,7 @@ class Step(abc.ABC):
         is_own_match = results["match"] == state.rows.search_ids[is_query]
         state = replace(state, status=state.status.copy(), matches=state.matches.copy())
         self._decide(state, state.active[is_query], results, is_own_match)
-        remains = ~state.active_with(*self.retired)
-        return replace(state, active=state.active[remains], rows=state.rows.take(remains))
+        return state.without(state.active_with(*self.retired))
 
 
 class Race(Step):

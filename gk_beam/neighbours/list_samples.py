@@ -29,7 +29,7 @@ class BottomKRows:
         self._threshold = math.inf
 
     def add(self, priorities: Floats, rows: SearchRows) -> None:
-        if len(candidates := np.flatnonzero(priorities < self._threshold)):
+        if (candidates := priorities < self._threshold).any():
             self._parts.append((priorities[candidates], rows.take(candidates)))
         if sum(len(part) for part, _ in self._parts) > 1.5 * self.size:
             self.compact()

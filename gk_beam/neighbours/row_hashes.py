@@ -5,15 +5,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Words
 from gk_beam.kernels.hashing import GOLDEN, mix
 from gk_beam.kernels.jit import float_bits, kernel
 
+_THREADED_VALUES = 1 << 20  # fewer are hashed in about the time that threads take to start
+
 
 def hash_points(coords: Coords) -> Words:
     """Returns a hash of each point. Equal values have equal hashes, whatever their float type."""
-    hashes = np.empty(len(coords), np.uint64)
-    _hash_points(np.require(coords, np.result_type(coords, np.float32), ["C", "W"]), hashes)
+    coords, hashes = (
+        np.require(coords, np.result_type(coords, np.float32), ["C", "W"]),
+        np.empty(len(coords), np.uint64),
+    )
+    least = _THREADED_VALUES // max(coords.shape[1], 1)
+    threads.parallel_for(
+        lambda first, last: _hash_points(coords[first:last], hashes[first:last]), len(coords), 1, least
+    )
     return hashes
 
 

@@ -15,6 +15,7 @@ LATITUDES = (-90.0, 90.0)
 LONGITUDES = (-180.0, 360.0)  # both conventions
 FLOAT32_DIMENSION, FLOAT32_SIGMA = 32, 0.05  # the least of each for unit vectors in float32
 
+_CACHED_VALUES = 1 << 15  # normalized at a time, so that the temporary arrays stay in the cache
 REASONS = (
     "usable",
     "a coordinate is missing, NaN or infinite",
@@ -224,11 +225,17 @@ def embed(coords: Coords, settings: Settings) -> Coords:
     scaled = _apply_scale(coords, settings)
     if not settings.normalize:
         return scaled
-    unit = scaled.astype(np.float64)
-    unit /= np.abs(unit).max(axis=1, keepdims=True)  # first, so that the squares neither overflow nor vanish
-    unit /= np.sqrt(np.einsum("ij,ij->i", unit, unit))[:, None]
-    use_float32 = unit.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
-    return unit.astype(np.float32) if use_float32 else unit
+    use_float32 = scaled.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
+    units, step = (
+        np.empty(scaled.shape, np.float32 if use_float32 else np.float64),
+        _CACHED_VALUES // scaled.shape[1] + 1,
+    )
+    for start in range(0, len(scaled), step):
+        unit = scaled[start : start + step].astype(np.float64)
+        unit /= np.abs(unit).max(axis=1, keepdims=True)  # first, so that the squares neither overflow nor vanish
+        unit /= np.sqrt(np.einsum("ij,ij->i", unit, unit))[:, None]
+        units[start : start + step] = unit
+    return units
 
 
 def drop_zero_weights(points: Points) -> tuple[Coords, Floats | None]:

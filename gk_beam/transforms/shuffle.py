@@ -6,19 +6,22 @@ and Prism) gets only references to them, and the pickles are spilled to a tempor
 
 import atexit
 import contextlib
+import io
 import os
 import pickle
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import Tuple
 
+from gk_beam.kernels.arrays import Coords, Ints
 from gk_beam.runners.description import Runner
 
 _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory than to read back
@@ -26,6 +29,19 @@ _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory t
 # The name of the value's type, and then either its pickle or, if that was spilled, the file and the offset.
 Chunk = tuple[str, bytes, str, int]
 UNGROUPED = 0  # the key of a chunk that goes through a Flatten, and no GroupByKey
+
+
+class TakenRows:
+    """Stands for `array[indices]` in a value that is shuffled, and comes out as that array.
+
+    If values are spilled, consecutive ones that take from the same array share one copy of it on disk.
+    """
+
+    def __init__(self, array: Coords, indices: Ints) -> None:
+        self.array, self.indices = array, indices
+
+    def __reduce__(self) -> Any:
+        return np.asarray, (self.array.take(self.indices, axis=0),)
 
 
 class SpillingShuffle:
@@ -67,13 +83,31 @@ class _WriteChunksFn(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._path = os.path.join(self._folder, uuid.uuid4().hex) if self._folder else ""
+        self._last_array: tuple[Coords, int] | None = None  # of the last `TakenRows`, and its offset in the file
+
+    def finish_bundle(self) -> None:
+        self._last_array = None
 
     def process(self, element: tuple[Any, Any]) -> Iterator[Any]:
         key, value = element
-        data, type_name = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), type(value).__name__
+        pickler = _Pickler(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL)
+        pickler.spill_rows = self._spill_rows if self._path else None
+        pickler.dump(value)
+        data, type_name = buffer.getvalue(), type(value).__name__
         if not self._path or len(data) < _LEAST_SPILLED_BYTES:
             yield key, (type_name, data, "", 0)
-            return
+        else:
+            yield key, (type_name, b"", self._path, self._append(data))
+
+    def _spill_rows(self, taken: TakenRows) -> Any:
+        """Returns what `__reduce__` does, for rows that are to be read from the file."""
+        array = taken.array
+        if self._last_array is None or self._last_array[0] is not array:
+            self._last_array = array, self._append(np.ascontiguousarray(array).data)
+        return _read_rows, (self._path, self._last_array[1], array.dtype, array.shape, taken.indices)
+
+    def _append(self, data: bytes | memoryview) -> int:
+        """Appends to this bundle's file, and returns the offset."""
         try:
             with open(self._path, "ab") as file:
                 offset = file.tell()
@@ -81,7 +115,19 @@ class _WriteChunksFn(beam.DoFn):
         except OSError as error:
             advice = "set TMPDIR to a roomier folder"
             raise ValueError(f"cannot keep rows in {self._folder}: {error.strerror}; {advice}") from error
-        yield key, (type_name, b"", self._path, offset)
+        return offset
+
+
+class _Pickler(pickle.Pickler):
+    spill_rows: Callable[[TakenRows], Any] | None = None
+
+    def reducer_override(self, value: Any) -> Any:
+        is_spilled = isinstance(value, TakenRows) and value.array.nbytes >= _LEAST_SPILLED_BYTES
+        return self.spill_rows(value) if self.spill_rows and is_spilled else NotImplemented
+
+
+def _read_rows(path: str, offset: int, dtype: Any, shape: tuple[int, int], indices: Ints) -> Coords:
+    return np.asarray(np.memmap(path, dtype, "r", offset, shape))[indices]
 
 
 def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:

@@ -35,6 +35,10 @@ class _Progress(NamedTuple):
     ids: pa.Array | None  # of the active rows
     match_ids: pa.Array | None  # of every row's match
 
+    def with_state(self, state: GreedyState) -> "_Progress":
+        ids = None if self.ids is None else self.ids.take(np.searchsorted(self.state.active, state.active))
+        return self._replace(state=state, ids=ids)
+
 
 class GreedySearch(beam.PTransform[Any, Any]):
     """Takes a tuple of the input's ranked batches and, if there is one, the fixed set's.
@@ -84,20 +88,21 @@ def _select(progress: _Progress, step: Step) -> SearchBatch:
     rows, is_query = step.select(progress.state)
     takes_part = is_query | (rows.weights > 0)
     ids = None if progress.ids is None or step.kind.is_race else progress.ids.take(np.flatnonzero(takes_part))
-    return SearchBatch(rows.take(takes_part), is_query[takes_part], pa.table({}), ids, carried=(progress, is_query))
+    is_done = progress.state.active_with(*step.retired) & ~is_query  # such a row need not wait for the results
+    carried = progress.with_state(progress.state.without(is_done)), is_query[~is_done]
+    return SearchBatch(rows.take(takes_part), is_query[takes_part], pa.table({}), ids, carried)
 
 
-def _update(searched: SearchedBatch, step: Step) -> _Progress:
-    (table_key, before, ids, match_ids), is_query = searched.batch.carried
-    state = step.update(before, is_query, searched.results)
-    if ids is not None:
-        ids = ids.take(np.searchsorted(before.active, state.active))
-        queries = before.active[is_query]
-        if (is_new := state.matches["match"][queries] != before.matches["match"][queries]).any():
-            sources = np.arange(len(match_ids))
-            sources[queries[is_new]] = len(match_ids) + np.flatnonzero(is_new)
-            match_ids = pa.concat_arrays([match_ids, searched.match_ids]).take(sources)
-    return _Progress(table_key, state, ids, match_ids)
+def _update(searched: SearchedBatch, step: Step) -> Any:
+    progress, is_query = searched.batch.carried
+    before, state = progress.state, step.update(progress.state, is_query, searched.results)
+    queries, match_ids = before.active[is_query], progress.match_ids
+    is_new = state.matches["match"][queries] != before.matches["match"][queries]
+    if match_ids is not None and is_new.any():
+        sources = np.arange(len(match_ids))
+        sources[queries[is_new]] = len(match_ids) + np.flatnonzero(is_new)
+        match_ids = pa.concat_arrays([match_ids, searched.match_ids]).take(sources)
+    return progress.with_state(state)._replace(match_ids=match_ids)
 
 
 def _decide(progress: _Progress, sigma: float, as_cosine: bool, has_against: bool) -> Any:

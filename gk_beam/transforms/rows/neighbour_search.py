@@ -26,7 +26,7 @@ from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.neighbours.shard_index import PreferenceIndex, Probes, ShardIndex, build_index, search_exactly
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.transforms.rows.search_batches import SearchBatch
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, TakenRows, read_chunks
 
 INDEX_BYTES = 256 << 20  # of reference rows in a worker at a time; a larger shard is indexed and searched in parts
 QUERY_BYTES, QUERY_ROWS = 96 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
@@ -185,12 +185,15 @@ def _split_into_chunks(
     distinct, ids, shards = replace(distinct, keys=None, nearest_lists=None), _reference_ids(batch), 0
     queries = replace(distinct, preferences=None)
     for shard, indices, partitions in assignments.references.group_by_shard():
-        references = distinct.take(indices)
+        references = _take_for_shuffle(distinct, indices)
         yield shard, _ReferenceChunk(references, partitions, ids.subset(references.search_ids) if ids else None)
     for shard, indices, partitions in assignments.queries.group_by_shard():
         is_new_row = np.diff(indices, prepend=-1) != 0  # all the probes of a row are listed together
         probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
-        yield shard, _QueryChunk(queries.take(indices[is_new_row]), probes, batch_key, indices[is_new_row])
+        yield (
+            shard,
+            _QueryChunk(_take_for_shuffle(queries, indices[is_new_row]), probes, batch_key, indices[is_new_row]),
+        )
         shards += 1
     if shards or batch.carried is not None:
         results = kind.initial_results(distinct)
@@ -200,6 +203,12 @@ def _split_into_chunks(
             batch = replace(batch, rows=replace(batch.rows, coords=np.empty((len(batch), 0)), nearest_lists=None))
         pending = _PendingBatch(batch.queries(), inverse[batch.is_query], results, shards)
         yield TaggedOutput(_TO_BATCH, (batch_key, pending))
+
+
+def _take_for_shuffle(rows: SearchRows, indices: Ints) -> SearchRows:
+    """Returns `rows.take(indices)`, but its coordinates are an array only once they have been shuffled."""
+    coords: Any = TakenRows(rows.coords, indices)
+    return replace(replace(rows, coords=rows.coords[:, :0]).take(indices), coords=coords)
 
 
 def _reference_ids(batch: SearchBatch) -> _IdLookup | None:
