@@ -92,7 +92,7 @@ class PartGaps(NamedTuple):
 
 def _to_bins(gaps: Floats) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.floor(BINS_PER_DOUBLING * np.log2(gaps))
+        return np.asarray(np.floor(BINS_PER_DOUBLING * np.log2(gaps)))
 
 
 def share_out(parts: Sequence[PartGaps], amount: Amount) -> list[int]:
