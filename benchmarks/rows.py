@@ -1,10 +1,9 @@
-"""Measures `score` and `thin`, and prints their tables in accuracy.md and speed.md. Needs the `peers` extra, and Linux.
+"""Measures `score`, and `thin` beside it, and prints their tables in accuracy.md and speed.md. Needs the `peers` extra, and Linux.
 
 VECTORS is a .npy file of a million float32 unit vectors in random order. Each measurement is a process of its own.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ from benchmarks.speed import COMMAND, MILLION, TimedProcess, inside, stats
 
 SIGMAS = (0.15, 0.2, 0.25)
 CHECKED_ROWS = 2000
-COSINE = 0.95
 BLOCK = 4096
 
 
@@ -86,51 +84,19 @@ def thin_files(scratch: Path) -> None:
         )
 
 
-def count_close_pairs(vectors: np.ndarray, kept: list[np.ndarray], sampled: np.ndarray) -> list[int]:
-    """Returns, for each mask of kept rows, how many kept pairs above the threshold include a sampled row."""
-    counts, queries = np.zeros(len(kept), int), vectors[sampled]
-    for start in range(0, len(vectors), BLOCK):
-        for first in range(0, len(sampled), BLOCK):
-            products = queries[first : first + BLOCK] @ vectors[start : start + BLOCK].T
-            i, j = np.divmod(np.flatnonzero(products > COSINE + 1e-6), products.shape[1])
-            i, j = sampled[first + i], start + j
-            once = (i < j) | ((i > j) & ~np.isin(j, sampled))
-            counts += [np.count_nonzero(mask[i] & mask[j] & once) for mask in kept]
-    return counts.tolist()
-
-
-def thin_vectors(path: Path, scratch: Path, probed: int) -> None:
-    vectors, flags = np.load(path, mmap_mode="r"), ("--cosine", COSINE, "--output", scratch / "kept.npy")
-    thinned = time_command("thin", path, *flags)
-    explained = time_command("thin", path, *flags, "--dropped", dropped := scratch / "dropped.parquet")
-    peer = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
-    everything = np.arange(len(vectors))
-    kept = [
-        ~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"]),
-        np.isin(everything, json.loads(selected.read_text())),
-    ]
-    left = count_close_pairs(vectors, kept, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
-    print("| | Cost | Rows kept | Kept pairs above the threshold, of those probed |\n|---|---|---|---|")
-    for name, run, tool in (("`thin`", thinned, 0), ("With `--dropped`", explained, 0), ("semhash", peer, 1)):
-        print(f"| {name} | {format_cost(run)} | {kept[tool].sum():,} | {left[tool]:,} |")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vectors", type=Path, metavar="VECTORS")
     parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"))
-    parser.add_argument("table", choices=("points", "files", "score", "thin"))
-    parser.add_argument("--probed", type=int, default=50_000, help="rows whose pairs are all looked at")
+    parser.add_argument("table", choices=("points", "files", "score"))
     args = parser.parse_args()
     args.scratch.mkdir(parents=True, exist_ok=True)
     if args.table == "points":
         score_points(args.scratch)
     elif args.table == "files":
         thin_files(args.scratch)
-    elif args.table == "score":
-        score_vectors(args.vectors, args.scratch)
     else:
-        thin_vectors(args.vectors, args.scratch, args.probed)
+        score_vectors(args.vectors, args.scratch)
 
 
 if __name__ == "__main__":

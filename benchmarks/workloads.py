@@ -178,6 +178,31 @@ def semhash(path, cosine, output):
     return work
 
 
+def faiss_range_search(path, cosine, lists, pairs_path, recall):
+    """Builds an IVF index of unit vectors, and finds every row's neighbours with the fewest probes that reach `recall`.
+
+    `pairs_path` holds some true close pairs. The time that it takes to try numbers of probes on them is not counted.
+    """
+    import faiss
+
+    def work():
+        start, vectors = time.perf_counter(), np.load(path)
+        index = faiss.index_factory(vectors.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
+        index.train(vectors)
+        index.add(vectors)
+        seconds, (first, second) = time.perf_counter() - start, np.load(pairs_path).T
+        is_its_list = index.quantizer.assign(vectors[first], lists // 8) == index.quantizer.assign(vectors[second], 1)
+        found = is_its_list.mean(axis=0).cumsum()
+        index.nprobe = int(np.searchsorted(found, recall)) + 1
+        start = time.perf_counter()
+        for block in np.array_split(vectors, len(vectors) // 50_000 + 1):
+            index.range_search(block, cosine)
+        seconds += time.perf_counter() - start
+        return {"seconds": seconds, "probes": index.nprobe, "found": found[index.nprobe - 1]}
+
+    return work
+
+
 def _uniform_batches(n, d, side, rng, batch_rows=BATCH_ROWS):
     """Yields n uniform points in a box, a batch at a time, so that they add little to the peak memory."""
     for start in range(0, n, batch_rows):

@@ -124,16 +124,31 @@ def pipeline():
     return TestPipeline(runner="FnApiRunner", options=PipelineOptions([]))
 
 
-def race(points, ranks, sigma, *, hard=False, keys=None):
-    """Which rows are kept: no rival has a rank, over their likeness, below their own. If `hard`, sigma is the edge."""
+def race(points, ranks, sigma, *, keys=None):
+    """Which rows are kept: no rival has a rank, over their likeness, below their own."""
     kept = []
     for rows in np.array_split(np.arange(len(points)), len(points) // 500 + 1):
-        distances = cdist(points[rows], points) / sigma
-        likeness = (distances <= 1) * 1.0 if hard else np.exp(-(distances**2) / 2)
+        likeness = np.exp(-cdist(points[rows], points, "sqeuclidean") / (2 * sigma**2))
         rivals = (likeness >= 0.01) & (True if keys is None else keys[rows, None] == keys)
         with np.errstate(all="ignore"):
             kept.append(~(rivals & (ranks / likeness < ranks[rows, None])).any(axis=1) & np.isfinite(ranks[rows]))
     return np.concatenate(kept)
+
+
+def greedy(points, order, edge, *, keys=None):
+    """Which rows are kept: of those in `order`, each that has no kept row of its key within the edge."""
+    kept, covered = np.zeros((2, len(points)), bool)
+    for i in order:
+        if not covered[i]:
+            kept[i] = True
+            covered |= (cdist(points[i : i + 1], points)[0] <= edge) & (True if keys is None else keys == keys[i])
+    return kept
+
+
+def track(rng, count):
+    """A winding path in the plane, with three or four fixes in each unit of its length."""
+    headings = np.cumsum(rng.normal(size=count) * 0.05)
+    return np.cumsum(np.c_[np.cos(headings), np.sin(headings)] * 0.3, axis=0)
 
 
 def clumps(rng, count, dimension, spread):

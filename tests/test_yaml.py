@@ -91,6 +91,24 @@ def test_scoring_among_other_rows():
         )
 
 
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        ("input: {input: a, against: b}, config: {within: 1.5, prefer_lowest: x, columns: x}", [0, 2]),
+        ("input: {input: a, against: b}, config: {within: 1.5, only_against: true}", [0, 1, 2]),
+        ("input: a, config: {keep: 4}", [0, 1, 2, 9]),
+        ("input: a, config: {keep: 100%}", [0, 1, 2, 9]),
+    ],
+)
+def test_thinning_takes_a_fixed_set_a_preference_or_an_amount(step, expected):
+    with offline_pipeline() as p:
+        values = {"a": [0.0, 1.0, 2.0, 9.0], "b": [8.0]}
+        inputs = {name: p | name >> beam.Create([beam.Row(x=x) for x in values[name]]) for name in values}
+        steps = f"transforms: [{{type: Thin, {step}}}]"
+        kept = inputs | transform(f"{{type: composite, input: {{a: a, b: b}}, {steps}, output: Thin.kept}}")
+        assert_that(kept | beam.Map(lambda row: row.x), equal_to(expected))
+
+
 def test_without_error_handling_a_bad_row_fails_the_job():
     with pytest.raises(Exception, match="error_handling sets such rows aside"), offline_pipeline() as p:
         p | beam.Create([beam.Row(x=float("nan"))]) | transform("{type: DensityStats, config: {sigma: 1}}")

@@ -5,11 +5,13 @@ Spreading the choice evenly picks outliers, and following the density picks copi
 1. A row's *gap* is its distance to the nearest row of better rank. The N rows of widest gap are the winners of a hard
    race, so the next widest gap is the *spacing* of N evenly spread rows. It is the only scale that the data must give.
 2. The *candidates* are the rows whose gap is over about half the spacing. That leaves one of each group of near-copies.
-3. Greedy facility location chooses N candidates. It maximizes the sum, over all the candidates, of each one's greatest
+3. A row whose gap is over two spacings is chosen outright, so that no separate group is left out.
+4. Greedy facility location chooses the rest. It maximizes the sum, over all the candidates, of each one's greatest
    likeness to a chosen one.
 
-A key that is too large for this is cut into parts (`planners.PartPlanner`). Each part's *quota* is how many of the
-key's N widest gaps it has. The constants were chosen on embeddings of texts and on images of digits.
+A key that is too large for this is cut into parts (`planners.PartPlanner`), and gaps are measured within each. The
+widest are then measured again across the parts, since a group may lie in several. Each part's *quota* is how many of
+the key's N widest gaps it has. The constants were chosen on embeddings of texts and on images of digits.
 """
 
 import math
@@ -33,9 +35,10 @@ from gk_beam.neighbours.kmeans_lists import NearestPoints
 from gk_beam.neighbours.query_kinds import NEAREST
 from gk_beam.neighbours.search_rows import SearchRows
 
-CANDIDATE_GAP, LIKENESS_SIGMA = 0.55, 0.45  # in spacings
+CANDIDATE_GAP, SEPARATE_GAP, LIKENESS_SIGMA = 0.55, 2.0, 0.45  # in spacings
 NEIGHBOURS = 32  # a candidate stands only for so many of the nearest
 CANDIDATES_PER_ROW = 24  # at most, for each row to choose; with more, their neighbours would not cover the rest
+REMEASURED_ROWS = 10_000  # of all a key's parts together
 BINS_PER_DOUBLING = 64  # of the histogram of gaps from which quotas are set
 
 
@@ -78,16 +81,39 @@ def measure_gaps(coords: Coords) -> Floats:
     return np.asarray(np.sqrt(best.costs) * unit)
 
 
+def _to_finite(gaps: Floats) -> Floats:
+    """Returns the gaps with the first row's set to the widest of the others."""
+    return np.minimum(gaps, gaps.max(initial=0.0, where=np.isfinite(gaps)))
+
+
+def _descending(values: Floats) -> Ints:
+    return np.argsort(-values, kind="stable")
+
+
 class PartGaps(NamedTuple):
     """What the quotas need to know of one part."""
 
-    first: SearchRows  # its row of best rank, whose gap is to the first row of another part
+    widest_rows: SearchRows
+    widest_gaps: Floats
     bins: Floats  # the histogram of the other rows' gaps
     counts: Ints
 
     @classmethod
-    def of(cls, first: SearchRows, gaps: Floats) -> "PartGaps":
-        return cls(first, *np.unique(_to_bins(gaps[1:]), return_counts=True))
+    def of(cls, rows: SearchRows, gaps: Floats, parts: int) -> "PartGaps":
+        widest, others = np.split(_descending(gaps), [math.ceil(REMEASURED_ROWS / parts)])
+        return cls(rows.take(widest), gaps[widest], *np.unique(_to_bins(gaps[others]), return_counts=True))
+
+
+class Quota(NamedTuple):
+    """How many rows one part keeps, and what its widest gaps are once the other parts count too."""
+
+    rows: int
+    widest_gaps: Floats
+
+    def correct(self, gaps: Floats) -> Floats:
+        corrected = gaps.copy()
+        corrected[_descending(gaps)[: len(self.widest_gaps)]] = self.widest_gaps
+        return corrected
 
 
 def _to_bins(gaps: Floats) -> Floats:
@@ -95,20 +121,20 @@ def _to_bins(gaps: Floats) -> Floats:
         return np.asarray(np.floor(BINS_PER_DOUBLING * np.log2(gaps)))
 
 
-def share_out(parts: Sequence[PartGaps], amount: Amount) -> list[int]:
+def share_out(parts: Sequence[PartGaps], amount: Amount) -> list[Quota]:
     """Returns the quota of each part of one key. The parts share the last bin in proportion to their rows in it."""
-    firsts = SearchRows.concat([part.first for part in parts])
-    order = firsts.rank_order()
-    bins = np.concatenate([_to_bins(measure_gaps(firsts.coords[order])), *(part.bins for part in parts)])
-    counts = np.concatenate([np.ones(len(parts), np.int64), *(part.counts for part in parts)])
-    owners = np.r_[order, np.repeat(np.arange(len(parts)), [len(part.bins) for part in parts])]
-    total, widest_first = amount.of(int(counts.sum())), np.argsort(-bins)
-    last_bin = bins[widest_first[np.searchsorted(np.cumsum(counts[widest_first]), total)]]
-    above, within = (
-        np.bincount(owners, counts * mask).astype(np.int64) for mask in (bins > last_bin, bins == last_bin)
-    )
-    shared = np.cumsum(within) * (total - above.sum()) // within.sum()
-    return list((above + np.diff(shared, prepend=0)).tolist())
+    rows, gaps = SearchRows.concat([p.widest_rows for p in parts]), np.concatenate([p.widest_gaps for p in parts])
+    order, sizes = rows.rank_order(), [len(part.widest_gaps) for part in parts]
+    gaps[order] = _to_finite(np.minimum(gaps[order], measure_gaps(rows.coords[order])))
+    bins = np.concatenate([_to_bins(gaps), *(part.bins for part in parts)])
+    counts = np.concatenate([np.ones(len(gaps), np.int64), *(part.counts for part in parts)])
+    owners = np.repeat([*range(len(parts))] * 2, sizes + [len(part.bins) for part in parts])
+    total, by_bin = amount.of(int(counts.sum())), _descending(bins)
+    last_bin = bins[by_bin[np.searchsorted(np.cumsum(counts[by_bin]), total)]]
+    above = np.bincount(owners, counts * (bins > last_bin)).astype(np.int64)
+    within = np.bincount(owners, counts * (bins == last_bin)).astype(np.int64)
+    shared = np.diff(np.cumsum(within) * (total - above.sum()) // within.sum(), prepend=0)
+    return list(map(Quota, (above + shared).tolist(), np.split(gaps, np.cumsum(sizes[:-1], dtype=int))))
 
 
 def choose(coords: Coords, gaps: Floats, count: int) -> tuple[Mask, float]:
@@ -116,18 +142,20 @@ def choose(coords: Coords, gaps: Floats, count: int) -> tuple[Mask, float]:
 
     If there are too few distinct points, the copies of best rank make up the number, and the spacing is 0.
     """
-    widest_first, chosen = np.argsort(-gaps, kind="stable"), np.zeros(len(coords), bool)
+    widest_first, chosen = _descending(gaps), np.zeros(len(coords), bool)
     spacing = float(gaps[widest_first[count]]) if 0 < count < len(coords) else 0.0
     if not spacing:
         chosen[widest_first[:count]] = True
         return chosen, spacing
-    candidates = np.flatnonzero(gaps > CANDIDATE_GAP * spacing)[: max(CANDIDATES_PER_ROW * count, NEIGHBOURS)]
+    is_separate = _to_finite(gaps) > SEPARATE_GAP * spacing
+    sampled = np.flatnonzero(gaps > CANDIDATE_GAP * spacing)[: max(CANDIDATES_PER_ROW * count, NEIGHBOURS)]
+    candidates = np.union1d(sampled, np.flatnonzero(is_separate))
     points, sigma = coords[candidates], LIKENESS_SIGMA * spacing
     neighbours = _nearest_neighbours(points, sigma, min(NEIGHBOURS + 1, len(points)))
     likeness, picks = np.empty(neighbours.shape), np.empty(count, np.int64)
     _fill_likeness(points, neighbours, sigma, likeness)
-    gains = likeness.sum(axis=1)
-    _locate_facilities(neighbours, likeness, gains, np.argsort(-gains, kind="stable"), np.zeros(len(points)), picks)
+    gains = np.where(is_separate[candidates], np.inf, likeness.sum(axis=1))
+    _locate_facilities(neighbours, likeness, gains, _descending(gains), np.zeros(len(points)), picks)
     chosen[candidates[picks]] = True
     return chosen, spacing
 
@@ -168,21 +196,30 @@ def _locate_facilities(
     """Fills `picks` greedily. `covered` is each point's greatest likeness to a pick, and a gain is what a pick adds.
 
     Gains only fall, so the heap of points by their last known gain is lazy: its top is picked if that gain still holds.
+    A point whose gain is given as infinite is picked in any case.
     """
     picked = 0
     while picked < len(picks):
         top, gain = heap[0], 0.0
         for k in range(neighbours.shape[1]):
             gain += max(likeness[top, k] - covered[neighbours[top, k]], 0.0)
-        if gain >= gains[top]:
+        if gain >= gains[top] or gains[top] == np.inf:
             for k in range(neighbours.shape[1]):
                 covered[neighbours[top, k]] = max(covered[neighbours[top, k]], likeness[top, k])
             picks[picked], gain = top, -1.0
             picked += 1
-        gains[top], node = gain, 0
-        while (child := 2 * node + 1) < len(heap):
-            if child + 1 < len(heap) and gains[heap[child + 1]] > gains[heap[child]]:
-                child += 1
-            if gains[heap[child]] <= gain:
-                break
-            heap[node], heap[child], node = heap[child], top, child
+        gains[top] = gain
+        _sift_down(heap, gains)
+
+
+@kernel
+def _sift_down(heap: Ints, gains: Floats) -> None:
+    """Restores a heap, whose top has the greatest gain, after that gain has fallen."""
+    node, child = 0, 1
+    while child < len(heap):
+        if child + 1 < len(heap) and gains[heap[child + 1]] > gains[heap[child]]:
+            child += 1
+        if gains[heap[child]] <= gains[heap[node]]:
+            return
+        heap[node], heap[child] = heap[child], heap[node]
+        node, child = child, 2 * child + 1

@@ -21,7 +21,7 @@ def test_a_row_is_kept_with_its_weight_over_the_density_in_reach(rule):
     kept = np.zeros(len(POINTS))
     for seed in range(SEEDS):
         rows = SearchRows(POINTS, WEIGHTS, None, draw_biases(hashes, WEIGHTS, seed), search_ids)
-        kept += kept_mask(rows, search_exactly(rows, rows, QueryKind(1.0, match_rule=rule), 0.2))
+        kept += kept_mask(rows, search_exactly(rows, rows, QueryKind(1.0, match_rule=rule, is_race=True), 0.2))
     distances = cdist(POINTS, POINTS)
     likeness = np.exp(-(distances**2) / 2) if rule is SOFT_RACE else 1.0 * (distances <= 1)
     least, most = stats.binom.interval(1 - 1e-4, SEEDS, WEIGHTS / ((likeness * (likeness >= 0.01)) @ WEIGHTS))

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     options = input_flags.job_options_from(dataset, args, beam_args)
     summary = thin_job.run(dataset, reference, settings, thinning, options, args.output, args.dropped)
     if examples := thinning_summary.render_examples(summary, args.id, as_cosine=thinning.as_cosine(settings)):
-        print(examples, flush=True)
+        print(examples, file=console.stderr(), flush=True)
     console.print_job_message(summary.check)
     if summary.zero_weight:
         console.warn(f"rows of weight 0 count as absent, and are dropped: {summary.zero_weight:,}")

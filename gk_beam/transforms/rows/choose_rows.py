@@ -15,7 +15,7 @@ from apache_beam.pvalue import AsDict, AsSingleton, TaggedOutput
 from gk_beam.kernels.arrays import Floats, Ints, group_indices
 from gk_beam.neighbours import representatives
 from gk_beam.neighbours.partition_plan import PartitionPlan
-from gk_beam.neighbours.representatives import Amount, PartGaps
+from gk_beam.neighbours.representatives import Amount, PartGaps, Quota
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.neighbours.thinning import to_likeness
 from gk_beam.runners.workers import limit_worker_threads
@@ -87,33 +87,34 @@ def _measure(item: tuple[int, Iterable[Chunk]], plan: PartitionPlan) -> Iterator
         if len(present):
             gaps[present] = representatives.measure_gaps(rows.coords[present])
             if key in plan.large_keys:
-                yield TaggedOutput(_PARTS, (str(key), (shard, PartGaps.of(rows.take(present[:1]), gaps[present]))))
+                part = PartGaps.of(rows.take(present), gaps[present], plan.large_keys[key].partitioner.shards)
+                yield TaggedOutput(_PARTS, (str(key), (shard, part)))
     yield from ((shard, piece._replace(gaps=gaps[span])) for piece, span in zip(pieces, spans, strict=True))
 
 
-def _share_out(item: tuple[str, Iterable[tuple[int, PartGaps]]], amount: Amount) -> Iterator[tuple[int, int]]:
+def _share_out(item: tuple[str, Iterable[tuple[int, PartGaps]]], amount: Amount) -> Iterator[tuple[int, Any]]:
     """Yields the quota of each shard that holds a part of one key."""
     shards, gaps = zip(*sorted(item[1], key=lambda part: part[0]), strict=True)
     return zip(shards, representatives.share_out(gaps, amount), strict=True)
 
 
 def _choose(
-    item: tuple[int, Iterable[Chunk]], quotas: dict[int, int], amount: Amount, as_cosine: bool
+    item: tuple[int, Iterable[Chunk]], quotas: dict[int, Quota], amount: Amount, as_cosine: bool
 ) -> Iterator[Any]:
     shard, chunks = item
     pieces, rows, spans = _read_shard(chunks)
     gaps, explain = np.concatenate([piece.gaps for piece in pieces]), pieces[0].ids is not None
     is_kept, matches, likeness = np.zeros(len(rows), bool), np.full(len(rows), -1), np.zeros(len(rows))
     for _, indices, present in _ranked_by_key(rows):
-        count = quotas[shard] if shard in quotas else amount.of(len(present))
-        is_kept[present], spacing = representatives.choose(rows.coords[present], gaps[present], count)
-        if explain and count:
+        quota = quotas.get(shard) or Quota(amount.of(len(present)), np.empty(0))
+        is_kept[present], spacing = representatives.choose(
+            rows.coords[present], quota.correct(gaps[present]), quota.rows
+        )
+        if explain and quota.rows:
             kept, dropped = indices[is_kept[indices]], indices[~is_kept[indices]]
-            nearest, distances2 = representatives.find_nearest(rows.coords[dropped], rows.coords[kept], spacing or 1.0)
-            matches[dropped], likeness[dropped] = (
-                kept[nearest],
-                to_likeness(distances2, spacing or 1.0, as_cosine=as_cosine),
-            )
+            unit = spacing or 1.0
+            nearest, distances2 = representatives.find_nearest(rows.coords[dropped], rows.coords[kept], unit)
+            matches[dropped], likeness[dropped] = kept[nearest], to_likeness(distances2, unit, as_cosine=as_cosine)
     ids = pa.concat_arrays([piece.ids for piece in pieces]) if explain else None
     for piece, span in zip(pieces, spans, strict=True):
         dropped, explanation = span.start + np.flatnonzero(~is_kept[span]), {}

@@ -124,7 +124,7 @@ def _sum_checks(checks: Iterable[CheckResult]) -> CheckResult:
     return CheckResult(*map(sum, zip(CheckResult(), *checks, strict=True)))
 
 
-def _count_check(impulse: bytes, *checks: CheckResult) -> Any:
+def _count_check(impulse: bytes, *checks: Any) -> Any:
     check = _sum_checks(checks)
     for name, count in check._asdict().items():
         Metrics.counter("gk_beam", name).inc(count)

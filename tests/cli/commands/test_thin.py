@@ -40,7 +40,7 @@ def test_kept_and_dropped_are_the_accepted_rows_however_the_input_is_split(tmp_p
         return lines[origin["row"] + 450 * origin["file"].endswith("b.csv")]
 
     dropped = pq.read_table(tmp_path / "dropped.parquet").to_pylist()
-    assert list(dropped[0]) == ["code", "x", "y", "file", "row", "duplicate_of", "likeness"]
+    assert list(dropped[0]) == ["file", "row", "duplicate_of", "likeness", "code", "x", "y"]
     others = [f"{row['code']},{row['x']!r},{row['y']!r}" for row in dropped]
     assert (kept, others, sorted(kept + others)) == (sorted(kept), sorted(others), lines[:7] + lines[8:])
     assert list(map(line_of, dropped)) == others
@@ -93,11 +93,77 @@ def test_places_within_metres_and_rows_of_no_weight(tmp_path):
         assert float(next(csv.DictReader(file))["likeness"]) == pytest.approx(np.exp(-((44.478 / 50) ** 2) / 2), 1e-4)
 
 
+def test_each_day_against_the_days_before_leaves_no_close_pair_and_no_row_unrepresented(tmp_path, rng):
+    points, earlier = clumps(rng, 900, 2, 12), []
+    for day, rows in enumerate(np.split(np.arange(900), 3)):
+        path = parquet(tmp_path / f"day{day}.parquet", id=rows, x=points[rows, 0], y=points[rows, 1])
+        before = [file.read_bytes() for file in earlier]
+        outputs = "--output", tmp_path / f"kept{day}.parquet", "--dropped", tmp_path / "dropped.parquet"
+        said = thin(path, "--within", 1, "--id", "id", *outputs, *(["--against", *earlier] if earlier else []))
+        assert [file.read_bytes() for file in earlier] == before
+        earlier.append(outputs[1])
+    kept = np.concatenate([pq.read_table(file)["id"] for file in earlier])
+    assert (pdist(points[kept]).min() > 1, cdist(points, points[kept]).min(axis=1).max() <= 1) == (True, True)
+    dropped = pq.read_table(tmp_path / "dropped.parquet").to_pydict()
+    assert list(dropped) == ["id", "duplicate_of", "likeness", "duplicate_in", "x", "y"]
+    assert set(dropped["duplicate_of"]) <= set(kept)
+    assert dropped["duplicate_in"] == ["against" if match < 600 else "input" for match in dropped["duplicate_of"]]
+    assert f"dropped {dropped['duplicate_in'].count('against')} rows for a row of --against" in said
+
+
+def test_leaks_are_named_by_the_file_and_row_of_the_fixed_set_even_if_no_row_is_left(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("train.npy", np.eye(8)[[5, 5, 2]])
+    np.save("test.npy", np.eye(8)[[2, 0, 5]] * 3)
+    flags = "--cosine", 1, "--against", "test.npy", "--only-against"
+    assert "kept 0 of 3" in thin("train.npy", *flags, "--output", "kept.npy", "--dropped", "dropped.parquet")
+    assert np.load("kept.npy").shape == (0, 8)
+    matches = pq.read_table("dropped.parquet")["duplicate_of"].to_pylist()
+    assert matches == [{"file": "test.npy", "row": row} for row in (2, 2, 0)]
+
+
+def test_the_summary_and_the_dropped_rows_read_by_id(tmp_path):
+    """Two groups lie in a plane, at these angles from their best rows."""
+    names, degrees = ["a", "a1", "a2", "b", "b1", "c"], np.radians([0, 5, -20, 90, 100, 180])
+    vectors = np.c_[np.cos(degrees), np.sin(degrees), np.zeros((6, 6))].tolist()
+    path = parquet(tmp_path / "in.parquet", v=vectors, stars=[5, 4, None, 1, 0, 2], name=names)
+    outputs = "--output", tmp_path / "kept.parquet", "--dropped", tmp_path / "dropped.csv"
+    said = thin(path, "--cosine", 0.9, "--prefer", "stars", "--id", "name", *outputs)
+    assert [line.split() for line in said.splitlines() if line and not line.startswith(("the ", "gk-beam"))] == [
+        *(["dropped", "for", "name"], ["2", "a"], ["1", "b"]),
+        ["cosine", "dropped", "name", "duplicate_of"],
+        *(["0.9397", "a2", "a"], ["0.9848", "b1", "b"], ["0.9962", "a1", "a"]),
+    ]
+    header, first, *_ = (tmp_path / "dropped.csv").read_text().splitlines()
+    assert (header, first[:10]) == ("name,duplicate_of,likeness,stars,v", "a1,a,0.996")
+
+
+def test_times_in_text_are_preferred_as_times_and_are_no_coordinate(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,seen\n0,02/01/2020\n0,01/02/2019\n0,\n9,\n")
+    flags = "--within", 0, "--prefer-lowest", "seen", "--output", tmp_path / "kept.csv"
+    assert "'02/01/2020', which is not a number or an ISO 8601 time" in failure("thin", path, *flags)
+    thin(path, *flags, "--time-format", "%d/%m/%Y")
+    assert (tmp_path / "kept.csv").read_text() == "x,seen\n0,01/02/2019\n9,\n"
+
+
+def test_a_share_of_each_key_is_kept(tmp_path, rng):
+    kinds = ["a"] * 200 + ["b"] * 35 + ["c"]
+    path = parquet(tmp_path / "in.parquet", kind=kinds, lat=rng.uniform(50, 51, 236), lon=rng.uniform(0, 1, 236))
+    thin(path, "--geo", "lat,lon", "--key", "kind", "--keep", "10%", "--output", tmp_path / "kept.parquet")
+    assert pq.read_table(tmp_path / "kept.parquet")["kind"].to_pylist() == ["a"] * 20 + ["b"] * 4 + ["c"]
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--output k.csv", "one of --sigma, --within and --cosine"),
+        ("--output k.csv", "one of --sigma, --within, --cosine and --keep"),
         ("--sigma 1 --within 1 --output k.csv", "one of --sigma"),
+        ("--keep 0.1 --output k.csv", "such as '10%'"),
+        ("--sigma 1 --prefer x --output k.csv", "--prefer needs a hard edge: --within or --cosine"),
+        ("--within 1 --prefer score --output k.csv", "score"),
+        ("--within 1 --only-against --output k.csv", "--only-against needs --against"),
+        ("--within 1 --time-format %Y --output k.csv", "--time-format needs --prefer"),
+        ("--within 1 --against b.parquet --output b.parquet", "already an input"),
         ("--cosine 95 --output k.csv", "such as 0.95"),
         ("--within 5km --output k.csv", "needs --geo"),
         ("--sigma 1 --output k.npy", "cannot hold the columns x, y"),
@@ -107,7 +173,8 @@ def test_places_within_metres_and_rows_of_no_weight(tmp_path):
 )
 def test_mistakes_get_one_line(tmp_path, monkeypatch, flags, cause):
     monkeypatch.chdir(tmp_path)
-    parquet("a.parquet", x=[1.0], y=[2.0])
+    for name in ("a.parquet", "b.parquet"):
+        parquet(name, x=[1.0], y=[2.0])
     assert cause in failure("thin", "a.parquet", *flags.split())
 
 

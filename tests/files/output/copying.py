@@ -22,7 +22,7 @@ def thinned(output, *paths, rows=slice(None), split_bytes=1 << 28, **selection):
     is_kept = np.zeros(len(positions), bool)
     is_kept[rows] = True
     decisions = pa.table({ROW_POSITION: positions, thinned_files.KEPT: is_kept})
-    writer = thinned_files.ThinnedFileWriter(dataset, settings, str(output), None, pa.schema([]))
+    writer = thinned_files.ThinnedFileWriter(dataset, settings, str(output), None, pa.schema([]), has_against=False)
     writer.copy_rows(splits, row_order.RowLocator(splits, AuditSummary()), int(is_kept.sum()), iter([decisions]))
     return SimpleNamespace(path=output, warnings="\n".join(writer.warnings))
 

@@ -7,11 +7,11 @@ from tests.support import clumps
 
 
 @pytest.mark.parametrize("rule", [MatchRule(), MatchRule(1.0, 9.0), MatchRule(0.0, 1.0)])
-@pytest.mark.parametrize(("dimension", "spread"), [(1, 300), (3, 10), (8, 2), (40, 0.3), (40, 1e5)])
+@pytest.mark.parametrize(("dimension", "spread"), [(1, 300), (3, 10), (8, 2), (40, 0.3), (40, 2), (40, 1e5)])
 def test_the_match_has_the_least_cost_within_the_cutoff_and_then_the_least_id(rule, dimension, spread, rng):
     queries, references = np.split(clumps(rng, 2600, dimension, spread) + 1e6, [1100])
     bias, ids = rng.integers(3, size=1500) * 1.5, rng.permutation(1500)
-    best = Matches(np.full(1100, np.inf), np.full(1100, NO_MATCH))
+    best = Matches.none(1100)
     Matcher(references, bias, ids, 0.5, rule).update_matches(queries, best)
 
     gaps = cdist(queries, references, "sqeuclidean") / 0.25

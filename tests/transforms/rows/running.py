@@ -11,7 +11,8 @@ import pyarrow as pa
 import pytest
 
 import gk_beam as gk
-from gk_beam.neighbours import row_counts
+from gk_beam.neighbours import row_counts, row_hashes
+from gk_beam.neighbours.race import draw_biases
 from gk_beam.transforms import shuffle
 from gk_beam.transforms.rows import neighbour_search, search_batches
 from tests.support import pipeline
@@ -41,6 +42,25 @@ def elements(points, weights=None, parts=4, order=None, **columns):
         (gk.Points(points[rows], None if weights is None else weights[rows]), table.take(rows))
         for rows in np.array_split(order, parts)
     ]
+
+
+def ranks_of(points, weights=1.0, seed=0):
+    """The ranks of rows whose ids count from 0. The draws are the product's own, and what is made of them is not."""
+    hashes = row_hashes.combine(
+        row_hashes.hash_points(points), search_batches.hash_values(pa.array(range(len(points))))
+    )
+    with np.errstate(divide="ignore"):
+        return np.exp(-draw_biases(hashes, np.ones(len(points)), seed) / 2) / weights
+
+
+def thinned(rows, *args, against=None, **options):
+    """Returns the kept rows, the dropped ones and the counters."""
+
+    def build(p):
+        fixed = None if against is None else p | "Fixed" >> beam.Create(against)
+        return p | beam.Create(rows) | gk.Thin(*args, against=fixed, **options)
+
+    return tables(build)
 
 
 def tables(build):

@@ -10,6 +10,7 @@ import apache_beam as beam
 import numpy as np
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.utils.timestamp import Timestamp
 
 import gk_beam as gk
 from gk_beam.transforms.rows import schemas
@@ -55,6 +56,19 @@ def test_dicts_come_back_as_they_were():
         source = p | beam.Create(rows)
         assert_that(source | gk.Score(1.0, columns="v", weight="w"), scored)
         assert_that((source | gk.Thin(within=0.5, columns="v")).dropped, dropped, label="Dropped")
+
+
+def test_rows_are_thinned_by_preference_against_others_that_lack_the_column():
+    rows = [beam.Row(id=i, x=x, at=Timestamp(at)) for i, (x, at) in enumerate([(0.0, 1), (0.5, 2), (9.0, 3)])]
+    with pipeline() as p:
+        fixed = p | "Fixed" >> beam.Create([beam.Row(id=7, x=9.5), beam.Row(id=8, x=np.nan)])
+        thin = gk.Thin(within=1, columns="x", id="id", prefer="at", against=fixed, rejected=True)
+        kept, dropped, rejected = p | beam.Create(rows) | thin
+        assert list(schemas.fields_of(dropped)) == ["id", "x", "at", "duplicate_of", "likeness", "duplicate_in"]
+        found = dropped | beam.Reshuffle() | beam.Map(lambda row: (row.id, row.duplicate_of, row.duplicate_in))
+        assert_that(found, equal_to([(0, 1, "input"), (2, 7, "against")]))
+        assert_that(kept | beam.Map(lambda row: row.id), equal_to([1]), label="Kept")
+        assert_that(rejected | beam.Map(lambda row: row.element.id), equal_to([8]), label="Rejected")
 
 
 def test_a_bad_row_is_an_error_unless_it_can_be_set_aside():

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gk_beam as gk
-from gk_beam.neighbours import list_samples, shard_index
+from gk_beam.neighbours import planners, shard_index
 from tests.support import SMALL, clumps, densities, pipeline
 from tests.transforms.rows.running import elements, shrink, slow, tables
 
@@ -44,7 +44,7 @@ def test_every_row_once_and_within_one_percent(dimension, spread, method, monkey
 
 def test_past_the_budget_lists_find_the_near_rows_and_a_sample_the_far_ones(monkeypatch, rng):
     shrink(monkeypatch)
-    monkeypatch.setattr(list_samples, "FAR_ROWS", 1000)
+    monkeypatch.setattr(planners, "FAR_ROWS", 1000)
     points = clumps(rng, 4000, 24, 0.6)
     expected = densities(points)
     table, counters = scored(elements(points), max_bytes=SMALL)

@@ -1,37 +1,26 @@
+"""The soft race, and what all the ways of thinning share."""
+
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import cdist
 
 import gk_beam as gk
-from gk_beam.neighbours import row_hashes
-from gk_beam.neighbours.race import draw_biases
-from gk_beam.transforms.rows.search_batches import hash_values
 from tests.support import SMALL, clumps, race
-from tests.transforms.rows.running import elements, shrink, slow, tables
+from tests.transforms.rows.running import elements, ranks_of, shrink, slow, thinned
+
+CRITERIA = pytest.mark.parametrize("criterion", [{"sigma": 1.0}, {"within": 1.0}, {"keep": 1}], ids=str)
 
 
-def thinned(rows, *args, **options):
-    return tables(lambda p: p | beam.Create(rows) | gk.Thin(*args, **options))
-
-
-def ranks_of(points, weights, seed=0):
-    """The draws are the product's own; what is made of them comes from the definition."""
-    hashes = row_hashes.combine(row_hashes.hash_points(points), hash_values(pa.array(np.arange(len(points)))))
-    with np.errstate(divide="ignore"):
-        return np.exp(-draw_biases(hashes, np.ones(len(points)), seed) / 2) / weights
-
-
-@pytest.mark.parametrize("threshold", ["sigma", "within"])
 @pytest.mark.parametrize(("dimension", "spread"), [slow(1, 300), (3, 20), slow(6, 2), (30, 0.4)])
-def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(threshold, dimension, spread, monkeypatch, rng):
+def test_it_keeps_the_winners_of_the_race_and_names_the_nearest_of_them(dimension, spread, monkeypatch, rng):
     shrink(monkeypatch)
     points, weights = clumps(rng, 2000, dimension, spread), rng.choice([0.0, 1, 1, 1, 10], 2000)
     keys = rng.integers(2, size=2000)
     rows = elements(points, weights, 7, rng.permutation(2000), k=keys)
-    kept, dropped, _ = thinned(rows, **{threshold: 1.0}, id="id", key="k", seed=5)
-    winners = race(points, ranks_of(points, weights, 5), 1.0, hard=threshold == "within", keys=keys)
+    kept, dropped, _ = thinned(rows, 1.0, id="id", key="k", seed=5)
+    winners = race(points, ranks_of(points, weights, 5), 1.0, keys=keys)
     assert (kept.column_names, dropped.column_names) == (["id", "k"], ["id", "k", "duplicate_of", "likeness"])
     assert kept["id"].to_pylist() == np.flatnonzero(winners).tolist()
     assert dropped["id"].to_pylist() == np.flatnonzero(~winners).tolist()
@@ -55,33 +44,40 @@ def test_lists_decide_nearly_every_row_rightly_and_alike_however_the_input_is_sp
     assert (counters["rows_checked"], counters["rows_right"] >= 990) == (1000, True)
 
 
-def test_no_two_kept_rows_reach_the_cosine(rng):
-    vectors = clumps(rng, 1000, 40, 1) * rng.uniform(1, 9, (1000, 1))
-    kept, dropped, _ = thinned(elements(vectors), cosine=0.9)
-    assert 1 - pdist(vectors[kept["id"]], "cosine").min() < 0.9
-    cosines = 1 - cdist(vectors[dropped["id"]], vectors[kept["id"]], "cosine")
-    assert dropped["likeness"].to_numpy() == pytest.approx(cosines.max(axis=1), abs=1e-6)
-
-
+@CRITERIA
 @pytest.mark.parametrize("dimension", [2, slow(20)])
-def test_copies_keep_one_even_if_nothing_tells_them_apart(dimension, monkeypatch):
+def test_copies_keep_one_even_if_nothing_tells_them_apart(dimension, criterion, monkeypatch):
     shrink(monkeypatch)
     rows = [(np.ones((1000, dimension)), pa.table({"id": [7] * 1000, "at": ["a"] * 1000, "tags": [[1, 2]] * 1000}))] * 3
-    kept, dropped, _ = thinned(rows, 1.0)
+    kept, dropped, _ = thinned(rows, **criterion)
     assert (len(kept), len(dropped)) == (1, 2999)
     assert dropped.slice(0, 1).select([3, 4]).to_pylist() == [{"duplicate_of": {"id": 7, "at": "a"}, "likeness": 1}]
 
 
-def test_no_rows_one_row_and_no_weight():
-    assert thinned([], 1.0)[:2] == (None, None)
-    assert thinned(elements(np.ones((1, 2))), 1.0)[:2] == (pa.table({"id": [0]}), None)
-    kept, dropped, _ = thinned(elements(np.ones((1, 2)), np.zeros(1)), 1.0)
+@CRITERIA
+def test_no_rows_one_row_and_no_weight(criterion):
+    assert thinned([], **criterion)[:2] == (None, None)
+    assert thinned(elements(np.ones((1, 2))), **criterion)[:2] == (pa.table({"id": [0]}), None)
+    kept, dropped, _ = thinned(elements(np.ones((1, 2)), np.zeros(1)), **criterion)
     assert (kept, dropped.to_pylist()) == (None, [{"id": 0, "duplicate_of": None, "likeness": None}])
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({}, "one of"), ({"sigma": 1, "within": 1}, "one of"), ({"cosine": 1}, "under 1"), ({"within": 0}, "within")],
+    [
+        ({}, "one of"),
+        ({"sigma": 1, "within": 1}, "one of"),
+        ({"keep": 5, "cosine": 0.9}, "one of"),
+        ({"cosine": 1.01}, "from -1 to 1"),
+        ({"within": -1}, "within"),
+        ({"within": False}, "within"),
+        *(({"keep": keep}, "a number of rows") for keep in (0, 0.1, True, "0%", "101%", "ten")),
+        ({"sigma": 1, "prefer": "a"}, "prefer needs a hard edge"),
+        ({"keep": 1, "prefer_lowest": "a"}, "prefer_lowest needs a hard edge"),
+        ({"within": 1, "prefer": "a", "prefer_lowest": "b"}, "not both"),
+        ({"within": 1, "prefer": ["a", "b"]}, "one column"),
+        ({"within": 1, "only_against": True}, "needs against"),
+    ],
 )
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
@@ -97,7 +93,8 @@ def test_without_explain_the_same_rows_are_dropped_and_gain_no_columns(rng):
     assert dropped["id"].to_pylist() == np.flatnonzero(~winners).tolist()
 
 
-def test_of_rows_that_tie_the_lowest_position_stays():
+@CRITERIA
+def test_of_rows_that_tie_the_lowest_position_stays(criterion):
     table = pa.table({"id": [7, 7, 7], "gk_beam.position": [5, 2, 9]})
-    kept, _, _ = thinned([(np.ones((3, 2)), table)], 1.0, id="id")
+    kept, _, _ = thinned([(np.ones((3, 2)), table)], id="id", **criterion)
     assert kept["gk_beam.position"].to_pylist() == [2]
