@@ -1,6 +1,7 @@
-"""Measures `score`, and `thin` beside it, and prints their tables in accuracy.md and speed.md. Needs the `peers` extra, and Linux.
+"""Measures `score`, and `thin` beside it, and prints their tables in accuracy.md and speed.md.
 
-VECTORS is a .npy file of a million float32 unit vectors in random order. Each measurement is a process of its own.
+It needs the `peers` extra, and Linux. VECTORS is a .npy file of a million float32 unit vectors in random order.
+Each measurement is a process of its own.
 """
 
 import argparse

@@ -4,7 +4,7 @@ Spreading the choice evenly picks outliers, and following the density picks copi
 
 1. A row's *gap* is its distance to the nearest row of better rank. The N rows of widest gap are the winners of a hard
    race, so the next widest gap is the *spacing* of N evenly spread rows. It is the only scale that the data must give.
-2. The *candidates* are the rows whose gap is over about half the spacing. That leaves one of each group of near-copies.
+2. The *candidates* are the rows whose gap is over 0.6 spacings. That leaves one of each group of near-copies.
 3. A row whose gap is over two spacings is chosen outright, so that no separate group is left out.
 4. Greedy facility location chooses the rest. It maximizes the sum, over all the candidates, of each one's greatest
    likeness to a chosen one.
@@ -35,7 +35,7 @@ from gk_beam.neighbours.kmeans_lists import NearestPoints
 from gk_beam.neighbours.query_kinds import NEAREST
 from gk_beam.neighbours.search_rows import SearchRows
 
-CANDIDATE_GAP, SEPARATE_GAP, LIKENESS_SIGMA = 0.55, 2.0, 0.45  # in spacings
+CANDIDATE_GAP, SEPARATE_GAP, LIKENESS_SIGMA = 0.6, 2.0, 0.45  # in spacings
 NEIGHBOURS = 32  # a candidate stands only for so many of the nearest
 CANDIDATES_PER_ROW = 24  # at most, for each row to choose; with more, their neighbours would not cover the rest
 REMEASURED_ROWS = 10_000  # of all a key's parts together
