@@ -36,28 +36,34 @@ def find_close_pairs(vectors: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     return np.concatenate(pairs)
 
 
+def deciding_pairs(is_kept: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Marks the pairs of a row and its only kept neighbour. The row was dropped just if that pair was found."""
+    with_kept = is_kept[pairs[:, 1]]
+    return with_kept & (np.bincount(pairs[with_kept, 0], minlength=len(is_kept))[pairs[:, 0]] == 1)
+
+
 def describe_kept(is_kept: np.ndarray, pairs: np.ndarray) -> str:
-    """Returns the cells for one result. A row with one kept neighbour is dropped just if that pair was found."""
-    rows, neighbours = np.unique(pairs[is_kept[pairs[:, 1]], 0], return_counts=True)
-    found = ~is_kept[rows[neighbours == 1]]
-    return f"{found.mean():.2%} of {len(found):,} | {is_kept.sum():,} | {is_kept[pairs].all(axis=1).sum():,}"
+    """Returns the cells for one result. A close pair counts as found unless both of its rows were kept."""
+    missed = is_kept[pairs].all(axis=1)
+    return f"{1 - missed.mean():.2%} | {1 - missed[deciding_pairs(is_kept, pairs)].mean():.2%} | {is_kept.sum():,}"
 
 
 def thin_at_an_edge(path: Path, scratch: Path, probed: int, with_semhash: bool) -> None:
     vectors, dropped = np.load(path, mmap_mode="r"), scratch / "dropped.parquet"
     flags, everything = ("--cosine", COSINE, "--output", scratch / "kept.npy"), np.arange(len(vectors))
-    plain, explained = time_command("thin", path, *flags), time_command("thin", path, *flags, "--dropped", dropped)
     pairs = find_close_pairs(vectors, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
-    np.save(pairs_path := scratch / "pairs.npy", pairs)
-    print(f"| | Cost | Close pairs found | Rows kept | Close pairs kept, of {len(pairs):,} |\n|---|---|---|---|---|")
-    cells = describe_kept(~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"]), pairs)
-    print(f"| `thin` | {format_cost(plain)} | {cells} |\n| With `--dropped` | {format_cost(explained)} | | | |")
-    peer = inside("faiss_range_search", str(path), COSINE, FAISS_LISTS, str(pairs_path), RECALL, cold=True).measure()
-    print(f"| faiss, {peer['probes']} probes | {format_cost(peer)} | {peer['found']:.2%} of {len(pairs):,} | | |")
+    explained, plain = time_command("thin", path, *flags, "--dropped", dropped), time_command("thin", path, *flags)
+    is_kept = ~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"])
+    np.savez(pairs_path := scratch / "pairs.npz", pairs=pairs, deciding=(deciding := deciding_pairs(is_kept, pairs)))
+    print(f"| | Cost | Of {len(pairs):,} close pairs | Of {deciding.sum():,} deciding pairs | Rows kept |")
+    print(f"|---|---|---|---|---|\n| `thin` | {format_cost(plain)} | {describe_kept(is_kept, pairs)} |")
+    print(f"| With `--dropped` | {format_cost(explained)} | | | |")
+    run = inside("faiss_range_search", str(path), COSINE, FAISS_LISTS, str(pairs_path), RECALL, cold=True).measure()
+    print(f"| faiss, {run['probes']} probes | {format_cost(run)} | {run['found']:.2%} | {run['deciding']:.2%} | |")
     if with_semhash:
-        peer = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
+        run = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
         cells = describe_kept(np.isin(everything, json.loads(selected.read_text())), pairs)
-        print(f"| semhash | {format_cost(peer)} | {cells} |")
+        print(f"| semhash | {format_cost(run)} | {cells} |")
 
 
 def keep_a_tenth(path: Path, scratch: Path) -> None:

@@ -190,7 +190,8 @@ def faiss_range_search(path, cosine, lists, pairs_path, recall):
         index = faiss.index_factory(vectors.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
         index.train(vectors)
         index.add(vectors)
-        seconds, (first, second) = time.perf_counter() - start, np.load(pairs_path).T
+        seconds, known = time.perf_counter() - start, np.load(pairs_path)
+        first, second = known["pairs"].T
         is_its_list = index.quantizer.assign(vectors[first], lists // 8) == index.quantizer.assign(vectors[second], 1)
         found = is_its_list.mean(axis=0).cumsum()
         index.nprobe = int(np.searchsorted(found, recall)) + 1
@@ -198,7 +199,8 @@ def faiss_range_search(path, cosine, lists, pairs_path, recall):
         for block in np.array_split(vectors, len(vectors) // 50_000 + 1):
             index.range_search(block, cosine)
         seconds += time.perf_counter() - start
-        return {"seconds": seconds, "probes": index.nprobe, "found": found[index.nprobe - 1]}
+        deciding = is_its_list[known["deciding"], : index.nprobe].any(axis=1).mean()
+        return {"seconds": seconds, "probes": index.nprobe, "found": found[index.nprobe - 1], "deciding": deciding}
 
     return work
 

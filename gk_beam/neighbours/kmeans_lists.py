@@ -19,6 +19,7 @@ from gk_beam.neighbours.search_rows import SearchRows
 LLOYD_ITERATIONS = 6  # more do not make the lists miss fewer neighbours
 FLOAT32_SIGMAS = 300.0  # further than this from the median, a float32 product cannot tell points a sigma apart
 _SPHERE_TOLERANCE = 1.01  # points whose lengths differ by less than this factor are taken to lie on a sphere
+_BLOCK_PRODUCTS = 1 << 22  # held by a thread at a time, if that leaves the block enough rows for BLAS
 _POWER_ITERATIONS = 10  # any direction of large spread will do
 
 
@@ -40,12 +41,15 @@ class NearestPoints:
         """Returns, for each of `coords`, the indices of the `count` nearest points, the nearest first."""
         nearest = np.empty((len(coords), count), np.int64)
         half_norms = 0.5 * np.einsum("ij,ij->i", self.points, self.points)
+        step = int(np.clip(_BLOCK_PRODUCTS // len(self.points), gram_sums.BLOCK // 4, gram_sums.BLOCK))
 
         def search_range(first: int, last: int) -> None:
-            for start in range(first, last, gram_sums.BLOCK // 4):
-                block = slice(start, min(start + gram_sums.BLOCK // 4, last))
-                centred = ((coords[block] - self._median) / self._sigma).astype(self.points.dtype)
-                _select_nearest(centred @ self.points.T, half_norms, np.empty(count, centred.dtype), nearest[block])
+            dots = np.empty((min(step, last - first), len(self.points)), self.points.dtype)
+            for start in range(first, last, step):
+                block = slice(start, min(start + step, last))
+                centred = ((coords[block] - self._median) / self._sigma).astype(dots.dtype)
+                np.matmul(centred, self.points.T, out=dots[: len(centred)])
+                _select_nearest(dots[: len(centred)], half_norms, np.empty(count, dots.dtype), nearest[block])
 
         threads.parallel_products(search_range, len(coords))
         return nearest

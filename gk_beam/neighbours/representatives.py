@@ -83,7 +83,7 @@ def measure_gaps(coords: Coords) -> Floats:
 
 def _to_finite(gaps: Floats) -> Floats:
     """Returns the gaps with the first row's set to the widest of the others."""
-    return np.minimum(gaps, gaps.max(initial=0.0, where=np.isfinite(gaps)))
+    return np.asarray(np.minimum(gaps, gaps.max(initial=0.0, where=np.isfinite(gaps))))
 
 
 def _descending(values: Floats) -> Ints:

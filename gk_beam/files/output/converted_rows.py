@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from gk_beam.files.output import geometry_columns, json_files, paths, row_order, table_files, text_formats, typed_files
 from gk_beam.files.output.input_tables import DELIMITED, GEOJSON, JSON, TYPED, InputTables
 from gk_beam.files.output.row_batches import RowBatch, is_workbook, stored_source
-from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.tables import text_columns
 from gk_beam.tables.values import layouts, numbers
 
+_READABLE_DIMENSION = 16  # a point with more coordinates is a vector, which nobody reads
 _FEATURE = b'{"type": "Feature", "properties": %b, "geometry": %b}'
 
 
@@ -24,7 +24,7 @@ class RowConverter:
         tables: The input, for the family of the file's format.
         path: The file.
         added: Columns beside the input's own. With any, the file is a report and not the user's rows: the ids and
-            these columns come first and vectors last, and CSV is guarded against formulas.
+            these columns come first and vectors last; and CSV has no vectors, and is guarded against formulas.
     """
 
     def __init__(self, tables: InputTables, path: str, added: Sequence[pa.Field] = ()) -> None:
@@ -33,7 +33,7 @@ class RowConverter:
         common, sources = tables.common, [stored_source(binding.source) for binding in tables.dataset.bindings]
         names = row_order.avoid_clashes(common.schema.names, [field.name for field in added])
         self._fields = [*map(pa.Field.with_name, common.schema, names), *added]
-        self._order = _report_order(tables, len(added)) if added else range(len(self._fields))
+        self._order = self._report_order(len(added)) if added else range(len(self._fields))
         self._schema = pa.schema([self._fields[i] for i in self._order], common.schema.metadata)
         self._options: dict[str, Any] = {"header": sources[0].named or bool(added)}
         self._warn(*common.warnings)
@@ -56,19 +56,26 @@ class RowConverter:
         with self._open_features() if self._tables.family == GEOJSON else self._open_table() as write:
 
             def write_batch(batch: RowBatch, *added: pa.Array) -> None:
-                columns = self._tables.columns(batch)
-                if self._tables.family != TYPED:
-                    for field, column in zip(self._fields, columns, strict=False):
-                        self._check_text(field, layouts.to_plain(column, field))
-                columns, fields = [*columns, *added], self._fields
-                write(
-                    [
-                        text_columns.convert(columns[i], fields[i], to)
-                        for i, to in zip(self._order, self._schema, strict=True)
-                    ]
-                )
+                columns, fields = [*self._tables.columns(batch), *added], self._fields
+                for i in self._order if self._tables.family != TYPED else ():
+                    if i < len(columns) - len(added):
+                        self._check_text(fields[i], layouts.to_plain(columns[i], fields[i]))
+                targets = zip(self._order, self._schema, strict=True)
+                write([text_columns.convert(columns[i], fields[i], target) for i, target in targets])
 
             yield write_batch
+
+    def _report_order(self, added: int) -> list[int]:
+        """Returns a report's columns, as indices into the input's columns followed by the added ones."""
+        binding, names = self._tables.dataset.bindings[0], self._tables.common.schema.names
+        ids = [names.index(name) for i in binding.ids if (name := binding.source.columns[i].name) in names]
+        others = [i for i in range(len(names)) if i not in ids]
+        vectors = [i for i in others if names[i] in binding.names and binding.dimension > _READABLE_DIMENSION]
+        order = [*ids, *range(len(names), len(names) + added), *(i for i in others if i not in vectors)]
+        if vectors and self._tables.family == DELIMITED:
+            self._warn("the vectors are left out; .parquet and .jsonl have them")
+            return order
+        return order + vectors
 
     def _warn(self, *losses: str) -> None:
         self.warnings.update(f"in {self._path}, {loss}" for loss in losses)
@@ -104,18 +111,6 @@ class RowConverter:
 
         with json_files.open_rows(self._path, json_files.feature_collection(self._tables.dataset.crs)) as write_rows:
             yield write_features
-
-
-def _report_order(tables: InputTables, added: int) -> list[int]:
-    """Returns the order of a report's columns, as indices into the input's columns followed by the added ones."""
-    binding, schema = tables.dataset.bindings[0], tables.common.schema
-    ids = [binding.source.columns[i].name for i in binding.ids]
-    vectors = set(binding.names) if binding.dimension > MAX_GRID_DIMENSION else set()
-    vectors |= {field.name for field in schema if numbers.is_number_list(layouts.plain_type(field.type))}
-    first = [schema.names.index(name) for name in ids if name in schema.names] + list(
-        range(len(schema), len(schema) + added)
-    )
-    return first + sorted(set(range(len(schema))) - set(first), key=lambda i: (schema[i].name in vectors, i))
 
 
 def _has_non_finite(array: pa.Array) -> bool:

@@ -21,6 +21,7 @@ NO_MATCH = np.iinfo(np.int64).max
 _SHRINK_NORM = 1 - 2 * gram_sums.ROUNDING * (1 + gram_sums.NORM_FACTOR) * float(np.finfo(np.float32).eps)
 _COST_ROUNDING = 1e-9  # more than a cost loses when its bias is subtracted and added again
 _RUN = 128  # products that one vector loop rules out together
+_QUERY_BLOCK = 256  # rows of one product: enough for BLAS, and few enough that their costs are alike
 _SAMPLED_PAIRS = 128  # from which the number of axes in the products is chosen
 _RECHECK_COST = 20  # the time that an exact distance takes for each axis, over that of a product
 _SHRINK = 1 - 1e-12  # keeps the distance to a box under that to any point in it, however the two are rounded
@@ -100,19 +101,26 @@ class Matcher:
         return int(choices[np.argmin(choices + _RECHECK_COST * dimension * share_left)])
 
     def _search_products(self, queries: Coords, best: Matches, indices: Ints) -> None:
-        """Takes the references in order of falling bias, so that a query can stop once none can beat its match."""
+        """Takes the references in order of falling bias, so that a query can stop once none can beat its match.
+
+        The queries are sorted by their present cost, so that a block of them needs only the first few references.
+        """
         float_type, axes = np.result_type(queries, self._coords, np.float32), self._product_axes
         queries, coords = (np.require(each, float_type, ["C", "W"]) for each in (queries, self._coords))
         products = gram_sums.BlockProducts(queries[:, :axes], coords[:, :axes], self._sigma)
         references, order = (coords, self._bias, self._ids), np.argsort(-self._bias, kind="stable")
+        indices = indices[np.argsort(best.costs[indices])]
         for columns in np.split(order, range(BLOCK, len(order), BLOCK)):
-            indices = indices[best.costs[indices] >= -self._bias[columns[0]]]
+            least_costs = -self._bias[columns]
+            indices = indices[best.costs[indices] >= least_costs[0]]
             column_block = products.block(coords[columns, :axes])
             column_norms = (_SHRINK_NORM * column_block.half_norms).astype(np.float32)
-            for start in range(0, len(indices), BLOCK):
-                row_block = products.block(queries[rows := indices[start : start + BLOCK], :axes])
-                block = products.dots(row_block, column_block), _SHRINK_NORM * row_block.half_norms, column_norms
-                _search_block(block, rows, columns, queries, references, self._sigma, self._rule, best)
+            for start in range(0, len(indices), _QUERY_BLOCK):
+                row_block = products.block(queries[rows := indices[start : start + _QUERY_BLOCK], :axes])
+                needed = np.searchsorted(least_costs, best.costs[rows].max(), "right")
+                dots = products.dots(row_block, column_block._replace(centred=column_block.centred[:needed]))
+                block = dots, _SHRINK_NORM * row_block.half_norms, column_norms
+                _search_block(block, rows, columns[:needed], queries, references, self._sigma, self._rule, best)
 
 
 @kernel

@@ -9,7 +9,8 @@ and an Arrow table; `row_codec.py` turns rows into such pairs, and back. Their s
 2. The first pass counts the rows. If some key needs k-means lists, a second samples it. The result is the partition
    plan (`planning.py`).
 3. The last pass shuffles the rows to shards, searches each shard, and shuffles the results back to their batches
-   (`neighbour_search.py`).
+   (`neighbour_search.py`). `Thin` chains several such searches (`greedy_search.py`), or chooses a given number of
+   rows in each shard (`choose_rows.py`).
 
 Read `thin.py` or `score.py` first.
 """

@@ -6,7 +6,8 @@ one shuffle, in which it waits under a random key for the last state.
 
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
@@ -19,6 +20,7 @@ from gk_beam.neighbours.partition_plan import PartitionPlan
 from gk_beam.neighbours.query_kinds import QueryKind
 from gk_beam.neighbours.thinning import to_likeness
 from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.transforms.large_values import large_value
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
 from gk_beam.transforms.rows.search_batches import SearchBatch
 from gk_beam.transforms.rows.thinned_tables import Decisions, explanation_of
@@ -27,7 +29,9 @@ from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 _TABLES = "tables"  # the tag of an output
 
 
-class _Progress(NamedTuple):
+@large_value
+@dataclass(frozen=True)
+class _Progress:
     """One batch between two steps. It has ids only if its dropped rows are to be explained."""
 
     table_key: int
@@ -37,7 +41,7 @@ class _Progress(NamedTuple):
 
     def with_state(self, state: GreedyState) -> "_Progress":
         ids = None if self.ids is None else self.ids.take(np.searchsorted(self.state.active, state.active))
-        return self._replace(state=state, ids=ids)
+        return replace(self, state=state, ids=ids)
 
 
 class GreedySearch(beam.PTransform[Any, Any]):
@@ -54,18 +58,16 @@ class GreedySearch(beam.PTransform[Any, Any]):
         (batches, *against), plan, kind = inputs, self._plan, self._steps[-1].kind
         start = beam.FlatMap(_start, AsSingleton(plan), kind).with_outputs(_TABLES, main="main")
         started = batches | "Start" >> start
-        progress, checks, checked = started.main, [], set()
+        progress, checks, types = started.main, [], list(map(type, self._steps))
+        progress.element_type = _Progress
         for number, step in enumerate(self._steps):
-            label, check = (
-                f"{type(step).__name__}{number}",
-                isinstance(step, Against | Race) and type(step) not in checked,
-            )
-            selected = progress | f"{label}Select" >> beam.Map(_select, step).with_output_types(Any)
+            label = f"{type(step).__name__}{number}"
+            check = isinstance(step, Against | Race) and types.index(type(step)) == number  # not the second race
+            selected = progress | f"{label}Select" >> beam.Map(_select, step)
             step_inputs = (selected, *against) if isinstance(step, Against) else (selected,)
             searched, step_checks = step_inputs | label >> NeighbourSearch(step.kind, plan, check=check)
-            progress = searched | f"{label}Update" >> beam.Map(_update, step).with_output_types(Any)
+            progress = searched | f"{label}Update" >> beam.Map(_update, step)
             checks += [step_checks] if check else []
-            checked.add(type(step))
         decisions = progress | "Decide" >> beam.Map(_decide, kind.sigma, self._as_cosine, bool(against))
         shuffle = SpillingShuffle(plan.pipeline)
         chunks = (
@@ -93,7 +95,7 @@ def _select(progress: _Progress, step: Step) -> SearchBatch:
     return SearchBatch(rows.take(takes_part), is_query[takes_part], pa.table({}), ids, carried)
 
 
-def _update(searched: SearchedBatch, step: Step) -> Any:
+def _update(searched: SearchedBatch, step: Step) -> _Progress:
     progress, is_query = searched.batch.carried
     before, state = progress.state, step.update(progress.state, is_query, searched.results)
     queries, match_ids = before.active[is_query], progress.match_ids
@@ -102,7 +104,7 @@ def _update(searched: SearchedBatch, step: Step) -> Any:
         sources = np.arange(len(match_ids))
         sources[queries[is_new]] = len(match_ids) + np.flatnonzero(is_new)
         match_ids = pa.concat_arrays([match_ids, searched.match_ids]).take(sources)
-    return progress.with_state(state)._replace(match_ids=match_ids)
+    return replace(progress.with_state(state), match_ids=match_ids)
 
 
 def _decide(progress: _Progress, sigma: float, as_cosine: bool, has_against: bool) -> Any:

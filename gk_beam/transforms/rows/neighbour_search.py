@@ -11,7 +11,7 @@ searches its own reference rows exactly for that sample, so that the two results
 import math
 import secrets
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import apache_beam as beam
@@ -25,6 +25,7 @@ from gk_beam.neighbours.query_kinds import QueryKind, QueryResults
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.neighbours.shard_index import PreferenceIndex, Probes, ShardIndex, build_index, search_exactly
 from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.transforms.large_values import large_value
 from gk_beam.transforms.rows.search_batches import SearchBatch
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, TakenRows, read_chunks
 
@@ -33,7 +34,9 @@ QUERY_BYTES, QUERY_ROWS = 96 << 20, 1 << 18  # searched at a time: enough that e
 _TO_BATCH, _CHECKS = "to_batch", "checks"  # the tags of outputs
 
 
-class SearchedBatch(NamedTuple):
+@large_value
+@dataclass(frozen=True)
+class SearchedBatch:
     """The query rows of a batch, with their results."""
 
     batch: SearchBatch  # it has no coordinates left, unless `keep_coords` asked for them
@@ -141,6 +144,7 @@ class NeighbourSearch(beam.PTransform[Any, Any]):
         to_batches.append(shuffle.to_chunks(results, "PackResults"))
         pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> beam.GroupByKey()
         merged = pending | "Merge" >> beam.FlatMap(_merge_results, plan, kind).with_outputs(_CHECKS, main="main")
+        merged.main.element_type = SearchedBatch
         shuffle.clear_after(merged.main)
         return merged.main, merged[_CHECKS]
 

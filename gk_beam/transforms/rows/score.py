@@ -136,7 +136,7 @@ def _to_queries(points: Points, table: pa.Table, settings: Settings, columns: Ta
 
 def _add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
     """Returns a batch's table with its scores. Among other rows, a row's share is what it would have if it joined."""
-    batch, results, nearest, is_approximate = searched
+    batch, results, nearest = searched.batch, searched.results, searched.match_ids
     table, weights, densities = batch.table, batch.rows.weights, results["density"].copy()
     if nearest is not None:
         table, weights = table.drop_columns(_QUERY_WEIGHT), table[_QUERY_WEIGHT].to_numpy()
@@ -145,7 +145,7 @@ def _add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
     added = {
         "density": pa.array(densities),
         "weight": pa.array(np.divide(weights, with_self, out=np.zeros(len(weights)), where=weights > 0)),
-        "method": pa.array([exact_method, "sampled"]).take(is_approximate.astype(np.int8)),
+        "method": pa.array([exact_method, "sampled"]).take(searched.is_approximate.astype(np.int8)),
     }
     if nearest is not None:
         added |= {"nearest": nearest, "likeness": pa.array(np.exp(-0.5 * results["cost"]))}

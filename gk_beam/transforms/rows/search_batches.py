@@ -1,7 +1,7 @@
 """Turns pairs of points and an Arrow table into the batches that a neighbour search takes."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,11 +19,13 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters.arrow import take_rows
 from gk_beam.tables.added_columns import REPORTED_ID, ROW_POSITION
 from gk_beam.tables.values import keys, layouts, numbers
+from gk_beam.transforms.large_values import large_value
 
 BATCH_BYTES = 16 << 20  # enough to amortize Beam's cost for an element, and to merge copies before the shuffle
 _MAX_PAIRS_IN_BATCH = 10_000  # each takes some kilobytes until they are concatenated
 
 
+@large_value
 @dataclass(frozen=True)
 class SearchBatch:
     """A batch of rows on its way through a search.
@@ -135,12 +137,14 @@ def hash_values(array: pa.Array) -> Words:
 
 
 class RebatchPairsFn(beam.DoFn):
-    """Validates (points, table) pairs, and concatenates or splits them into pairs of about `BATCH_BYTES`.
+    """Validates (points, table) pairs, and concatenates or splits them into batches of about `BATCH_BYTES`.
 
-    The points are copied, since the caller may fill its array again. Those that come out always have weights.
+    The points are copied, since the caller may fill its array again. `to_batch` takes them, always with weights, and
+    then the table, the settings and the columns.
     """
 
-    def __init__(self, settings: Settings, columns: TableColumns) -> None:
+    def __init__(self, settings: Settings, columns: TableColumns, to_batch: Callable[..., SearchBatch]) -> None:
+        self._to_batch = to_batch
         self._settings = settings
         self._columns = columns
 
@@ -178,15 +182,16 @@ class RebatchPairsFn(beam.DoFn):
         is_alike = batch.coords.shape[1] == first_coords.shape[1] and table.schema == first_table.schema
         return is_alike and self._buffer_bytes + size <= BATCH_BYTES and len(self._buffer) < _MAX_PAIRS_IN_BATCH
 
-    def _flush(self) -> tuple[points.Points, pa.Table]:
+    def _flush(self) -> SearchBatch:
         coords, weights, tables = zip(*self._buffer, strict=True)
         self.start_bundle()
         table = tables[0] if len(tables) == 1 else pa.concat_tables(tables).combine_chunks()
-        return points.Points(concatenate(coords), concatenate(weights)), table
+        batch = points.Points(concatenate(coords), concatenate(weights))
+        return self._to_batch(batch, table, self._settings, self._columns)
 
 
 def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
-    """Makes a batch from a pair that `RebatchPairsFn` gave. Every row is a query row and a reference row."""
+    """Makes a batch for `RebatchPairsFn`. Every row is a query row and a reference row."""
     coords = points.embed(batch.coords, settings)
     if coords.shape[1] <= MAX_GRID_DIMENSION:
         coords = as_float64(coords)

@@ -116,8 +116,8 @@ class SearchTransform(beam.PTransform[Any, Any]):
         elements, columns, to_batch = search_input
         read, settings = self._read, self._settings
         pairs = apply_read(elements, read, label) if wait_for is None else read_again(label, elements, read, wait_for)
-        pairs = pairs | f"{label}Rebatch" >> beam.ParDo(RebatchPairsFn(settings, columns)).with_output_types(Any)
-        return pairs | f"{label}Batches" >> beam.Map(lambda pair: to_batch(*pair, settings, columns))
+        rebatch = beam.ParDo(RebatchPairsFn(settings, columns, to_batch)).with_output_types(SearchBatch)
+        return pairs | f"{label}Rebatch" >> rebatch
 
 
 def _sum_checks(checks: Iterable[CheckResult]) -> CheckResult:

@@ -113,19 +113,20 @@ def test_each_day_against_the_days_before_leaves_no_close_pair_and_no_row_unrepr
 
 def test_leaks_are_named_by_the_file_and_row_of_the_fixed_set_even_if_no_row_is_left(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    np.save("train.npy", np.eye(8)[[5, 5, 2]])
-    np.save("test.npy", np.eye(8)[[2, 0, 5]] * 3)
+    np.save("train.npy", np.eye(20)[[5, 5, 2]])
+    np.save("test.npy", np.eye(20)[[2, 0, 5]] * 3)
     flags = "--cosine", 1, "--against", "test.npy", "--only-against"
     assert "kept 0 of 3" in thin("train.npy", *flags, "--output", "kept.npy", "--dropped", "dropped.parquet")
-    assert np.load("kept.npy").shape == (0, 8)
-    matches = pq.read_table("dropped.parquet")["duplicate_of"].to_pylist()
-    assert matches == [{"file": "test.npy", "row": row} for row in (2, 2, 0)]
+    assert np.load("kept.npy").shape == (0, 20)
+    dropped = pq.read_table("dropped.parquet")
+    assert dropped["duplicate_of"].to_pylist() == [{"file": "test.npy", "row": row} for row in (2, 2, 0)]
+    assert dropped.columns[-1].to_pylist() == np.load("train.npy").tolist()
 
 
 def test_the_summary_and_the_dropped_rows_read_by_id(tmp_path):
     """Two groups lie in a plane, at these angles from their best rows."""
     names, degrees = ["a", "a1", "a2", "b", "b1", "c"], np.radians([0, 5, -20, 90, 100, 180])
-    vectors = np.c_[np.cos(degrees), np.sin(degrees), np.zeros((6, 6))].tolist()
+    vectors = np.c_[np.cos(degrees), np.sin(degrees), np.zeros((6, 30))].tolist()
     path = parquet(tmp_path / "in.parquet", v=vectors, stars=[5, 4, None, 1, 0, 2], name=names)
     outputs = "--output", tmp_path / "kept.parquet", "--dropped", tmp_path / "dropped.csv"
     said = thin(path, "--cosine", 0.9, "--prefer", "stars", "--id", "name", *outputs)
@@ -135,7 +136,8 @@ def test_the_summary_and_the_dropped_rows_read_by_id(tmp_path):
         *(["0.9397", "a2", "a"], ["0.9848", "b1", "b"], ["0.9962", "a1", "a"]),
     ]
     header, first, *_ = (tmp_path / "dropped.csv").read_text().splitlines()
-    assert (header, first[:10]) == ("name,duplicate_of,likeness,stars,v", "a1,a,0.996")
+    assert (header, first[:10]) == ("name,duplicate_of,likeness,stars", "a1,a,0.996")
+    assert "the vectors are left out" in said
 
 
 def test_times_in_text_are_preferred_as_times_and_are_no_coordinate(tmp_path):
