@@ -94,10 +94,12 @@ def test_every_batch_transform(build):
     named = points | beam.Map(lambda batch: (batch, pa.table({"id": [0, 1]})))
     named | "Score" >> gk.Score(1.0, against=named)
     named | "Thin" >> gk.Thin(1.0)
+    named | "Greedy" >> gk.Thin(within=1.0, prefer="id", against=named)
+    named | "Keep" >> gk.Thin(keep="10%")
     batches, _ = pipeline | "Source" >> beam.Create([beam.Row(x=1.0, k="a")]) | "Points" >> gk.ToPoints(key="k")
     batches | "Drift" >> gk.DensityStats.PerKey(1.0, baseline=gk.DensitySketch(1.0)) | "Rows" >> gk.ToRows()
     transforms, streaming = build(pipeline.run)
     assert not streaming
-    assert {"Global", "Keyed", "Merge", "Passes", "Score", "Thin", "Points", "Drift", "Rows"} <= {
+    assert {"Global", "Keyed", "Merge", "Passes", "Score", "Thin", "Greedy", "Keep", "Points", "Drift", "Rows"} <= {
         transform.unique_name for transform in transforms
     }

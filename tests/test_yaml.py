@@ -91,6 +91,7 @@ def test_scoring_among_other_rows():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "expected"),
     [

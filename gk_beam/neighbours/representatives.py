@@ -34,6 +34,7 @@ from gk_beam.neighbours.greedy_pass import LOOPED_ROWS
 from gk_beam.neighbours.kmeans_lists import NearestPoints
 from gk_beam.neighbours.query_kinds import NEAREST
 from gk_beam.neighbours.search_rows import SearchRows
+from gk_beam.sketches.distinct import group_equal_rows
 
 CANDIDATE_GAP, SEPARATE_GAP, LIKENESS_SIGMA = 0.6, 2.0, 0.45  # in spacings
 NEIGHBOURS = 32  # a candidate stands only for so many of the nearest
@@ -70,6 +71,12 @@ def _unit_of(coords: Coords) -> float:
 
 def measure_gaps(coords: Coords) -> Floats:
     """Returns each point's distance to the nearest one before it. That is infinite for the first."""
+    firsts, gaps = group_equal_rows(coords, None)[0], np.zeros(len(coords))
+    gaps[firsts] = _measure_distinct_gaps(coords if len(firsts) == len(coords) else coords[firsts])
+    return gaps
+
+
+def _measure_distinct_gaps(coords: Coords) -> Floats:
     unit, best = _unit_of(coords), Matches.none(len(coords))
     _search_earlier_in_runs(coords, LOOPED_ROWS, unit, best.costs)
     size = LOOPED_ROWS
@@ -162,7 +169,8 @@ def choose(coords: Coords, gaps: Floats, count: int) -> tuple[Mask, float]:
 
 def find_nearest(dropped: Coords, kept: Coords, sigma: float) -> tuple[Ints, Floats]:
     """Returns the index of each dropped point's nearest kept point, and their squared distance in sigmas."""
-    matcher = Matcher(kept, np.zeros(len(kept)), np.arange(len(kept)), sigma, NEAREST)
+    firsts = group_equal_rows(kept, None)[0]
+    matcher = Matcher(kept[firsts], np.zeros(len(firsts)), firsts, sigma, NEAREST)
     matcher.update_matches(dropped, best := Matches.none(len(dropped)))
     return best.ids, best.costs
 

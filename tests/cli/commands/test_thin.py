@@ -93,6 +93,7 @@ def test_places_within_metres_and_rows_of_no_weight(tmp_path):
         assert float(next(csv.DictReader(file))["likeness"]) == pytest.approx(np.exp(-((44.478 / 50) ** 2) / 2), 1e-4)
 
 
+@pytest.mark.slow
 def test_each_day_against_the_days_before_leaves_no_close_pair_and_no_row_unrepresented(tmp_path, rng):
     points, earlier = clumps(rng, 900, 2, 12), []
     for day, rows in enumerate(np.split(np.arange(900), 3)):
@@ -120,7 +121,7 @@ def test_leaks_are_named_by_the_file_and_row_of_the_fixed_set_even_if_no_row_is_
     assert np.load("kept.npy").shape == (0, 20)
     dropped = pq.read_table("dropped.parquet")
     assert dropped["duplicate_of"].to_pylist() == [{"file": "test.npy", "row": row} for row in (2, 2, 0)]
-    assert dropped.columns[-1].to_pylist() == np.load("train.npy").tolist()
+    assert np.array_equal(np.column_stack(dropped.columns[5:]), np.load("train.npy"))
 
 
 def test_the_summary_and_the_dropped_rows_read_by_id(tmp_path):

@@ -19,7 +19,7 @@ def ids(table):
     return table["id"].to_numpy()
 
 
-@pytest.mark.parametrize(("dimension", "spread"), [slow(1, 300), (2, 6), slow(3, 4), slow(6, 0.6), (30, 0.15)])
+@pytest.mark.parametrize(("dimension", "spread"), [slow(1, 300), (2, 6), slow(3, 4), slow(6, 0.6), slow(30, 0.15)])
 def test_each_dropped_row_names_the_nearest_kept_row_within_the_edge(dimension, spread, monkeypatch, rng):
     shrink(monkeypatch)
     points, weights = clumps(rng, 2000, dimension, spread), rng.choice([0.0, 1, 1, 1, 10], 2000)

@@ -4,6 +4,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.testing.util import assert_that, equal_to
 from scipy.spatial.distance import cdist
 
 import gk_beam as gk
@@ -98,3 +99,13 @@ def test_of_rows_that_tie_the_lowest_position_stays(criterion):
     table = pa.table({"id": [7, 7, 7], "gk_beam.position": [5, 2, 9]})
     kept, _, _ = thinned([(np.ones((3, 2)), table)], id="id", **criterion)
     assert kept["gk_beam.position"].to_pylist() == [2]
+
+
+@pytest.mark.slow
+@CRITERIA
+@pytest.mark.parametrize("flags", ["--runner=FnApiRunner --runtime_type_check", "--runner=BundleBasedDirectRunner"])
+def test_it_runs_with_type_checks_and_on_the_bundle_based_runner(flags, criterion):
+    with beam.Pipeline(argv=flags.split()) as p:
+        kept, dropped = p | beam.Create([beam.Row(x=1.0)] * 3) | gk.Thin(**criterion)
+        assert_that(kept | beam.Map(lambda row: row.x), equal_to([1]))
+        assert_that(dropped | beam.Map(lambda row: row.duplicate_of.x), equal_to([1, 1]), label="Dropped")
