@@ -78,6 +78,7 @@ def open_dataset(
     *,
     normalize: bool = False,
     like: Dataset | None = None,
+    allow_empty: bool = False,
 ) -> Dataset:
     """Lists and inspects files, and resolves the selection in each. Raises InputError if they cannot be read together.
 
@@ -87,6 +88,7 @@ def open_dataset(
         options: What is known of the files' format.
         normalize: Whether the points will be scaled to unit length, which shows that they are not single numbers.
         like: A dataset whose points these are to be compared with. Its first file then counts as the first.
+        allow_empty: Whether the files may have no rows at all. The dataset then has no bindings.
     """
     hints = ColumnHints(selection.geo or selection.columns or (), tuple(selection.other_columns))
     files, options = listing.match(patterns), options or FormatOptions()
@@ -95,6 +97,8 @@ def open_dataset(
     sources = [source for source in inspected if source.columns]
     if not inspected:
         raise InputError("no file was given, other than markers and checksums")
+    if not sources and allow_empty:
+        return Dataset((), tuple(source.name for source in inspected))
     if not sources:
         raise InputError(f"no usable row: {inspected[0].name if len(inspected) == 1 else 'every file'} is empty")
     sources, warnings = vector_files.choose_layout(sources, options.vector_per_file, normalize)

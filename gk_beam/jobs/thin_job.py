@@ -95,6 +95,11 @@ def _thin_options(thinning: Thinning, settings: Settings, dataset: Dataset, ids:
     return options | {"key": None if dataset.bindings[0].key is None else row_order.KEY, "id": ids.names or [_ORDINAL]}
 
 
+def _may_spell_keys_differently(dataset: Dataset) -> bool:
+    """Returns whether there is a key, and only some of the files are delimited text."""
+    return len({binding.source.blank_is_null for binding in dataset.bindings if binding.key is not None}) > 1
+
+
 def run(
     dataset: Dataset,
     reference: Dataset | None,
@@ -128,6 +133,10 @@ def run(
             options.warn("the files of --against have no usable row")
         locator = row_order.RowLocator(job.splits, audit)
         summary = summarize((pa.ipc.open_stream(frame).read_all() for frame in read_collected(prefix)), locator)
+        if reference and not summary.in_against and _may_spell_keys_differently(both):
+            options.warn(
+                "no row matched --against; keys are compared as text, and CSV may spell 1 as 1.0, or true as True"
+            )
         if summary.rows != accepted:
             raise RuntimeError(f"{summary.rows:,} rows were decided, of {accepted:,} accepted")
         writer.copy_rows(job.splits[:boundary], locator, summary.kept, locator.sort_by_position(read_collected(prefix)))

@@ -136,7 +136,9 @@ class Against(Step):
     def _decide(self, state: GreedyState, queries: Ints, results: QueryResults, is_own_match: Mask) -> None:
         if self.keeps_the_rest:
             assert state.rows.biases is not None
-            has_weight = np.isfinite(state.rows.biases)  # `only_against` hides the weights
+            # Every weight was set to 0, so that the plan counts only the fixed set as reference rows. A row that
+            # the user gave no weight is known by its bias, which `race.draw_biases` made -inf.
+            has_weight = np.isfinite(state.rows.biases)
             state.status[queries] = np.where(has_weight, Status.KEPT, Status.DROPPED)
         state.status[queries[results["match"] != NO_MATCH]] = Status.DROPPED_AGAINST
         for name in ("cost", "match"):
@@ -162,7 +164,9 @@ def list_steps(race: QueryKind, *, against: bool, only_against: bool, explain: b
     if race.matches_only_copies:  # the copies of a point meet in one worker, so no rounds are needed
         return [*steps, Finish(finish, tuple(Status))]
     decided = (Status.KEPT, Status.DROPPED)
-    if not explain:
+    if not explain:  # a row is of no more use once it is dropped, or has been kept and has covered its neighbours
         return [*steps, *[Race(race), Cover(nearest, decided)] * 2, Finish(finish, decided)]
-    steps += [Race(race), Cover(nearest, (Status.KEPT,)), Race(race), Cover(nearest), Finish(finish)]
+    # All the others have seen the first race's winners, so those retire. Dropped rows wait for the last `Cover`, and so
+    # do the rows that are kept later, which they have yet to see.
+    steps += [Race(race), Cover(nearest, retired=(Status.KEPT,)), Race(race), Cover(nearest), Finish(finish)]
     return [*steps, Cover(nearest, decided, queries=(Status.DROPPED,))]

@@ -50,14 +50,14 @@ class Amount(NamedTuple):
     share: Fraction = Fraction(1)
 
     @classmethod
-    def parse(cls, keep: object) -> "Amount":
-        """Takes a whole number, or text such as "500" or "10%"."""
+    def parse(cls, keep: object, name: str = "keep") -> "Amount":
+        """Takes a whole number, or text such as "500" or "10%". `name` is for the error."""
         text = str(keep).strip() if isinstance(keep, str | numbers.Integral) else ""
         if re.fullmatch("[0-9]+", text) and int(text):
             return cls(int(text))
         if re.fullmatch(r"[0-9]*\.?[0-9]+ ?%", text) and 0 < (percent := Fraction(text[:-1].strip())) <= 100:
             return cls(None, percent / 100)
-        raise ValueError(f"keep must be a number of rows, such as 500, or a percentage, such as '10%', not {keep!r}")
+        raise ValueError(f"{name} must be a number of rows, such as 500, or a share, such as '10%', not {keep!r}")
 
     def of(self, rows: int) -> int:
         """Returns how many of so many rows to keep. A share is rounded to the nearest row, and is at least one."""

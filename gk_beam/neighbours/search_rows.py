@@ -16,6 +16,7 @@ from gk_beam.sketches import distinct
 # then by the imaginary one, so fractions, 64-bit integers and nanoseconds all compare exactly.
 Preferences = NDArray[np.complex128]
 LEAST_PREFERRED = complex(-np.inf, 0)
+TIME_OFFSET = 4096  # in the imaginary part of every time, which tells it from a number: rounding never loses so much
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,12 @@ class SearchRows:
     def keys_or_zeros(self) -> Words:
         """The hash of each row's key. Rows without keys all have the key 0."""
         return np.zeros(len(self), np.uint64) if self.keys is None else self.keys
+
+    @property
+    def preference_kinds(self) -> set[str]:
+        """Which of "numbers" and "times" are among the preferences."""
+        known = np.empty(0) if self.preferences is None else self.preferences[self.preferences != LEAST_PREFERRED]
+        return {"times" if is_time else "numbers" for is_time in np.unique(np.abs(known.imag) >= TIME_OFFSET)}
 
     def take(self, which: Any) -> "SearchRows":
         """Returns the rows that an array of indices, a mask or a slice selects."""

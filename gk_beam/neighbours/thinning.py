@@ -34,7 +34,7 @@ class Thinning:
         if sum(getattr(self, name) is not None for name in _CRITERIA) != 1:
             raise ValueError("give one of {}, {}, {} and {}".format(*map(spell, _CRITERIA)))
         if self.keep is not None:
-            Amount.parse(self.keep)
+            Amount.parse(self.keep, spell("keep"))
         for name in ("prefer", "prefer_lowest"):
             if not isinstance(getattr(self, name), str | None):
                 raise ValueError(f"{spell(name)} must be the name of one column, not {getattr(self, name)!r}")

@@ -59,7 +59,9 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     dataset = input_flags.dataset_from(args, ids=args.id)
     if dataset.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")
-    reference = input_flags.reference_from(dataset, args.against, args, args.id) if args.against else None
+    reference = (
+        input_flags.reference_from(dataset, args.against, args, args.id, allow_empty=True) if args.against else None
+    )
     (settings,) = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     settings.check_dimension(dataset.dimension)
     thinning = replace(thinning, sigma=sigma and settings.sigma, within=within and settings.sigma)

@@ -58,9 +58,16 @@ def dataset_from(args: argparse.Namespace, *, time: str | None = None, ids: tupl
     return dataset
 
 
-def reference_from(dataset: Dataset, files: list[str], args: argparse.Namespace, ids: tuple[str, ...] = ()) -> Dataset:
+def reference_from(
+    dataset: Dataset,
+    files: list[str],
+    args: argparse.Namespace,
+    ids: tuple[str, ...] = (),
+    *,
+    allow_empty: bool = False,
+) -> Dataset:
     """Inspects a second set of files, whose points are to be compared with those of `dataset`."""
-    return _open_files(files, args, ids, like=dataset)
+    return _open_files(files, args, ids, like=dataset, allow_empty=allow_empty)
 
 
 def _open_files(
@@ -70,6 +77,7 @@ def _open_files(
     *,
     time: str | None = None,
     like: Dataset | None = None,
+    allow_empty: bool = False,
 ) -> Dataset:
     """Inspects files, lines their columns up with those of `like`, and notes what was guessed of their format."""
     from gk_beam.files.dataset import open_dataset
@@ -82,7 +90,8 @@ def _open_files(
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
     flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
     options = FormatOptions(**flags)
-    dataset = open_dataset(files, selection, options, normalize=getattr(args, "normalize", False), like=like)
+    normalize = getattr(args, "normalize", False)
+    dataset = open_dataset(files, selection, options, normalize=normalize, like=like, allow_empty=allow_empty)
     for warning in dataset.warnings:
         console.warn(warning)
     notes = [f"{binding.source.name} {note}" for binding in dataset.bindings for note in binding.source.notes]

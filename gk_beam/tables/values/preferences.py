@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gk_beam.errors import InputError
-from gk_beam.neighbours.search_rows import LEAST_PREFERRED, Preferences
+from gk_beam.neighbours.search_rows import LEAST_PREFERRED, TIME_OFFSET, Preferences
 from gk_beam.tables.values import layouts, numbers, times
 
 PARSED = "gk_beam.preference"  # the column of a reader that has parsed the values already
@@ -71,7 +71,13 @@ def _from_integers(values: Any) -> Preferences:
 
 def _from_times(counts: Any, unit: str) -> Preferences:
     seconds, rest = np.divmod(counts, _PER_SECOND[unit])
-    return np.asarray(seconds + 1j * (rest / _PER_SECOND[unit]))
+    return np.asarray(seconds + 1j * (TIME_OFFSET + rest / _PER_SECOND[unit]))
+
+
+def _to_start(text: pa.Array) -> pa.Array:
+    """Turns an ISO 8601 interval or month, as in GBIF's `eventDate`, into the time at which it starts."""
+    text = pc.replace_substring_regex(text, r"^(\d{4}-\d\d[^/]*)/.+$", r"\1")
+    return pc.replace_substring_regex(text, r"^(\d{4}-\d\d)$", r"\1-01")
 
 
 def _from_text(text: pa.Array, name: str, decimal: str | None, time_format: str | None) -> Preferences:
@@ -86,13 +92,12 @@ def _from_text(text: pa.Array, name: str, decimal: str | None, time_format: str 
     if not (is_unread := np.isnan(values) & ~is_missing).any():
         return values
     unread = text.filter(is_unread)
-    micros = times.to_micros(unread, time_format)
+    micros = times.to_micros(unread if time_format else _to_start(unread), time_format)
     if (micros == times.NO_TIME).any():
         example = unread[int(np.argmax(micros == times.NO_TIME))].as_py()
-        expected = f"a time in the form {time_format}" if time_format else "a number or an ISO 8601 time"
+        expected = (
+            f"a time in the form {time_format}" if time_format else "a number, or a time such as 2024-05-31 12:00"
+        )
         raise InputError(f"column {name!r} has {example!r}, which is not {expected}, so it cannot be preferred")
-    if not np.isnan(values).all():
-        example = text[int(np.argmin(np.isnan(values)))].as_py()
-        raise InputError(f"column {name!r} has both numbers and times, such as {example!r} and {unread[0].as_py()!r}")
     values[is_unread] = _from_times(micros, "us")
     return values

@@ -83,7 +83,10 @@ def _start(batch: SearchBatch, plan: PartitionPlan, kind: QueryKind) -> Iterator
     limit_worker_threads()
     table_key, state = secrets.randbits(63), GreedyState.start(plan.with_nearest_lists(batch.rows), kind)
     yield TaggedOutput(_TABLES, (table_key, batch.table))
-    yield _Progress(table_key, state, batch.ids, None if batch.ids is None else pa.nulls(len(batch), batch.ids.type))
+    match_ids = None
+    if batch.ids is not None:  # the plan has no type of id if no row can be a match
+        match_ids = pa.nulls(len(batch), batch.ids.type if pa.types.is_null(plan.id_type) else plan.id_type)
+    yield _Progress(table_key, state, batch.ids, match_ids)
 
 
 def _select(progress: _Progress, step: Step) -> SearchBatch:

@@ -27,6 +27,7 @@ class _InputSummary(NamedTuple):
     counts: RowCounts
     key_counts: KeyCounts
     id_type: pa.DataType | None  # of the reference rows
+    preference_kinds: set[str]
 
 
 def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], planner: Planner) -> Any:
@@ -64,7 +65,8 @@ def _combine_inputs(inputs: tuple[Any, ...], label: str, combine_fn: Any, map_fn
 def _summarize(batch: SearchBatch, planner: Planner) -> Iterator[tuple[str, _InputSummary]]:
     rows, is_query = batch.rows, batch.is_query
     id_type = batch.ids.type if batch.ids is not None and rows.weights.any() else None
-    yield _ALL, _InputSummary(RowCounts.of(rows, is_query), planner.count_keys(rows, is_query), id_type)
+    counts, key_counts = RowCounts.of(rows, is_query), planner.count_keys(rows, is_query)
+    yield _ALL, _InputSummary(counts, key_counts, id_type, rows.preference_kinds)
 
 
 def _merge_summaries(summaries: Iterable[_InputSummary]) -> _InputSummary:
@@ -72,8 +74,10 @@ def _merge_summaries(summaries: Iterable[_InputSummary]) -> _InputSummary:
     id_types = list(dict.fromkeys(part.id_type for part in parts if part.id_type is not None))
     if len(id_types) > 1:
         raise ValueError(f"the ids are {id_types[0]} in some tables and {id_types[1]} in others; give them one type")
-    counts = sum((part.counts for part in parts), RowCounts())
-    return _InputSummary(counts, KeyCounts.merge([part.key_counts for part in parts]), next(iter(id_types), None))
+    if len(kinds := {kind for part in parts for kind in part.preference_kinds}) > 1:
+        raise ValueError("the preferred column has both numbers and times; a year or 20240531 alone is a number")
+    counts, key_counts = sum((p.counts for p in parts), RowCounts()), KeyCounts.merge([p.key_counts for p in parts])
+    return _InputSummary(counts, key_counts, next(iter(id_types), None), kinds)
 
 
 def _large_keys(item: tuple[str, _InputSummary], planner: Planner) -> Iterator[tuple[str, RowCounts]]:

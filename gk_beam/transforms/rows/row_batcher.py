@@ -83,6 +83,12 @@ class PointSpec:
         dimension = self.dimension or (2 if selection.degrees else implied)
         return PointSpec(selection, self.settings, dimension, selection.columns != self.selection.columns)
 
+    def aligned(self, rows: Any, other: "PointSpec") -> "PointSpec":
+        """Returns a spec for `rows` that orders their default coordinates as `other` does, if it has the same ones."""
+        own, others = self.for_input(rows).selection.columns, other.selection.columns
+        is_reordered = own != others and set(own or ()) == set(others or ())
+        return replace(self, selection=replace(self.selection, columns=others)) if is_reordered else self
+
 
 def _with_default_coordinates(fields: dict[str, Any], selection: Selection) -> Selection:
     """Selects the fields named like degrees, or else the numeric ones, other than the weight and the key."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -90,6 +91,9 @@ class SearchTransform(beam.PTransform[Any, Any]):
         pairs, rejected = codec.encode(rows, "Encode")
         if self._against is None:
             return pairs, None, rejected
+        against_codec = replace(
+            against_codec, spec=against_codec.spec.aligned(self._against, codec.spec.for_input(rows))
+        )
         against, rejected_against = against_codec.encode(self._against, "EncodeAgainst")
         rejected = (rejected, rejected_against) | "Rejected" >> beam.Flatten() if self._keep_rejected else None
         return pairs, against, rejected

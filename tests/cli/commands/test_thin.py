@@ -144,9 +144,28 @@ def test_the_summary_and_the_dropped_rows_read_by_id(tmp_path):
 def test_times_in_text_are_preferred_as_times_and_are_no_coordinate(tmp_path):
     (path := tmp_path / "a.csv").write_text("x,seen\n0,02/01/2020\n0,01/02/2019\n0,\n9,\n")
     flags = "--within", 0, "--prefer-lowest", "seen", "--output", tmp_path / "kept.csv"
-    assert "'02/01/2020', which is not a number or an ISO 8601 time" in failure("thin", path, *flags)
+    assert "'02/01/2020', which is not a number, or a time" in failure("thin", path, *flags)
     thin(path, *flags, "--time-format", "%d/%m/%Y")
     assert (tmp_path / "kept.csv").read_text() == "x,seen\n0,01/02/2019\n9,\n"
+
+
+def test_numbers_in_one_file_and_times_in_another_have_no_order(tmp_path):
+    paths = (
+        parquet(tmp_path / "a.parquet", x=[0.0], t=[2024]),
+        parquet(tmp_path / "b.parquet", x=[0.0], t=["2020-01-01"]),
+    )
+    assert "both numbers and times" in failure(
+        "thin", *paths, "--within", 1, "--prefer", "t", "--output", tmp_path / "k.csv"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("text", "warning"), [("x,k\n", "no usable row"), ("x,k\n0,1.0\n", "CSV may spell 1 as 1.0")])
+def test_a_fixed_set_that_can_match_nothing_draws_a_warning(text, warning, tmp_path):
+    (against := tmp_path / "b.csv").write_text(text)
+    path, flags = parquet(tmp_path / "a.parquet", x=[0.0, 0.5], k=[1.0, 1.0]), ("--within", 1, "--key", "k")
+    said = thin(path, *flags, "--against", against, "--output", tmp_path / "k.csv", "--dropped", tmp_path / "d.csv")
+    assert (warning in said, "kept 1 of 2" in said) == (True, True)
 
 
 def test_a_share_of_each_key_is_kept(tmp_path, rng):

@@ -24,6 +24,7 @@ ASCENDING = {
     "times as text": pa.array(
         ["1999-12-31", "2020-01-01T12:00:00+09:00", "2020-01-01 04:00:00", "2020-01-01T04:00:01Z"]
     ),
+    "months and intervals": pa.array(["2020-04-30", "2020-05", "2020-05-02/2020-09-01", "2020-05-03T10:00/12:00"]),
     "categories": pa.array(["9", "10"]).dictionary_encode(),
 }
 
@@ -49,7 +50,7 @@ def test_times_in_different_units_and_forms_compare_across_files():
 
 @pytest.mark.parametrize(
     ("values", "cause"),
-    [(["3", "good"], "'good', which is not"), (["3", "2020-01-01"], "both numbers and times"), ([[1]], "holds list")],
+    [(["3", "good"], "'good', which is not"), ([[1]], "holds list")],
 )
 def test_what_has_no_order_is_refused(values, cause):
     with pytest.raises(InputError, match=cause):

@@ -84,6 +84,12 @@ def test_a_row_near_the_fixed_set_is_dropped_and_drops_no_other(dimension, sprea
     assert (distances[~is_new, matches] == distances[~is_new].min(axis=1)).all()
 
 
+def test_a_fixed_set_that_alone_can_match_may_have_another_type_of_id():
+    against = [(np.zeros((1, 2)), pa.table({"id": ["a"]}))]
+    _, dropped, _ = thinned(elements(np.eye(2) * [0, 9]), within=1, against=against, only_against=True)
+    assert dropped.select(["id", "duplicate_of"]).to_pylist() == [{"id": 0, "duplicate_of": "a"}]
+
+
 def test_no_two_kept_rows_reach_the_cosine(rng):
     vectors = clumps(rng, 1000, 40, 1) * rng.uniform(1, 9, (1000, 1))
     kept, dropped, _ = thinned(elements(vectors), cosine=0.9)

@@ -14,6 +14,6 @@ def test_the_counts_keep_every_workers_share(rng):
     rows = SearchRows(rng.normal(size=(300, 8)), np.arange(300.0)[::-1], np.arange(300, dtype=np.uint64) % 3)
     batches = [SearchBatch(rows.take(part), part < 150, pa.table({})) for part in np.split(np.arange(300), 3)]
     parts = [part for batch in batches for _, part in planning._summarize(batch, DensityPlanner(Settings(1.0)))]
-    counts, by_key, _ = planning._merge_summaries(parts)
+    counts, by_key, *_ = planning._merge_summaries(parts)
     assert counts == RowCounts(299, queries=150, total_weight=299 * 150, min_weight=1, dimension=8, itemsize=8)
     assert [column.tolist() for column in by_key] == [[0, 1, 2], [100, 100, 99], [50, 50, 50]]

@@ -71,6 +71,12 @@ def test_rows_are_thinned_by_preference_against_others_that_lack_the_column():
         assert_that(rejected | beam.Map(lambda row: row.element.id), equal_to([8]), label="Rejected")
 
 
+def test_default_coordinates_are_matched_by_name_in_the_other_rows():
+    with pipeline() as p:
+        rows, others = p | beam.Create([beam.Row(x=0.0, y=5.0)]), p | "Others" >> beam.Create([beam.Row(y=5.0, x=0.0)])
+        assert_that(rows | gk.Score(1.0, against=others) | beam.Map(lambda row: row.likeness), equal_to([1]))
+
+
 def test_a_bad_row_is_an_error_unless_it_can_be_set_aside():
     with pytest.raises(Exception, match=r"x is missing.*rejected=True"), pipeline() as p:
         p | beam.Create([Fix(4, np.nan, "a")]) | gk.Thin(1.0, columns="x")
