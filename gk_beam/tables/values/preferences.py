@@ -88,10 +88,10 @@ def _from_text(text: pa.Array, name: str, decimal: str | None, time_format: str 
         is_true, is_false = (np.asarray(pc.equal(lower, word)) for word in ("true", "false"))
         values = np.where(is_true | is_false, is_true, _from_floats(numbers.to_numbers(text, decimal)))
         is_integer = np.asarray(pc.match_substring_regex(lower, _INT64_TEXT))
-        values[is_integer] = _from_integers(text.filter(is_integer).cast(pa.int64()).to_numpy())
+        values[is_integer] = _from_integers(text.filter(pa.array(is_integer)).cast(pa.int64()).to_numpy())
     if not (is_unread := np.isnan(values) & ~is_missing).any():
         return values
-    unread = text.filter(is_unread)
+    unread = text.filter(pa.array(is_unread))
     micros = times.to_micros(unread if time_format else _to_start(unread), time_format)
     if (micros == times.NO_TIME).any():
         example = unread[int(np.argmax(micros == times.NO_TIME))].as_py()
