@@ -5,7 +5,7 @@ row is rejected instead. The one error is for a table that lacks a column which 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -73,6 +73,16 @@ def require_columns(selection: Selection, columns: Sequence[str]) -> None:
     names.find_columns(wanted, columns, _INPUT)
 
 
+def describe_reordering(column_orders: Iterable[tuple[str, ...]]) -> str:
+    """Returns a message if two tables have the same coordinates in different orders, and otherwise empty text."""
+    first_orders: dict[frozenset[str], tuple[str, ...]] = {}
+    for order in sorted(column_orders):
+        if (first := first_orders.setdefault(frozenset(order), order)) != order:
+            one, other = names.format_names(first), names.format_names(order)
+            return f"one table has the coordinates {one}, and another {other}; give their order, as columns=..."
+    return ""
+
+
 def _named(selection: Selection) -> list[str]:
     return [*(selection.columns or selection.geo or ()), *selection.other_columns]
 
@@ -107,6 +117,7 @@ class RowValidator:
     Attributes:
         mistakes: What the elements so far suggest is wrong with the arguments, by subject: each name that was asked
             for, and whether the selection fits the rows at all. A message is empty for good once a row refutes it.
+        column_orders: The names of the coordinates, in each order that a table has given them. A caller may clear it.
     """
 
     def __init__(
@@ -116,6 +127,7 @@ class RowValidator:
         self._selection, self._settings, self._dimension = selection, settings, dimension
         self._dimension_counts: Counter[int] = Counter()
         self.mistakes: dict[str, str] = {}
+        self.column_orders: set[tuple[str, ...]] = set()
 
     def validate_table(self, table: Any) -> Iterator[ValidatedElements]:
         """Validates an Arrow table or batch, or a DataFrame. Raises InputError if it lacks a named column."""
@@ -135,6 +147,7 @@ class RowValidator:
             arrow.check_names(batch.schema, _INPUT)
             binding = self._bind(TableSchema(name=_INPUT, **arrow.describe(batch.schema, lambda *_: [batch])))
             self.mistakes |= dict.fromkeys(_named(self._selection), "")
+            self.column_orders.add(binding.names)
             rows: ValidatedRows | str = self._enforce_dimension(binding, read, self._validate(binding, read))
         except Exception as error:
             require_columns(self._selection, batch.schema.names)

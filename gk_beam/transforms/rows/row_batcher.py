@@ -4,6 +4,9 @@ A bad row never fails the job here, but a mistake in the arguments does. A name 
 pipeline is built, and one that a table lacks fails at that table. Rows without a schema are harder, since any one row
 may simply lack a field. So in bounded input each worker reports which names it has found, and the job fails if some
 name was found by none. In unbounded input a later row may always have it, so a worker only logs a warning.
+
+Each table gives its own default coordinates, in its own order, and workers cannot agree on one. So they report the
+orders that they have seen in the same way.
 """
 
 import functools
@@ -16,6 +19,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import Row, TaggedOutput
+from apache_beam.transforms.combiners import ToSet
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
@@ -31,7 +35,7 @@ from gk_beam.transforms.rows import pickling, schemas
 BATCH_ROWS = 8192
 _BATCH_VALUES = 1 << 19  # coordinates; as Python's floats they take 16 MB
 _FIRST_BATCH_ROWS = 256  # until the dimension is known
-_REJECTED, _MISTAKES = "rejected", "mistakes"  # the tags of outputs
+_REJECTED, _MISTAKES, _ORDERS = "rejected", "mistakes", "orders"  # the tags of outputs
 
 
 @dataclass(frozen=True)
@@ -132,14 +136,21 @@ class RowBatcherFn(beam.DoFn):
     def __init__(self, spec: PointSpec, rows: Any) -> None:
         self._spec = spec.for_input(rows)
         self._is_bounded = rows.is_bounded
+        self._tables_choose_order = not (self._spec.selection.columns or self._spec.selection.degrees)
 
     def apply_to(self, rows: Any, label: str) -> tuple[Any, Any]:
         """Returns the main output and the rejected rows, and adds the steps that fail the job on a mistake."""
-        outputs = rows | label >> beam.ParDo(self).with_outputs(_REJECTED, _MISTAKES, main="main")
+        checks_order = self._is_bounded and self._tables_choose_order
+        tags = (_REJECTED, _MISTAKES, _ORDERS) if checks_order else (_REJECTED, _MISTAKES)
+        outputs = rows | label >> beam.ParDo(self).with_outputs(*tags, main="main")
         outputs[_REJECTED].element_type, outputs[_MISTAKES].element_type = RejectedRow, beam.typehints.KV[str, str]
         if self._is_bounded:
             reports = outputs[_MISTAKES] | f"{label}OneWindow" >> beam.WindowInto(GlobalWindows())
             _ = reports | f"{label}Mistakes" >> beam.CombinePerKey(min) | f"{label}Fail" >> beam.MapTuple(_fail_on)
+        if checks_order:
+            outputs[_ORDERS].element_type = beam.typehints.Tuple[str, ...]
+            orders = outputs[_ORDERS] | f"{label}OrdersInOneWindow" >> beam.WindowInto(GlobalWindows())
+            _ = orders | f"{label}Orders" >> ToSet() | f"{label}OneOrder" >> beam.Map(_fail_on_reordering)
         return outputs.main, outputs[_REJECTED]
 
     def setup(self) -> None:
@@ -209,6 +220,17 @@ class RowBatcherFn(beam.DoFn):
                 yield TaggedOutput(_MISTAKES, windowed.with_value((subject, message)))
             elif message:
                 _warn_once(f"judging by the rows so far, {message}")
+        orders = self._validator.column_orders if self._tables_choose_order else set()
+        if self._is_bounded:
+            yield from (TaggedOutput(_ORDERS, windowed.with_value(order)) for order in orders)
+            orders.clear()
+        elif message := elements.describe_reordering(orders):
+            _warn_once(message)
+
+
+def _fail_on_reordering(column_orders: set[tuple[str, ...]]) -> None:
+    if message := elements.describe_reordering(column_orders):
+        raise InputError(message)
 
 
 def _fail_on(subject: str, message: str) -> None:

@@ -141,6 +141,27 @@ def test_a_schema_gives_the_default_columns_and_shows_a_mistyped_one(caplog):
     assert "the field 'id' counts as a coordinate" in caplog.text
 
 
+@pytest.mark.parametrize("make", [pa.table, pd.DataFrame])
+def test_tables_whose_columns_differ_in_order_need_them_named(make):
+    tables = [make({"x": [0.0], "y": [5.0]}), make({"y": [5.0], "x": [0.0]})]
+    with pytest.raises(Exception, match=r"one table has the coordinates .*columns=\.\.\."), offline_pipeline() as p:
+        p | beam.Create(tables) | gk.ToPoints()
+    with offline_pipeline() as p:
+        named, _ = p | beam.Create(tables) | gk.ToPoints(columns=("x", "y"))
+        renamed, _ = (
+            p | "Others" >> beam.Create([tables[0], make({"a": [0.0], "b": [5.0]})]) | "Default" >> gk.ToPoints()
+        )
+        points = (named, renamed) | beam.Flatten() | beam.Map(lambda batch: batch.coords.tolist())
+        assert_that(points, equal_to([[[0, 5]]] * 4))
+
+
+def test_a_stream_of_tables_whose_columns_differ_in_order_draws_a_warning(caplog):
+    tables = [pa.table({"u": [0.0], "v": [5.0]}), pa.table({"v": [5.0], "u": [0.0]})]
+    with offline_pipeline(streaming=True) as p:
+        p | Stream().add_elements(tables).advance_watermark_to_infinity() | gk.ToPoints()
+    assert "one table has the coordinates" in caplog.text
+
+
 def validate(elements, validator=None, **selection):
     """Returns the points, and each rejected element's reason by its index."""
     validator = validator or RowValidator(Selection(**selection), Settings(1.0, geo="geo" in selection), None)
