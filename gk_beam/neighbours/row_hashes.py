@@ -15,14 +15,14 @@ _THREADED_VALUES = 1 << 20  # fewer are hashed in about the time that threads ta
 
 def hash_points(coords: Coords) -> Words:
     """Returns a hash of each point. Equal values have equal hashes, whatever their float type."""
-    coords, hashes = (
-        np.require(coords, np.result_type(coords, np.float32), ["C", "W"]),
-        np.empty(len(coords), np.uint64),
-    )
-    least = _THREADED_VALUES // max(coords.shape[1], 1)
-    threads.parallel_for(
-        lambda first, last: _hash_points(coords[first:last], hashes[first:last]), len(coords), 1, least
-    )
+    coords = np.require(coords, np.result_type(coords, np.float32), ["C", "W"])
+    hashes = np.empty(len(coords), np.uint64)
+
+    def hash_range(first: int, last: int) -> None:
+        _hash_points(coords[first:last], hashes[first:last])
+
+    least_rows = _THREADED_VALUES // max(coords.shape[1], 1)
+    threads.parallel_for(hash_range, len(coords), ranges_per_thread=1, least=least_rows)
     return hashes
 
 

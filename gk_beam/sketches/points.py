@@ -226,10 +226,8 @@ def embed(coords: Coords, settings: Settings) -> Coords:
     if not settings.normalize:
         return scaled
     use_float32 = scaled.shape[1] >= FLOAT32_DIMENSION and settings.sigma >= FLOAT32_SIGMA
-    units, step = (
-        np.empty(scaled.shape, np.float32 if use_float32 else np.float64),
-        _CACHED_VALUES // scaled.shape[1] + 1,
-    )
+    units = np.empty(scaled.shape, np.float32 if use_float32 else np.float64)
+    step = _CACHED_VALUES // scaled.shape[1] + 1
     for start in range(0, len(scaled), step):
         unit = scaled[start : start + step].astype(np.float64)
         unit /= np.abs(unit).max(axis=1, keepdims=True)  # first, so that the squares neither overflow nor vanish

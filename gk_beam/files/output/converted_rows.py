@@ -56,10 +56,12 @@ class RowConverter:
         with self._open_features() if self._tables.family == GEOJSON else self._open_table() as write:
 
             def write_batch(batch: RowBatch, *added: pa.Array) -> None:
-                columns, fields = [*self._tables.columns(batch), *added], self._fields
-                for i in self._order if self._tables.family != TYPED else ():
-                    if i < len(columns) - len(added):
-                        self._check_text(fields[i], layouts.to_plain(columns[i], fields[i]))
+                input_columns, fields = self._tables.columns(batch), self._fields
+                if self._tables.family != TYPED:
+                    for i in self._order:
+                        if i < len(input_columns):
+                            self._check_text(fields[i], layouts.to_plain(input_columns[i], fields[i]))
+                columns = [*input_columns, *added]
                 targets = zip(self._order, self._schema, strict=True)
                 write([text_columns.convert(columns[i], fields[i], target) for i, target in targets])
 

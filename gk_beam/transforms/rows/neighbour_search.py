@@ -194,10 +194,8 @@ def _split_into_chunks(
     for shard, indices, partitions in assignments.queries.group_by_shard():
         is_new_row = np.diff(indices, prepend=-1) != 0  # all the probes of a row are listed together
         probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
-        yield (
-            shard,
-            _QueryChunk(_take_for_shuffle(queries, indices[is_new_row]), probes, batch_key, indices[is_new_row]),
-        )
+        row_indices = indices[is_new_row]
+        yield shard, _QueryChunk(_take_for_shuffle(queries, row_indices), probes, batch_key, row_indices)
         shards += 1
     if shards or batch.carried is not None:
         results = kind.initial_results(distinct)
