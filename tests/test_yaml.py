@@ -18,10 +18,10 @@ from apache_beam.yaml import yaml_provider, yaml_transform
 from gk_beam.files.output.record_files import flatten
 from gk_beam.neighbours.race import draw_biases
 from gk_beam.neighbours.row_hashes import combine, hash_points
+from gk_beam.row_search.batches import hash_values
 from gk_beam.runners import shipping
 from gk_beam.tables.adapters.objects import key_to_text
 from gk_beam.testing import offline_pipeline
-from gk_beam.transforms.rows.search_batches import hash_values
 from pipelines import make_sample
 from tests.cli.running import run_json
 from tests.support import race

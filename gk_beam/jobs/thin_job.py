@@ -25,6 +25,7 @@ from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.jobs.thin_summary import ZERO_WEIGHT, ThinSummary, summarize
 from gk_beam.neighbours.thinning import Thinning
+from gk_beam.row_search.batches import append_columns
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
@@ -32,7 +33,6 @@ from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN, REPORTED
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.values import layouts, preferences
 from gk_beam.transforms.read_points import SplitReader
-from gk_beam.transforms.rows.search_batches import append_columns
 from gk_beam.transforms.rows.thin import Thin
 
 _ORDINAL = "gk_beam.ordinal"  # a column

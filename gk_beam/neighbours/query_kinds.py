@@ -1,5 +1,6 @@
 """What a query row asks of the reference rows, how its results from several shards merge, and how they are checked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from gk_beam.neighbours.search_rows import LEAST_PREFERRED, SearchRows
 NEAREST = MatchRule()  # where every bias is 0, the cost is the squared distance in sigmas
 CHECK_TOLERANCE = 0.05  # a checked density is right if it is within this share of the exact one
 _GOOD_ROW_SHARE, _GOOD_PAIR_SHARE = 0.9, 0.99  # a smaller share of right rows, or of found pairs, is worth a warning
+# What completes "of 1,000 rows checked exactly, 99.0% of the ..."
+DENSITY_PHRASE, DECISION_PHRASE = "densities were within 5%", "decisions were right"
 
 QueryResults = NDArray[np.void]  # a record for each query row, with the fields that `QueryKind` describes
 
@@ -39,6 +42,10 @@ class CheckResult(NamedTuple):
         if right < _GOOD_ROW_SHARE or (self.pairs_checked and found < _GOOD_PAIR_SHARE):
             return f"{sentence}; a smaller epsilon probes more lists", True
         return sentence, False
+
+
+def sum_checks(checks: Iterable[CheckResult]) -> CheckResult:
+    return CheckResult(*map(sum, zip(CheckResult(), *checks, strict=True)))
 
 
 @dataclass(frozen=True)

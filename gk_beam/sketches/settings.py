@@ -18,6 +18,7 @@ MIN_POINTS = 32  # the smallest reservoir whose variance can be estimated
 FRAMING_BYTES = 256  # a stored sketch's header, counts and checksum, rounded up
 SPARE_FRAMING_BYTES = 80  # of those, what no state uses, and so metadata may
 DEFAULT_MAX_BYTES = 32 << 20
+EXACT_SEARCH_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, a few minutes of brute force
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ and Prism) gets only references to them, and the pickles are spilled to a tempor
 
 import atexit
 import contextlib
+import functools
 import io
 import os
 import pickle
@@ -22,6 +23,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import Tuple
 
 from gk_beam.kernels.arrays import Coords, Ints
+from gk_beam.row_search.shards import TakenRows
 from gk_beam.runners.description import Runner
 
 _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory than to read back
@@ -29,19 +31,6 @@ _LEAST_SPILLED_BYTES = 1 << 12  # a smaller value costs less to keep in memory t
 # The name of the value's type, and then either its pickle or, if that was spilled, the file and the offset.
 Chunk = tuple[str, bytes, str, int]
 UNGROUPED = 0  # the key of a chunk that goes through a Flatten, and no GroupByKey
-
-
-class TakenRows:
-    """Stands for `array[indices]` in a value that is shuffled, and comes out as that array.
-
-    If values are spilled, consecutive ones that take from the same array share one copy of it on disk.
-    """
-
-    def __init__(self, array: Coords, indices: Ints) -> None:
-        self.array, self.indices = array, indices
-
-    def __reduce__(self) -> Any:
-        return np.asarray, (self.array.take(self.indices, axis=0),)
 
 
 class SpillingShuffle:
@@ -128,6 +117,11 @@ class _Pickler(pickle.Pickler):
 
 def _read_rows(path: str, offset: int, dtype: Any, shape: tuple[int, int], indices: Ints) -> Coords:
     return np.asarray(np.memmap(path, dtype, "r", offset, shape))[indices]
+
+
+def reader_of(chunks: Iterable[Chunk]) -> Callable[..., Iterator[Any]]:
+    """Returns `read_chunks` of these chunks, as a function of the types."""
+    return functools.partial(read_chunks, chunks)
 
 
 def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:

@@ -10,10 +10,9 @@ from typing import Any
 import apache_beam as beam
 
 import gk_beam as gk
-from gk_beam.sketches.settings import DEFAULT_MAX_BYTES
+from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, EXACT_SEARCH_BYTES
 from gk_beam.tables.selection import Selection
 from gk_beam.transforms.rows import schemas
-from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES
 
 __all__ = ["DensityStats", "Score", "Thin"]
 

@@ -12,6 +12,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.utils.timestamp import Timestamp
 
+from gk_beam.row_search.batches import TableColumns
 from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
@@ -21,7 +22,6 @@ from gk_beam.tables.values import preferences
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.pickling import pickle_row
 from gk_beam.transforms.rows.row_batcher import PointSpec, RowBatcherFn, RowBuffer
-from gk_beam.transforms.rows.search_batches import TableColumns
 
 _ROW, _KEY, _ID = "gk_beam.row", "gk_beam.key", "gk_beam.id"  # the columns of an encoded table
 _MATCH_COLUMNS = ("nearest", "duplicate_of")  # added columns that hold another row's pickled id

@@ -5,28 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-import pyarrow as pa
 
-from gk_beam.neighbours.partition_plan import PartitionPlan
 from gk_beam.neighbours.planners import DensityPlanner
-from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
-from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Settings
-from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
-from gk_beam.tables.names import as_names
-from gk_beam.tables.selection import Selection
-from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
-from gk_beam.transforms.rows.search_batches import (
-    SearchBatch,
+from gk_beam.neighbours.query_kinds import DENSITY_PHRASE, NEAREST, QueryKind
+from gk_beam.row_search.batches import (
     TableColumns,
-    append_columns,
     to_references,
     to_search_batch,
 )
-from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
-
-_QUERY_WEIGHT = "gk_beam.weight"  # a column for the weight of a row that is only a query, and so searches with weight 0
+from gk_beam.row_search.scores import add_scores, to_queries
+from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
+from gk_beam.tables.names import as_names
+from gk_beam.tables.selection import Selection
+from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
+from gk_beam.transforms.rows.search_transform import SearchInput, SearchTransform
 
 
 class Score(SearchTransform):
@@ -72,7 +65,7 @@ class Score(SearchTransform):
         sampling_seed: Accepted like `delta`, with no effect.
     """
 
-    CHECK_PHRASE = "densities were within 5%"
+    CHECK_PHRASE = DENSITY_PHRASE
 
     def __init__(
         self,
@@ -118,35 +111,9 @@ class Score(SearchTransform):
     def _score_tables(self, pairs: Any, columns: TableColumns, against: Any, against_columns: TableColumns) -> Any:
         inputs = [SearchInput(pairs, columns, to_search_batch)]
         if against is not None:
-            inputs = [SearchInput(pairs, columns, _to_queries), SearchInput(against, against_columns, to_references)]
+            inputs = [SearchInput(pairs, columns, to_queries), SearchInput(against, against_columns, to_references)]
         kind = QueryKind(self._settings.sigma, density=True, match_rule=None if against is None else NEAREST)
         plan, batches = self._plan(inputs, DensityPlanner(self._settings))
         searched, checks = batches | NeighbourSearch(kind, plan, check=True)
         self._report_checks(plan, checks)
-        return searched | "AddScores" >> beam.Map(_add_scores, beam.pvalue.AsSingleton(plan)).with_output_types(Any)
-
-
-def _to_queries(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
-    """Makes a batch whose rows search, but cannot be found."""
-    rows = to_search_batch(points, table, settings, columns).rows
-    queries = replace(rows.for_nearest_search(False), search_ids=np.zeros(len(rows), np.int64))
-    table = append_columns(table, {_QUERY_WEIGHT: pa.array(rows.weights)})
-    return SearchBatch(queries, np.ones(len(rows), bool), table)
-
-
-def _add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
-    """Returns a batch's table with its scores. Among other rows, a row's share is what it would have if it joined."""
-    batch, results, nearest = searched.batch, searched.results, searched.match_ids
-    table, weights, densities = batch.table, batch.rows.weights, results["density"].copy()
-    if nearest is not None:
-        table, weights = table.drop_columns(_QUERY_WEIGHT), table[_QUERY_WEIGHT].to_numpy()
-    with_self = densities if nearest is None else densities + weights
-    exact_method = "cells" if plan.counts.is_low_dimensional and plan.counts.references else "exact"
-    added = {
-        "density": pa.array(densities),
-        "weight": pa.array(np.divide(weights, with_self, out=np.zeros(len(weights)), where=weights > 0)),
-        "method": pa.array([exact_method, "sampled"]).take(searched.is_approximate.astype(np.int8)),
-    }
-    if nearest is not None:
-        added |= {"nearest": nearest, "likeness": pa.array(np.exp(-0.5 * results["cost"]))}
-    return append_columns(table, added)
+        return searched | "AddScores" >> beam.Map(add_scores, beam.pvalue.AsSingleton(plan)).with_output_types(Any)

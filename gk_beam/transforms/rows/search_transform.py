@@ -1,7 +1,7 @@
 """The steps that `Score` and `Thin` share: reading the input in several passes, planning, and reporting the check."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import AsSingleton
 
 from gk_beam.neighbours.planners import Planner
-from gk_beam.neighbours.query_kinds import CheckResult
+from gk_beam.neighbours.query_kinds import CheckResult, sum_checks
+from gk_beam.row_search.batches import SearchBatch, TableColumns
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.elements import is_table_type
 from gk_beam.tables.selection import Selection
@@ -18,11 +19,9 @@ from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.multipass.rereading import apply_read, read_again, require_bounded
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.planning import build_plan
+from gk_beam.transforms.rows.rebatching import RebatchPairsFn
 from gk_beam.transforms.rows.row_batcher import PointSpec
 from gk_beam.transforms.rows.row_codec import RowCodec
-from gk_beam.transforms.rows.search_batches import RebatchPairsFn, SearchBatch, TableColumns
-
-EXACT_SEARCH_BYTES = 256 << 20  # 170,000 float32 vectors of 384 dimensions, a few minutes of brute force
 
 
 class SearchInput(NamedTuple):
@@ -110,7 +109,7 @@ class SearchTransform(beam.PTransform[Any, Any]):
     def _report_checks(self, plan: Any, *checks: Any) -> None:
         """Reports the sum of some collections of `CheckResult`."""
         sums = [
-            AsSingleton(each | f"SumChecks{i}" >> beam.CombineGlobally(_sum_checks)) for i, each in enumerate(checks)
+            AsSingleton(each | f"SumChecks{i}" >> beam.CombineGlobally(sum_checks)) for i, each in enumerate(checks)
         ]
         report = plan.pipeline | "OnceChecked" >> beam.Impulse() | "CountCheck" >> beam.Map(_count_check, *sums)
         _ = report | "ReportCheck" >> (self._check_sink or beam.Map(_log_check, self.CHECK_PHRASE))
@@ -124,12 +123,8 @@ class SearchTransform(beam.PTransform[Any, Any]):
         return pairs | f"{label}Rebatch" >> rebatch
 
 
-def _sum_checks(checks: Iterable[CheckResult]) -> CheckResult:
-    return CheckResult(*map(sum, zip(CheckResult(), *checks, strict=True)))
-
-
 def _count_check(impulse: bytes, *checks: Any) -> Any:
-    check = _sum_checks(checks)
+    check = sum_checks(checks)
     for name, count in check._asdict().items():
         Metrics.counter("gk_beam", name).inc(count)
     report = CheckReport(check.rows_checked, check.rows_right)

@@ -9,35 +9,29 @@ Every row draws a random rank (`gk_beam.neighbours.race`). What follows depends 
 """
 
 import functools
-import secrets
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-import pyarrow as pa
 
-from gk_beam.neighbours import greedy_rounds, race, row_hashes
+from gk_beam.neighbours import greedy_rounds
 from gk_beam.neighbours.planners import PartPlanner, RacePlanner
-from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
+from gk_beam.neighbours.query_kinds import DECISION_PHRASE, NEAREST, QueryKind
 from gk_beam.neighbours.representatives import Amount
-from gk_beam.neighbours.thinning import Thinning, to_likeness
-from gk_beam.sketches.points import Points
-from gk_beam.sketches.settings import Settings, flag
+from gk_beam.neighbours.thinning import Thinning
+from gk_beam.row_search import decisions
+from gk_beam.row_search.batches import TableColumns
+from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings, flag
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
-from gk_beam.tables.values import preferences
-from gk_beam.transforms.rows import schemas, search_batches
+from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.choose_rows import ChooseRows
 from gk_beam.transforms.rows.greedy_search import GreedySearch
-from gk_beam.transforms.rows.neighbour_search import NeighbourSearch, SearchedBatch
-from gk_beam.transforms.rows.search_batches import SearchBatch, TableColumns
-from gk_beam.transforms.rows.search_transform import EXACT_SEARCH_BYTES, SearchInput, SearchTransform
-from gk_beam.transforms.rows.thinned_tables import Decisions, ThinOutputs, explanation_of, split_tables
-
-_RANDOM_ID_BITS = 42  # of a search id that is not a position; its other 20 bits are a hash
+from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
+from gk_beam.transforms.rows.search_transform import SearchInput, SearchTransform
+from gk_beam.transforms.rows.thinned_tables import ThinOutputs, split_tables
 
 
 class Thin(SearchTransform):
@@ -98,7 +92,7 @@ class Thin(SearchTransform):
         sampling_seed: Accepted like `delta`, with no effect.
     """
 
-    CHECK_PHRASE = "decisions were right"
+    CHECK_PHRASE = DECISION_PHRASE
 
     def __init__(
         self,
@@ -164,9 +158,13 @@ class Thin(SearchTransform):
     ) -> ThinOutputs:
         thinning, settings = self._thinning, self._settings
         with_ids, as_cosine = self._explain and thinning.sigma is None, thinning.as_cosine(settings)
-        inputs = [SearchInput(pairs, columns, functools.partial(_draw_ranks, thinning=thinning, with_ids=with_ids))]
+        inputs = [
+            SearchInput(pairs, columns, functools.partial(decisions.draw_ranks, thinning=thinning, with_ids=with_ids))
+        ]
         if against is not None:
-            inputs.append(SearchInput(against, against_columns, functools.partial(_to_fixed_set, with_ids=with_ids)))
+            inputs.append(
+                SearchInput(against, against_columns, functools.partial(decisions.to_fixed_set, with_ids=with_ids))
+            )
         if thinning.keep is not None:
             plan, (batches,) = self._plan(inputs, PartPlanner(settings))
             self._report_checks(plan)
@@ -185,59 +183,8 @@ class Thin(SearchTransform):
         raced, checks = batches | NeighbourSearch(self._thinning.race, plan, check=True, keep_coords=self._explain)
         self._report_checks(plan, checks)
         if not self._explain:
-            return split_tables(raced | "Decide" >> beam.Map(_race_decisions).with_output_types(Any))
-        batches = raced | "KeptAsReferences" >> beam.Map(_kept_as_references, columns).with_output_types(Any)
+            return split_tables(raced | "Decide" >> beam.Map(decisions.race_decisions).with_output_types(Any))
+        batches = raced | "KeptAsReferences" >> beam.Map(decisions.kept_as_references, columns).with_output_types(Any)
         nearest = NeighbourSearch(QueryKind(self._settings.sigma, match_rule=NEAREST), plan, check=False)
         searched, _ = (batches,) | "Nearest" >> nearest
-        return split_tables(searched | "Decide" >> beam.Map(_explained_decisions).with_output_types(Any))
-
-
-def _draw_ranks(
-    points: Points, table: pa.Table, settings: Settings, columns: TableColumns, *, thinning: Thinning, with_ids: bool
-) -> SearchBatch:
-    """Makes a batch in which each row's bias stands for its rank.
-
-    The rank hashes the point as it was given: placing it on a sphere may round differently from one machine to another.
-    Only rows of one id and point tie. Without positions nothing tells those apart, so random search ids pick one. Those
-    begin with the hash, so that of two equally near rows the same one is the match in every run.
-    """
-    if not table.num_columns:
-        raise ValueError("Thin needs a column in each table, to tell which rows it kept")
-    batch = search_batches.to_search_batch(points, table, settings, columns)
-    id_hashes = search_batches.hash_values(columns.ids_of(table, len(batch)))
-    hashes = row_hashes.combine(row_hashes.hash_points(points.coords), id_hashes)
-    if (search_ids := search_batches.positions_of(table)) is None:
-        random_bits = (secrets.randbits(_RANDOM_ID_BITS) + np.arange(len(batch))) % (1 << _RANDOM_ID_BITS)
-        search_ids = (hashes >> np.uint64(2 + _RANDOM_ID_BITS)).astype(np.int64) << _RANDOM_ID_BITS | random_bits
-    rows = replace(
-        batch.rows, biases=race.draw_biases(hashes, batch.rows.weights, settings.seed), search_ids=search_ids
-    )
-    if thinning.only_against:  # these are no reference rows, so a small fixed set is searched exactly
-        rows = replace(rows, weights=np.zeros(len(rows)))
-    if columns.prefer is not None:
-        values = preferences.from_column(table[columns.prefer].combine_chunks(), columns.prefer)
-        rows = replace(rows, preferences=preferences.orient(values, lowest=thinning.prefer is None))
-    return replace(batch, rows=rows, ids=columns.reported_ids(table, len(batch)) if with_ids else None)
-
-
-def _to_fixed_set(
-    points: Points, table: pa.Table, settings: Settings, columns: TableColumns, *, with_ids: bool
-) -> SearchBatch:
-    batch = search_batches.to_references(points, table, settings, columns)
-    return batch if with_ids else replace(batch, ids=None)
-
-
-def _race_decisions(raced: SearchedBatch) -> tuple[pa.Table, Decisions]:
-    return raced.batch.table, Decisions(race.kept_mask(raced.batch.rows, raced.results), {})
-
-
-def _kept_as_references(raced: SearchedBatch, columns: TableColumns) -> SearchBatch:
-    """Makes a batch for the second search, in which the dropped rows look for the nearest kept row."""
-    table, (is_kept, _) = _race_decisions(raced)
-    return replace(raced.batch.for_nearest_search(is_kept, columns), table=pa.table({}), carried=(table, is_kept))
-
-
-def _explained_decisions(searched: SearchedBatch) -> tuple[pa.Table, Decisions]:
-    (table, is_kept), distances2 = searched.batch.carried, searched.results["cost"]
-    likeness = to_likeness(distances2, 1.0, as_cosine=False)
-    return table, Decisions(is_kept, explanation_of(searched.match_ids, likeness, np.isfinite(distances2)))
+        return split_tables(searched | "Decide" >> beam.Map(decisions.explained_decisions).with_output_types(Any))

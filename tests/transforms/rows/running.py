@@ -13,8 +13,9 @@ import pytest
 import gk_beam as gk
 from gk_beam.neighbours import row_counts, row_hashes
 from gk_beam.neighbours.race import draw_biases
+from gk_beam.row_search import batches, shards
 from gk_beam.transforms import shuffle
-from gk_beam.transforms.rows import neighbour_search, search_batches
+from gk_beam.transforms.rows import rebatching
 from tests.support import pipeline
 
 
@@ -27,9 +28,9 @@ def shrink(monkeypatch):
     """Makes a few thousand rows take many batches and shards, and each shard several indexes."""
     for module, name, value in (
         (row_counts, "SHARD_ROWS", 500),
-        (neighbour_search, "INDEX_BYTES", 20_000),
-        (search_batches, "BATCH_BYTES", 20_000),
-        (neighbour_search, "QUERY_ROWS", 300),
+        (shards, "INDEX_BYTES", 20_000),
+        (rebatching, "BATCH_BYTES", 20_000),
+        (shards, "QUERY_ROWS", 300),
         (shuffle, "_LEAST_SPILLED_BYTES", 3000),
     ):
         monkeypatch.setattr(module, name, value)
@@ -46,9 +47,7 @@ def elements(points, weights=None, parts=4, order=None, **columns):
 
 def ranks_of(points, weights=1.0, seed=0):
     """The ranks of rows whose ids count from 0. The draws are the product's own, and what is made of them is not."""
-    hashes = row_hashes.combine(
-        row_hashes.hash_points(points), search_batches.hash_values(pa.array(range(len(points))))
-    )
+    hashes = row_hashes.combine(row_hashes.hash_points(points), batches.hash_values(pa.array(range(len(points)))))
     with np.errstate(divide="ignore"):
         return np.exp(-draw_biases(hashes, np.ones(len(points)), seed) / 2) / weights
 
