@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 
 from gk_beam import __version__
 from gk_beam.cli.display import console, silence
+from gk_beam.cli.flags import sketch_flags
 from gk_beam.runners import options, shutdown
 
 COMMANDS = {
@@ -36,7 +37,7 @@ _MIN_SIMILARITY = 0.8  # to suggest a flag; the dashes count, so even --cosine a
 
 # What to do in place of repeating a flag that names columns or input.
 _ADVICE_ON_REPEAT = {
-    **dict.fromkeys(("--key", "--weight", "--time-column"), "it takes one column"),
+    **dict.fromkeys(("--key", "--weight", "--text", "--time-column"), "it takes one column"),
     **dict.fromkeys(("--columns", "--geo", "--id"), "give it once, with commas between the columns"),
     **dict.fromkeys(("--baseline", "--sheet", "--subscription", "--topic", "--time-attribute"), "it takes one name"),
     "--against": "give it once, followed by all the files",
@@ -122,6 +123,7 @@ def _run_command(argv: list[str]) -> int:
     parser = _command_parser(_parse_command_name(argv[:1]))
     command_args, beam_args = _split_arguments(parser, argv[1:])
     args = parser.parse_intermixed_args(command_args)
+    sketch_flags.apply_text_flags(args)
     if beam_args:
         from gk_beam.files import remote
 

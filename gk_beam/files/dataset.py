@@ -12,6 +12,7 @@ from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions,
 from gk_beam.sketches.column_names import format_names, has_names
 from gk_beam.tables.selection import Binding, Selection, bind
 from gk_beam.tables.table import ColumnKind
+from gk_beam.tables.text_models import TextModel
 from gk_beam.tables.values.crs import Crs
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
@@ -26,6 +27,7 @@ class Split:
     number: int
     binding: Binding[FileSource]
     offset_range: OffsetRange
+    vector_cache: str | None = None  # the start of the paths at which to keep the vectors of its texts
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Dataset:
         """The names of the coordinate columns in the first file."""
         return self.bindings[0].names
 
+    @property
+    def model(self) -> TextModel | None:
+        """What embeds the points, if they are texts."""
+        return self.bindings[0].model
+
     @cached_property
     def crs(self) -> Crs | None:
         """The coordinate reference system that the files declare for the coordinates, if any does."""
@@ -59,6 +66,11 @@ class Dataset:
     def size(self) -> int:
         """The stored size of all the files, in bytes."""
         return sum(binding.source.size for binding in self.bindings)
+
+    def with_model(self, model: TextModel) -> "Dataset":
+        """Returns the dataset with another model, if its points are texts."""
+        bindings = tuple(replace(binding, model=binding.model and model) for binding in self.bindings)
+        return replace(self, bindings=bindings)
 
     def splits(self, target_bytes: int = SPLIT_BYTES) -> list[Split]:
         """Cuts the files into splits of about `target_bytes`. A file that cannot be cut is one split."""

@@ -1,13 +1,16 @@
 """Reads a split as blocks of validated rows. Nothing here needs Beam."""
 
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 from gk_beam.files import storage, versions
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import ScanOptions, read_ahead
+from gk_beam.files.vector_cache import CachedModel
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables.rows import ValidatedRows, validate_rows
+from gk_beam.tables.text_models import BATCH_TEXTS
 
 _MAX_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
 
@@ -39,7 +42,9 @@ def read_split(
         threads: With more than one, later blocks are read while the caller works.
     """
     binding, source = split.binding, split.binding.source
-    max_rows = max(_MAX_VALUES // binding.dimension, 1)
+    max_rows = BATCH_TEXTS if binding.model else max(_MAX_VALUES // binding.dimension, 1)
+    if binding.model and split.vector_cache:
+        binding = replace(binding, model=CachedModel(binding.model, split.vector_cache))
 
     scan = ScanOptions(binding.kinds(), whole_rows, threads, binding.geo)
 

@@ -78,6 +78,8 @@ def describe_dataset(dataset: Dataset, *, chosen: bool = False) -> Metadata:
     source = dataset.bindings[0].source
     columns = dataset.coordinates if source.named else ()
     inferred = len(columns) > 1 and not (chosen or source.default_columns)
+    if dataset.model:
+        return dataset.model.metadata._replace(columns=columns)
     return Metadata(columns, inferred, dataset.crs.identifier() if dataset.crs and not dataset.geo else "")
 
 

@@ -17,7 +17,7 @@ from gk_beam.sketches.column_names import format_names
 from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.metadata import NO_METADATA, are_reordered, combine_metadata
+from gk_beam.sketches.metadata import NO_METADATA, Metadata, are_reordered, check_same_model, combine_metadata
 from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap
@@ -123,6 +123,13 @@ class SketchSet:
         """Refuses points from `source` if both they and the sketches have a coordinate system, and not the same one."""
         if crs and self.crs and not self.crs.same_as(Crs(crs)):
             raise InputError(f"{source}: {describe_crs_conflict(crs, self.name, self.metadata.crs)}")
+
+    def check_model(self, metadata: Metadata) -> None:
+        """Refuses points that another model embedded."""
+        try:
+            check_same_model(self.metadata, metadata, "compare")
+        except ValueError as error:
+            raise InputError(f"{self.name}: {error}") from None
 
     def check_metadata(self, other: "SketchSet") -> None:
         """Refuses other sketches whose columns or coordinate system conflict with these."""

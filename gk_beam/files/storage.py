@@ -21,6 +21,14 @@ def canonical_path(path: str) -> str:
     return os.path.realpath(os.path.expanduser(path)) if is_local(path) else path
 
 
+def exists(path: str) -> bool:
+    if is_local(path):
+        return os.path.exists(path)
+    from gk_beam.files import remote
+
+    return bool(remote.filesystems().exists(path))
+
+
 def open_file(path: str) -> BinaryIO:
     """Opens a file's stored bytes for reading. The file is seekable."""
     if is_local(path):

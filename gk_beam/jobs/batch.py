@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -172,4 +172,7 @@ def prepare_job(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
         split_bytes, threads = max(dataset.size // workers + 1, _MIN_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
     with collect.scratch_folder(temp_location) as folder:
         audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=bool(options.on_first_points))
-        yield BatchJob(options, folder, dataset.splits(split_bytes), threads, audit, dataset.size, workers)
+        splits = [
+            replace(split, vector_cache=f"{folder}/vectors-{split.number}") for split in dataset.splits(split_bytes)
+        ]
+        yield BatchJob(options, folder, splits, threads, audit, dataset.size, workers)

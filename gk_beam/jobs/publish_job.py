@@ -15,6 +15,7 @@ from gk_beam.streaming.decoding.message_formats import encode_messages
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import NO_EMBEDDING
 from gk_beam.tables.values import degrees
 
 MESSAGE_BYTES = 3 << 20  # below a stream's limit, and below the 4 MiB that gRPC proxies allow by default
@@ -32,7 +33,7 @@ def run(
     in_flight: deque[Any] = deque()
     points = messages = rejected = 0
     started = time.monotonic()
-    for rows in read_dataset(dataset):
+    for rows in read_dataset(dataset.with_model(NO_EMBEDDING)):
         rejected += len(rows.rejects)
         table = _to_table(rows, dataset, selection)
         for batch in (table.slice(start, batch_rows) for start in range(0, table.num_rows, batch_rows)):
@@ -51,8 +52,18 @@ def run(
 
 def _to_table(rows: ValidatedRows, dataset: Dataset, selection: Selection) -> pa.Table:
     """Returns the rows with the column names that the user gave, even numbers, so that the same flags find them."""
+    columns = _coordinate_columns(rows, dataset, selection)
+    for name, values in ((selection.weight, rows.weights), (selection.key, rows.keys)):
+        if name is not None:
+            columns.setdefault(name, values)
+    return pa.table(columns)
+
+
+def _coordinate_columns(rows: ValidatedRows, dataset: Dataset, selection: Selection) -> dict[str, Any]:
     binding = dataset.bindings[0]
     names = selection.columns or dataset.coordinates
+    if rows.texts is not None:
+        return {names[0]: rows.texts}
     widths = [binding.source.columns[i].width for i in binding.coordinates]
     coords = rows.coords
     if dataset.geo:
@@ -67,7 +78,4 @@ def _to_table(rows: ValidatedRows, dataset: Dataset, selection: Selection) -> pa
     }
     if len(columns) < len(names):
         raise InputError("two of the columns have the same name; choose the coordinates by number with --columns")
-    for name, values in ((selection.weight, rows.weights), (selection.key, rows.keys)):
-        if name is not None:
-            columns.setdefault(name, values)
-    return pa.table(columns)
+    return columns

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gk_beam.neighbours.query_kinds import QueryKind
 from gk_beam.neighbours.representatives import Amount
 from gk_beam.sketches.settings import Settings, positive
 
+_LEAST_ROUNDED_EDGE = 1e-4  # a transformer rounds differently in each batch, so copies of a text may be 1e-6 apart
 _CRITERIA = ("sigma", "within", "cosine", "keep")
 _NEED_AN_EDGE = ("prefer", "prefer_lowest", "against")
 
@@ -47,6 +48,14 @@ class Thinning:
             raise ValueError(f"{spell('only_against')} needs {spell('against')}")
         if self.only_against and self.preferred_column is not None:
             raise ValueError(f"with {spell('only_against')} the rows do not compete, so none can be preferred")
+
+    def allowing_for_rounding(self) -> "Thinning":
+        """Returns the options with an edge that copies are within, even if their vectors were rounded differently."""
+        if self.edge is None or self.edge >= _LEAST_ROUNDED_EDGE:
+            return self
+        if self.cosine is None:
+            return replace(self, within=_LEAST_ROUNDED_EDGE)
+        return replace(self, cosine=1 - _LEAST_ROUNDED_EDGE**2 / 2)
 
     @property
     def edge(self) -> float | None:

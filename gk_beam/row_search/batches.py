@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gk_beam.kernels.arrays import Ints, Mask, Words, as_float64, to_narrowest_float
+from gk_beam.kernels.arrays import Coords, Ints, Mask, Words, as_float64, to_narrowest_float
 from gk_beam.neighbours import row_hashes
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.sketches import points
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters.arrow import take_rows
-from gk_beam.tables.added_columns import REPORTED_ID, ROW_POSITION
+from gk_beam.tables.added_columns import REPORTED_ID, ROW_POSITION, TEXT
 from gk_beam.tables.values import keys, layouts, numbers
 
 BATCH_BYTES = 16 << 20  # enough to amortize Beam's cost for an element, and to merge copies before the shuffle
@@ -128,6 +128,11 @@ def hash_values(array: pa.Array) -> Words:
     bounds = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
     hashes = row_hashes.hash_strings(np.frombuffer(data or b"", np.uint8), bounds)
     return np.where(np.asarray(array.is_null()), np.uint64(0), hashes)
+
+
+def hash_given_points(coords: Coords, table: pa.Table) -> Words:
+    """Returns a hash of each point as it was given. A text is hashed itself, since a model's last digits may vary."""
+    return hash_values(table[TEXT].combine_chunks()) if TEXT in table.column_names else row_hashes.hash_points(coords)
 
 
 def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:

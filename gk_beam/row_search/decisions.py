@@ -56,7 +56,7 @@ def draw_ranks(
         raise ValueError("Thin needs a column in each table, to tell which rows it kept")
     batch = batches.to_search_batch(points, table, settings, columns)
     id_hashes = batches.hash_values(columns.ids_of(table, len(batch)))
-    hashes = row_hashes.combine(row_hashes.hash_points(points.coords), id_hashes)
+    hashes = row_hashes.combine(batches.hash_given_points(points.coords, table), id_hashes)
     if (search_ids := batches.positions_of(table)) is None:
         random_bits = (secrets.randbits(_RANDOM_ID_BITS) + np.arange(len(batch))) % (1 << _RANDOM_ID_BITS)
         search_ids = (hashes >> np.uint64(2 + _RANDOM_ID_BITS)).astype(np.int64) << _RANDOM_ID_BITS | random_bits

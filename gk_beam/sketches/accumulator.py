@@ -17,6 +17,7 @@ from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.input_buffer import EmbeddedBatch, InputBuffer
 from gk_beam.sketches.metadata import NO_METADATA, combine_metadata
+from gk_beam.sketches.points import Points
 from gk_beam.sketches.report import DensityTotals, Report, build_report
 from gk_beam.sketches.sampling import all_points
 from gk_beam.sketches.sampling.randomness import derive_seed
@@ -36,7 +37,7 @@ class Accumulator:
 
     Attributes:
         input_buffer: Validates elements, buffers single points, and knows the dimension and the rejected count.
-        metadata: The names of the points' columns and their coordinate system, where those are known.
+        metadata: The points' column names, coordinate system and text model, where those are known.
         min_weight: The smallest weight of any point so far. Error bounds rest on it.
     """
 
@@ -70,7 +71,11 @@ class Accumulator:
     def update(self, element: Any, weights: ArrayLike | None = None) -> None:
         """Adds a point or a batch of points. If it raises ValueError, nothing has changed."""
         if weights is not None or not self.input_buffer.try_buffer(element):
+            metadata = self.metadata
+            if isinstance(element, Points) and element._metadata.model:
+                metadata = combine_metadata(metadata, element._metadata)
             self._add(self.input_buffer.validate_and_split(element, weights))
+            self.metadata = metadata
 
     def _add(self, batches: Iterable[EmbeddedBatch]) -> None:
         for coords, weights in batches:

@@ -13,14 +13,19 @@ class Metadata(NamedTuple):
         columns: The names of the coordinate columns, in the coordinates' order.
         inferred: Whether neither the user nor the file's format chose those columns.
         crs: The coordinate reference system, as text. Geographic points need none.
+        model: The name of the model that embedded the points from text.
+        fingerprint: A few numbers, as text, that depend on what the model does and not on its name.
     """
 
     columns: tuple[str, ...] = ()
     inferred: bool = False
     crs: str = ""
+    model: str = ""
+    fingerprint: tuple[str, ...] = ()
 
 
 NO_METADATA = Metadata()
+_FINGERPRINT_TOLERANCE = 0.01  # the numbers are near 1 in size, and one model varies far less between machines
 
 
 def combine_metadata(first: Metadata, second: Metadata, verb: str = "merge") -> Metadata:
@@ -36,6 +41,7 @@ def combine_metadata(first: Metadata, second: Metadata, verb: str = "merge") -> 
 def _combine_unequal(first: Metadata, second: Metadata, verb: str) -> Metadata:
     if first.crs and second.crs and first.crs != second.crs:
         raise ValueError(f"cannot {verb} sketches of different coordinate systems: {first.crs} and {second.crs}")
+    check_same_model(first, second, verb)
     listed = f"({format_names(first.columns)}) and ({format_names(second.columns)})"
     if are_reordered(first.columns, second.columns):
         advice = "save both with the same --columns or --geo"
@@ -44,7 +50,20 @@ def _combine_unequal(first: Metadata, second: Metadata, verb: str) -> Metadata:
         advice = "to pair them in that order, save either with --columns"
         raise ValueError(f"cannot {verb} sketches of different columns: {listed}; {advice}")
     named = min(first, second, key=lambda each: (-len(each.columns), each.inferred, each.columns))
-    return named._replace(crs=first.crs or second.crs)
+    embedded = max(first, second, key=lambda each: (each.fingerprint, each.model))
+    return named._replace(crs=first.crs or second.crs, model=embedded.model, fingerprint=embedded.fingerprint)
+
+
+def check_same_model(first: Metadata, second: Metadata, verb: str) -> None:
+    """Raises ValueError if the two were embedded by different models. Names decide only without fingerprints."""
+    if first.fingerprint and second.fingerprint:
+        pairs = zip(first.fingerprint, second.fingerprint, strict=True)
+        is_same = all(abs(float(one) - float(other)) <= _FINGERPRINT_TOLERANCE for one, other in pairs)
+    else:
+        is_same = first.model == second.model or not (first.model and second.model)
+    if not is_same:
+        other = "another of that name" if first.model == second.model else second.model
+        raise ValueError(f"cannot {verb} sketches of different text models: {first.model} and {other}")
 
 
 def are_reordered(first: tuple[str, ...], second: tuple[str, ...]) -> bool:

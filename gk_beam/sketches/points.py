@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gk_beam.kernels.arrays import Coords, Floats, as_float64
 from gk_beam.sketches import degree_names, input_advice
+from gk_beam.sketches.metadata import NO_METADATA, Metadata
 from gk_beam.sketches.settings import EARTH_RADIUS, MAX_SIGMAS, Settings, integer
 
 MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e100  # any ratio or product of three weights stays within float64
@@ -48,7 +49,7 @@ class Points:
     """
 
     __module__ = "gk_beam"
-    __slots__ = ("_lat_lon", "coords", "rejected", "weights")
+    __slots__ = ("_lat_lon", "_metadata", "coords", "rejected", "weights")
 
     def __init__(self, coords: ArrayLike, weights: ArrayLike | None = None, rejected: int = 0) -> None:
         rows = _as_float_array("coordinates", coords)
@@ -60,6 +61,7 @@ class Points:
         self.weights: Floats | None = None if weights is None else _as_weights(weights, len(rows))
         self.rejected = rejected if type(rejected) is int and rejected >= 0 else integer("rejected", rejected, 0, 2**63)
         self._lat_lon = None if type(coords) is np.ndarray else _find_lat_lon(coords)
+        self._metadata = NO_METADATA  # names the model of embedded texts, for a sketch to remember
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -70,7 +72,14 @@ class Points:
 
     def __reduce__(self) -> tuple[Any, ...]:
         reduced = Points, (self.coords, self.weights, self.rejected)
-        return reduced if self._lat_lon is None else (*reduced, (None, {"_lat_lon": self._lat_lon}))
+        private = {name: value for name in ("_lat_lon", "_metadata") if any(value := getattr(self, name) or ())}
+        return (*reduced, (None, private)) if private else reduced
+
+
+def with_metadata(points: Points, metadata: Metadata) -> Points:
+    """Marks a batch with what a sketch should remember of it, and returns that batch."""
+    points._metadata = metadata
+    return points
 
 
 Element = float | Sequence[float] | Sequence[Sequence[float]] | NDArray[Any] | Points

@@ -86,6 +86,11 @@ class DensitySketch:
         """The coordinate reference system, such as "EPSG:32632", if one was saved. Geographic points have none."""
         return self._accumulator.metadata.crs or None
 
+    @property
+    def model(self) -> str | None:
+        """The name of the model that embedded the points, if they were read as text."""
+        return self._accumulator.metadata.model or None
+
     def update(self, points: Element, weights: ArrayLike | None = None) -> None:
         """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
 
@@ -100,7 +105,8 @@ class DensitySketch:
         So to merge sketches whose budgets differ, start from the one with the largest, as `MergeSketches` does.
 
         Raises:
-            ValueError: If sigma, seed, dimension or the kind of coordinates differ, or `columns` or `crs` conflict.
+            ValueError: If sigma, seed, dimension or the kind of coordinates differ, or `columns`, `crs` or the
+                text models conflict.
         """
         if not isinstance(other, DensitySketch):
             raise ValueError(f"can only merge a DensitySketch, not {type(other).__name__}")

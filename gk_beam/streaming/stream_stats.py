@@ -14,7 +14,7 @@ from apache_beam.utils.timestamp import Duration
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.runners import direct_engine
 from gk_beam.runners.description import Runner
-from gk_beam.sketches.metadata import Metadata
+from gk_beam.sketches.metadata import NO_METADATA
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, integer
 from gk_beam.streaming.decoding.messages import MAX_MESSAGE_BYTES, MessageOptions
 from gk_beam.streaming.direct.ack_tracker import trackers
@@ -28,6 +28,7 @@ from gk_beam.streaming.windows.partial_sketches import MergePartialSketchesFn
 from gk_beam.streaming.windows.sketch_messages import SketchMessagesFn, drop_closed_windows
 from gk_beam.streaming.windows.window_results import EXPIRY_MARGIN, PanesFn, move_window_into_key
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import Model
 from gk_beam.tables.values.times import check_format
 from gk_beam.transforms.combine.fanout import ShardFn, shard_count
 from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
@@ -62,6 +63,9 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         columns: The names of the coordinates, or of one column of vectors or geometry.
         geo: The names of the latitude and longitude columns, or of one column that holds both. True says the same of
             `columns`, or of the coordinates in their order. Either way, sigma is then in metres.
+        text: One column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
+            their vectors. The default is WordLlama.
         weight: The name of a column of weights.
         key: The name of the one column, or else of the attribute, to group by.
         dimension: The points' dimension, where `columns`, `geo` and `scale` leave it open. Without it, each window
@@ -95,6 +99,8 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         early: float | None = None,
         columns: str | Sequence[str] | None = None,
         geo: bool | str | Sequence[str] | None = False,
+        text: str | None = None,
+        model: Model | None = None,
         weight: str | None = None,
         key: str | None = None,
         dimension: int | None = None,
@@ -112,8 +118,8 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         sampling_seed: int | None = None,
     ) -> None:
         super().__init__()
-        selection = Selection.of(columns, geo, weight, key)
-        geo = selection.degrees
+        selection = Selection.of(columns, geo, weight, key, text, model)
+        geo, normalize = selection.degrees, normalize or text is not None
         self._settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         if self._settings.max_bytes > MAX_STREAM_BYTES:
             raise ValueError("max_bytes may be at most 64 MiB in a stream, to stay below Dataflow's limit of 80 MB")
@@ -125,22 +131,35 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         )
         coordinates = selection.geo or selection.columns or None
         max_message_bytes = integer("max_message_bytes", max_message_bytes, 1, MAX_STREAM_BYTES + 1)
+        embedding = selection.model.metadata if selection.model else NO_METADATA
+        dimension = selection.model.dimension if selection.model and embedding.fingerprint else dimension
         dimension = _known_dimension(dimension, coordinates or (), self._settings)
         report_options = replace(ReportOptions.of(baseline, hot_spots), lenient=True)
         report_options.check(self._settings, keyed=key is not None, columns=dimension)
         baseline_columns: tuple[str, ...] = ()
         if report_options.baseline is not None:
             report_options.baseline.check_column_order(coordinates or ())
+            report_options.baseline.check_model(embedding)
             dimension = dimension or report_options.baseline.columns or None
             baseline_columns = () if geo else report_options.baseline.metadata.columns
         if time_format and not time_attribute:
             raise ValueError("a time format needs a time attribute")
         check_format(time_format)
         self._message_options = MessageOptions(
-            coordinates, weight, key, time_attribute, time_format, dimension, max_message_bytes, baseline_columns
+            coordinates,
+            weight,
+            key,
+            time_attribute,
+            time_format,
+            dimension,
+            max_message_bytes,
+            baseline_columns,
+            selection.model,
         )
         names = coordinates or baseline_columns
-        self._metadata = Metadata(() if any(name.isdecimal() for name in coordinates or ()) else names)
+        self._metadata = embedding._replace(
+            columns=() if any(name.isdecimal() for name in coordinates or ()) else names
+        )
         self._fanout = shard_count(fanout)
         self._report_schema = ReportSchema(self._settings.moments, key is not None, report_options, is_stream=True)
 

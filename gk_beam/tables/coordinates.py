@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from gk_beam.errors import InputError
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, ColumnKind
-from gk_beam.tables.values import degrees, geometry, numbers, vectors
+from gk_beam.tables.values import degrees, geometry, layouts, numbers, vectors
 
 
 class Coordinates(NamedTuple):
@@ -19,12 +20,16 @@ class Coordinates(NamedTuple):
     parent_rows: NDArray[np.intp] | None  # the block's row of each point; None if each row has exactly one
     error_codes: dict[int, NDArray[np.uint8]]  # for each geometry column, each row's index in `geometry.REASONS`
     ignored_heights: Sequence[NDArray[Any]] = ()  # the z of points that are read in two dimensions
+    texts: pa.Array | None = None  # if the points are embedded texts
 
 
 def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
     """Parses the coordinate columns of a block. A row with a MultiPoint gives several points."""
     positions = binding.coordinates
     columns = binding.source.columns
+    if binding.model:
+        texts = _to_texts(block.column(positions[0]), binding)
+        return Coordinates(binding.model.embed(texts), None, {}, texts=texts)
     if block.matrix is not None and max(positions) < block.matrix.shape[1]:
         is_whole_matrix = positions == tuple(range(block.matrix.shape[1]))
         coords = block.matrix if is_whole_matrix else block.matrix.take(positions, axis=1)
@@ -61,3 +66,11 @@ def parse_coordinates(block: Block, binding: Binding[Any]) -> Coordinates:
     if binding.geo and (height_column := getattr(binding.source, "height_column", None)) is not None:
         heights.append(numbers.to_numbers(block.column(height_column)))
     return Coordinates(values, parent_rows, errors, heights)
+
+
+def _to_texts(array: pa.Array, binding: Binding[Any]) -> pa.Array:
+    array = layouts.to_plain(array)
+    if not numbers.is_text(array.type) and array.null_count < len(array):
+        where = f"column {binding.names[0]!r} of {binding.source.name}"
+        raise InputError(f"{where} holds {array.type}, not text; --columns takes numbers and vectors")
+    return array.cast(pa.large_string()) if numbers.is_text(array.type) else pa.nulls(len(array), pa.large_string())

@@ -1,7 +1,8 @@
 """Validates a pipeline's elements: single rows of any kind, Arrow tables and DataFrames.
 
 No value in a row raises an error here, whatever a library makes of it, since a runner would retry that for ever. The
-row is rejected instead. The one error is for a table that lacks a column which the user named.
+row is rejected instead. The only errors are for a table that lacks a column which the user named, and for a text model
+that fails.
 """
 
 from collections import Counter, defaultdict
@@ -20,6 +21,7 @@ from gk_beam.tables.adapters import arrow, geoarrow, objects, records
 from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import Block, Column, ColumnKind, TableSchema
+from gk_beam.tables.text_models import ModelError
 from gk_beam.tables.values.unreadable_vectors import MIN_WIDTH
 
 NAME_THE_DEGREES = 'geo=True does not say which columns are latitude and longitude; name them, as in geo=("lat", "lon")'
@@ -149,6 +151,8 @@ class RowValidator:
             self.mistakes |= dict.fromkeys(_named(self._selection), "")
             self.column_orders.add(binding.names)
             rows: ValidatedRows | str = self._enforce_dimension(binding, read, self._validate(binding, read))
+        except ModelError:
+            raise
         except Exception as error:
             require_columns(self._selection, batch.schema.names)
             rows = self._reason_for(error)
@@ -169,6 +173,8 @@ class RowValidator:
         """Validates rows together or, if that fails, those of each shape apart, so that one cannot spoil the rest."""
         try:
             yield ValidatedElements(indices, self._validate_together(rows))
+        except ModelError:
+            raise
         except Exception as error:
             by_shape = defaultdict(list)
             for i, row in enumerate(rows):
@@ -186,7 +192,7 @@ class RowValidator:
             return objects.make_block(rows, binding.source.columns, binding.kinds())
 
         result = self._validate(binding := self._bind(self._infer_schema(rows[:_SAMPLE_ROWS], rows)), read)
-        if len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
+        if not binding.model and len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
             other = self._bind(self._infer_schema([rows[i] for i in result.rejects.positions.tolist()], rows))
             if len((retried := self._validate(other, read)).rejects) < len(result.rejects):
                 binding, result = other, retried

@@ -3,6 +3,7 @@
 Where a row has several rejections, the one yielded last is the one reported.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from gk_beam.tables import names
 from gk_beam.tables.coordinates import Coordinates
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, Column, ColumnKind
+from gk_beam.tables.text_models import is_blank
 from gk_beam.tables.values import degrees, geometry, layouts, numbers, vectors
 
 DEFAULT_ADVICE = "--columns or --geo chooses other columns"  # the advice where there is none more specific
@@ -25,6 +27,7 @@ _ADVICE = {
     points.BAD_WEIGHT: "--weight chooses the column",
     points.EXTREME_WEIGHT: "--weight chooses the column",
 }
+_WORD = re.compile(r"[^\W\d_]{2}")
 _SCALED_DEGREES = 1e6  # a latitude beyond this is more likely scaled than projected
 
 
@@ -55,6 +58,10 @@ def point_rejections(
         if code in (points.BAD_WEIGHT, points.EXTREME_WEIGHT):
             assert binding.weight is not None
             yield Rejection(points.REASONS[code], rows, (binding.weight,), _ADVICE[code])
+        elif coords.texts is not None and code == points.NOT_FINITE:
+            name, advice, blank = binding.names[0], "--text chooses the column", is_blank(coords.texts)[rows]
+            yield Rejection(f"{name} is empty", rows[blank], binding.coordinates, advice)
+            yield Rejection(f"the model gives {name} no usable vector", rows[~blank], binding.coordinates, advice)
         elif code != points.NOT_FINITE or block.matrix is not None:
             yield Rejection(points.REASONS[code], rows, binding.coordinates, _ADVICE.get(code, DEFAULT_ADVICE))
         else:
@@ -123,4 +130,11 @@ def _best_advice(rejection: Rejection, value: Any, binding: Binding[Any]) -> str
         return "--decimal says what the comma means"
     if len(binding.coordinates) > 1 and (vectors.text_width(value) or geometry.sniff(value)):
         return f"give that column alone: --columns {name}, or --geo {name}"
+    if (
+        len(binding.coordinates) == 1
+        and not binding.geo
+        and _WORD.search(value)
+        and value.lower() not in numbers.NULL_VALUES
+    ):
+        return f"--text {name} embeds a column of text"
     return rejection.advice

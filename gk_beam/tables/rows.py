@@ -54,6 +54,7 @@ class ValidatedRows:
     block: Block
     warnings: list[RowWarning]
     ranges: distortion.Ranges
+    texts: pa.Array | None = None  # those of the points, if they were embedded
 
     @property
     def size(self) -> int:
@@ -94,7 +95,7 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
     if binding.time is not None:
         micros = times.to_micros(block.column(binding.time), binding.time_format)
         warnings += [] if binding.time_format else times.unit_warnings(block.column(binding.time))
-    ids = [layouts.to_plain(block.column(i)) for i in binding.ids]
+    ids, texts = [layouts.to_plain(block.column(i)) for i in binding.ids], parsed.texts
 
     causes = []
     if binding.time is not None and len(untimed := np.flatnonzero(micros == times.NO_TIME)):
@@ -112,11 +113,14 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
         ids = [column.take(parent_rows) for column in ids]
         weights = None if weights is None else weights[parent_rows]
         keys = None if keys is None else keys.take(parent_rows)
+        texts = None if texts is None else texts.take(parent_rows)
         micros = None if micros is None else micros[parent_rows]
     if settings.geo and (zeros := np.count_nonzero(coords[coords[:, 0] == 0, 1] == 0)):
         warnings.append(RowWarning(AT_ORIGIN, int(zeros)))
     ranges = distortion.measure(coords, parsed.ignored_heights, binding)
-    return ValidatedRows(coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings, ranges)
+    return ValidatedRows(
+        coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings, ranges, texts
+    )
 
 
 def _collect_rejections(

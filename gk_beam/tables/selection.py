@@ -11,6 +11,7 @@ from gk_beam.errors import InputError
 from gk_beam.sketches.degree_names import find_lat_lon
 from gk_beam.tables import names
 from gk_beam.tables.table import ColumnKind, TableSchema
+from gk_beam.tables.text_models import Model, TextModel
 from gk_beam.tables.values.crs import Crs
 
 _S = TypeVar("_S", bound=TableSchema)
@@ -30,6 +31,7 @@ class Selection:
     ids: tuple[str, ...] = ()
     degrees: bool = False  # whether the user said that the points are latitude and longitude, by name or not
     prefer: str | None = None
+    model: TextModel | None = None  # if there is one, the one name in `columns` is of texts to embed
 
     @classmethod
     def of(
@@ -38,8 +40,10 @@ class Selection:
         geo: bool | str | Iterable[str] | None = None,
         weight: str | None = None,
         key: str | None = None,
+        text: str | None = None,
+        model: Model | None = None,
     ) -> "Selection":
-        """Returns the selection that these four options mean, which is the same in every transform that has them.
+        """Returns the selection that these options mean, which is the same in every transform that has them.
 
         Args:
             columns: The coordinates, or one column of vectors or geometry.
@@ -47,11 +51,19 @@ class Selection:
                 Or their names in that order, or the name of one column that holds both.
             weight: One column of weights.
             key: One column to group by.
+            text: One column of texts, in place of `columns`.
+            model: What embeds those texts.
         """
-        for option, name in (("weight", weight), ("key", key)):
+        for option, name in (("weight", weight), ("key", key), ("text", text)):
             if not isinstance(name, str | None):
                 raise InputError(f"{option} must be the name of one column, not {name!r}")
         named = names.as_names(columns, "columns")
+        if text is not None:
+            if named or geo:
+                raise InputError("give text in place of columns or geo, not with them")
+            return cls((text,), None, weight, key, model=TextModel(model))
+        if model is not None:
+            raise InputError("model needs text, the column to embed")
         if geo is None or isinstance(geo, int | np.bool_):
             if not geo:
                 return cls(named, None, weight, key)
@@ -95,16 +107,19 @@ class Binding(Generic[_S]):
     ids: tuple[int, ...]
     geo: bool  # whether the coordinates are read as latitude and longitude
     prefer: int | None = None
+    model: TextModel | None = None  # if there is one, it embeds the one column in `coordinates`
 
     @property
     def dimension(self) -> int:
         """The number of coordinates in a point."""
+        if self.model:
+            return self.model.dimension
         return 2 if self.geo else sum(self.source.columns[i].width for i in self.coordinates)
 
     @property
     def crs(self) -> Crs | None:
         """The coordinate reference system that the table declares for the coordinates, if any."""
-        return self.source.columns[self.coordinates[0]].crs
+        return None if self.model else self.source.columns[self.coordinates[0]].crs
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -116,6 +131,8 @@ class Binding(Generic[_S]):
         kinds = {i: self.source.columns[i].kind for i in self.coordinates}
         if not (self.geo and len(self.coordinates) == 1):  # a lone geo column of text holds pairs, not numbers
             kinds |= {i: ColumnKind.NUMBER for i, kind in kinds.items() if kind is ColumnKind.OTHER}
+        if self.model:
+            kinds = {self.coordinates[0]: ColumnKind.OTHER}
         if self.weight is not None:
             kinds[self.weight] = ColumnKind.NUMBER
         if self.prefer is not None:
@@ -140,13 +157,13 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
     geo = bool(selection.geo or found) if requested or found else crs is not None and crs.in_degrees()
     roles = (selection.weight, selection.key, selection.time, selection.prefer)
     weight, key, time, prefer = (None if name is None else _find_positions(source, [name])[0] for name in roles)
-    for column in (source.columns[i] for i in (*coordinates, weight) if i is not None):
+    for column in (source.columns[i] for i in (*(() if selection.model else coordinates), weight) if i is not None):
         if column.problem:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
     if weight is not None and source.columns[weight].kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
     ids = _find_positions(source, selection.ids)
-    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo, prefer)
+    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo, prefer, selection.model)
 
 
 def _find_positions(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:
@@ -235,5 +252,5 @@ def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ..
             return positions
     raise InputError(
         f"no usable row: {source.name} has no column of numbers to take for coordinates; "
-        f"name them with --columns or --geo, from {names.format_names(source.names)}"
+        f"name them with --columns or --geo, or texts with --text, from {names.format_names(source.names)}"
     )

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -15,13 +15,14 @@ from gk_beam.files.audit import Audit
 from gk_beam.files.dataset import Split, open_dataset
 from gk_beam.files.formats.source import FormatOptions
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
-from gk_beam.sketches.points import Points
+from gk_beam.sketches.points import Points, with_metadata
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import distortion, groups
 from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import NO_EMBEDDING, Model, TextModel
 
 _LOG = logging.getLogger(__name__)
 
@@ -84,6 +85,9 @@ class ReadPoints(beam.PTransform[Any, Any]):
         geo: True if `columns` are latitude and longitude, in that order. Naming them here, or one column that holds
             both, is short for that. True with no `columns` is for files that say they are in degrees, as GeoJSON and
             GeoParquet do. Give the statistics `geo=True` too.
+        text: One column of texts to embed, in place of `columns`. Give the statistics `normalize=True`.
+        model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
+            their vectors. The default is WordLlama.
         weight: One column of weights.
         key: One column to group by. Keys come out as text, or None.
         sigma: If given, rows too far out for this bandwidth are rejected here rather than failing the combine.
@@ -112,6 +116,8 @@ class ReadPoints(beam.PTransform[Any, Any]):
         *,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = None,
+        text: str | None = None,
+        model: Model | None = None,
         weight: str | None = None,
         key: str | None = None,
         sigma: float | None = None,
@@ -134,7 +140,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
         options = FormatOptions(
             format, encoding, separator, decimal, header, skip_lines, sheet, orient, quotes, layer, vector_per_file
         )
-        selection = Selection.of(columns, geo, weight, key)
+        selection = Selection.of(columns, geo, weight, key, text, model)
         dataset = self._dataset = open_dataset(patterns, selection, options, normalize=normalize)
         for warning in dataset.warnings:
             _LOG.warning(
@@ -156,12 +162,19 @@ class ReadPoints(beam.PTransform[Any, Any]):
 
     def expand(self, begin: Any) -> Any:
         """Returns the batches. Beam would read an annotation as a type hint, and the type depends on `key`."""
-        splits = begin | "Splits" >> create_splits(self._dataset.splits())
-        batches = splits | "Read" >> beam.FlatMap(SplitReader(self._settings).groups)
+        model = self._dataset.model
+        splits = begin | "Splits" >> create_splits(self._dataset.with_model(NO_EMBEDDING).splits())
+        batches = splits | "Read" >> beam.FlatMap(_read_groups, SplitReader(self._settings), model)
         return batches | (beam.MapTuple(_drop_window) if self._keyed else beam.Values())
 
     def display_data(self) -> dict[str, Any]:
         return {"files": len(self._dataset.bindings), "dimension": self._dataset.dimension, "geo": self._dataset.geo}
+
+
+def _read_groups(split: Split, split_reader: SplitReader, model: TextModel | None) -> Iterator[tuple[Group, Points]]:
+    """Reads a split. The model is not in the split, since Beam cannot encode an element that holds a lambda."""
+    for group, points in split_reader.groups(replace(split, binding=replace(split.binding, model=model))):
+        yield group, with_metadata(points, model.metadata) if model else points
 
 
 def _drop_window(group: Group, points: Points) -> tuple[str | None, Points]:

@@ -57,6 +57,8 @@ class DensityStats(_YamlTransform):
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
             name those columns, in place of `columns`.
+        text: One column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model. The default is WordLlama.
         weight: A column of weights.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
         orders: The orders of diversity to add as columns, as for `ToRows`.
@@ -81,6 +83,8 @@ class DensityStats(_YamlTransform):
         key: str | None = None,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: str | None = None,
         weight: str | None = None,
         dimension: int | None = None,
         orders: Iterable[float] = (),
@@ -101,7 +105,8 @@ class DensityStats(_YamlTransform):
 
     def expand(self, rows: beam.pvalue.PCollection[Any]) -> Any:
         options = dict(self._config)
-        columns = {name: options.pop(name) for name in ("columns", "geo", "weight", "key")}
+        columns = {name: options.pop(name) for name in ("columns", "geo", "weight", "key", "text", "model")}
+        options["normalize"] = options["normalize"] or columns["text"] is not None
         shared = {name: options[name] for name in ("sigma", "normalize", "scale")}
         points, rejected = rows | gk.ToPoints(**columns, **shared, dimension=options.pop("dimension"))
         stats = gk.DensityStats.Globally if columns["key"] is None else gk.DensityStats.PerKey
@@ -127,6 +132,8 @@ class Score(_YamlTransform):
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
             name those columns, in place of `columns`.
+        text: One column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model. The default is WordLlama.
         weight: A column of weights. If it is named "weight", the output's `weight` replaces it.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
         epsilon: With k-means lists, a smaller value probes more lists and samples more rows.
@@ -148,6 +155,8 @@ class Score(_YamlTransform):
         id: str | Iterable[str] | None = None,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: str | None = None,
         weight: str | None = None,
         dimension: int | None = None,
         epsilon: float = 0.02,
@@ -193,6 +202,8 @@ class Thin(_YamlTransform):
         columns: The coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. It may
             name those columns, in place of `columns`.
+        text: One column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model. The default is WordLlama.
         weight: A column of weights.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
         epsilon: With k-means lists, a smaller value probes more lists.
@@ -221,6 +232,8 @@ class Thin(_YamlTransform):
         explain: bool = True,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: str | None = None,
         weight: str | None = None,
         dimension: int | None = None,
         epsilon: float = 0.02,

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.batch_size < 1 or not (args.rate is None or 0 < args.rate < math.inf):
         raise InputError("--batch-size and --rate must be positive")
     dataset = input_flags.dataset_from(args)
-    selection = Selection(args.geo or args.columns, weight=args.weight, key=args.key)
+    selection = Selection((args.text,) if args.text else args.geo or args.columns, weight=args.weight, key=args.key)
     points, messages, rejected = publish_job.run(dataset, selection, args.topic, args.batch_size, args.rate)
     if rejected:
         console.warn(f"left out {rejected:,} unusable rows; `gk-beam stats` on the same files says why")

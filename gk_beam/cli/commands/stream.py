@@ -15,7 +15,7 @@ from gk_beam.files.output import hot_spot_files, overwriting
 from gk_beam.streaming.pubsub import pubsub_client
 
 _WINDOW_FLAGS = ("slide", "time_attribute", "time_format", "allowed_lateness", "early", "fanout")
-_MESSAGE_FLAGS = ("weight", "key", "dimension", "max_message_bytes")
+_MESSAGE_FLAGS = ("text", "model", "weight", "key", "dimension", "max_message_bytes")
 _REFUSAL_REASONS = ("malformed", "wrong_dimension", "too_large", "bad_time", "too_late")
 _THREAD_SWITCH_SECONDS = 0.0005  # at Python's 5 ms, a pull's waits for the interpreter lock cost a third of the rate
 

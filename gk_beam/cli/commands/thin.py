@@ -42,6 +42,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     """Runs the command. Rows are validated, and a length in m or km is converted, as if the edge were a sigma."""
     from gk_beam.files.output import overwriting
     from gk_beam.neighbours.thinning import Thinning
+    from gk_beam.tables.text_models import TextModel
     from gk_beam.tables.values import times
 
     if args.sigma and len(args.sigma) > 1:
@@ -53,6 +54,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.time_format and thinning.preferred_column is None:
         raise InputError("--time-format needs --prefer or --prefer-lowest")
     times.check_format(args.time_format)
+    if args.text and TextModel(args.model).may_vary:
+        thinning = thinning.allowing_for_rounding()
     args.sigma = args.sigma or [args.within if within else values.Distance(thinning.unit, False)]
     args.normalize |= args.cosine is not None
     overwriting.validate_output_paths([*args.files, *(args.against or ())], args.output, args.dropped, args.rejected)
@@ -64,7 +67,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     )
     (settings,) = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs)
     settings.check_dimension(dataset.dimension)
-    thinning = replace(thinning, sigma=sigma and settings.sigma, within=within and settings.sigma)
+    thinning = replace(thinning, sigma=sigma and settings.sigma, within=thinning.within and settings.sigma)
 
     from gk_beam.jobs import thin_job
 

@@ -44,7 +44,7 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
         if not args.geo and first_column.axis is None:
             console.note(f"using {listed}, which {source.name} says is in degrees; sigma is in metres")
         return
-    if _is_unnamed_array(dataset):
+    if dataset.model or _is_unnamed_array(dataset):
         return
     is_geometry = first_column.kind is ColumnKind.GEOMETRY
     if not args.columns:

@@ -83,10 +83,12 @@ def _open_files(
     from gk_beam.files.dataset import open_dataset
     from gk_beam.files.formats.source import FormatOptions
     from gk_beam.tables.selection import Selection
+    from gk_beam.tables.text_models import TextModel
 
     time_format = getattr(args, "time_format", None)
     key, prefer = getattr(args, "key", None), getattr(args, "prefer", None) or getattr(args, "prefer_lowest", None)
-    selection = Selection(args.columns, args.geo, args.weight, key, time, time_format, ids, prefer=prefer)
+    columns, model = (args.columns, None) if args.text is None else ((args.text,), TextModel(args.model))
+    selection = Selection(columns, args.geo, args.weight, key, time, time_format, ids, prefer=prefer, model=model)
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
     flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
     options = FormatOptions(**flags)

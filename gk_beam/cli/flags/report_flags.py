@@ -49,3 +49,5 @@ def fill_in_from_sketches(args: argparse.Namespace, saved: SketchSet) -> None:
     args.seed = settings.seed if args.seed is None else args.seed
     args.scale = args.scale or settings.scale
     args.normalize = args.normalize or settings.normalize
+    if saved.metadata.model and saved.metadata.columns and not (args.text or args.columns or args.geo):
+        args.text = saved.metadata.columns[0]

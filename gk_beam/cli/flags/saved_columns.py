@@ -18,11 +18,12 @@ def dataset_like(saved: SketchSet | None, args: argparse.Namespace, *, time: str
         return input_flags.dataset_from(args, time=time)
     if requested := args.geo or args.columns:
         saved.check_column_order(requested, ", or by number to swap them on purpose")
-    if requested or not saved.metadata.columns:
+    if requested or args.text or not saved.metadata.columns:
         dataset = input_flags.dataset_from(args, time=time)
     else:
         dataset = _open_by_saved_names(saved, args, time)
     saved.check_crs(describe_dataset(dataset).crs, args.files[0])
+    saved.check_model(describe_dataset(dataset))
     return dataset
 
 

@@ -15,15 +15,26 @@ if TYPE_CHECKING:
 
 
 def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -> None:
-    """Adds --columns, --geo, --weight and, unless `key` is false, --key."""
+    """Adds --columns, --geo, --text, --model, --weight and, unless `key` is false, --key."""
     group = parser.add_argument_group("columns (by default, every numeric column is a coordinate)")
     either = group.add_mutually_exclusive_group()
     either.add_argument("--columns", type=values.names, metavar="A,B", help="the coordinates, or one column of vectors")
     help_text = "latitude and longitude in degrees, or one column of pairs or geometry"
     either.add_argument("--geo", type=values.geo_names, metavar="LAT,LON", help=help_text)
+    either.add_argument("--text", metavar="COLUMN", help="a column of texts, to embed as unit vectors")
+    help_text = "for --text: the name or folder of a sentence-transformers model (default: wordllama)"
+    group.add_argument("--model", metavar="NAME", help=help_text)
     group.add_argument("--weight", metavar="W", help="a column of weights: a row of weight 3 counts as three rows")
     if key:
         group.add_argument("--key", metavar="K", help="one column to group by: each of its values gets an answer")
+
+
+def apply_text_flags(args: argparse.Namespace) -> None:
+    """Sets what --text implies."""
+    if getattr(args, "text", None) is not None:
+        args.normalize = True
+    elif getattr(args, "model", None) is not None:
+        raise InputError("--model needs --text, the column to embed")
 
 
 def add_sketch_arguments(

@@ -17,7 +17,7 @@ from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import compression
 from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import ROW_POSITION
+from gk_beam.tables.added_columns import ROW_POSITION, TEXT
 from gk_beam.tables.rows import ValidatedRows
 
 KEY = "gk_beam.key"  # the column for a row's key
@@ -62,10 +62,12 @@ def row_positions(split: Split, rows: ValidatedRows) -> Ints:
 
 
 def identifying_table(split: Split, rows: ValidatedRows, ids: pa.Schema) -> pa.Table:
-    """Returns each point's position, ids and key: all that goes through a pipeline beside the point itself."""
+    """Returns each point's position, ids, key and text: all that goes through a pipeline beside the point itself."""
     columns = {field.name: column.cast(field.type) for field, column in zip(ids, rows.ids, strict=True)}
     if rows.keys is not None:
         columns[KEY] = rows.keys
+    if rows.texts is not None:
+        columns[TEXT] = rows.texts
     if rows.parent_rows is not None:
         columns[_POINT] = pa.array(np.arange(len(rows.coords)))
     return pa.table({ROW_POSITION: row_positions(split, rows), **columns})

@@ -1,5 +1,6 @@
 """The points of many groups in a few arrays, so that a small group costs no array of its own."""
 
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, Ints, sort_into_runs
-from gk_beam.sketches.points import Points
+from gk_beam.sketches.metadata import NO_METADATA, Metadata, combine_metadata
+from gk_beam.sketches.points import Points, with_metadata
 
 _GROUP_BYTES = 200  # about what a group's name takes in Python
 
@@ -25,6 +27,7 @@ class GroupedPoints:
     rejected: Ints
     coords: Coords
     weights: Floats | None
+    metadata: Metadata = NO_METADATA  # of all the points
 
     @classmethod
     def of(cls, pairs: Sequence[tuple[Hashable, Points]]) -> "GroupedPoints":
@@ -37,7 +40,7 @@ class GroupedPoints:
         stops = self.counts.cumsum().tolist()
         for group, start, stop, rejected in zip(self.groups, [0, *stops], stops, self.rejected.tolist(), strict=False):
             weights = None if self.weights is None else self.weights[start:stop]
-            yield group, Points(self.coords[start:stop], weights, rejected)
+            yield group, with_metadata(Points(self.coords[start:stop], weights, rejected), self.metadata)
 
     @property
     def nbytes(self) -> int:
@@ -54,7 +57,9 @@ class GroupedPoints:
         rows += np.arange(len(rows))
         weights = None if self.weights is None else self.weights.take(rows)
         groups = [self.groups[run] for run in runs.tolist()]
-        return GroupedPoints(groups, counts, self.rejected[runs], self.coords.take(rows, axis=0), weights)
+        return GroupedPoints(
+            groups, counts, self.rejected[runs], self.coords.take(rows, axis=0), weights, self.metadata
+        )
 
     def split_by_shard(self, shards: Ints) -> Iterator[tuple[int, "GroupedPoints"]]:
         """Takes a shard number for each run, and yields each shard with its runs."""
@@ -65,7 +70,7 @@ class GroupedPoints:
             run_span, row_span = slice(runs[index], runs[index + 1]), slice(rows[index], rows[index + 1])
             weights = None if ordered.weights is None else ordered.weights[row_span]
             groups, counts, rejected = ordered.groups[run_span], ordered.counts[run_span], ordered.rejected[run_span]
-            yield shard, GroupedPoints(groups, counts, rejected, ordered.coords[row_span], weights)
+            yield shard, GroupedPoints(groups, counts, rejected, ordered.coords[row_span], weights, self.metadata)
 
     @staticmethod
     def concatenate(parts: list["GroupedPoints"]) -> "GroupedPoints":
@@ -80,14 +85,15 @@ class GroupedPoints:
             return combined
         combined = combined.take(np.argsort(codes, kind="stable"))
         counts, rejected = (np.bincount(codes, column).astype(np.int64) for column in (counts, rejected))
-        return GroupedPoints(list(numbers), counts, rejected, combined.coords, combined.weights)
+        return GroupedPoints(list(numbers), counts, rejected, combined.coords, combined.weights, combined.metadata)
 
 
-def _concatenate_rows(parts: Sequence[Points | GroupedPoints]) -> tuple[Coords, Floats | None]:
-    coords = np.concatenate([part.coords for part in parts])
-    if all(part.weights is None for part in parts):
-        return coords, None
-    return coords, np.concatenate([np.ones(len(p.coords)) if p.weights is None else p.weights for p in parts])
+def _concatenate_rows(parts: Sequence[Points | GroupedPoints]) -> tuple[Coords, Floats | None, Metadata]:
+    coords, weights = np.concatenate([part.coords for part in parts]), None
+    if any(part.weights is not None for part in parts):
+        weights = np.concatenate([np.ones(len(p.coords)) if p.weights is None else p.weights for p in parts])
+    distinct_metadata = {part._metadata if isinstance(part, Points) else part.metadata for part in parts}
+    return coords, weights, functools.reduce(combine_metadata, distinct_metadata)
 
 
 class GroupBuffer:

@@ -41,7 +41,7 @@ def decode_messages(
     for message in messages:
         try:
             json_rows = parse_json_rows(message.data) if len(message.data) <= max_bytes else []
-            (structure,) = {_structure_of(row, options.columns) for row in json_rows}
+            (structure,) = {_structure_of(row, () if options.model else options.columns) for row in json_rows}
         except Exception:  # too large, not JSON, of mixed structure, or a fault that decoding it alone will name
             yield _decode_alone(message, options, settings)
         else:
@@ -69,7 +69,7 @@ def _structure_of(value: Any, columns: tuple[str, ...] | None) -> Hashable:
         return list, *(_structure_of(item, columns) for item in value)
     if kind is str and columns is None:
         return str, inference.infer_point_column("", [value]), bool(numbers.decimal_marks(value.strip()))
-    return kind.__name__
+    return "blank" if kind is str and not value.strip() else kind.__name__  # or its batch would be embedded twice
 
 
 @functools.lru_cache(maxsize=1024)  # more fields than records have

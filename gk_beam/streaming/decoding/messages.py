@@ -17,6 +17,7 @@ from gk_beam.streaming.decoding.message_formats import MessageError, MessageTabl
 from gk_beam.tables.rows import ValidatedRows, validate_rows
 from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import ColumnKind
+from gk_beam.tables.text_models import ModelError, TextModel
 from gk_beam.tables.values import times
 
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub
@@ -41,12 +42,13 @@ class MessageOptions:
     dimension: int | None = None
     max_message_bytes: int = MAX_MESSAGE_BYTES
     baseline_columns: tuple[str, ...] = ()  # the names that a baseline was saved with, for when `columns` is None
+    model: TextModel | None = None  # if there is one, `columns` names the texts to embed
 
 
 def decode_message(
     data: bytes, attributes: Mapping[str, str], options: MessageOptions, settings: Settings
 ) -> ValidatedRows:
-    """Returns a message's rows. Whatever the bytes, it raises nothing but MessageError."""
+    """Returns a message's rows. Whatever the bytes, it raises only MessageError, unless a text model fails."""
     if len(data) > (limit := options.max_message_bytes):
         raise MessageError("too_large", f"the message has {len(data):,} bytes; the limit is {limit:,}")
     return table_to_rows(lambda: message_formats.parse_message(data), [attributes], None, options, settings)
@@ -74,15 +76,16 @@ def table_to_rows(
         message_formats.check_value_count(table.row_count * binding.dimension)
         block = table.read(binding.kinds())
         for position in binding.coordinates:
-            if table.columns[position].kind is ColumnKind.VECTOR and not binding.geo:
+            if table.columns[position].kind is ColumnKind.VECTOR and not (binding.geo or binding.model):
                 message_formats.common_width(block.column(position))
-        _check_dimension(binding.dimension, options, settings)
+        if not binding.model:  # whose dimension was checked when the stream was built
+            _check_dimension(binding.dimension, options, settings)
         rows = validate_rows(block, binding, settings)
         if options.key and binding.key is None:
             keys = pa.array([of_message.get(options.key) for of_message in attributes], pa.string())
             indices = np.zeros(rows.size, np.intp) if message_indices is None else message_indices
             rows = rows.with_keys(keys.take(indices))
-    except MessageError:
+    except (MessageError, ModelError):
         raise
     except Exception as error:  # whatever a library makes of damaged bytes, a runner would retry them for ever
         raise MessageError("malformed", str(error) or type(error).__name__) from None
@@ -123,12 +126,14 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
     if not table.named and not numbered:
         if options.weight:
             raise MessageError("malformed", f"a plain array has no column {options.weight!r}; give the weight's number")
+        if options.model:
+            raise MessageError("malformed", "a plain array has no column of text")
         return Selection()
     if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
     key_is_column = key is not None and (key in numbered or has_names(table.names, [key]))
     columns = options.columns or _columns_of_baseline(table, options.baseline_columns)
-    return Selection(columns, weight=options.weight, key=key if key_is_column else None)
+    return Selection(columns, weight=options.weight, key=key if key_is_column else None, model=options.model)
 
 
 def _columns_of_baseline(table: MessageTable, saved: tuple[str, ...]) -> tuple[str, ...] | None:

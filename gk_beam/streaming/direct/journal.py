@@ -64,6 +64,7 @@ def describe_stream(
         f"Settings(sigma={settings.sigma}, epsilon={settings.epsilon}, delta={settings.delta}, "
         f"max_bytes={settings.max_bytes}, seed={settings.seed}, moments={settings.moments}, geo={settings.geo}, "
         f"normalize={settings.normalize}, scale={settings.scale}, sampling_seed={settings.sampling_seed}))"
+        + (f" model={options.model.name}" if options.model else "")
     )
 
 

@@ -55,6 +55,7 @@ class ReportOptions:
     def add_to(self, report: Report, accumulator: Accumulator, key: Any) -> Report:
         """Returns the accumulator's report with whatever was asked for. `key` chooses among a baseline's sketches."""
         if self.baseline is not None:
+            self.baseline.check_model(accumulator.metadata)
             key = objects.key_to_text(key) if self.baseline.keyed else None
             with (baseline := self.baseline.operand(key, accumulator.settings)).lock:
                 report = replace(report, baseline=compare(baseline, Operand(accumulator)))

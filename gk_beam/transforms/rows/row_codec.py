@@ -16,7 +16,7 @@ from gk_beam.row_search.batches import TableColumns
 from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
-from gk_beam.tables.added_columns import DUPLICATE_IN, REPORTED_ID
+from gk_beam.tables.added_columns import DUPLICATE_IN, REPORTED_ID, TEXT
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import preferences
 from gk_beam.transforms.rows import schemas
@@ -130,7 +130,8 @@ class _EncodeRowsFn(RowBatcherFn):
     def _emit(self, validated: elements.ValidatedElements, buffer: RowBuffer) -> Iterator[Any]:
         if not isinstance(usable := validated.rows, str) and len(usable.coords):
             columns = self._encode(list(map(buffer.original, validated.indices[usable.row_indices()].tolist())))
-            table = pa.table(columns if usable.keys is None else {**columns, _KEY: usable.keys})
+            parsed = {_KEY: usable.keys, TEXT: usable.texts}
+            table = pa.table(columns | {name: column for name, column in parsed.items() if column is not None})
             yield buffer.windowed(0, (Points(usable.coords, usable.weights), table))
 
     def _encode(self, rows: list[Any]) -> dict[str, pa.Array]:

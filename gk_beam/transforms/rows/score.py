@@ -18,6 +18,7 @@ from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings
 from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import Model
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
 from gk_beam.transforms.rows.search_transform import SearchInput, SearchTransform
 
@@ -49,6 +50,9 @@ class Score(SearchTransform):
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
             name those columns, in place of `columns`.
+        text: For rows: one column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
+            their vectors. The default is WordLlama.
         weight: For rows: a column of weights. If it is named "weight", the output's `weight` replaces it.
         dimension: For rows: the length of a vector. Without it, a worker keeps to the length that it has seen most.
         rejected: For rows: whether to give the unusable ones as a last output, of `RejectedRow`. Otherwise such a row
@@ -77,6 +81,8 @@ class Score(SearchTransform):
         id: str | Iterable[str] | None = None,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: Model | None = None,
         weight: str | None = None,
         dimension: int | None = None,
         rejected: bool = False,
@@ -90,8 +96,8 @@ class Score(SearchTransform):
         scale: tuple[float, ...] | None = None,
         sampling_seed: int | None = None,
     ) -> None:
-        selection = Selection.of(columns, geo, weight, key)
-        geo = selection.degrees
+        selection = Selection.of(columns, geo, weight, key, text, model)
+        geo, normalize = selection.degrees, normalize or text is not None
         settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         super().__init__(selection, settings, dimension, read, rejected, check_sink, against)
         added = SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS

@@ -26,6 +26,7 @@ from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings, flag
 from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import Model
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.choose_rows import ChooseRows
 from gk_beam.transforms.rows.greedy_search import GreedySearch
@@ -75,6 +76,9 @@ class Thin(SearchTransform):
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
         geo: True if the points are latitude and longitude in degrees, and distances are in metres. For rows it may
             name those columns, in place of `columns`.
+        text: For rows: one column of texts to embed, in place of `columns`. It implies `normalize`.
+        model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
+            their vectors. The default is WordLlama.
         weight: For rows: a column of weights.
         dimension: For rows: the length of a vector. Without it, a worker keeps to the length that it has seen most.
         rejected: For rows: whether to give the unusable ones as a last output, of `RejectedRow`. Otherwise such a row
@@ -111,6 +115,8 @@ class Thin(SearchTransform):
         explain: bool = True,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: Model | None = None,
         weight: str | None = None,
         dimension: int | None = None,
         rejected: bool = False,
@@ -127,8 +133,10 @@ class Thin(SearchTransform):
         only_against, self._explain = flag("only_against", only_against), flag("explain", explain)
         thinning = Thinning(sigma, within, cosine, keep, prefer, prefer_lowest, against is not None, only_against)
         thinning.validate()
-        selection = Selection.of(columns, geo, weight, key)
-        geo, normalize = selection.degrees, normalize if cosine is None else True
+        selection = Selection.of(columns, geo, weight, key, text, model)
+        if selection.model and selection.model.may_vary:
+            thinning = thinning.allowing_for_rounding()
+        geo, normalize = selection.degrees, normalize or cosine is not None or text is not None
         settings = Settings(
             thinning.unit, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed
         )

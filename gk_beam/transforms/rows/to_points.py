@@ -9,11 +9,13 @@ import numpy as np
 from apache_beam.transforms.window import FixedWindows, GlobalWindows, Sessions, TimestampCombiner
 
 from gk_beam.kernels.arrays import Ints
-from gk_beam.sketches.points import Points
+from gk_beam.sketches.metadata import NO_METADATA
+from gk_beam.sketches.points import Points, with_metadata
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import elements, groups
 from gk_beam.tables.elements import ValidatedElements
 from gk_beam.tables.selection import Selection
+from gk_beam.tables.text_models import Model
 from gk_beam.transforms.rows.row_batcher import PointSpec, RejectedRow, RowBatcherFn, RowBuffer
 
 
@@ -40,6 +42,9 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
             every number in a table or a schema.
         geo: The names of the latitude and the longitude, in place of `columns`; or True, to take the `columns` for
             those. True alone finds geometry, or names such as "lat" and "lon". Give the statistics `geo=True` too.
+        text: One column of texts to embed, in place of `columns`. Give the statistics `normalize=True`.
+        model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
+            their vectors. The default is WordLlama.
         weight: A column of weights.
         key: One column to group by. Keys come out as text, or None.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
@@ -53,6 +58,8 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
         *,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
+        text: str | None = None,
+        model: Model | None = None,
         weight: str | None = None,
         key: str | None = None,
         dimension: int | None = None,
@@ -61,7 +68,7 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
         scale: tuple[float, ...] | None = None,
     ) -> None:
         super().__init__()
-        selection = Selection.of(columns, geo, weight, key)
+        selection = Selection.of(columns, geo, weight, key, text, model)
         self._gives_degrees = degrees = selection.degrees
         settings = Settings(MAX_SIGMA if sigma is None else sigma, geo=degrees, normalize=normalize, scale=scale)
         self._spec = PointSpec.of(selection, settings, dimension)
@@ -88,6 +95,11 @@ class _ToPointsFn(RowBatcherFn):
         super().__init__(spec, rows)
         self._by_timestamp = isinstance(rows.windowing.windowfn, GlobalWindows)
         self._at_latest = rows.windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_LATEST
+
+    def setup(self) -> None:
+        super().setup()
+        selection = self._spec.selection
+        self._metadata = selection.model.metadata if selection.model else NO_METADATA
 
     def _process_table(self, table: Any, windowed: Any) -> Iterator[Any]:
         for validated in self._validator.validate_table(table):
@@ -125,6 +137,7 @@ class _ToPointsFn(RowBatcherFn):
             rejects = replace(rows.rejects, times=numbers[rows.rejects.positions])
             rows = replace(rows, times=numbers[rows.row_indices()], rejects=rejects)
         for (key, start), points in groups.iter_groups(rows, None if numbers is None else groups.WindowSpec(1, 1)):
+            points = with_metadata(points, self._metadata)
             yield start or 0, (key, points) if keyed else points
 
 

@@ -86,6 +86,8 @@ def sniff(head: bytes, name: str, options: FormatOptions, hints: Collection[str]
     first_line = next(_LINE.finditer(text, start))[0]
     if declared := _SEPARATOR_LINE.fullmatch(first_line.rstrip("\r\n")):
         separator, start = separator or declared[1], start + len(first_line)
+    if folded == {fold_name(first_line.strip().strip('"'))}:  # a lone column, whose texts may have any separator
+        separator = separator or SINGLE_COLUMN
     separator = separator or _choose_separator(text, start, folded)
     rows = _parse(text, start, separator)
     if not rows:

@@ -73,7 +73,7 @@ class _BatchFn(beam.DoFn):
             self._values += batch.coords.size + _ELEMENT_VALUES
             if self._values < _BATCH_VALUES:  # it stays in the buffer, and the caller may fill its array again
                 weights = None if batch.weights is None else batch.weights.copy()
-                batch = Points(batch.coords.copy(), weights, batch.rejected)
+                batch = points.with_metadata(Points(batch.coords.copy(), weights, batch.rejected), batch._metadata)
             self._arrays.setdefault(batch.coords.shape[1], []).append((group, batch))
         return self._flush() if self._values >= _BATCH_VALUES else None
 
