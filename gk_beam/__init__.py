@@ -1,7 +1,7 @@
 """Gaussian density statistics in one pass and bounded memory.
 
 The names here, and those of `testing` and `yaml`, are the whole public interface. Each is imported on first use, so
-that the sketches work without importing Beam and `gk-beam --help` without numba.
+that the sketches and `stats` work without importing Beam, and `gk-beam --help` without numba.
 """
 
 import importlib
@@ -10,6 +10,15 @@ from typing import TYPE_CHECKING, Any
 from gk_beam import released_names
 
 if TYPE_CHECKING:
+    from gk_beam.frames.compare import compare as compare
+    from gk_beam.frames.keyed import ByKey as ByKey
+    from gk_beam.frames.profile import Profile as Profile
+    from gk_beam.frames.profile import profile as profile
+    from gk_beam.frames.score import Scores as Scores
+    from gk_beam.frames.score import score as score
+    from gk_beam.frames.stats import stats as stats
+    from gk_beam.frames.thin import thin as thin
+    from gk_beam.frames.thinned import Thinned as Thinned
     from gk_beam.runners.shipping import ship_package as ship_package
     from gk_beam.sketches.comparison import Comparison as Comparison
     from gk_beam.sketches.estimate import Estimate as Estimate
@@ -44,6 +53,13 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _MODULES = {
+    "frames.compare": "compare",
+    "frames.keyed": "ByKey",
+    "frames.profile": "Profile profile",
+    "frames.score": "Scores score",
+    "frames.stats": "stats",
+    "frames.thin": "thin",
+    "frames.thinned": "Thinned",
     "transforms.read_points": "ReadPoints",
     "runners.shipping": "ship_package",
     "sketches.comparison": "Comparison",

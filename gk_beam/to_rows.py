@@ -12,6 +12,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import typehints
 
 from gk_beam.files.output import record_files
+from gk_beam.files.report_options import ReportOptions, ReportSchema
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.report import Report, diversity_fields
 from gk_beam.sketches.settings import Settings, diversity_orders
@@ -21,7 +22,6 @@ from gk_beam.tables.adapters import objects
 from gk_beam.tables.labels import Label
 from gk_beam.transforms import upstream
 from gk_beam.transforms.combine.combine_fns import DensityStatsFn
-from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.rows import schemas
 
 _BIGQUERY = {str: "STRING", float: "FLOAT", int: "INTEGER", bool: "BOOLEAN", bytes: "BYTES"}

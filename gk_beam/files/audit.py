@@ -18,6 +18,7 @@ from gk_beam.files.dataset import Split
 from gk_beam.files.formats import compression
 from gk_beam.files.formats.source import OffsetRange, ScanOptions
 from gk_beam.tables import distortion
+from gk_beam.tables.block_counts import BlockCounts
 from gk_beam.tables.rejections import DEFAULT_ADVICE
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.text_columns import to_jsonable
@@ -45,7 +46,7 @@ class Audit:
 
     def record(self, split: Split, blocks: Iterator[ValidatedRows]) -> Iterator[ValidatedRows]:
         """Yields the blocks unchanged, and writes the split's counts after the last one."""
-        counts = _SplitCounts()
+        counts = BlockCounts()
         with self._create("rejects", split) if self.keep_rows else contextlib.nullcontext() as rejects_file:
             for rows in blocks:
                 if rows.rejects and self.strict:
@@ -69,7 +70,7 @@ class Audit:
             name = split.binding.source.name
             file_offset = file_offset if split.offset_range.start else 0
             with storage.open_file(self._path("counts", split)) as file:
-                counts = _SplitCounts(**json.load(file))
+                counts = BlockCounts(**json.load(file))
             summary.file_offsets.append(file_offset)
             summary.dataset_offsets.append(summary.rows)
             summary.rows += counts.rows
@@ -99,34 +100,6 @@ class Audit:
 
     def _path(self, kind: str, split: Split) -> str:
         return f"{self.folder}/{kind}-{split.number}"
-
-
-@dataclass
-class _SplitCounts:
-    """What a worker records of one split, as JSON. `AuditSummary` describes the fields."""
-
-    rows: int = 0
-    points: int = 0
-    reasons: Counter[str] = field(default_factory=Counter)
-    first_rejections: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # position, value, advice
-    notes: list[str] = field(default_factory=list)
-    warning_counts: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, str] = field(default_factory=dict)
-    ranges: distortion.Ranges = field(default_factory=dict)
-    sample: list[list[float]] = field(default_factory=list)
-
-    def add(self, rows: ValidatedRows) -> None:
-        self.rows += rows.size
-        self.points += len(rows.coords)
-        self.notes = sorted({*self.notes, *rows.block.notes})
-        self.ranges = distortion.merge(self.ranges, rows.ranges)
-        for topic, count, example in rows.warnings:
-            self.warning_counts[topic] += count
-            self.examples.setdefault(topic, example)
-        self.reasons.update(rows.rejects.reasons)
-        for reason in [reason for reason in self.reasons if reason not in self.first_rejections]:
-            index = rows.rejects.reasons.index(reason)
-            self.first_rejections[reason] = int(rows.rejects.positions[index]), *rows.rejects.details([index])[0]
 
 
 @dataclass

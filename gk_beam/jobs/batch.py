@@ -22,15 +22,12 @@ from gk_beam.runners.description import Runner
 from gk_beam.runners.options import pipeline_options
 from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
-from gk_beam.tables import distortion
-from gk_beam.tables.rows import AT_ORIGIN
-from gk_beam.tables.values import keys, times
+from gk_beam.tables.block_counts import describe_doubts, describe_reasons
+from gk_beam.tables.values import times
 from gk_beam.transforms import read_points
 
 _MIN_SPLIT_BYTES = 4 << 20  # less is read faster than another worker's sketch is merged
 _MAX_READER_THREADS = 4  # more would outrun the sketch and only hold blocks in memory
-_REASONS_SHOWN = 4
-_MANY_AT_ORIGIN = 5  # points; fewer may be real
 _DATE_LIKE_SHARE = 0.9  # of the times; seconds elapsed from zero pass through the range of years, but do not stay in it
 
 
@@ -118,16 +115,13 @@ class BatchJob:
         """Warns of rejected rows, writes them out, and returns the summary. Raises InputError if no row was usable."""
         summary, path = self.audit.summary(self.splits), self.options.rejected_path
         _check_times(summary)
-        for warning in (*summary.notes, *_warnings_about_values(summary)):
+        for warning in (*summary.notes, *describe_doubts(summary.warning_counts, summary.examples, summary.ranges)):
             self.options.warn(warning)
         if self.options.on_first_points:
             self.options.on_first_points(summary.sample)
         if path:
             record_files.write_records(path, self.audit.rejected_rows(self.splits, summary), REJECT_FIELDS)
-        causes = "; ".join(
-            f"{reason} ({count:,}, first in {summary.first_rejections[reason]})"
-            for reason, count in summary.reasons.most_common(_REASONS_SHOWN)
-        )
+        causes = describe_reasons(summary.reasons, summary.first_rejections)
         if summary.rejected == summary.rows:
             raise InputError(f"no usable row: {causes or 'there is no data below the header'}")
         if summary.rejected:
@@ -147,15 +141,6 @@ def _check_times(summary: AuditSummary) -> None:
                 f"the times, such as {summary.examples[topic]}, look more like {topic} than seconds since 1970; "
                 f"give --time-format {time_format}, or --time-format seconds"
             )
-
-
-def _warnings_about_values(summary: AuditSummary) -> Iterator[str]:
-    """Yields warnings about values that are usable, but suspicious."""
-    if (count := summary.warning_counts[AT_ORIGIN]) >= _MANY_AT_ORIGIN:
-        yield f"{count:,} points are at exactly 0,0, where failed fixes often land; they are counted as they are"
-    if summary.warning_counts[keys.MERGED_KEYS]:
-        yield keys.merged_keys_note(summary.warning_counts[keys.MERGED_KEYS], summary.examples[keys.MERGED_KEYS])
-    yield from distortion.describe(summary.ranges)
 
 
 @contextlib.contextmanager

@@ -66,6 +66,7 @@ def _read(split: Split, reader: SplitReader, operand_of_split: Sequence[str]) ->
 
 def _sketch(dataset: Dataset, settings: Sequence[Settings], job_options: batch.JobOptions) -> SketchSet:
     stored: list[tuple[Label, bytes]] = []
-    stats_job.run(dataset, settings, job_options, orders=(), one_pass=True, sketch_sinks=[stored.extend])
+    with batch.prepare_job(dataset, job_options) as job:
+        stats_job.run(job, dataset, settings, orders=(), one_pass=True, sketch_sinks=[stored.extend])
     sketches = ((None, DensitySketch.from_bytes(data)) for _, data in stored)
     return SketchSet(dataset.bindings[0].source.name, False, sketches)

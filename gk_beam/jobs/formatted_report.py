@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from gk_beam.sketches.groups.group_sketches import crowd_share
 from gk_beam.sketches.report import Report, diversity_fields
 from gk_beam.tables.labels import Label
 
@@ -19,13 +20,22 @@ class FormattedReport(NamedTuple):
     diversity: float
     precise: bool  # whether every interval is within epsilon
     refusals: tuple[str, ...]  # why some orders of diversity have no answer
+    crowd_share: float
 
     @classmethod
     def of(cls, label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> "FormattedReport":
         by_order, refusals = diversity_fields(report, orders)
         line = _encode({**label.fields(), **report.to_dict(), **by_order})
         diversity = report.diversity_index.value
-        return cls(line, label.sort_key(), report.sigma, diversity, report.within(epsilon), tuple(refusals))
+        return cls(
+            line,
+            label.sort_key(),
+            report.sigma,
+            diversity,
+            report.within(epsilon),
+            tuple(refusals),
+            crowd_share(report),
+        )
 
     def record(self) -> dict[str, Any]:
         return dict(json.loads(self.line))

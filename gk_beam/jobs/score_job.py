@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
-from gk_beam.files.output.row_order import FILE_AND_ROW, KEY, RowLocator
+from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
 from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import AGAINST_COLUMNS, ROW_POSITION, SCORE_COLUMNS
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, KEY, ROW_POSITION, SCORE_COLUMNS
 from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows.score import Score
 

@@ -9,6 +9,7 @@ from typing import Any
 import apache_beam as beam
 
 from gk_beam.files.dataset import Dataset
+from gk_beam.files.report_options import ReportOptions
 from gk_beam.jobs import batch, collect
 from gk_beam.jobs.formatted_report import FormattedReport
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
@@ -18,7 +19,6 @@ from gk_beam.sketches.settings import Settings, strictest_of
 from gk_beam.sketches.sketch import DensitySketch, unwrap
 from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.labels import Label
-from gk_beam.transforms.combine.report_options import ReportOptions
 from gk_beam.transforms.multipass.stats import MultiPassStats
 from gk_beam.transforms.read_points import SplitReader
 
@@ -50,9 +50,9 @@ class _Encoder:
 
 
 def run(
+    job: batch.BatchJob,
     dataset: Dataset,
     settings: Sequence[Settings],
-    job_options: batch.JobOptions,
     *,
     orders: Sequence[float],
     one_pass: bool,
@@ -64,23 +64,21 @@ def run(
     """Returns the results, and how many points were read. Each sink gets the first pass's sketches, with `metadata`."""
     keyed, report_options = dataset.bindings[0].key is not None, report_options or ReportOptions()
     strictest = strictest_of(settings)
-    strictest.check_dimension(dataset.dimension)
     encoder = _Encoder(keyed, windows, strictest.epsilon, orders, metadata)
-    with batch.prepare_job(dataset, job_options) as job:
-        reader = SplitReader(strictest, windows, job.audit, job.threads)
-        results_path, sketches_path = f"{job.scratch_folder}/results", f"{job.scratch_folder}/sketches"
-        stats = (MultiPassStats.PerKey if keyed or windows else MultiPassStats.Globally)(
-            **job.sketch_options(settings),
-            read=beam.FlatMap(reader.batches).with_output_types(GroupedPoints),
-            orders=orders,
-            one_pass=one_pass,
-            write_sketches=beam.Map(encoder.sketch) | collect.Collect(sketches_path) if sketch_sinks else None,
-            baseline=report_options.baseline and report_options.baseline.share(f"{job.scratch_folder}/baseline"),
-            hot_spots=report_options.hot_spots,
-        )
-        with job.pipeline() as splits:
-            _ = splits | stats | beam.Map(encoder.result) | collect.Collect(results_path)
-        points = sum(job.report_rejected_rows().points)
-        for sink in sketch_sinks:
-            sink(map(pickle.loads, collect.read_collected(sketches_path)))
-        return [FormattedReport(*marshal.loads(frame)) for frame in collect.read_collected(results_path)], points
+    reader = SplitReader(strictest, windows, job.audit, job.threads)
+    results_path, sketches_path = f"{job.scratch_folder}/results", f"{job.scratch_folder}/sketches"
+    stats = (MultiPassStats.PerKey if keyed or windows else MultiPassStats.Globally)(
+        **job.sketch_options(settings),
+        read=beam.FlatMap(reader.batches).with_output_types(GroupedPoints),
+        orders=orders,
+        one_pass=one_pass,
+        write_sketches=beam.Map(encoder.sketch) | collect.Collect(sketches_path) if sketch_sinks else None,
+        baseline=report_options.baseline and report_options.baseline.share(f"{job.scratch_folder}/baseline"),
+        hot_spots=report_options.hot_spots,
+    )
+    with job.pipeline() as splits:
+        _ = splits | stats | beam.Map(encoder.result) | collect.Collect(results_path)
+    points = sum(job.report_rejected_rows().points)
+    for sink in sketch_sinks:
+        sink(map(pickle.loads, collect.read_collected(sketches_path)))
+    return [FormattedReport(*marshal.loads(frame)) for frame in collect.read_collected(results_path)], points

@@ -18,20 +18,20 @@ import pyarrow as pa
 from apache_beam.transforms.combiners import ToList
 
 from gk_beam.errors import InputError
-from gk_beam.files.dataset import Dataset, Split
+from gk_beam.files.dataset import Dataset
 from gk_beam.files.output import row_order
 from gk_beam.files.output.thinned_files import KEPT, ThinnedFileWriter
 from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import Collect, read_collected
-from gk_beam.jobs.thin_summary import ZERO_WEIGHT, ThinSummary, summarize
+from gk_beam.jobs.thin_summary import ZERO_WEIGHT, ThinSummary, reported_ids, summarize
 from gk_beam.neighbours.thinning import Thinning
 from gk_beam.row_search.batches import append_columns
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN, REPORTED_ID, ROW_POSITION
-from gk_beam.tables.rows import ValidatedRows
-from gk_beam.tables.values import layouts, preferences
+from gk_beam.tables.added_columns import DROPPED_COLUMNS, DUPLICATE_IN, KEY, REPORTED_ID, ROW_POSITION
+from gk_beam.tables.rows import parse_preferences
+from gk_beam.tables.values import preferences
 from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows.thin import Thin
 
@@ -61,24 +61,14 @@ def _read_pairs(item: Any, reader: SplitReader, ids: pa.Schema) -> Iterator[tupl
             name = split.binding.source.name
             raise InputError(f"{name} has MultiPoints, but thin keeps or drops whole rows; give each point a row")
         if len(rows.coords):
-            table, names = row_order.identifying_table(split, rows, ids), [ROW_POSITION, *ids.names]
-            reported = [layouts.to_plain(table[name].combine_chunks()) for name in names]
-            added = {REPORTED_ID: pa.StructArray.from_arrays(reported, names)}
+            table = row_order.identifying_table(split, rows, ids)
+            added = {REPORTED_ID: reported_ids(table, ids)}
             added[ZERO_WEIGHT] = pa.array(np.zeros(len(table), bool) if rows.weights is None else rows.weights == 0)
             if not ids:
                 added[_ORDINAL] = pa.array((first_ordinal or 0) + rows.row_indices())
             if first_ordinal is not None and split.binding.prefer is not None:
-                added[preferences.PARSED] = _parse_preferences(split, rows, split.binding.prefer)
+                added[preferences.PARSED] = parse_preferences(rows, split.binding)
             yield Points(rows.coords, rows.weights), append_columns(table, added)
-
-
-def _parse_preferences(split: Split, rows: ValidatedRows, position: int) -> pa.Array:
-    column, values = split.binding.source.columns[position], layouts.to_plain(rows.block.column(position))
-    values = values if rows.parent_rows is None else values.take(rows.parent_rows)
-    try:
-        return preferences.to_column(preferences.parse(values, column.name, column.decimal, split.binding.time_format))
-    except InputError as error:
-        raise InputError(f"in {split.binding.source.name}, {error}") from None
 
 
 def _encode_decisions(table: pa.Table, kept: bool) -> bytes:
@@ -92,7 +82,7 @@ def _thin_options(thinning: Thinning, settings: Settings, dataset: Dataset, ids:
     """Returns the options of `Thin`, with the names that columns have in the pipeline."""
     options = settings.options() | dataclasses.asdict(thinning)
     options |= {name: preferences.PARSED for name in ("prefer", "prefer_lowest") if options[name] is not None}
-    return options | {"key": None if dataset.bindings[0].key is None else row_order.KEY, "id": ids.names or [_ORDINAL]}
+    return options | {"key": None if dataset.bindings[0].key is None else KEY, "id": ids.names or [_ORDINAL]}
 
 
 def _may_spell_keys_differently(dataset: Dataset) -> bool:

@@ -2,27 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gk_beam.display.thinning_summary import EXAMPLES, RowName
 from gk_beam.files.output.row_order import RowLocator
 from gk_beam.files.output.thinned_files import KEPT
-from gk_beam.tables.added_columns import AGAINST_SET, DUPLICATE_IN, REPORTED_ID, ROW_POSITION
-from gk_beam.tables.values import numbers
+from gk_beam.tables.added_columns import AGAINST_SET, DUPLICATE_IN, REPORTED_ID, ROW_POSITION, TEXT
+from gk_beam.tables.values import layouts, numbers
 
 ZERO_WEIGHT = "gk_beam.zero_weight"  # a column of the decisions
-EXAMPLES = 5  # of each kind
+_TEXT_LENGTH = 300  # of a text that names a row; the whole of a long one would fill the shuffles
 _SIZE = "gk_beam.size"
-
-
-class RowName(NamedTuple):
-    file: str
-    row: int
-    ids: list[Any] | None
-    in_against: bool
 
 
 @dataclass
@@ -52,11 +46,11 @@ def summarize(decisions: Iterable[pa.Table], locator: RowLocator) -> ThinSummary
     if groups:
         largest = _count_groups(pa.concat_tables(groups))
         largest = largest.take(np.argsort(-largest[_SIZE].to_numpy(), kind="stable")[:EXAMPLES])
-        matches = _name_rows(largest["duplicate_of"], _is_in_against(largest), locator)
+        matches = name_rows(largest["duplicate_of"], _is_in_against(largest), locator)
         summary.largest_groups = list(zip(matches, largest[_SIZE].to_pylist(), strict=True))
         least = _least_alike(pa.concat_tables(pairs))
-        dropped = _name_rows(least[REPORTED_ID], np.zeros(len(least), bool), locator)
-        matches = _name_rows(least["duplicate_of"], _is_in_against(least), locator)
+        dropped = name_rows(least[REPORTED_ID], np.zeros(len(least), bool), locator)
+        matches = name_rows(least["duplicate_of"], _is_in_against(least), locator)
         summary.least_alike = list(zip(dropped, matches, least["likeness"].to_pylist(), strict=True))
     return summary
 
@@ -78,7 +72,16 @@ def _least_alike(table: pa.Table) -> pa.Table:
     return table.take(pc.select_k_unstable(table, EXAMPLES, [("likeness", "ascending"), (ROW_POSITION, "ascending")]))
 
 
-def _name_rows(reported: pa.ChunkedArray, in_against: Any, locator: RowLocator) -> list[RowName]:
+def reported_ids(table: pa.Table, ids: pa.Schema) -> pa.StructArray:
+    """Returns each row's position, together with its ids or else the start of its text."""
+    columns = {name: layouts.to_plain(table[name].combine_chunks()) for name in (ROW_POSITION, *ids.names)}
+    if not ids and TEXT in table.column_names:
+        columns[TEXT] = pc.utf8_slice_codeunits(table[TEXT].combine_chunks(), 0, _TEXT_LENGTH)
+    return pa.StructArray.from_arrays(list(columns.values()), list(columns))
+
+
+def name_rows(reported: pa.ChunkedArray, in_against: Any, locator: RowLocator) -> list[RowName]:
+    """Takes `reported_ids` of some rows, and says for each whether it is in the fixed set."""
     positions, *id_columns = reported.flatten()
     places = locator.locate_positions(positions).to_pylist()
     ids = [numbers.to_python(column.combine_chunks()) for column in id_columns]

@@ -11,7 +11,14 @@ from gk_beam.sketches.estimate import narrower
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.report import DensityTotals, Report, build_report, diversity_fields, totals_by_order
 from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
+from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.spectrum import Spectrum
+
+
+def with_moments_for(orders: Sequence[float], settings: Settings) -> Settings:
+    """Adds to the moments. A sampled sketch gets each whole order of diversity above 2 from that of one order less."""
+    moments = tuple(int(order) - 1 for order in orders if order > 2 and order.is_integer())
+    return replace(settings, moments=settings.moments + moments)
 
 
 def needs_refinement(report: Report, epsilon: float, orders: Sequence[float], *, by_cells: bool = True) -> bool:

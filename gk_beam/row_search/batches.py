@@ -135,14 +135,18 @@ def hash_given_points(coords: Coords, table: pa.Table) -> Words:
     return hash_values(table[TEXT].combine_chunks()) if TEXT in table.column_names else row_hashes.hash_points(coords)
 
 
+def to_search_coords(coords: Coords, settings: Settings) -> Coords:
+    """Returns valid points in the space where distances are taken, and in a float type that the kernels take."""
+    coords = points.embed(coords, settings)
+    if coords.shape[1] <= MAX_GRID_DIMENSION:
+        return as_float64(coords)
+    coords = to_narrowest_float(coords)
+    return np.require(coords, np.result_type(coords, np.float32), ["C", "W"])
+
+
 def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
     """Makes a batch in which every row is a query row and a reference row. The points must have weights."""
-    coords = points.embed(batch.coords, settings)
-    if coords.shape[1] <= MAX_GRID_DIMENSION:
-        coords = as_float64(coords)
-    else:
-        coords = to_narrowest_float(coords)
-        coords = np.require(coords, np.result_type(coords, np.float32), ["C", "W"])
+    coords = to_search_coords(batch.coords, settings)
     key_hashes = None
     if columns.key is not None:
         column = layouts.to_plain(table[columns.key].combine_chunks())

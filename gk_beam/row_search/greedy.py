@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from gk_beam.kernels.arrays import Mask
 from gk_beam.kernels.pairs.matches import NO_MATCH
 from gk_beam.neighbours.greedy_rounds import Against, GreedyState, Race, Status, Step
 from gk_beam.neighbours.partition_plan import PartitionPlan
@@ -56,8 +57,8 @@ def select(progress: Progress, step: Step) -> SearchBatch:
 
 
 def update(searched: SearchedBatch, step: Step) -> Progress:
-    progress: Progress
-    progress, is_query = searched.batch.carried
+    carried: tuple[Progress, Mask] = searched.batch.carried
+    progress, is_query = carried
     before, state = progress.state, step.update(progress.state, is_query, searched.results)
     queries, match_ids = before.active[is_query], progress.match_ids
     is_new = state.matches["match"][queries] != before.matches["match"][queries]

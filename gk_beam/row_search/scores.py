@@ -6,12 +6,17 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.neighbours.partition_plan import PartitionPlan
+from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.row_search.batches import SearchBatch, TableColumns, append_columns, to_search_batch
 from gk_beam.row_search.shards import SearchedBatch
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 
 _QUERY_WEIGHT = "gk_beam.weight"  # a column for the weight of a row that is only a query, and so searches with weight 0
+
+
+def query_kind(settings: Settings, *, against: bool) -> QueryKind:
+    return QueryKind(settings.sigma, density=True, match_rule=NEAREST if against else None)
 
 
 def to_queries(points: Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gk_beam.display import comparisons
+from gk_beam.display.printing import Printable
 from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.settings import Settings
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Printable):
     """How two sets of points, a and b, overlap and differ.
 
     The four counts are soft, like the diversity index: points much nearer than sigma count as one, and points much
@@ -46,8 +49,19 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the object that `gk-beam compare --json` prints."""
-        fields = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in vars(self).items()}
+        values = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
+        fields = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in values}
         return {name: fields[name] for name in ("n_a", "n_b", "sigma")} | fields
+
+    def _record(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def _render(self, settings: Settings) -> str:
+        return comparisons.render([self._record()], settings)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """IPython prefers a class's own `repr` to a method that it inherits."""
+        super()._repr_pretty_(printer, cycle)
 
     def within(self, epsilon: float) -> bool:
         """Returns whether all four counts are known closely enough.

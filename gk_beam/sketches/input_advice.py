@@ -10,10 +10,10 @@ ID_NAME = re.compile(r"(?i:^|.*[\W_])(?i:id|index|idx|key|row|fid|objectid)|.*[a
 _BY_NAME = "gk.ToPoints(columns=...) takes the coordinates of rows and tables by name"
 
 
-def warn_if_misread(element: Any) -> None:
-    """Warns if an element was accepted as points, but probably not in the way that the user meant."""
+def warn_if_misread(element: Any, points: int) -> None:
+    """Warns if an element was accepted as that many points, but probably not in the way that the user meant."""
     kind = type(element).__name__
-    if kind == "Series" and len(element) > 1:
+    if kind == "Series" and len(element) > points:
         _warn("a Series counts as one point, not as many; for 1-D points give series.to_frame()")
     elif name := _find_id_name(tuple(field_names(element))):
         _warn(f"the field {name!r} of a {kind} counts as a coordinate; {_BY_NAME}")

@@ -91,6 +91,8 @@ def _as_float_array(name: str, values: Any) -> Coords:
         raise ValueError(f"{name} have masked (missing) values")
     try:
         array = np.asarray(values)
+        if array.dtype.kind == "O" and array.shape[1:] in ((), (1,)) and any(map(np.ndim, array.flat)):
+            array = _stack_vectors(array.ravel())
         if array.dtype.kind == "O" and not any(isinstance(value, str | bytes) for value in array.flat):
             array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -99,6 +101,14 @@ def _as_float_array(name: str, values: Any) -> Coords:
         raise ValueError(f"{name} must be real numbers, not {array.dtype.name}")
     is_native_float = array.dtype.kind == "f" and array.itemsize <= 8 and array.dtype.isnative
     return array if is_native_float else array.astype(np.float64)
+
+
+def _stack_vectors(vectors: NDArray[np.object_]) -> NDArray[Any]:
+    """Returns a frame's column of vectors as a matrix."""
+    shapes = list(map(np.shape, vectors))
+    if odd_rows := [row for row, shape in enumerate(shapes) if not shape or shape != shapes[0]]:
+        raise ValueError(f"row {odd_rows[0]} has no vector, or one of another length than the first")
+    return np.array(vectors.tolist())
 
 
 def _as_weights(values: ArrayLike, count: int) -> Floats:
@@ -144,7 +154,7 @@ def as_points(element: Any, weights: ArrayLike | None = None, *, geo: bool = Fal
             batch = Points(element, weights)
         except ValueError as error:
             raise ValueError("; ".join(filter(None, [str(error), input_advice.advise_on_error(element)]))) from None
-        input_advice.warn_if_misread(element)
+        input_advice.warn_if_misread(element, len(batch))
         return batch
     if weights is None:
         return element

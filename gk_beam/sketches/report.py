@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from gk_beam.display import comparisons
+from gk_beam.display.printing import Printable
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import ZERO, Estimate, power
 from gk_beam.sketches.settings import Settings
@@ -50,7 +52,7 @@ class HotSpot:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Printable):
     """The statistics of one set of points.
 
     A point's density D is the sum of its Gaussian kernel with every point, itself included. Each sum below is over the
@@ -80,6 +82,7 @@ class Report:
     _spectrum: ExactSpectrum | Spectrum | None = field(default=None, repr=False, compare=False)
     baseline: Comparison | None = field(default=None, repr=False)
     hot_spots: list[HotSpot] | None = field(default=None, repr=False)
+    _crowd: tuple[float, ...] = field(default=(), repr=False, compare=False)  # a `CrowdEstimate`, if one was made
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns the fields, with the spectrum in a form that names no module."""
@@ -106,6 +109,16 @@ class Report:
         if self.hot_spots is not None:
             fields["hot_spots"] = [spot.to_dict() for spot in self.hot_spots]
         return fields
+
+    def _record(self) -> dict[str, Any]:
+        return self.to_dict() | diversity_fields(self, self._orders)[0]
+
+    def _render(self, settings: Settings) -> str:
+        return comparisons.render_with_options([self._record()], settings)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """IPython prefers a class's own `repr` to a method that it inherits."""
+        super()._repr_pretty_(printer, cycle)
 
     def within(self, epsilon: float) -> bool:
         """Returns whether the diversity index and every moment are known closely enough.

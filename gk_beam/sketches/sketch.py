@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from gk_beam.display.printing import printing_as_table
+from gk_beam.errors import require
 from gk_beam.sketches import distinct, report
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
-from gk_beam.sketches.locating import hot_spots
+from gk_beam.sketches.locating import density_map, hot_spots
 from gk_beam.sketches.points import Element, as_points, validate_and_embed
 from gk_beam.sketches.report import DensityTotals, HotSpot, Report
 from gk_beam.sketches.sampling import all_points
@@ -94,6 +97,8 @@ class DensitySketch:
     def update(self, points: Element, weights: ArrayLike | None = None) -> None:
         """Adds a number (a 1-D point), a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
 
+        A frame's column of vectors counts as a 2-D array.
+
         Raises:
             ValueError: If a point is invalid. The message names the first one, and the sketch is unchanged.
         """
@@ -114,7 +119,7 @@ class DensitySketch:
 
     def report(self) -> Report:
         """Returns the statistics so far. The sketch can still be added to."""
-        return self._accumulator.report()
+        return printing_as_table(self._accumulator.report(), self.settings)
 
     def compare(self, other: "DensitySketch") -> Comparison:
         """Returns how these points (`a`) and those of `other` (`b`) overlap and differ. Both are untouched.
@@ -124,7 +129,7 @@ class DensitySketch:
         """
         if not isinstance(other, DensitySketch):
             raise ValueError(f"can only compare with a DensitySketch, not {type(other).__name__}")
-        return compare(Operand(self._accumulator), Operand(other._accumulator))
+        return printing_as_table(compare(Operand(self._accumulator), Operand(other._accumulator)), self.settings)
 
     def hot_spots(self, k: int) -> list[HotSpot]:
         """Returns the `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.
@@ -133,6 +138,22 @@ class DensitySketch:
             ValueError: If the points have more than three dimensions.
         """
         return hot_spots.find_hot_spots(self._accumulator, k)
+
+    def plot(self, hot_spots: int = 5) -> Any:
+        """Returns a Matplotlib figure of the density, with this many hot spots marked. It needs the `plot` extra.
+
+        Raises:
+            ValueError: If there are no points, or they have more than three dimensions.
+        """
+        require("matplotlib", "plot", "plotting")
+        from gk_beam.display import density_plot
+
+        spots, (pixels, _) = self.hot_spots(hot_spots), density_plot.panel_size(1)
+        if (density := density_map.make_map(self._accumulator, np.array([spot.at for spot in spots]), pixels)) is None:
+            raise ValueError("the sketch has no points, so there is nothing to plot")
+        record = {"n": self.n, "sigma": self.settings.sigma, "hot_spots": [spot.to_dict() for spot in spots]}
+        names = density_plot.axis_names(self.columns or (), self._accumulator.input_buffer.columns)
+        return density_plot.draw([(density, record, self.settings)], "", names)
 
     def to_bytes(self) -> bytes:
         """Returns the stored form, which every later release opens."""
@@ -183,7 +204,8 @@ def exact(
     takes all of a sketch's options, so that one set serves for both.
 
     Args:
-        points: A number, a flat sequence (one point), a 2-D array (a point in each row) or `Points`.
+        points: A number, a flat sequence (one point), a 2-D array (a point in each row), a frame's column of
+            vectors, or `Points`.
         sigma: The kernel's bandwidth: the distance at which two points are 61% alike, in the points' units.
         weights: One for each point, or one for all.
         epsilon: Has no effect here.
@@ -199,7 +221,8 @@ def exact(
     settings = Settings(sigma, epsilon, delta, NO_BUDGET, seed, moments, geo, normalize, scale, sampling_seed)
     batch = as_points(points, weights, geo=settings.geo)
     coords, masses = validate_and_embed(batch, settings)
-    if not len(coords):
-        return report.build_report(DensityTotals.empty(settings.orders), settings, 0.0, 0, batch.rejected)
-    totals = all_points.exact_totals(*distinct.deduplicate(coords, masses), settings.sigma, settings.orders)
-    return report.build_report(totals, settings, float(masses.sum()), coords.shape[1], batch.rejected)
+    totals, dimension = DensityTotals.empty(settings.orders), coords.shape[1] if len(coords) else 0
+    if len(coords):
+        totals = all_points.exact_totals(*distinct.deduplicate(coords, masses), settings.sigma, settings.orders)
+    result = report.build_report(totals, settings, float(masses.sum()), dimension, batch.rejected)
+    return printing_as_table(result, settings)

@@ -11,6 +11,7 @@ from apache_beam.transforms import trigger
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Duration
 
+from gk_beam.files.report_options import ReportOptions, ReportSchema
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.runners import direct_engine
 from gk_beam.runners.description import Runner
@@ -31,7 +32,6 @@ from gk_beam.tables.selection import Selection
 from gk_beam.tables.text_models import Model
 from gk_beam.tables.values.times import check_format
 from gk_beam.transforms.combine.fanout import ShardFn, shard_count
-from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 
 _LOG = logging.getLogger(__name__)
 

@@ -2,6 +2,7 @@
 
 ROW_POSITION = "gk_beam.position"  # added by a reader of files: unique, and ascending in input order
 REPORTED_ID = "gk_beam.reported_id"  # if a table has this column, a match is reported by it and not by the id columns
+KEY = "gk_beam.key"  # added by a reader: the key, as text
 TEXT = "gk_beam.text"  # if a table has this column, its points were embedded from these texts
 SCORE_COLUMNS = ("density", "weight", "method")  # added by scoring
 AGAINST_COLUMNS = ("nearest", "likeness")  # added too by scoring among other rows

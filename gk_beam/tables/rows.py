@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gk_beam.errors import InputError
 from gk_beam.sketches.points import find_invalid_rows
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables import coordinates, distortion, rejections
@@ -15,7 +16,7 @@ from gk_beam.tables.rejections import Rejection, RejectionDetail
 from gk_beam.tables.selection import Binding
 from gk_beam.tables.table import Block, RowWarning
 from gk_beam.tables.values import keys as key_values
-from gk_beam.tables.values import layouts, numbers, times
+from gk_beam.tables.values import layouts, numbers, preferences, times
 
 AT_ORIGIN = "points at 0,0"  # the topic of a `RowWarning`
 
@@ -121,6 +122,17 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
     return ValidatedRows(
         coords, weights, keys, micros, ids, parent_rows, rejects, first, block, warnings, ranges, texts
     )
+
+
+def parse_preferences(rows: ValidatedRows, binding: Binding[Any]) -> pa.Array:
+    """Returns the preferred column of the usable rows, as a column that must be named `preferences.PARSED`."""
+    assert binding.prefer is not None
+    column, values = binding.source.columns[binding.prefer], layouts.to_plain(rows.block.column(binding.prefer))
+    values = values if rows.parent_rows is None else values.take(rows.parent_rows)
+    try:
+        return preferences.to_column(preferences.parse(values, column.name, column.decimal, binding.time_format))
+    except InputError as error:
+        raise InputError(f"in {binding.source.name}, {error}") from None
 
 
 def _collect_rejections(

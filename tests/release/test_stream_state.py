@@ -21,13 +21,13 @@ from apache_beam.transforms.window import IntervalWindow
 
 import gk_beam as gk
 from gk_beam import released_names
+from gk_beam.files.report_options import ReportOptions
 from gk_beam.streaming.direct import journal
 from gk_beam.streaming.pubsub import portable_reader, pubsub_client
 from gk_beam.streaming.pubsub.pulling import PulledMessage
 from gk_beam.streaming.schedule import SECOND, WindowSchedule
 from gk_beam.streaming.state import PartialSketch, ReceivedMessage, WindowProgress
 from gk_beam.streaming.windows.window_results import PanesFn
-from gk_beam.transforms.combine.report_options import ReportOptions
 from tests.streams import DATAFLOW
 from tests.support import assert_close, sketch_of, truth
 

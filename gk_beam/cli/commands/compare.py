@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import comparisons, console, results
+from gk_beam.cli.display import console, results
 from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags
+from gk_beam.display import comparisons
 from gk_beam.errors import InputError
 from gk_beam.files import listing
 from gk_beam.files.output import overwriting, sketch_files

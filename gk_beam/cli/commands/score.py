@@ -4,6 +4,7 @@ import argparse
 
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import input_flags, sketch_flags, values
+from gk_beam.display.table import pluralize
 from gk_beam.errors import InputError
 from gk_beam.files.output import overwriting
 
@@ -38,5 +39,5 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
         console.note(f"the points exceed --max-bytes, so {sampled:,} densities are in part estimates from a sample")
     console.print_job_message(summary.check)
     total = "" if reference else f"; their weights sum to {summary.total_weight:,.6g}"
-    console.note(f"wrote {summary.rows:,} {console.pluralize('row', summary.rows)} to {args.output}{total}")
+    console.note(f"wrote {summary.rows:,} {pluralize('row', summary.rows)} to {args.output}{total}")
     return 0

@@ -7,8 +7,9 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import console, figures, results, table
+from gk_beam.cli.display import console, figures, results
 from gk_beam.cli.flags import input_flags, report_flags, result_flags, sketch_flags, values
+from gk_beam.display import sigma_advice
 from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files, overwriting, sketch_files
 
@@ -16,10 +17,6 @@ if TYPE_CHECKING:
     from gk_beam.jobs.formatted_report import FormattedReport
     from gk_beam.sketches.settings import Settings
     from gk_beam.tables.groups import WindowSpec
-
-_ALL_DISTINCT = 0.99  # a diversity index of this share of the rows means that sigma is too small
-_ALL_ALIKE = 1.05  # and one this low means that it is too large
-_LEAST_ROWS = 10  # in a group; fewer are all distinct or all alike at most sigmas
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,29 +48,31 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     dataset = saved_columns.dataset_like(report_options.baseline, args, time=args.time_column)
     settings = sketch_flags.settings_from(args, geo=dataset.geo, crs=dataset.crs or report_options.crs)
     for sigma_settings in settings:
+        sigma_settings.check_dimension(dataset.dimension)
         report_options.check(sigma_settings, keyed=bool(args.key), columns=dataset.dimension)
     hot_spot_files.check_columns(args.output, dataset.dimension)
 
-    from gk_beam.jobs import stats_job
+    from gk_beam.jobs import batch, stats_job
 
     sketch_sinks: list[stats_job.SketchSink] = []
     if args.save:
         sketch_sinks.append(functools.partial(sketch_files.write_sketches, args.save))
     if args.plot:
-        from gk_beam.cli.display.density_plot import DensityPlot
+        from gk_beam.cli.display.density_panels import DensityPlot
 
         sketch_sinks.append(plot := DensityPlot())
-    reports, rows = stats_job.run(
-        dataset,
-        settings,
-        input_flags.job_options_from(dataset, args, beam_args),
-        orders=args.orders,
-        one_pass=args.one_pass,
-        windows=windows,
-        report_options=report_options,
-        sketch_sinks=sketch_sinks,
-        metadata=describe_dataset(dataset, chosen=bool(args.columns or args.geo)),
-    )
+    with batch.prepare_job(dataset, input_flags.job_options_from(dataset, args, beam_args)) as job:
+        reports, rows = stats_job.run(
+            job,
+            dataset,
+            settings,
+            orders=args.orders,
+            one_pass=args.one_pass,
+            windows=windows,
+            report_options=report_options,
+            sketch_sinks=sketch_sinks,
+            metadata=describe_dataset(dataset, chosen=bool(args.columns or args.geo)),
+        )
     for sigma_settings in settings:
         _warn_if_degenerate(reports, sigma_settings, rows * (windows.overlap if windows else 1))
     status = results.show_reports(reports, settings[0], args)
@@ -97,11 +96,9 @@ def _windows_from(args: argparse.Namespace) -> WindowSpec | None:
 
 
 def _warn_if_degenerate(reports: Sequence[FormattedReport], settings: Settings, rows: float) -> None:
-    indices = [result.diversity for result in reports if result.sigma == settings.sigma]
-    if rows < _LEAST_ROWS * len(indices) or not any(indices):
-        return
-    at = f"at sigma {table.format_sigma(settings.sigma, geo=settings.geo)}"
-    if sum(indices) >= _ALL_DISTINCT * rows:
-        console.warn(f"{at} nearly every point is distinct; `gk-beam profile` shows what larger sigmas give")
-    elif max(indices) <= _ALL_ALIKE:
-        console.warn(f"{at} all the points count as the same; `gk-beam profile` shows what smaller sigmas give")
+    from gk_beam.sketches.crowd import DECIDING_SHARE
+
+    results = [result for result in reports if result.sigma == settings.sigma]
+    indices, crowded = [each.diversity for each in results], sum(each.crowd_share >= DECIDING_SHARE for each in results)
+    if doubt := sigma_advice.describe_doubt(indices, crowded, rows, settings, "`gk-beam profile`"):
+        console.warn(doubt)

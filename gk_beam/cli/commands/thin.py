@@ -3,8 +3,10 @@
 import argparse
 from dataclasses import replace
 
-from gk_beam.cli.display import console, thinning_summary
+from gk_beam.cli.display import console
 from gk_beam.cli.flags import input_flags, sketch_flags, values
+from gk_beam.display.table import pluralize
+from gk_beam.display.thinning_summary import render_examples
 from gk_beam.errors import InputError
 
 
@@ -73,15 +75,14 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
 
     options = input_flags.job_options_from(dataset, args, beam_args)
     summary = thin_job.run(dataset, reference, settings, thinning, options, args.output, args.dropped)
-    if examples := thinning_summary.render_examples(summary, args.id, as_cosine=thinning.as_cosine(settings)):
+    heading, as_cosine = input_flags.row_heading(args), thinning.as_cosine(settings)
+    if examples := render_examples(summary.largest_groups, summary.least_alike, heading, as_cosine=as_cosine):
         print(examples, file=console.stderr(), flush=True)
     console.print_job_message(summary.check)
     if summary.zero_weight:
         console.warn(f"rows of weight 0 count as absent, and are dropped: {summary.zero_weight:,}")
     if args.against:
-        console.note(
-            f"dropped {summary.in_against:,} {console.pluralize('row', summary.in_against)} for a row of --against"
-        )
+        console.note(f"dropped {summary.in_against:,} {pluralize('row', summary.in_against)} for a row of --against")
     others = f"; the others are in {args.dropped}" if args.dropped else ""
     share = f"{summary.kept / summary.rows:.1%}"
     console.note(f"kept {summary.kept:,} of {summary.rows:,} rows ({share}) in {args.output}{others}")

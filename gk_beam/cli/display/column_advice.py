@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gk_beam.cli.display import console
+from gk_beam.display.table import pluralize
 from gk_beam.errors import InputError
 from gk_beam.files import reader, storage
 from gk_beam.files.dataset import Dataset
@@ -51,7 +52,7 @@ def advise(dataset: Dataset, args: argparse.Namespace) -> None:
         contents = "points" if is_geometry else "vectors"
         width = f" ({contents} of {dataset.dimension} numbers)" if dataset.dimension > len(columns) else ""
         no_header = "" if source.named else f"{source.name} has no header; "
-        console.note(f"{no_header}using {console.pluralize('column', len(columns))} {listed}{width}")
+        console.note(f"{no_header}using {pluralize('column', len(columns))} {listed}{width}")
     if first_column.crs and dataset.dimension == 3 and not getattr(args, "scale", None):
         _check_height_unit(first_column.crs)
     if first_column.crs and not args.columns:

@@ -4,10 +4,12 @@ import re
 import sys
 from typing import TextIO
 
+from gk_beam.display.table import escape
+
 # The last line of a traceback, which a worker process sends back as text: the exception's type and its message.
 _EXCEPTION_LINE = re.compile(r"^(?:[\w.]+\.)?(\w*(?:Error|Exception)): (.+)$", re.MULTILINE)
 _BEAM_STEP_SUFFIX = re.compile(r" \[while running '.*")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
 
 saved_stderr: list[TextIO] = []  # a stack of the real standard error, while `silence` has redirected `sys.stderr`
 
@@ -15,16 +17,6 @@ saved_stderr: list[TextIO] = []  # a stack of the real standard error, while `si
 def stderr() -> TextIO:
     """Returns the stream that reaches the user, even while other libraries are silenced."""
     return saved_stderr[-1] if saved_stderr else sys.stderr
-
-
-def escape(text: str) -> str:
-    """Escapes control characters, with which a file's contents could break a line or drive the terminal."""
-    return _CONTROL_CHARACTER.sub(lambda match: repr(match.group())[1:-1], text)
-
-
-def pluralize(noun: str, count: int) -> str:
-    """Returns the form of a regular noun that goes with `count`."""
-    return noun if count == 1 else f"{noun}s"
 
 
 def note(message: str) -> None:

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
     from gk_beam.files.dataset import Dataset
 
-GREY = "0.4"  # for footnotes and guide lines
 _DOTS_PER_INCH = 130
 
 

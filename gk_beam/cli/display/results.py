@@ -8,7 +8,9 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import comparisons, console, table
+from gk_beam.cli.display import console
+from gk_beam.display import comparisons, table
+from gk_beam.display.table import pluralize
 from gk_beam.files.output import hot_spot_files, record_files
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ def show_reports(results: list[FormattedReport], settings: Settings, args: argpa
     # Two stable sorts make no tuple for each result, of which there may be millions.
     results.sort(key=lambda result: result.sigma)
     results.sort(key=lambda result: result.sort_key)
-    show_records([result.line for result in results], settings, args, _render_reports)
+    show_records([result.line for result in results], settings, args, comparisons.render_with_options)
     if refusal := next((refusal for result in results for refusal in result.refusals), None):
         console.note(f"error: {refusal}")
     return 1 if refusal else 0
@@ -44,10 +46,10 @@ def show_records(
     if hot_spot_files.is_geojson(args.output):
         count = hot_spot_files.write(args.output, records, geo=settings.geo)
         caveat = "" if settings.geo else ", in the input's own coordinates, which a viewer may take for degrees"
-        console.note(f"wrote {count:,} {console.pluralize('hot spot', count)} to {args.output}{caveat}")
+        console.note(f"wrote {count:,} {pluralize('hot spot', count)} to {args.output}{caveat}")
     elif args.output:
         record_files.write_records(args.output, records)
-        console.note(f"wrote {len(lines):,} {console.pluralize('result', len(lines))} to {args.output}")
+        console.note(f"wrote {len(lines):,} {pluralize('result', len(lines))} to {args.output}")
     if args.json:
         for start in range(0, len(lines), _LINES_PER_WRITE):
             print("\n".join(lines[start : start + _LINES_PER_WRITE]))
@@ -56,17 +58,6 @@ def show_records(
         text = render(list(records), settings) if lines else "no results"
         print(text.encode(encoding, "backslashreplace").decode(encoding))
     sys.stdout.flush()
-
-
-def _render_reports(records: Sequence[table.Record], settings: Settings) -> str:
-    """Lays out the statistics, and then the comparisons with a baseline and the hot spots if there are any."""
-    tables = [table.render_reports(records, settings)]
-    if "baseline" in records[0]:
-        labelled = [{name: row[name] for name in table.label_names(row)} | row["baseline"] for row in records]
-        tables.append(comparisons.render(labelled, settings, "the baseline", "the input"))
-    if "hot_spots" in records[0]:
-        tables.append(table.render_hot_spots(records, settings))
-    return "\n\n".join(tables)
 
 
 def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, args: argparse.Namespace) -> None:

@@ -105,6 +105,11 @@ def _open_files(
     return dataset
 
 
+def row_heading(args: argparse.Namespace) -> str:
+    """Returns what names a row in the examples that a command prints."""
+    return ", ".join(args.id) or args.text or "file:row"
+
+
 def job_options_from(dataset: Dataset, args: argparse.Namespace, beam_args: list[str]) -> JobOptions:
     """Returns the options of a batch job that sends its notes, warnings and progress to the terminal."""
     from gk_beam.cli.display import column_advice

@@ -10,8 +10,8 @@ from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files
 
 if TYPE_CHECKING:
+    from gk_beam.files.report_options import ReportOptions
     from gk_beam.files.sketch_set import SketchSet
-    from gk_beam.transforms.combine.report_options import ReportOptions
 
 _DEFAULT_HOT_SPOTS = 5  # on a plot or in a .geojson file, when --hot-spots is not given
 
@@ -30,7 +30,7 @@ def report_options_from(args: argparse.Namespace, *, mapped: bool = False) -> Re
 
     `mapped` says that the density will be plotted, which needs hot spots even if none were asked for.
     """
-    from gk_beam.transforms.combine.report_options import ReportOptions
+    from gk_beam.files.report_options import ReportOptions
 
     baseline = getattr(args, "baseline", None)
     writes_geojson = hot_spot_files.is_geojson(args.output)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gk_beam.cli.display import console
 from gk_beam.cli.flags import values
 from gk_beam.errors import InputError
+from gk_beam.tables.values import lengths
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
@@ -97,23 +98,8 @@ def settings_from(args: argparse.Namespace, *, geo: bool | None = None, crs: Crs
 
 
 def _to_input_unit(metres: float, options: dict[str, Any], crs: Crs | None) -> float:
-    """Returns a length in the unit in which the points are compared, or raises InputError if that is no length."""
-    if options["geo"]:
-        return metres
-    try:
-        unit_lengths = crs.unit_lengths() if crs else None
-    except InputError as error:
-        raise InputError(f"a length in m or km needs the unit of {crs}, so give a plain number; {error}") from None
-    if unit_lengths is None:
-        raise InputError(
-            "a length in m or km needs --geo LAT,LON, or a file that declares a projected system; "
-            "otherwise give a plain number in the columns' unit"
-        )
-    if options.get("normalize") or any(unit != 1 for unit in options.get("scale", ())[:2]):
-        raise InputError("after --scale or --normalize a distance is not in m or km; give a plain number")
-    if unit_lengths[0] == 1:
-        return metres
-    # Definitions give a foot to different precisions, and sketches merge only if their sigmas are equal.
-    length = float(f"{metres / unit_lengths[0]:.7g}")
-    console.note(f"{metres:,.12g}m is {length:,.12g} in the unit of {crs}, in which the results give distances")
+    """Returns a length in the unit in which the points are compared, and tells the user if that is not metres."""
+    length = lengths.to_input_unit(metres, options["geo"], crs, options.get("normalize", False), options.get("scale"))
+    if length != metres:
+        console.note(f"{metres:,.12g}m is {length:,.12g} in the unit of {crs}, in which the results give distances")
     return length

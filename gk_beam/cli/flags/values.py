@@ -1,15 +1,13 @@
 """Parsers of a flag's text, for argparse's `type=`. Like `int` and `float`, each is named for what it returns."""
 
 import math
-import re
 from argparse import ArgumentTypeError
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from gk_beam.files.output import hot_spot_files, paths
+from gk_beam.tables.values.lengths import METRES, QUANTITY
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
-_METRES = {"": 1.0, "m": 1.0, "km": 1000.0}
 _SECONDS = {"": 1.0, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
 _BYTES = {"": 1, "b": 1} | {
     letter + suffix: base**power
@@ -27,7 +25,7 @@ class Distance(NamedTuple):
 
 def _parse_quantity(text: str, units: Mapping[str, float], expected: str) -> tuple[float, str]:
     """Returns a finite, non-negative number in the base unit, and the unit as written. An error says `expected`."""
-    match = _QUANTITY.fullmatch(text.lower())
+    match = QUANTITY.fullmatch(text.lower())
     if not match or match[2] not in units or not 0 <= (value := float(match[1]) * units[match[2]]) < math.inf:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
     return value, match[2]
@@ -53,7 +51,7 @@ def positive_duration(text: str) -> float:
 
 def distance(text: str, expected: str = "a positive, finite distance such as 25, 500m or 2km") -> Distance:
     """Parses one positive distance. An error says that the text is not `expected`."""
-    value, unit = _parse_quantity(text, _METRES, expected)
+    value, unit = _parse_quantity(text, METRES, expected)
     if value == 0:
         raise ArgumentTypeError(f"{text!r} is not {expected}")
     return Distance(value, bool(unit))
@@ -61,7 +59,7 @@ def distance(text: str, expected: str = "a positive, finite distance such as 25,
 
 def edge(text: str) -> Distance:
     """Parses a distance that may be 0."""
-    value, unit = _parse_quantity(text, _METRES, "a finite distance such as 25, 500m or 2km, or 0 for exact copies")
+    value, unit = _parse_quantity(text, METRES, "a finite distance such as 25, 500m or 2km, or 0 for exact copies")
     return Distance(value, bool(unit))
 
 

@@ -31,19 +31,23 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
         with open_output(path) as file:
             file.writelines(json.dumps(record).encode() + b"\n" for record in records)
         return
-    import pyarrow as pa
-
     from gk_beam.files.output import table_files
 
     rows = map(flatten, records)
     first_rows = list(islice(rows, 1))
     names = list(first_rows[0] if first_rows else empty)
-    types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
-    schema = pa.schema((n, pa.timestamp("us", "UTC") if n in TIME_FIELDS else types[column_type(n)]) for n in names)
     all_rows = chain(first_rows, rows)
-    with table_files.open_writer(path, schema, python_values=True) as write:
+    with table_files.open_writer(path, schema_of(names), python_values=True) as write:
         while batch := list(islice(all_rows, _BATCH_ROWS)):
             write([row[name] for row in batch] for name in names)
+
+
+def schema_of(names: Iterable[str]) -> Any:
+    """Returns the Arrow schema of flattened records."""
+    import pyarrow as pa
+
+    types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+    return pa.schema((n, pa.timestamp("us", "UTC") if n in TIME_FIELDS else types[column_type(n)]) for n in names)
 
 
 def flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

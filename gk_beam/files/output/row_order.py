@@ -17,10 +17,9 @@ from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.formats import compression
 from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import ROW_POSITION, TEXT
+from gk_beam.tables.added_columns import KEY, ROW_POSITION, TEXT
 from gk_beam.tables.rows import ValidatedRows
 
-KEY = "gk_beam.key"  # the column for a row's key
 FILE_AND_ROW = pa.struct([("file", pa.string()), ("row", pa.int64())])
 _POINT = "gk_beam.point"  # a column that orders the points of a row that holds several
 _INDEX_BITS = 40  # of a position: a trillion rows in a split, and eight million splits

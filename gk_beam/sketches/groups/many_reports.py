@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from gk_beam.sketches.spectrum import ExactSpectrum, total_with_error
 
 SMALL_GROUP = 256  # points, whose pairs take about as long as it takes to set up a sketch
 MIN_SHARED_SIGMAS = 3  # fewer sigmas are quicker one at a time, in float32
+_ROUNDING = kernel_sums.FLOAT64_ERROR
 
 
 def are_small(batch: GroupedPoints) -> Mask:
@@ -24,24 +26,51 @@ def are_small(batch: GroupedPoints) -> Mask:
     return batch.counts <= min(SMALL_GROUP, math.sqrt(kernel_sums.ALL_PAIRS_WORK / max(batch.coords.shape[1], 1)))
 
 
-def report_small_groups(batch: GroupedPoints, settings: Settings) -> Iterator[Report]:
-    """Yields an exact report for each run."""
-    row_runs = np.repeat(np.arange(len(batch.groups)), batch.counts)
-    row_runs = row_runs if batch.weights is None else row_runs[batch.weights > 0]
-    coords, weights = points.validate_and_embed(points.Points(batch.coords, batch.weights), settings)
-    bounds = np.searchsorted(row_runs, np.arange(len(batch.groups) + 1))
-    densities = kernel_sums.densities_within_runs(coords, weights, bounds, settings.sigma)
-    orders, rounding = settings.orders, kernel_sums.FLOAT64_ERROR
-    with np.errstate(over="ignore", under="ignore"):
-        sums = [np.bincount(row_runs, weights * densities**order, len(batch.groups)).tolist() for order in (0, *orders)]
-    runs = zip(bounds.tolist(), bounds[1:].tolist(), batch.rejected.tolist(), *sums, strict=False)
-    for start, stop, rejected, n, *totals in runs:
+class SmallGroupReports:
+    """The exact statistics of each run, as arrays. Iterating or indexing makes reports of them."""
+
+    def __init__(self, batch: GroupedPoints, settings: Settings) -> None:
+        row_runs = np.repeat(np.arange(len(batch.groups)), batch.counts)
+        row_runs = row_runs if batch.weights is None else row_runs[batch.weights > 0]
+        coords, self._weights = points.validate_and_embed(points.Points(batch.coords, batch.weights), settings)
+        self._settings, self._dimension, self._rejected = settings, coords.shape[1], batch.rejected
+        self._bounds = np.searchsorted(row_runs, np.arange(len(batch.groups) + 1))
+        self._densities = kernel_sums.densities_within_runs(coords, self._weights, self._bounds, settings.sigma)
+        with np.errstate(over="ignore", under="ignore"):
+            terms = (self._weights * self._densities**order for order in (0, *settings.orders))
+            self._sums = np.array([np.bincount(row_runs, each, len(batch.groups)) for each in terms], np.float64)
+
+    def __len__(self) -> int:
+        return len(self._rejected)
+
+    def __iter__(self) -> Iterator[Report]:
+        bounds = self._bounds.tolist()
+        return map(self._report, bounds, bounds[1:], self._rejected.tolist(), self._sums.T.tolist())
+
+    def __getitem__(self, run: int) -> Report:
+        start, stop = self._bounds[run : run + 2].tolist()
+        return self._report(start, stop, int(self._rejected[run]), self._sums[:, run].tolist())
+
+    def _report(self, start: int, stop: int, rejected: int, sums: list[float]) -> Report:
+        settings, (n, *totals) = self._settings, sums
         if start == stop:
-            yield report.build_report(DensityTotals.empty(orders), settings, 0.0, 0, rejected)
-            continue
-        estimates = {p: total_with_error(total, p, rounding) for p, total in zip(orders, totals, strict=True)}
-        spectrum = ExactSpectrum(weights[start:stop], densities[start:stop], rounding)
-        yield report.build_report(DensityTotals(estimates, spectrum), settings, n, coords.shape[1], rejected)
+            return report.build_report(DensityTotals.empty(settings.orders), settings, 0.0, 0, rejected)
+        estimates = {p: total_with_error(total, p, _ROUNDING) for p, total in zip(settings.orders, totals, strict=True)}
+        spectrum = ExactSpectrum(self._weights[start:stop], self._densities[start:stop], _ROUNDING)
+        return report.build_report(DensityTotals(estimates, spectrum), settings, n, self._dimension, rejected)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the fields of `Report.to_dict`, with an array wherever the runs differ."""
+        n, *totals = self._sums
+        fields = {
+            "n": n,
+            "rejected": self._rejected,
+            "sigma": self._settings.sigma,
+            "dimension": self._dimension * (n > 0),
+        }
+        for order, total in zip(self._settings.orders, totals, strict=True):
+            fields["diversity_index" if order < 0 else f"m{order}"] = vars(total_with_error(total, order, _ROUNDING))
+        return fields
 
 
 def report_each_sigma(accumulators: Sequence[Accumulator]) -> list[Report]:

@@ -18,6 +18,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from gk_beam.files.report_options import ReportOptions
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.metadata import NO_METADATA, Metadata
 from gk_beam.sketches.points import Points
@@ -28,7 +29,6 @@ from gk_beam.streaming.state import PartialSketch, WindowProgress
 from gk_beam.streaming.windows.dimension_inference import DimensionInference
 from gk_beam.streaming.windows.partial_sketches import FLUSH_REQUEST, merge_partial_sketches
 from gk_beam.tables.labels import Label
-from gk_beam.transforms.combine.report_options import ReportOptions
 
 EXPIRY_MARGIN = 60 * SECOND  # state outlives the allowed lateness by this, for data accepted but still being shuffled
 MERGE_BYTES = 1 << 20  # a merge rewrites the window's sketch, so it waits for as many new bytes, and at least these

@@ -91,6 +91,11 @@ def take_rows(table: pa.Table, indices: NDArray[np.integer[Any]]) -> pa.Table:
     )
 
 
+def as_one_array(column: pa.ChunkedArray) -> pa.Array:
+    """Returns a column as an array. Unlike `combine_chunks`, it does not copy a lone chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 def to_ipc_stream(table: pa.Table) -> bytes:
     """Serialises a table as an Arrow IPC stream."""
     sink = pa.BufferOutputStream()

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import apache_beam as beam
 from apache_beam.pvalue import AsList, PCollection
 
+from gk_beam.files.report_options import ReportOptions, ReportSchema
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings
@@ -12,7 +13,6 @@ from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
 from gk_beam.transforms.combine.fanout import CombineWithFanout, shard_count
 from gk_beam.transforms.combine.many_keys import reports
-from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.upstream import check_points
 

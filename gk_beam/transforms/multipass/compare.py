@@ -12,11 +12,12 @@ from gk_beam.files.sketch_set import SketchSet, SketchSource, open_operand
 from gk_beam.refinement.comparisons import compare_or_refine
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.comparison import Comparison
+from gk_beam.sketches.groups.group_sketches import GroupSketches, StoredSketch
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, for_each_sigma, strictest_of
 from gk_beam.tables.adapters import objects
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
-from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch, shards_of
+from gk_beam.transforms.combine.many_keys.before_shuffle import shards_of
 from gk_beam.transforms.multipass.driver import FurtherPasses
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.nested import NestedTransform

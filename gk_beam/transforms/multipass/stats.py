@@ -3,17 +3,19 @@
 import math
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import AsIter, AsList, AsMultiMap, PCollection, TaggedOutput
 from apache_beam.typehints import typehints
 
+from gk_beam.files.report_options import ReportOptions, ReportSchema
 from gk_beam.files.sketch_set import SketchSource
-from gk_beam.refinement.reports import ReportRefinement, needs_refinement
+from gk_beam.refinement.reports import ReportRefinement, needs_refinement, with_moments_for
 from gk_beam.sketches.accumulator import restore
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
+from gk_beam.sketches.groups.group_sketches import GroupSketches, StoredSketch, with_crowd
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, diversity_orders, for_each_sigma, strictest_of
@@ -21,9 +23,7 @@ from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.combine.many_keys import batching
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
-from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches, StoredSketch
 from gk_beam.transforms.combine.many_keys.reports import GroupReport, Reporter
-from gk_beam.transforms.combine.report_options import ReportOptions, ReportSchema
 from gk_beam.transforms.multipass.driver import LOG, FurtherPasses, result_id
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.nested import NestedTransform
@@ -49,9 +49,7 @@ class _MultiPassStats(NestedTransform):
     ) -> None:
         super().__init__()
         self._orders = diversity_orders(orders)
-        # A sampled sketch gets each whole order above 2 from the moment of one order less.
-        moments = tuple(int(order) - 1 for order in self._orders if order > 2 and order.is_integer())
-        self._settings = [replace(each, moments=each.moments + moments) for each in settings]
+        self._settings = [with_moments_for(self._orders, each) for each in settings]
         self._read, self._one_pass, self._write_sketches, self._options = read, one_pass, write_sketches, options
         self._report_schema = ReportSchema(self._settings[0].moments, keyed, options)
         for each in self._settings:
@@ -231,6 +229,7 @@ class _FirstPass(Reporter):
 
     def finish(self, sketches: GroupSketches) -> Iterator[tuple[int, Any]]:
         for index, report in enumerate(self.reports(sketches)):
+            report = with_crowd(report, sketches.accumulators[index])
             unrefined = self.refines and needs_refinement(report, self.settings[index].epsilon, self.orders)
             if unrefined or self.keeps_sketches:
                 stored = StoredSketch(sketches.group, index, sketches.accumulators[index].to_bytes(), sketches.rows)

@@ -16,14 +16,14 @@ from gk_beam.row_search.batches import TableColumns
 from gk_beam.sketches.points import Points
 from gk_beam.tables import elements, names
 from gk_beam.tables.adapters import objects, records
-from gk_beam.tables.added_columns import DUPLICATE_IN, REPORTED_ID, TEXT
+from gk_beam.tables.added_columns import DUPLICATE_IN, KEY, REPORTED_ID, TEXT
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.values import preferences
 from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.pickling import pickle_row
 from gk_beam.transforms.rows.row_batcher import PointSpec, RowBatcherFn, RowBuffer
 
-_ROW, _KEY, _ID = "gk_beam.row", "gk_beam.key", "gk_beam.id"  # the columns of an encoded table
+_ROW, _ID = "gk_beam.row", "gk_beam.id"  # the columns of an encoded table
 _MATCH_COLUMNS = ("nearest", "duplicate_of")  # added columns that hold another row's pickled id
 
 
@@ -47,7 +47,7 @@ class RowCodec:
     def encoded_columns(self) -> TableColumns:
         """Where the key and the ids are in the encoded tables."""
         ids = tuple(f"{_ID}{i}" for i in range(len(self.columns.ids or [None]))) if self.with_ids else None
-        key, prefer = (None if self.columns.key is None else _KEY), self.columns.prefer and preferences.PARSED
+        key, prefer = (None if self.columns.key is None else KEY), self.columns.prefer and preferences.PARSED
         return TableColumns(self.columns.transform, (), key, ids, prefer)
 
     def encode(self, rows: Any, label: str) -> tuple[Any, Any]:
@@ -130,7 +130,7 @@ class _EncodeRowsFn(RowBatcherFn):
     def _emit(self, validated: elements.ValidatedElements, buffer: RowBuffer) -> Iterator[Any]:
         if not isinstance(usable := validated.rows, str) and len(usable.coords):
             columns = self._encode(list(map(buffer.original, validated.indices[usable.row_indices()].tolist())))
-            parsed = {_KEY: usable.keys, TEXT: usable.texts}
+            parsed = {KEY: usable.keys, TEXT: usable.texts}
             table = pa.table(columns | {name: column for name, column in parsed.items() if column is not None})
             yield buffer.windowed(0, (Points(usable.coords, usable.weights), table))
 

@@ -7,13 +7,13 @@ from typing import Any
 import apache_beam as beam
 
 from gk_beam.neighbours.planners import DensityPlanner
-from gk_beam.neighbours.query_kinds import DENSITY_PHRASE, NEAREST, QueryKind
+from gk_beam.neighbours.query_kinds import DENSITY_PHRASE
 from gk_beam.row_search.batches import (
     TableColumns,
     to_references,
     to_search_batch,
 )
-from gk_beam.row_search.scores import add_scores, to_queries
+from gk_beam.row_search.scores import add_scores, query_kind, to_queries
 from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings
 from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
@@ -118,7 +118,7 @@ class Score(SearchTransform):
         inputs = [SearchInput(pairs, columns, to_search_batch)]
         if against is not None:
             inputs = [SearchInput(pairs, columns, to_queries), SearchInput(against, against_columns, to_references)]
-        kind = QueryKind(self._settings.sigma, density=True, match_rule=None if against is None else NEAREST)
+        kind = query_kind(self._settings, against=against is not None)
         plan, batches = self._plan(inputs, DensityPlanner(self._settings))
         searched, checks = batches | NeighbourSearch(kind, plan, check=True)
         self._report_checks(plan, checks)

@@ -3,6 +3,7 @@ import sys
 import threading
 
 from gk_beam.cli.display import progress
+from gk_beam.display.progress import format_progress
 
 
 def test_a_terminal_gets_a_bar_that_is_wiped_afterwards(monkeypatch):
@@ -18,14 +19,14 @@ def test_a_terminal_gets_a_bar_that_is_wiped_afterwards(monkeypatch):
             return super().write(text)
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr("gk_beam.display.progress.DELAY_SECONDS", 0)
     listeners = []
     with progress.show_progress(100, listeners):
         listeners[0](50)
         assert drawn.wait(30)
-    assert (listeners, sys.stderr.getvalue()[-4:]) == ([], "\r\x1b[K")
+    assert (listeners, sys.stderr.getvalue().split("\r")[-2].isspace()) == ([], True)
 
 
 def test_further_passes_are_named():
-    assert progress.format_progress(110, 100, 61) == f"reading again [###{'.' * 27}] 10% 1:01"
-    assert progress.format_progress(100, 100, 5) == "working 0:05"
+    assert format_progress(*progress.reading_status(110, 100), 61) == f"reading again [###{'.' * 27}] 10% 1:01"
+    assert format_progress(*progress.reading_status(100, 100), 5) == "working 0:05"

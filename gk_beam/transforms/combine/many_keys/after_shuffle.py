@@ -10,11 +10,12 @@ from apache_beam.pvalue import TaggedOutput
 
 from gk_beam.sketches.accumulator import restore
 from gk_beam.sketches.groups import many_reports
+from gk_beam.sketches.groups.group_sketches import GroupSketches, StoredSketch
 from gk_beam.sketches.groups.grouped_points import GroupBuffer, GroupedPoints
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys import before_shuffle
-from gk_beam.transforms.combine.many_keys.before_shuffle import TO_BUCKETS, GroupSketches, LargeGroups, StoredSketch
+from gk_beam.transforms.combine.many_keys.before_shuffle import TO_BUCKETS, LargeGroups
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 
 _FORWARDED = "forwarded"  # the tag of what a bucket sends on to the shards

@@ -10,10 +10,8 @@ from apache_beam.pvalue import TaggedOutput
 
 from gk_beam.kernels.arrays import Ints
 from gk_beam.runners.workers import limit_worker_threads
-from gk_beam.sketches.accumulator import Accumulator
+from gk_beam.sketches.groups.group_sketches import GroupSketches, StoredSketch
 from gk_beam.sketches.groups.grouped_points import GroupBuffer, GroupedPoints
-from gk_beam.sketches.points import Points
-from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.shuffle import in_global_window
 
@@ -25,15 +23,6 @@ TO_BUCKETS = "to_buckets"  # the tag of that output
 _MOST_REMEMBERED = 1 << 17  # groups whose sketches were no smaller than their points
 
 
-class StoredSketch(NamedTuple):
-    """A sketch of some or all of a group's points, at one of the sigmas."""
-
-    group: Any
-    sigma_index: int
-    data: bytes
-    rows: int
-
-
 class LargeGroups(NamedTuple):
     """Tells a bucket that these groups have points in their own shards, so that it forwards the rest."""
 
@@ -43,27 +32,6 @@ class LargeGroups(NamedTuple):
 def shards_of(groups: Iterable[Hashable]) -> Ints:
     """Hashes groups to shards, and alike in every process, which `hash` would not."""
     return np.array([zlib.crc32(ascii(group).encode()) for group in groups], np.int64) % SHARDS
-
-
-class GroupSketches:
-    """One group's sketch at each sigma. `seed_parts` set its samples apart from those of other sketches."""
-
-    def __init__(self, settings: Sequence[Settings], group: Any, *seed_parts: Any) -> None:
-        self.group = group
-        self.accumulators = [Accumulator(derive_settings(each, group, *seed_parts)) for each in settings]
-        self.rows = self.input_bytes = self.memory_bytes = 0
-
-    def add(self, points: Points) -> None:
-        for accumulator in self.accumulators:
-            accumulator.update(points)
-        self.rows += len(points.coords)
-        self.input_bytes += points.coords.nbytes + (0 if points.weights is None else points.weights.nbytes)
-        self.memory_bytes = sum(accumulator.memory_bytes for accumulator in self.accumulators)
-
-    def drain(self) -> Iterator[StoredSketch]:
-        """Encodes the sketches, and frees each as it goes."""
-        for index in range(len(self.accumulators)):
-            yield StoredSketch(self.group, index, self.accumulators.pop(0).to_bytes(), self.rows)
 
 
 class RouteGroupsFn(beam.DoFn):

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.typehints import typehints
 
+from gk_beam.files.report_options import ReportOptions
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.sketches.groups import many_reports
+from gk_beam.sketches.groups.group_sketches import GroupSketches
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.combine.many_keys import batching
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
-from gk_beam.transforms.combine.many_keys.before_shuffle import GroupSketches
-from gk_beam.transforms.combine.report_options import ReportOptions
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 
 
@@ -62,7 +62,7 @@ class Reporter:
                 yield self.key_of(value.group), value.report
                 continue
             for settings in self.settings:
-                reports = many_reports.report_small_groups(value, settings)
+                reports = many_reports.SmallGroupReports(value, settings)
                 yield from zip(map(self.key_of, value.groups), reports, strict=True)
 
 

@@ -1,9 +1,10 @@
-"""Draws the figure of `stats --plot`: a map of the density and its hot spots for each key, window and sigma."""
+"""Draws maps of densities with their hot spots, in a panel for each key, window and sigma."""
 
-import heapq
+from __future__ import annotations
+
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps, patheffects
@@ -11,60 +12,49 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from gk_beam.cli.display import figures, table
-from gk_beam.errors import InputError
-from gk_beam.files.dataset import Dataset
-from gk_beam.jobs.formatted_report import FormattedReport
-from gk_beam.sketches.accumulator import restore
-from gk_beam.sketches.locating import density_map
-from gk_beam.sketches.settings import Settings
-from gk_beam.tables.labels import Label
+from gk_beam.display import table
+from gk_beam.display.profile_plot import GREY, NotebookFigure
 
-_MAX_PANELS = 12
+if TYPE_CHECKING:
+    from gk_beam.sketches.locating.density_map import DensityMap
+    from gk_beam.sketches.settings import Settings
+
 _MAX_PANELS_PER_ROW = 4
 _LARGE_PANEL, _SMALL_PANEL = (700, 7.5), (320, 3.8)  # the longer side in pixels and inches: alone, and among others
 
 
-class DensityPlot:
-    """Collects a job's sketches, and then draws a panel for each of those with the most points."""
-
-    def __call__(self, sketches: Iterable[tuple[Label, bytes]]) -> None:
-        """Keeps the largest of the stored sketches that are not empty, by label and sigma."""
-        restored = ((label, restore(stored)) for label, stored in sketches)
-        largest = heapq.nlargest(_MAX_PANELS, restored, key=lambda pair: pair[1].n)
-        self._sketches = {(label.sort_key(), sketch.settings.sigma): sketch for label, sketch in largest if sketch.n}
-
-    def draw(self, results: Sequence[FormattedReport], dataset: Dataset) -> Figure:
-        """Draws the sketches that were kept, marked with the hot spots in their `results`."""
-        if not self._sketches:
-            raise InputError("every weight is 0, so there is nothing to plot")
-        count = len(self._sketches)
-        pixels, inches = _LARGE_PANEL if count == 1 else _SMALL_PANEL
-        results_by_label = {(result.sort_key, result.sigma): result for result in results}
-        panels = []
-        for label, sketch in sorted(self._sketches.items()):
-            record = results_by_label[label].record()
-            density = density_map.make_map(sketch, np.array([spot["at"] for spot in record["hot_spots"]]), pixels)
-            assert density is not None
-            panels.append((density, record, sketch.settings))
-
-        rows = math.ceil(count / _MAX_PANELS_PER_ROW)
-        columns = math.ceil(count / rows)
-        width, height = np.max([_relative_size(density) for density, _, _ in panels], axis=0) * inches
-        # The added inches are for the colour bars, titles and axis labels.
-        figure = Figure(figsize=(max(columns * (width + 1.8), 7), rows * (height + 1.1) + 0.8), layout="constrained")
-        for number, panel in enumerate(panels, start=1):
-            _draw_panel(figure.add_subplot(rows, columns, number), *panel, dataset)
-        subset = f": the {count} largest of {len(results):,}" if count < len(results) else ""
-        figure.suptitle(figures.dataset_title(dataset) + subset, parse_math=False, fontweight="bold")
-        footnote = "Density is about how many points lie within sigma. Hot spots are numbered from the highest."
-        if dataset.dimension == 3:
-            footnote += "\nSeen from above: a pixel has the highest density under it."
-        figure.supxlabel(footnote, fontsize="small", color=figures.GREY)
-        return figure
+def panel_size(count: int) -> tuple[int, float]:
+    """Returns the longer side of each of this many panels, in pixels and in inches."""
+    return _LARGE_PANEL if count == 1 else _SMALL_PANEL
 
 
-def _relative_size(density: density_map.DensityMap) -> Any:
+def draw(panels: Sequence[tuple[DensityMap, table.Record, Settings]], title: str, names: Sequence[str]) -> Figure:
+    """Draws each map, marked with the hot spots of its report. `names` has one for each of the points' coordinates."""
+    count = len(panels)
+    _, inches = panel_size(count)
+    rows = math.ceil(count / _MAX_PANELS_PER_ROW)
+    columns = math.ceil(count / rows)
+    width, height = np.max([_relative_size(density) for density, _, _ in panels], axis=0) * inches
+    # The added inches are for the colour bars, titles and axis labels.
+    figure = NotebookFigure(
+        figsize=(max(columns * (width + 1.8), 7), rows * (height + 1.1) + 0.8), layout="constrained"
+    )
+    for number, panel in enumerate(panels, start=1):
+        _draw_panel(figure.add_subplot(rows, columns, number), *panel, names)
+    figure.suptitle(title, parse_math=False, fontweight="bold")
+    footnote = "Density is about how many points lie within sigma. Hot spots are numbered from the highest."
+    if len(names) == 3:
+        footnote += "\nSeen from above: a pixel has the highest density under it."
+    figure.supxlabel(footnote, fontsize="small", color=GREY)
+    return figure
+
+
+def axis_names(columns: Sequence[str], dimension: int) -> Sequence[str]:
+    """Returns the columns' names if each is one coordinate, and otherwise numbered ones."""
+    return columns if len(columns) == dimension else [f"coordinate {axis + 1}" for axis in range(dimension)]
+
+
+def _relative_size(density: DensityMap) -> Any:
     """Returns a panel's width and height as fractions of its longer side. Neither is too small to read."""
     sides = (density.high - density.low) / density.sigmas
     return np.maximum(sides / sides.max(), 0.4) if len(sides) == 2 else np.array([1, 0.5])
@@ -85,14 +75,11 @@ def _panel_title(record: table.Record, settings: Settings, share_outside: float,
     return title
 
 
-def _draw_panel(
-    axes: Any, density: density_map.DensityMap, record: table.Record, settings: Settings, dataset: Dataset
-) -> None:
+def _draw_panel(axes: Any, density: DensityMap, record: table.Record, settings: Settings, names: Sequence[str]) -> None:
     """Draws one density, as a curve in one dimension and otherwise as an image, and numbers its hot spots."""
     spots, ranks = density.spots, np.arange(1, len(density.spots) + 1)
     inside = ((spots >= density.low) & (spots <= density.high)).all(axis=1)
     axes.set_title(_panel_title(record, settings, density.outside, ranks[~inside]), parse_math=False, size="medium")
-    names = dataset.coordinates if len(dataset.coordinates) == dataset.dimension else ("coordinate 1", "coordinate 2")
     names = ("longitude", "latitude") if settings.geo else names
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel("density" if len(density.low) == 1 else names[1], parse_math=False)

@@ -67,7 +67,7 @@ class ReportOptions:
         return replace(report, hot_spots=hot_spots.find_hot_spots(accumulator, self.hot_spots))
 
     def report(self, sketch: DensitySketch, key: Any = None) -> Report:
-        return self.add_to(sketch.report(), unwrap(sketch), key)
+        return self.add_to(unwrap(sketch).report(), unwrap(sketch), key)
 
 
 class ReportSchema(NamedTuple):

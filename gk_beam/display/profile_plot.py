@@ -1,20 +1,36 @@
-"""Draws the figure of `profile --plot`: diversity and density against sigma."""
+"""Draws a profile: diversity and density against sigma."""
 
+from __future__ import annotations
+
+import io
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from gk_beam.cli.display import figures, table
-from gk_beam.sketches.settings import Settings
+from gk_beam.display import table
+from gk_beam.errors import InputError
 
+if TYPE_CHECKING:
+    from gk_beam.sketches.settings import Settings
+
+GREY = "0.4"  # for footnotes and guide lines
 _FIGURE_INCHES = (11, 4.8)
 _NARROW_AXIS_RATIO = 300  # an axis that spans less than this factor needs labels between the powers of ten
 
 
+class NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot has not been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 def draw(
-    records: Sequence[table.Record], settings: Settings, title: str, unit: str, plateau: tuple[float, float] | None
+    records: Sequence[table.Record], settings: Settings, title: str, plateau: tuple[float, float] | None
 ) -> Figure:
     """Draws the diversities on the left and the density moments on the right.
 
@@ -22,10 +38,13 @@ def draw(
         records: One report for each sigma, in order of sigma.
         settings: The settings of any of those sigmas.
         title: The name of the input.
-        unit: Text to append to the label of the sigma axis.
         plateau: The sigma and the diversity index at which the index levels off, if it does.
     """
-    figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
+    if not records[0]["n"]:
+        raise InputError("every weight is 0, so there is nothing to plot")
+    is_scaled = settings.scale or settings.normalize
+    unit = "" if settings.geo else " (after scaling)" if is_scaled else " (in the data's units)"
+    figure = NotebookFigure(figsize=_FIGURE_INCHES, layout="constrained")
     left, right = figure.subplots(1, 2)
     sigmas, n = [record["sigma"] for record in records], records[0]["n"]
     figure.suptitle(f"{title}: {table.format_number(n)} points", parse_math=False, fontweight="bold")
@@ -37,7 +56,7 @@ def draw(
     left.set(title="How many really different points are there?", ylabel="different points")
     if plateau:
         label = f"levels off: about {plateau[1]:,.0f} clusters"
-        left.axhline(plateau[1], color=figures.GREY, linestyle="--", linewidth=1, label=label)
+        left.axhline(plateau[1], color=GREY, linestyle="--", linewidth=1, label=label)
 
     _draw_curve(right, sigmas, [record["m1"] for record in records], "on average (M1 / n)", n)
     for p in settings.moments:
@@ -58,7 +77,7 @@ def draw(
         axes.legend(frameon=False)
     footnote = f"Bands are {table.interval_name(settings)}s, often thinner than the line. "
     footnote += "A flat stretch in the middle of the left curve is a natural number of clusters."
-    figure.supxlabel(footnote, fontsize="small", color=figures.GREY)
+    figure.supxlabel(footnote, fontsize="small", color=GREY)
     return figure
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import console, table
-from gk_beam.cli.display.table import Record, format_number
+from gk_beam.display import table
+from gk_beam.display.table import Record, format_number
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
@@ -27,9 +27,9 @@ _DRIFT_SENTENCES = {
 }
 
 
-def render(records: Sequence[Record], settings: Settings, a: str, b: str) -> str:
+def render(records: Sequence[Record], settings: Settings, a: str = "the first set", b: str = "the second") -> str:
     """Lays out a single comparison in full, or several with a row each. `a` and `b` are the operands' names."""
-    a, b = console.escape(a), console.escape(b)
+    a, b = table.escape(a), table.escape(b)
     if not table.is_single(records):
         return f"A is {a}, and B is {b}\n\n{_render_several(records, settings)}"
     record = records[0]
@@ -38,6 +38,17 @@ def render(records: Sequence[Record], settings: Settings, a: str, b: str) -> str
     statistics = [(heading, meaning, record[name]) for name, (heading, meaning) in _HEADING_AND_MEANING.items()]
     drift = _DRIFT_SENTENCES[_format_drift(record)].format(format_number(record["mmd_by_chance"]))
     return f"{title}\n\n{table.render_estimates(statistics, settings)}\n\n{drift}"
+
+
+def render_with_options(records: Sequence[Record], settings: Settings) -> str:
+    """Lays out the statistics, and then the comparisons with a baseline and the hot spots if there are any."""
+    tables = [table.render_reports(records, settings)]
+    if "baseline" in records[0]:
+        labelled = [{name: row[name] for name in table.label_names(row)} | row["baseline"] for row in records]
+        tables.append(render(labelled, settings, "the baseline", "the input"))
+    if "hot_spots" in records[0]:
+        tables.append(table.render_hot_spots(records, settings))
+    return "\n\n".join(tables)
 
 
 def _format_drift(record: Record) -> str:

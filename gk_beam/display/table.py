@@ -7,10 +7,9 @@ labels are the key and the window that it is for.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
-
-from gk_beam.cli.display import console
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
@@ -20,6 +19,17 @@ Record = dict[str, Any]
 _SIGNIFICANT_DIGITS = 4  # the grid's error is at most about one part in a thousand
 _ORDER_MEANINGS = {"0": "the diversity index again", "1": "the exponential of entropy", "2": "n^2 / M1"}
 _METRES_PER_DEGREE = 111_195
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def escape(text: str) -> str:
+    """Escapes control characters, with which a file's contents could break a line or drive the terminal."""
+    return _CONTROL_CHARACTER.sub(lambda match: repr(match.group())[1:-1], text)
+
+
+def pluralize(noun: str, count: int) -> str:
+    """Returns the form of a regular noun that goes with `count`."""
+    return noun if count == 1 else f"{noun}s"
 
 
 def format_number(value: float | None) -> str:
@@ -64,7 +74,7 @@ def is_single(records: Sequence[Record]) -> bool:
 
 def label_cells(record: Record, settings: Settings) -> list[str]:
     """Returns the cells that start a record's row: its labels, and then its sigma."""
-    cells = ["(null)" if record[name] is None else console.escape(record[name]) for name in label_names(record)]
+    cells = ["(null)" if record[name] is None else escape(record[name]) for name in label_names(record)]
     return [*cells, format_sigma(record["sigma"], geo=settings.geo)]
 
 
@@ -133,7 +143,7 @@ def _list_statistics(record: Record) -> list[tuple[str, str, Record]]:
 def _render_single(record: Record, settings: Settings) -> str:
     """Lays out one report under a title that says what was counted."""
     dimension = record["dimension"]
-    where = "on the globe" if settings.geo else f"in {dimension} {console.pluralize('dimension', dimension)}"
+    where = "on the globe" if settings.geo else f"in {dimension} {pluralize('dimension', dimension)}"
     rejected = f" ({record['rejected']:,} rejected)" if record["rejected"] else ""
     sigma = format_sigma(record["sigma"], geo=settings.geo)
     title = f"{format_number(record['n'])} points {where}{rejected}, alike within sigma = {sigma}"
