@@ -12,6 +12,7 @@ import math
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -178,6 +179,74 @@ def semhash(path, cosine, output):
     return work
 
 
+def _train_and_test(path):
+    import pandas as pd
+
+    texts = pd.read_parquet(path)
+    return texts[texts.split == "train"], texts[texts.split == "test"]
+
+
+def thin_texts(path, cosine):
+    """Removes the near-duplicates and the leaks from a training set. The import is timed too."""
+    train, test = _train_and_test(path)
+
+    def work():
+        import gk_beam as gk
+
+        return gk.thin(train, text="text", cosine=cosine, against=test).kept
+
+    return work
+
+
+def semhash_texts(path, cosine):
+    """Does the same with semhash and the same model. Each text is embedded once, though it is searched for twice."""
+    train, test = (frame.text.tolist() for frame in _train_and_test(path))
+
+    def work():
+        import wordllama
+        from semhash import SemHash
+
+        model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
+        vectors = dict(zip(train + test, model.embed(train + test, norm=True), strict=True))
+        encoder = SimpleNamespace(encode=lambda texts, **_: np.array([vectors[text] for text in texts]))
+        unleaked = SemHash.from_records(test, model=encoder).deduplicate(train, cosine).selected
+        return SemHash.from_records(unleaked, model=encoder).self_deduplicate(cosine).selected
+
+    return work
+
+
+def thin_vectors(path, cosine):
+    import gk_beam as gk
+
+    vectors = np.load(path)
+
+    def work():
+        gk.thin(vectors, cosine=cosine)
+        return {"added": _peak_megabytes() - vectors.nbytes / 1e6}
+
+    return work
+
+
+def stats_of_frame(path):
+    import pandas as pd
+
+    import gk_beam as gk
+
+    frame = pd.read_parquet(path)
+    return lambda: gk.stats(frame, 1.0, key="key").to_pandas()
+
+
+def duckdb_of_frame(path):
+    """Runs the query of `duckdb_by_key` on a frame, and gives a frame."""
+    import duckdb
+    import pandas as pd
+
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    connection.register("points", pd.read_parquet(path))
+    query = "SELECT key, approx_count_distinct((round(x), round(y))) FROM points GROUP BY key ORDER BY key"
+    return lambda: connection.execute(query).df()
+
+
 def faiss_range_search(path, cosine, lists, pairs_path, recall):
     """Builds an IVF index of unit vectors, and finds every row's neighbours with the fewest probes that reach `recall`.
 
@@ -233,6 +302,10 @@ def compare(n, d, side):
     return lambda: a.compare(b)
 
 
+def _peak_megabytes():
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+
+
 def added_memory(n, d, side):
     """Measures how much the peak memory grows, from a small sketch and its report to a full one.
 
@@ -243,7 +316,7 @@ def added_memory(n, d, side):
         summary = _sketch_of_box(count, d, side, datasets.rng(), **options)
         summary.report()
         summary.to_bytes()
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+        return _peak_megabytes()
 
     before = max(peak_megabytes_after(5000), peak_megabytes_after(20_000, max_bytes=1 << 16))
     return lambda: {"added": peak_megabytes_after(n) - before}

@@ -1,7 +1,7 @@
 """Lays out the examples by which a user can judge a thinning: its largest groups, and its least alike pairs."""
 
-import os
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from gk_beam.display.table import align, escape
@@ -42,7 +42,7 @@ def render_examples(
 def format_pair(first: RowName, second: RowName) -> list[str]:
     """Formats two rows' names. Of long texts that begin alike, it shows the part where they first differ."""
     texts = [_join_ids(name) for name in (first, second)]
-    common = len(os.path.commonprefix(texts)) if texts[0] != texts[1] else 0
+    common = next((i for i, (one, other) in enumerate(zip_longest(*texts)) if one != other), 0)
     is_hidden = max(map(len, texts)) > _NAME_WIDTH and common > _NAME_WIDTH // 2
     return [format_name(name, skip=common - _NAME_WIDTH // 4 if is_hidden else 0) for name in (first, second)]
 

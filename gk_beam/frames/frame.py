@@ -9,7 +9,6 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from gk_beam.errors import InputError
-from gk_beam.files.sketch_set import SketchSet
 from gk_beam.frames import adapters
 from gk_beam.frames.feedback import Feedback
 from gk_beam.row_search.batches import BATCH_BYTES
@@ -155,14 +154,6 @@ class Frame:
         if not isinstance(value, str):
             return value
         return lengths.to_input_unit(lengths.parse(value), self.binding.geo, self.binding.crs, normalize, scale)
-
-    def check_against(self, saved: SketchSet) -> None:
-        """Refuses saved sketches of other columns, another coordinate system or another text model."""
-        binding = self.binding
-        saved.check_column_order(binding.names if binding.source.named else ())
-        saved.check_crs(binding.crs.identifier() if binding.crs and not binding.geo else "", self.name)
-        if binding.model:
-            saved.check_model(binding.model.metadata)
 
     def _block(self, start: int, stop: int, schema: TableSchema) -> Block:
         """Returns some rows as a block. Only the columns that it is asked for are copied, if they are in pieces."""

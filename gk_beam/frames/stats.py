@@ -12,7 +12,7 @@ from gk_beam.display.printing import printing_as_table
 from gk_beam.display.sigma_advice import describe_doubt
 from gk_beam.files.output import record_files
 from gk_beam.files.report_options import ReportOptions
-from gk_beam.files.sketch_set import SketchSource
+from gk_beam.files.sketch_set import SketchSet, SketchSource
 from gk_beam.frames import counting
 from gk_beam.frames.feedback import feedback_for
 from gk_beam.frames.frame import Frame, NameOrValues, Names
@@ -96,7 +96,7 @@ def stats(
         settings, options = with_moments_for(orders, settings), ReportOptions.of(baseline, hot_spots)
         options.check(settings, keyed=key is not None)
         if options.baseline:
-            frame.check_against(options.baseline)
+            _check_baseline(options.baseline, frame)
         frame.read(settings, feedback)
 
         def report(key: str | None, batches: Sequence[Any]) -> Report:
@@ -123,6 +123,15 @@ def stats(
         if doubt := describe_doubt(indices, crowded, frame.size - len(frame.rejected), settings, "gk.profile"):
             feedback.warn(doubt)
         return result
+
+
+def _check_baseline(saved: SketchSet, frame: Frame) -> None:
+    """Refuses saved sketches of other columns, another coordinate system or another text model."""
+    binding = frame.binding
+    saved.check_column_order(binding.names if binding.source.named else ())
+    saved.check_crs(binding.crs.identifier() if binding.crs and not binding.geo else "", frame.name)
+    if binding.model:
+        saved.check_model(binding.model.metadata)
 
 
 class _Reports:

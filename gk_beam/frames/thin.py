@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from gk_beam.frames.feedback import Feedback, feedback_for
 from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.point_store import without_coords
 from gk_beam.frames.row_names import RowNames
-from gk_beam.frames.searching import Search, table_columns, without_coords
+from gk_beam.frames.searching import Search, table_columns
 from gk_beam.frames.thinned import Thinned
 from gk_beam.neighbours import greedy_rounds
 from gk_beam.neighbours.partition_plan import PartitionPlan
@@ -183,13 +184,15 @@ def _choose(
             pieces[shard].append(without_coords(piece))
     parts: dict[int, list[tuple[int, PartGaps]]] = collections.defaultdict(list)
     for shard in feedback.track("measuring", list(pieces)):
-        measured, gaps_by_key = choosing.measure(list(map(search.with_coords, pieces[shard])), plan)
+        measured, gaps_by_key = choosing.measure(list(map(search.points.with_coords, pieces[shard])), plan)
         pieces[shard] = list(map(without_coords, measured))
         for key, gaps in gaps_by_key.items():
             parts[key].append((shard, gaps))
     quotas = {shard: quota for key_parts in parts.values() for shard, quota in choosing.share_out(key_parts, amount)}
     for shard in feedback.track("choosing", pieces):
-        yield from choosing.choose(list(map(search.with_coords, pieces[shard])), quotas.get(shard), amount, as_cosine)
+        yield from choosing.choose(
+            list(map(search.points.with_coords, pieces[shard])), quotas.get(shard), amount, as_cosine
+        )
 
 
 def _to_arrays(decided: _Decided, size: int) -> tuple[Any, Any, Any, Any]:

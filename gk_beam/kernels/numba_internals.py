@@ -18,6 +18,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import caching, event, serialize
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 _PACKAGE_IMPORT = re.compile(r"\nfrom (gk_beam[\w.]*) import (\([^)]*\)|.*)")
@@ -53,8 +54,12 @@ class _KernelCache(caching.FunctionCache):
         self._source_digest = _digest_sources(function.__module__, _read_source(function.__module__))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Returns the compiled kernel, or None to have it compiled again."""
-        context.refresh()
+        """Returns the compiled kernel, or None to have it compiled again.
+
+        numba would first register all that its compiler knows, which takes a third of a second. Machine code needs only
+        the symbols of numba's runtime.
+        """
+        rtsys.initialize(context)
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling again mends it
             content = self._path(signature, context.codegen()).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]

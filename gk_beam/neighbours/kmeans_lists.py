@@ -94,7 +94,8 @@ class ListPartitioner:
     ) -> None:
         self._centroids = centroids
         self._sigma = sigma
-        self.probes = min(probes, len(centroids.points))
+        self.count = len(centroids.points)
+        self.probes = min(probes, self.count)
         self.shards = shards
         self._list_shards = _split_into_shards(centroids.points.astype(np.float64), centroids.sizes + 1, shards)
         if far_sample is not None:

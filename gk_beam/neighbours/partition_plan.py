@@ -97,7 +97,8 @@ class PartitionPlan:
         listed = {key: lists for key, _, lists in self._large_key_shards() if isinstance(lists, ListPartitioner)}
         if not listed:
             return rows
-        nearest = np.zeros((len(rows), max(lists.probes for lists in listed.values())), np.int32)
+        list_type = np.min_scalar_type(max(lists.count for lists in listed.values()))
+        nearest = np.zeros((len(rows), max(lists.probes for lists in listed.values())), list_type)
         for key, lists in listed.items():
             has_key = rows.keys_or_zeros == np.uint64(key)
             nearest[has_key, : lists.probes] = lists.nearest_lists(rows.take(has_key))

@@ -22,7 +22,6 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from gk_beam.kernels import threads
 from gk_beam.kernels.arrays import Coords, Floats, Ints, Mask
@@ -179,6 +178,8 @@ def _nearest_neighbours(points: Coords, sigma: float, count: int) -> Ints:
     """Returns the indices of each point's `count` nearest, itself included."""
     if points.shape[1] > TREE_DIMENSION // 2:
         return NearestPoints(points, sigma).nearest(points, count)
+    from scipy.spatial import cKDTree  # slow to import, and only `keep` gets here
+
     return np.asarray(cKDTree(points).query(points, count, workers=threads.thread_count())[1], np.int64)
 
 

@@ -41,7 +41,7 @@ class SearchRows:
     biases: Floats | None = None
     search_ids: Ints | None = None
     preferences: Preferences | None = None
-    nearest_lists: NDArray[np.int32] | None = None
+    nearest_lists: NDArray[np.unsignedinteger[Any]] | None = None
 
     def __len__(self) -> int:
         return len(self.weights)

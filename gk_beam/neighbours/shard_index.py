@@ -25,6 +25,7 @@ from gk_beam.sketches.grid.row_densities import RowDensity
 
 MIN_INDEXED_WORK = 1e6  # in pairs times axes; with less, a plain loop is done before an index is built
 PAIR_OVERHEAD = 16  # the fixed cost of comparing a pair, in axes
+_WORTH_MERGING = 0.9  # merging copies takes a second array of the rows, so it must leave less than this share
 _NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)  # numba takes an empty array where Python would take None
 
 
@@ -43,8 +44,8 @@ class _PartitionIndex:
         self._approximate = approximate and references.coords.shape[1] > kernel_sums.TREE_DIMENSION
         if kind.density and references.coords.shape[1] <= MAX_GRID_DIMENSION:
             self._grid = RowDensity(references.coords, references.weights, kind.sigma)  # its cells merge copies anyway
-        else:
-            references, _ = references.deduplicate()
+        elif len(distinct := references.deduplicate()[0]) < _WORTH_MERGING * len(references):
+            references = distinct
         self._coords, self._weights = references.coords, references.weights
         if (rule := kind.match_rule) and references.biases is not None and references.search_ids is not None:
             self._matcher = Matcher(self._coords, references.biases, references.search_ids, kind.sigma, rule)
@@ -83,7 +84,7 @@ class ShardIndex:
         self, references: SearchRows, partitions: Words, kind: QueryKind, min_weight: float, approximate: bool = False
     ) -> None:
         order, self._partitions, self._bounds = sort_into_runs(partitions)
-        self._references = references.take(order) if len(self._partitions) > 1 else references
+        self._references = references.take(order) if (order[1:] < order[:-1]).any() else references
         self._kind = kind
         self._min_weight = min_weight
         self._approximate = approximate

@@ -25,7 +25,7 @@ from gk_beam.neighbours.shard_index import PreferenceIndex, Probes, ShardIndex, 
 from gk_beam.row_search.batches import SearchBatch
 
 INDEX_BYTES = 256 << 20  # of reference rows in a worker at a time; a larger shard is indexed and searched in parts
-QUERY_BYTES, QUERY_ROWS = 96 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
+QUERY_BYTES, QUERY_ROWS = 48 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
 
 Read = Callable[..., Iterator[Any]]  # takes some types, and yields the values of those that were sent to one place
 
@@ -90,6 +90,12 @@ class ReferenceChunk(NamedTuple):
     partitions: Words
     ids: _IdLookup | None
 
+    @classmethod
+    def concat(cls, chunks: list["ReferenceChunk"]) -> "ReferenceChunk":
+        ids = _IdLookup.merge([chunk.ids for chunk in chunks if chunk.ids]) if chunks[0].ids else None
+        rows, partitions = [chunk.rows for chunk in chunks], [chunk.partitions for chunk in chunks]
+        return cls(SearchRows.concat(rows), concatenate(partitions), ids)
+
 
 class QueryChunk(NamedTuple):
     """One batch's query rows for one shard."""
@@ -97,7 +103,7 @@ class QueryChunk(NamedTuple):
     rows: SearchRows
     probes: Probes
     batch_key: int
-    indices: Ints  # of the rows, among the batch's distinct points
+    indices: Any  # of the rows, among the batch's distinct points
 
 
 class _PendingBatch(NamedTuple):
@@ -177,7 +183,7 @@ def _split_into_chunks(
     for shard, indices, partitions in assignments.queries.group_by_shard():
         is_new_row = np.diff(indices, prepend=-1) != 0  # all the probes of a row are listed together
         probes = Probes(np.cumsum(is_new_row, dtype=np.int32) - 1, partitions)
-        row_indices = indices[is_new_row]
+        row_indices = indices[is_new_row].astype(np.int32)
         yield Message(True, shard, QueryChunk(_take_for_shuffle(queries, row_indices), probes, batch_key, row_indices))
         shards += 1
     if shards or batch.carried is not None:
@@ -223,9 +229,7 @@ def search_shard(shard: int, read: Read, plan: PartitionPlan, kind: QueryKind) -
     """Yields the results of every query chunk by its batch key, even if the shard has no reference rows."""
     kind, is_first = plan.limit_radius(kind), True
     for group in _group_by_size(read(ReferenceChunk), math.inf if kind.greedy else INDEX_BYTES):
-        ids = _IdLookup.merge([chunk.ids for chunk in group]) if group[0].ids else None
-        references = SearchRows.concat([chunk.rows for chunk in group])
-        partitions = concatenate([chunk.partitions for chunk in group])
+        references, partitions, ids = ReferenceChunk.concat(group)
         group.clear()  # this and each `del` keep the worker from holding the reference rows twice
         index = build_index(references, partitions, kind, plan.counts.min_weight, plan.shard_has_lists(shard))
         del references, partitions
@@ -240,14 +244,17 @@ def search_shard(shard: int, read: Read, plan: PartitionPlan, kind: QueryKind) -
 def _search_chunks(
     index: ShardIndex | PreferenceIndex, chunks: list[QueryChunk], ids: _IdLookup | None, is_first: bool
 ) -> Iterator[tuple[int, _ShardResults]]:
-    """Searches for the rows of several chunks at once, and splits the results by chunk."""
+    """Searches for the rows of several chunks at once, and splits the results by chunk. It empties the list."""
     starts = np.cumsum([0, *(len(chunk.rows) for chunk in chunks[:-1])])
     indices = np.concatenate([chunk.probes.indices + start for chunk, start in zip(chunks, starts, strict=True)])
     probes = Probes(indices, concatenate([chunk.probes.partitions for chunk in chunks]))
-    all_results = index.search(SearchRows.concat([chunk.rows for chunk in chunks]), probes)
-    for chunk, results in zip(chunks, np.split(all_results, starts[1:]), strict=True):
+    queries, addresses = SearchRows.concat([chunk.rows for chunk in chunks]), [(c.batch_key, c.indices) for c in chunks]
+    chunks.clear()
+    for (batch_key, batch_indices), results in zip(
+        addresses, np.split(index.search(queries, probes), starts[1:]), strict=True
+    ):
         match_ids = ids.subset(results["match"]) if ids else None
-        yield chunk.batch_key, _ShardResults(chunk.indices, results, match_ids, is_first)
+        yield batch_key, _ShardResults(batch_indices, results, match_ids, is_first)
 
 
 def merge_results(batch_key: int, read: Read, plan: PartitionPlan, kind: QueryKind) -> SearchedBatch | CheckResult:
