@@ -4,9 +4,10 @@ BIN := $(VENV)/bin
 CORE := $(VENV)/.core
 INSTALLED := $(VENV)/.installed
 FLOORS := .cache/floors
+MODELS := .cache/models
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q
 
-.PHONY: demo demo-stream test test-slow test-floors test-runners lint
+.PHONY: demo demo-stream test test-slow test-floors test-models test-runners lint
 
 $(CORE): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -23,6 +24,12 @@ $(FLOORS)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(FLOORS)
 	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml > $(FLOORS)/pins.txt
 	$(FLOORS)/bin/python -m pip install --quiet --requirement $(FLOORS)/pins.txt --editable . pytest pytest-xdist
+	touch $@
+
+# PyTorch takes gigabytes, so it stays out of the environment for everyday work.
+$(MODELS)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(MODELS)
+	$(MODELS)/bin/python -m pip install --quiet --no-compile --editable '.[text,transformers]' pytest
 	touch $@
 
 demo: $(CORE)
@@ -42,6 +49,9 @@ test-slow: $(INSTALLED)
 
 test-floors: $(FLOORS)/.installed
 	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(FLOORS)/kernels $(FLOORS)/bin/python -m pytest -q -n 2 @tests/floors.txt
+
+test-models: $(MODELS)/.installed
+	$(MODELS)/bin/python -m pytest -q -m models tests/models
 
 test-runners: $(INSTALLED)
 	scripts/fetch_runners.sh

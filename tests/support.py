@@ -1,6 +1,7 @@
 """Expected values by the definition, sharing no code with the product."""
 
 import functools
+import zlib
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -157,3 +158,28 @@ def clumps(rng, count, dimension, spread):
     return rng.permutation(
         points + rng.normal(size=points.shape) * rng.choice([0, 0.2, 3], (count, 1)) / dimension**0.5
     )
+
+
+def paraphrases(n, dimension=48):
+    """Unit vectors like those of texts: all are loosely related, and half have a rewording, some nearer than others."""
+    rng = np.random.default_rng(5)
+    items = rng.normal(size=(n - n // 3, dimension)) + 0.5
+    rewordings = items[: n // 3] + rng.normal(size=(n // 3, dimension)) * rng.uniform(0.03, 0.5, (n // 3, 1))
+    vectors = np.vstack([items, rewordings])
+    return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32)
+
+
+def count_triples(texts):
+    """A text model that needs no weights."""
+    triples = ([zlib.crc32(text.lower()[i : i + 3].encode()) % 64 for i in range(len(text) - 2)] for text in texts)
+    return [np.bincount(np.array(codes, int), minlength=64) for codes in triples]
+
+
+QUESTIONS = [
+    "How do I reset my password?",
+    "My card has not arrived yet.",
+    "Can I get a refund for this order?",
+    "What is the exchange rate today?",
+    "Please close my account.",
+]
+REWORDED = [question.rstrip("?.") for question in QUESTIONS]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
     from gk_beam.sketches.settings import Settings
@@ -28,7 +29,7 @@ class Printable(PrintedResult):
     A transform's results are not told, so that they keep to one line, as sinks of text need.
     """
 
-    _settings: Settings | None = None
+    _options: dict[str, Any] | None = None  # of its settings; a pickle of those would name a private module
     _orders: Sequence[float] = ()
 
     def _record(self) -> dict[str, Any]:
@@ -39,10 +40,10 @@ class Printable(PrintedResult):
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return repr(self) if self._settings is None else self._render(self._settings)
+        return repr(self) if self._options is None else self._render(cast("Settings", SimpleNamespace(**self._options)))
 
 
 def printing_as_table(result: _Result, settings: Settings, orders: Sequence[float] = ()) -> _Result:
     """Gives a result, which may be frozen, its settings and the orders of diversity to show. Returns that result."""
-    vars(result).update(_settings=settings, _orders=orders)
+    vars(result).update(_options=settings.options(), _orders=orders)
     return result

@@ -5,7 +5,8 @@ Libraries are known by their types' modules, so that none has to be imported.
 
 import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from gk_beam.errors import InputError
 from gk_beam.kernels.arrays import Ints
 from gk_beam.tables.adapters import arrays, arrow, objects, records
 from gk_beam.tables.names import fold_name
+from gk_beam.tables.selection import Selection
 from gk_beam.tables.table import ColumnKind, check_width
 from gk_beam.tables.values import layouts
 
@@ -56,14 +58,15 @@ def snapshot(data: Any) -> Any:
     return list(data)
 
 
-def adapt(data: Any, needed: Sequence[str] | None) -> Adapted:
-    """Adapts a `snapshot`. Where the `needed` columns are known, the others may be given as nulls."""
+def adapt(data: Any, selection: Selection) -> Adapted:
+    """Adapts a `snapshot`. Columns that the selection cannot need may be given as nulls."""
     library = _library_of(data)
     if library == "pandas":
-        is_column = data.ndim == 1
-        return Adapted(
-            _from_pandas(data.to_frame(_name_of(data)) if is_column else data, None if is_column else needed), is_column
-        )
+        if data.ndim == 1:
+            return Adapted(
+                _from_pandas(data.to_frame(_name_of(data)), replace(selection, columns=None, geo=None)), True
+            )
+        return Adapted(_from_pandas(data, selection))
     if library == "datasets":
         return Adapted(data.with_format("arrow")[:])
     if library == "polars" and hasattr(data, "columns"):
@@ -108,11 +111,13 @@ def to_column(values: Any) -> pa.Array | pa.ChunkedArray:
         return records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)
 
 
-def _from_pandas(frame: Any, needed: Sequence[str] | None) -> pa.Table:
+def _from_pandas(frame: Any, selection: Selection) -> pa.Table:
     """Converts one column at a time, so that one which cannot be converted, or is not needed, spoils nothing."""
     check_width("the data", frame.shape[1])
-    wanted = {fold_name(part) for name in needed or () for part in (name, name.partition(".")[0])}
-    takes_all = needed is None or any(name.isdecimal() for name in needed)
+    coordinates = selection.geo or selection.columns or ()
+    needed = [*coordinates, *selection.other_columns]
+    wanted = {fold_name(part) for name in needed for part in (name, name.partition(".")[0])}
+    takes_all = not coordinates or any(name.isdecimal() for name in needed)
     fields, columns = [], []
     for position, label in enumerate(frame.columns):
         name, values = str(label), frame.iloc[:, position]

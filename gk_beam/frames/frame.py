@@ -49,8 +49,7 @@ class Frame:
         self.data, self.name = adapters.snapshot(data), name
         self._extra: dict[str, Any] = {}
         self.selection: Selection = self._selection_like(like) if like else self._select(**options)
-        named = self.selection.geo or self.selection.columns
-        self._content, is_column = adapters.adapt(self.data, named and [*named, *self.selection.other_columns])
+        self._content, is_column = adapters.adapt(self.data, self.selection)
         self.size = len(self._content)
         for role, values in self._extra.items():
             if len(values) != self.size:

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import caching, event, serialize
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
 _PACKAGE_IMPORT = re.compile(r"\nfrom (gk_beam[\w.]*) import (\([^)]*\)|.*)")

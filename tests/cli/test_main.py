@@ -111,7 +111,7 @@ def test_every_flag_is_recognised_and_checked_for_repeats(command):
     ("flag", "hint"),
     [
         ("--cosine", "; it belongs to `gk-beam thin`"),
-        ("--id", "; it belongs to `gk-beam score`, `gk-beam thin`"),
+        ("--id", "; it belongs to `gk-beam profile`, `gk-beam score`, `gk-beam thin`"),
         ("--max_bytes", "; did you mean --max-bytes?"),
         ("--eps", "; did you mean --epsilon?"),
         ("--time", "; did you mean --time-column or --time-format?"),

@@ -20,7 +20,7 @@ from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
 from pipelines import make_sample
 from tests.streams import assert_record, latest, npy, read_lines
-from tests.support import sketch_of, towns
+from tests.support import QUESTIONS, REWORDED, sketch_of, towns
 
 pytestmark = pytest.mark.runners
 
@@ -254,3 +254,20 @@ def test_the_demo():
     assert demo.returncode == 0, output
     assert "60,000 points, 0 bad rows, 1 messages refused" in output
     assert output.count("diversity index") >= 3
+
+
+def test_a_stream_of_texts_counts_each_windows_different_messages(new_topic, start, tmp_path):
+    topic, subscription = new_topic()
+    hour_ago = int(time.time()) // 60 * 60 - 3600
+    for minute, texts in enumerate([QUESTIONS + REWORDED, QUESTIONS[:1] * 7 + REWORDED[:2] + [""]]):
+        for text in texts:
+            publish(topic, json.dumps({"body": text}).encode(), t=str((hour_ago + 60 * minute) * 1000))
+    flags = "--text", "body", "--sigma", 0.3, "--time-attribute", "t", "--save", tmp_path / "saved"
+    stream = start("--subscription", subscription, *flags)
+    stream.wait_for_points(19)
+    records = sorted(latest(stream.stop()).values(), key=lambda record: record["window_start"])
+    assert [(record["n"], record["rejected"]) for record in records] == [(10, 0), (9, 1)]
+    assert [round(record["diversity_index"]["value"]) for record in records] == [5, 2]
+    pq.write_table(pa.table({"body": QUESTIONS}), tmp_path / "a.parquet")
+    compared = json.loads(gk_beam("compare", tmp_path / "saved", tmp_path / "a.parquet", "--json").stdout)
+    assert compared["only_b"]["value"] == pytest.approx(0, abs=0.1)  # read as text, since the sketches name their model

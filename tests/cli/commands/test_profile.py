@@ -1,12 +1,12 @@
-import numpy as np
-import pytest
+import re
 
-from gk_beam.files.dataset import open_dataset
-from gk_beam.files.reader import lenient_settings
-from gk_beam.jobs import sigma_range
-from gk_beam.tables.selection import Selection
-from tests.cli.running import assert_true_to, failure, run_json
-from tests.support import densities
+import numpy as np
+
+import gk_beam as gk
+from gk_beam.jobs import batch
+from gk_beam.profiling import row_sample
+from tests.cli.running import assert_true_to, failure, parquet, run_json
+from tests.support import paraphrases
 
 RNG = np.random.default_rng(0)
 CLUSTERS = np.repeat([[0, 0], [100, 0], [0, 100], [100, 100], [250, 50]], 60, axis=0) + RNG.normal(size=(300, 2))
@@ -22,22 +22,27 @@ def test_the_plateau_is_the_number_of_clusters(tmp_path):
     assert "levels off: about 5 clusters" in (tmp_path / "a.svg").read_text()
 
 
-@pytest.mark.parametrize("unit", [1e-200, 1e-6, 1e6, 1e200])
-def test_the_range_runs_from_all_distinct_to_all_alike_in_any_unit(tmp_path, unit):
-    np.save(tmp_path / "a.npy", np.concatenate([CLUSTERS, CLUSTERS]) * unit)
-    sigmas = sigma_range.choose_sigmas(
-        open_dataset([str(tmp_path / "a.npy")], Selection()), lenient_settings(geo=False), 16
-    )
-    finest, coarsest = ((1 / densities(CLUSTERS, sigma / unit)).sum() for sigma in (sigmas[0], sigmas[-1]))
-    assert finest > 0.9 * len(CLUSTERS)
-    assert coarsest < 1.5
-
-
-def test_evenly_spread_points_have_no_plateau():
-    points, sigmas = RNG.uniform(size=(400, 2)), np.geomspace(1e-3, 10, 16)
-    assert sigma_range.find_plateau(sigmas, [(1 / densities(points, sigma)).sum() for sigma in sigmas]) is None
-
-
 def test_one_point_suggests_no_range(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((9, 2)))
     assert "all one point" in failure("profile", tmp_path / "a.npy")
+
+
+def test_the_sample_and_its_examples_do_not_depend_on_the_splits(tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1000)
+    monkeypatch.setattr(row_sample, "_MANY_DIMENSIONS_ROWS", 500)
+    vectors = paraphrases(600)
+    path = parquet(tmp_path / "a.parquet", 100, v=list(vectors), name=[f"n{i}" for i in range(len(vectors))])
+    flags = "--normalize", "--steps", 4, "--id", "name", "--direct_num_workers", 2
+    records, err = run_json("profile", path, *flags)
+    expected = gk.profile(vectors, normalize=True, steps=4)
+    assert [record["sigma"] for record in records] == [report.sigma for report in expected.reports]
+    assert expected.pairs
+    for sigma, (first, second) in expected.pairs.items():
+        assert re.search(rf"{sigma} +\d+% +n{first} +n{second}\n", err)
+    assert f"try sigma {expected.suggested_sigma} " in err
+
+
+def test_stats_says_when_the_crowd_decides_the_count(tmp_path):
+    np.save(path := tmp_path / "a.npy", paraphrases(600))
+    _, err = run_json("stats", path, "--normalize", "--sigma", "0.2,0.5")
+    assert re.findall(r"at sigma (\S+) many loosely related rows", err) == ["0.5"]

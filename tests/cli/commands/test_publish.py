@@ -10,7 +10,9 @@ from gk_beam.sketches.sketch import DensitySketch
 from gk_beam.streaming.decoding.messages import MessageOptions, decode_message
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.groups import iter_groups
+from gk_beam.tables.text_models import TextModel
 from tests.cli.running import run, run_json
+from tests.support import count_triples
 
 TOPIC = "projects/p/topics/t"
 
@@ -43,6 +45,14 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
     ]
     assert rows == [("a", [[3, 2]], [1]), ("b", [[6, 5]], [4]), ("a", [[9, 8]], [7])]
     assert "left out 1 unusable" in capsys.readouterr().err
+
+
+def test_texts_are_published_as_they_are(sent, tmp_path):
+    (file := tmp_path / "a.csv").write_text("body,k\nhello there,a\n,b\nbye,c\n")
+    assert main(["publish", str(file), "--topic", TOPIC, "--text", "body", "--key", "k"]) == 0
+    options = MessageOptions(("body",), key="k", model=TextModel(count_triples))
+    rows = decode_message(sent[0], {}, options, Settings(1.0))
+    assert (rows.texts.to_pylist(), rows.keys.to_pylist()) == (["hello there", "bye"], ["a", "c"])
 
 
 def feature(lat, lon):

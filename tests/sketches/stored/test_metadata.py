@@ -54,7 +54,7 @@ def test_metadata_survives_pickling_and_updates():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (b'{"columns":["x","y"],"model":"m"}', "field 'model', which is newer"),
+        (b'{"columns":["x","y"],"units":"m"}', "field 'units', which is newer"),
         (b'{"columns":"xy"}', "wrong type"),
         (b'{"columns":[1,2]}', "wrong type"),
         (b'{"crs":["a"]}', "wrong type"),
