@@ -136,6 +136,27 @@ def test_links_lead_to_a_file_and_a_heading(page):
     assert broken == []
 
 
+@pytest.mark.slow
+def test_the_notebook_prints_what_it_shows(tmp_path):
+    import nbclient
+    import nbformat
+
+    def outputs(cell):
+        texts = (
+            each.get("text") or each.data["text/plain"]
+            for each in cell.get("outputs", ())
+            if each.get("name") != "stderr"
+        )
+        return "".join(texts)
+
+    notebook = nbformat.read(ROOT / "docs" / "cleaning.ipynb", as_version=4)
+    shown = list(map(outputs, notebook.cells))
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any(shown)
+    for text, cell in zip(shown, notebook.cells, strict=True):
+        assert output_matches(text, outputs(cell)), f"{cell.source}\nnow prints:\n{outputs(cell)}"
+
+
 def test_every_public_name_imports_and_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
     for name in gk.__all__:

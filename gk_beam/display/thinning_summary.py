@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gk_beam.display.table import align, escape
 
 EXAMPLES = 5  # of each kind
@@ -17,6 +19,13 @@ class RowName(NamedTuple):
     row: int
     ids: list[Any] | None
     in_against: bool
+
+
+def pick_least_alike(likeness: Any, matches: Any, positions: Any) -> Any:
+    """Takes three arrays of some dropped rows, and returns the indices of those to show. Copies show only once."""
+    order = np.lexsort((positions, matches, likeness))
+    is_repeat = (np.diff(likeness[order], prepend=np.nan) == 0) & (np.diff(matches[order], prepend=-1) == 0)
+    return order[~is_repeat][:EXAMPLES]
 
 
 def render_examples(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gk_beam.display.printing import PrintedResult
 from gk_beam.display.table import pluralize
-from gk_beam.display.thinning_summary import EXAMPLES, render_examples
+from gk_beam.display.thinning_summary import EXAMPLES, pick_least_alike, render_examples
 from gk_beam.frames import adapters
 from gk_beam.frames.row_names import RowNames
 from gk_beam.kernels.arrays import Floats, Ints, Mask, group_indices
@@ -77,7 +77,7 @@ class Thinned(PrintedResult):
         all_matches = self.duplicate_of[dropped] + len(self.mask) * in_against  # as `RowNames` numbers the rows
         matches, sizes = np.unique(all_matches, return_counts=True)
         largest = [(name(matches[i]), int(sizes[i])) for i in np.argsort(-sizes, kind="stable")[:EXAMPLES]]
-        least = np.argsort(self.likeness[dropped], kind="stable")[:EXAMPLES]
+        least = pick_least_alike(self.likeness[dropped], all_matches, dropped)
         least_alike = [(name(dropped[i]), name(all_matches[i]), self.likeness[dropped[i]]) for i in least]
         lines = [render_examples(largest, least_alike, self._names.heading, as_cosine=self._as_cosine), self.check]
         if leaks := int(in_against.sum()):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gk_beam.display.thinning_summary import EXAMPLES, RowName
+from gk_beam.display.thinning_summary import EXAMPLES, RowName, pick_least_alike
 from gk_beam.files.output.row_order import RowLocator
 from gk_beam.files.output.thinned_files import KEPT
 from gk_beam.tables.added_columns import AGAINST_SET, DUPLICATE_IN, REPORTED_ID, ROW_POSITION, TEXT
@@ -69,7 +69,8 @@ def _count_groups(table: pa.Table) -> pa.Table:
 
 
 def _least_alike(table: pa.Table) -> pa.Table:
-    return table.take(pc.select_k_unstable(table, EXAMPLES, [("likeness", "ascending"), (ROW_POSITION, "ascending")]))
+    columns = table["likeness"], pc.struct_field(table["duplicate_of"], ROW_POSITION), table[ROW_POSITION]
+    return table.take(pick_least_alike(*(column.to_numpy() for column in columns)))
 
 
 def reported_ids(table: pa.Table, ids: pa.Schema) -> pa.StructArray:
