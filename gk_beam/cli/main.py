@@ -16,7 +16,6 @@ from typing import Any, NoReturn
 
 from gk_beam import __version__
 from gk_beam.cli.display import console, silence
-from gk_beam.cli.flags import sketch_flags
 from gk_beam.runners import options, shutdown
 
 COMMANDS = {
@@ -123,7 +122,8 @@ def _run_command(argv: list[str]) -> int:
     parser = _command_parser(_parse_command_name(argv[:1]))
     command_args, beam_args = _split_arguments(parser, argv[1:])
     args = parser.parse_intermixed_args(command_args)
-    sketch_flags.apply_text_flags(args)
+    if getattr(args, "text", None) is not None:
+        args.normalize = True
     if beam_args:
         from gk_beam.files import remote
 

@@ -115,17 +115,17 @@ def open_dataset(
     sources, warnings = vector_files.choose_layout(sources, options.vector_per_file, normalize)
     bindings: list[Binding[FileSource]] = []
     given = selection
-    model = like and next((binding for binding in like.bindings if binding.crs), like.bindings[0])
+    standard = like and next((binding for binding in like.bindings if binding.crs), like.bindings[0])  # to agree with
     for source in sources:
         source = hive.add_partition_columns(source, listing.partition_values(source.name))
         first = bindings[0] if bindings else like and like.bindings[0]
         selection = for_reference(given, source) if like else given
         with compression.wrap_errors(source.name):
-            if model and not bindings:  # a reference with further coordinates is refused, not cut to fit
-                check_compatible(model, bind(source, selection))
+            if standard and not bindings:  # a reference with further coordinates is refused, not cut to fit
+                check_compatible(standard, bind(source, selection))
             binding = bind(source, line_up(selection, source, first, not bindings) if first else selection)
         bindings.append(binding)
-        check_compatible(model or binding, binding)
-        if not model or (binding.crs and not model.crs):  # a file that declares no system agrees with any
-            model = binding
+        check_compatible(standard or binding, binding)
+        if not standard or (binding.crs and not standard.crs):  # a file that declares no system agrees with any
+            standard = binding
     return Dataset(tuple(bindings), tuple(source.name for source in inspected if not source.columns), warnings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from typing import cast
 
 from gk_beam.files import storage, versions
 from gk_beam.files.dataset import Dataset, Split
@@ -10,7 +11,7 @@ from gk_beam.files.formats.source import ScanOptions, read_ahead
 from gk_beam.files.vector_cache import CachedModel
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables.rows import ValidatedRows, validate_rows
-from gk_beam.tables.text_models import BATCH_TEXTS
+from gk_beam.tables.text_models import BATCH_TEXTS, TextModel
 
 _MAX_VALUES = 1 << 23  # coordinates at a time: 64 MiB, and no fewer than any format's block of plain numbers
 
@@ -44,7 +45,7 @@ def read_split(
     binding, source = split.binding, split.binding.source
     max_rows = BATCH_TEXTS if binding.model else max(_MAX_VALUES // binding.dimension, 1)
     if binding.model and split.vector_cache:
-        binding = replace(binding, model=CachedModel(binding.model, split.vector_cache))
+        binding = replace(binding, model=cast(TextModel, CachedModel(binding.model, split.vector_cache)))
 
     scan = ScanOptions(binding.kinds(), whole_rows, threads, binding.geo)
 

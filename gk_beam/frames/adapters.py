@@ -5,6 +5,7 @@ Libraries are known by their types' modules, so that none has to be imported.
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,9 +19,10 @@ from gk_beam.tables.adapters import arrays, arrow, objects, records
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.table import ColumnKind, check_width
-from gk_beam.tables.values import layouts
+from gk_beam.tables.values import geometry, layouts
 
-_LONE_COLUMN = "value"  # the name of a column that has none
+UNNAMED = "value"  # the name of a lone column that has none
+_COPIED_BYTES = 64 << 20  # the most of an array that is copied, to guard against later changes to it
 
 
 class Adapted(NamedTuple):
@@ -37,64 +39,91 @@ def _library_of(data: Any) -> str:
 
 
 def snapshot(data: Any) -> Any:
-    """Returns the data in a form that can be read twice. Sorting the original frame or list does not change it."""
+    """Returns the data in a form that can be read twice. Sorting the original changes only a large array."""
     library, kind = _library_of(data), type(data).__name__
     if isinstance(data, str | bytes | os.PathLike):
         raise InputError("give the data itself, and not a path or one text; the `gk-beam` commands read files")
     if library == "datasets" and kind in ("DatasetDict", "IterableDataset", "IterableDatasetDict"):
         raise InputError(f"give one Dataset that is in memory, such as data['train'], and not a {kind}")
-    if library == "pandas" and hasattr(data, "iloc"):
-        return data.copy(deep=False)
+    if library == "pandas":
+        return data.copy(deep=False) if hasattr(data, "iloc") else sys.modules["pandas"].Series(data)
     if library == "polars":
         return data.collect() if kind == "LazyFrame" else data.clone()
-    if kind == "Dataset" or isinstance(data, np.ndarray | pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
+    if kind == "Dataset" or isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
         return data
     if isinstance(data, Mapping) or hasattr(data, "__arrow_c_stream__"):
         return pa.table(data)
     if hasattr(data, "__array__"):
-        return np.asarray(data)
+        array = np.asanyarray(data)
+        if not array.ndim or array.dtype.kind in "cmM":
+            raise InputError(
+                f"the data must have a row of real numbers for each point, not {array.dtype} of {array.shape}"
+            )
+        return array.copy() if array.nbytes <= _COPIED_BYTES else array
     if not hasattr(data, "__iter__") or hasattr(data, "toarray"):
         raise InputError(f"the data must be an array, a frame, a column, an Arrow table or a dataset, not a {kind}")
     return list(data)
 
 
+def label_to_name(data: Any, label: Any) -> Any:
+    """Returns the name of the column that an integer indexes in a pandas frame or an array, or else the label."""
+    if isinstance(label, bool) or not isinstance(label, int | np.integer):
+        return label
+    return str(label if _library_of(data) == "pandas" else label + 1)  # numbers in names count from 1
+
+
 def adapt(data: Any, selection: Selection) -> Adapted:
     """Adapts a `snapshot`. Columns that the selection cannot need may be given as nulls."""
     library = _library_of(data)
-    if library == "pandas":
-        if data.ndim == 1:
-            return Adapted(
-                _from_pandas(data.to_frame(_name_of(data)), replace(selection, columns=None, geo=None)), True
-            )
+    if library == "pandas" and data.ndim == 2:
         return Adapted(_from_pandas(data, selection))
     if library == "datasets":
-        return Adapted(data.with_format("arrow")[:])
+        if data.format["type"] == "custom":
+            raise InputError("the dataset has a transform; apply it with map(), or drop it with with_format(None)")
+        return Adapted(data.with_format("arrow")[:].select(data.format["columns"]))
     if library == "polars" and hasattr(data, "columns"):
         return Adapted(data.to_arrow())
     if isinstance(data, pa.Table | pa.RecordBatch):
         return Adapted(pa.table(data))
-    if library:
-        return Adapted(pa.table({_name_of(data): to_column(data)}), True)
-    if isinstance(data, list) and data and all(map(objects.fields_of, data)):
-        return Adapted(records.to_table(list(map(objects.to_json_value, data))))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return Adapted(arrays.make_block(data.reshape(-1, 1)).table())
-    if (matrix := _to_matrix(data)) is not None:
+    if not library and (matrix := _to_matrix(data)) is not None:
         return Adapted(matrix)
-    return Adapted(pa.table({_LONE_COLUMN: to_column(data)}), True)
+    if isinstance(data, np.ndarray) and data.ndim > 1:
+        raise InputError(f"the array holds {data.dtype}, and not only numbers; give a frame, or one of its columns")
+    if library in ("", "pandas") and _is_record(_first_value(data)):
+        rows = [objects.fields_of(value) or {} for value in data]
+        names = dict.fromkeys(name for row in rows for name in row)
+        return Adapted(pa.table({str(name): to_column([row.get(name) for row in rows]) for name in names}))
+    if library == "pandas":
+        table = _from_pandas(data.to_frame(_name_of(data)), replace(selection, columns=None, geo=None))
+    else:
+        table = pa.table({_name_of(data): to_column(data)})
+    if pa.types.is_struct(table.field(0).type):
+        return Adapted(pa.table(table.column(0).flatten(), [field.name for field in table.field(0).type]))
+    return Adapted(table, is_column=True)
+
+
+def _is_record(value: Any) -> bool:
+    return objects.fields_of(value) is not None and not geometry.is_geojson(value)
+
+
+def _first_value(values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
 
 
 def _name_of(column: Any) -> str:
-    return _LONE_COLUMN if getattr(column, "name", None) in (None, "") else str(column.name)
+    return UNNAMED if getattr(column, "name", None) in (None, "") else str(column.name)
 
 
 def _to_matrix(data: Any) -> Any:
     """Returns numbers as a matrix with a row for each point, or None if they are not all numbers in equal rows."""
     if isinstance(data, list) and any(isinstance(value, str) for value in data):
         return None  # NumPy would pad every text to the longest
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, TypeError):
         array = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.is_masked(data) else np.asarray(data)
-        if array.dtype.kind in arrays.NUMERIC and array.ndim:
+        array = array.astype(np.float64) if array.dtype.kind == "O" and array.ndim > 1 else array
+        if array.dtype.kind in arrays.NUMERIC:
             return array.reshape(len(array), int(np.prod(array.shape[1:])))
     return None
 
@@ -105,10 +134,12 @@ def to_column(values: Any) -> pa.Array | pa.ChunkedArray:
         return values
     if _library_of(values) == "polars":
         return values.to_arrow()
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, ValueError, TypeError, OverflowError):
-        return records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)
+    if str(getattr(values, "dtype", "")).startswith("Sparse"):
+        values = np.asarray(values)
+    if not geometry.is_geojson(_first_value(values)):  # as a struct, nothing would show that longitude is first
+        with contextlib.suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+            return pa.array(values, from_pandas=True)
+    return records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)
 
 
 def _from_pandas(frame: Any, selection: Selection) -> pa.Table:

@@ -7,8 +7,9 @@ from typing import Any
 from gk_beam.display import comparisons
 from gk_beam.display.printing import printing_as_table
 from gk_beam.frames import counting
+from gk_beam.frames.columns import Names, Request
 from gk_beam.frames.feedback import Feedback, feedback_for
-from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.frame import Frame
 from gk_beam.frames.keyed import ByKey, table_of, typed_keys
 from gk_beam.refinement.comparisons import compare_or_refine
 from gk_beam.refinement.in_memory import refine
@@ -28,7 +29,7 @@ def compare(
     geo: bool | Names = False,
     text: str | None = None,
     model: Model | None = None,
-    weight: NameOrValues = None,
+    weight: str | None = None,
     key: str | None = None,
     one_pass: bool = False,
     epsilon: float = 0.02,
@@ -55,7 +56,7 @@ def compare(
         text: One column of texts, to embed as unit vectors. Data that is just such a column needs no name.
         model: For texts: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
-        weight: A column of weights, or a weight for each row. A row of weight 3 counts as three rows.
+        weight: A column of weights that both have. A row of weight 3 counts as three rows.
         key: One column that both have. Each of its values gets a comparison.
         one_pass: Answer from one sketch, even if its intervals are wider than epsilon.
         epsilon: The relative error to aim for.
@@ -68,8 +69,9 @@ def compare(
         progress: Whether a long call draws a progress bar. By default it does in a terminal or a notebook.
     """
     with feedback_for(progress, strict) as feedback:
-        first = Frame(a, "a", columns=columns, geo=geo, text=text, model=model, weight=weight, key=key)
-        frames = first, Frame(b, "b", like=first)
+        request = Request(columns, geo, text, model, weight, key)
+        first = Frame(a, "a", request)
+        frames = first, Frame(b, "b", request, like=first)
         settings = first.settings(
             sigma, epsilon=epsilon, delta=delta, max_bytes=max_bytes, seed=seed, normalize=normalize, scale=scale
         )

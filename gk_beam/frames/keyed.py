@@ -71,6 +71,8 @@ def typed_keys(texts: Sequence[str | None], key_type: pa.DataType) -> pa.Array:
     """Returns keys, which are compared as text, in their column's own type if they all have a value of it."""
     keys = pa.array(texts, pa.string())
     try:
+        if pa.types.is_duration(key_type):
+            return keys.cast(pa.int64()).cast(key_type)
         return keys if numbers.is_text(key_type) else keys.cast(key_type)
     except pa.ArrowException:
         return keys

@@ -5,16 +5,18 @@ Between steps a row has no coordinates. They are taken again from the user's dat
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from gk_beam.kernels.arrays import Coords, Ints, group_indices, sort_into_runs
+from gk_beam.kernels.arrays import Coords, Ints, Words, group_indices, sort_into_runs
 from gk_beam.neighbours.shard_index import Probes
 from gk_beam.row_search.batches import to_search_coords
 from gk_beam.row_search.shards import QueryChunk, ReferenceChunk
 from gk_beam.sketches.settings import Settings
+
+_NO_PROBES = Probes(np.empty(0, np.int32), np.empty(0, np.uint64))
 
 
 def _set_coords(value: Any, coords: Any) -> Any:
@@ -54,31 +56,43 @@ class PointStore:
         return _set_coords(value, coords)
 
 
+class _PackedProbes(NamedTuple):
+    """Probes in about two bytes each, since a row may have dozens."""
+
+    counts: Any  # for each query row
+    codes: Any  # for each probe: its index in `partitions`
+    partitions: Words
+
+    @classmethod
+    def of(cls, probes: Probes) -> "_PackedProbes":
+        counts, encoded = np.bincount(probes.indices), pa.array(probes.partitions).dictionary_encode()
+        codes = encoded.indices.to_numpy().astype(np.min_scalar_type(len(encoded.dictionary)))
+        return cls(counts.astype(np.min_scalar_type(counts.max())), codes, encoded.dictionary.to_numpy())
+
+    def unpack(self) -> Probes:
+        return Probes(np.arange(len(self.counts), dtype=np.int32).repeat(self.counts), self.partitions[self.codes])
+
+
 class ShardInbox:
     """The chunks that were sent to one shard, in little memory."""
 
     def __init__(self, points: PointStore) -> None:
         self._points = points
         self._references: list[ReferenceChunk] = []
-        self._queries: list[tuple[QueryChunk, Any]] = []
+        self._queries: list[tuple[QueryChunk, _PackedProbes]] = []
 
     def add(self, chunk: ReferenceChunk | QueryChunk) -> None:
-        """A row may have dozens of probes. They are kept as a count for the row, and a short code for each."""
         if isinstance(chunk, ReferenceChunk):
             self._references.append(without_coords(chunk))
             return
-        counts, encoded = np.bincount(chunk.probes.indices), pa.array(chunk.probes.partitions).dictionary_encode()
-        codes = encoded.indices.to_numpy().astype(np.min_scalar_type(len(encoded.dictionary)))
-        packed = Probes(counts.astype(np.min_scalar_type(counts.max())), codes)
-        self._queries.append((without_coords(chunk._replace(probes=packed)), encoded.dictionary.to_numpy()))
+        packed = _PackedProbes.of(chunk.probes)
+        self._queries.append((without_coords(chunk._replace(probes=_NO_PROBES)), packed))
 
     def read(self, kind: type) -> Iterator[Any]:
         """Yields the chunks of one type. The reference rows are in one, sorted so that an index need not copy them."""
         if kind is QueryChunk:
-            for chunk, partitions in self._queries:
-                counts, codes = chunk.probes
-                probes = Probes(np.arange(len(counts), dtype=np.int32).repeat(counts), partitions[codes])
-                yield self._points.with_coords(chunk._replace(probes=probes))
+            for chunk, packed in self._queries:
+                yield self._points.with_coords(chunk._replace(probes=packed.unpack()))
         elif self._references:
             rows, partitions, ids = ReferenceChunk.concat(self._references)
             order, _, _ = sort_into_runs(partitions)

@@ -12,8 +12,9 @@ from gk_beam.display.printing import PrintedResult, printing_as_table
 from gk_beam.errors import require
 from gk_beam.files.report_options import ReportOptions
 from gk_beam.frames import counting
+from gk_beam.frames.columns import NameOrValues, Names, Request
 from gk_beam.frames.feedback import feedback_for
-from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.frame import Frame
 from gk_beam.frames.keyed import table_of
 from gk_beam.frames.row_names import RowNames
 from gk_beam.frames.searching import row_table
@@ -124,17 +125,12 @@ def profile(
     """
     with feedback_for(progress, strict) as feedback:
         check_steps(steps)
-        frame = Frame(
-            data, "the data", columns=columns, geo=geo, text=text, model=model, weight=weight, key=None, id=id
-        )
+        request = Request(columns, geo, text, model, weight, id=id)
+        frame = Frame(data, "the data", request)
         orders = diversity_orders(orders)
-        listed = (
-            [MAX_SIGMA]
-            if sigma is None
-            else sigma
-            if isinstance(sigma, Iterable) and not isinstance(sigma, str)
-            else [sigma]
-        )
+        listed: Any = MAX_SIGMA if sigma is None else sigma  # any point is usable at the largest sigma
+        if isinstance(listed, str) or not isinstance(listed, Iterable):
+            listed = [listed]
         if not (sigmas := sorted({frame.length(each, normalize, scale) for each in listed})):
             raise ValueError("give at least one sigma")
         strictest = frame.settings(

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gk_beam.display.printing import PrintedResult
 from gk_beam.display.table import align, format_number
+from gk_beam.frames.columns import NameOrValues, Names, Request
 from gk_beam.frames.feedback import feedback_for
-from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.frame import Frame
 from gk_beam.frames.searching import Search
 from gk_beam.kernels.arrays import Floats, Ints
 from gk_beam.neighbours.planners import DensityPlanner
@@ -102,8 +104,9 @@ def score(
         progress: Whether a long call draws a progress bar. By default it does in a terminal or a notebook.
     """
     with feedback_for(progress, strict) as feedback:
-        frame = Frame(data, "the data", columns=columns, geo=geo, text=text, model=model, weight=weight, key=key)
-        reference = None if against is None else Frame(against, "against", like=frame)
+        request = Request(columns, geo, text, model, weight, key)
+        frame = Frame(data, "the data", request)
+        reference = None if against is None else Frame(against, "against", request, like=frame)
         settings = frame.settings(
             sigma, epsilon=epsilon, max_bytes=max_bytes, seed=seed, normalize=normalize, scale=scale
         )
@@ -121,7 +124,8 @@ def score(
             positions = table[ROW_POSITION].to_numpy()
             density[positions], share[positions] = table["density"], table["weight"]
             if reference:
-                nearest[positions] = table["nearest"].cast(pa.int64()).fill_null(frame.size - 1).to_numpy() - frame.size
+                in_against = pc.subtract(table["nearest"].cast(pa.int64()), frame.size)
+                nearest[positions] = in_against.fill_null(-1)
                 likeness[positions] = table["likeness"]
         scored = Scores(density, share, nearest, likeness, frame.rejected, search.describe_check(DENSITY_PHRASE))
         return scored if reference else replace(scored, nearest=None, likeness=None)

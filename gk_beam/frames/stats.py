@@ -14,8 +14,9 @@ from gk_beam.files.output import record_files
 from gk_beam.files.report_options import ReportOptions
 from gk_beam.files.sketch_set import SketchSet, SketchSource
 from gk_beam.frames import counting
+from gk_beam.frames.columns import NameOrValues, Names, Request
 from gk_beam.frames.feedback import feedback_for
-from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.frame import Frame
 from gk_beam.frames.keyed import ByKey, table_of, typed_keys
 from gk_beam.refinement.reports import with_moments_for
 from gk_beam.sketches.crowd import DECIDING_SHARE
@@ -81,7 +82,8 @@ def stats(
         progress: Whether a long call draws a progress bar. By default it does in a terminal or a notebook.
     """
     with feedback_for(progress, strict) as feedback:
-        frame = Frame(data, "the data", columns=columns, geo=geo, text=text, model=model, weight=weight, key=key)
+        request = Request(columns, geo, text, model, weight, key)
+        frame = Frame(data, "the data", request)
         orders = diversity_orders(orders)
         settings = frame.settings(
             sigma,

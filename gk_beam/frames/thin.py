@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from gk_beam.frames.columns import NameOrValues, Names, Request
 from gk_beam.frames.feedback import Feedback, feedback_for
-from gk_beam.frames.frame import Frame, NameOrValues, Names
+from gk_beam.frames.frame import Frame
 from gk_beam.frames.point_store import without_coords
 from gk_beam.frames.row_names import RowNames
 from gk_beam.frames.searching import Search, table_columns
@@ -92,21 +93,13 @@ def thin(
     """
     with feedback_for(progress, strict) as feedback:
         preferred = prefer_lowest if prefer is None else prefer
-        frame = Frame(
-            data,
-            "the data",
-            columns=columns,
-            geo=geo,
-            text=text,
-            model=model,
-            weight=weight,
-            key=key,
-            prefer=preferred,
-            id=id,
-        )
-        reference = None if against is None else Frame(against, "against", like=frame)
+        request = Request(columns, geo, text, model, weight, key, preferred, id)
+        frame = Frame(data, "the data", request)
+        reference = None if against is None else Frame(against, "against", request, like=frame)
         sigma, within = (frame.length(length, normalize, scale) for length in (sigma, within))
-        highest, lowest = (None if given is None else frame.selection.prefer for given in (prefer, prefer_lowest))
+        highest, lowest = (
+            None if given is None else request.selection(frame.data).prefer for given in (prefer, prefer_lowest)
+        )
         only_against = flag("only_against", only_against)
         thinning = Thinning(sigma, within, cosine, keep, highest, lowest, bool(reference), only_against)
         thinning.validate()
@@ -204,5 +197,7 @@ def _to_arrays(decided: _Decided, size: int) -> tuple[Any, Any, Any, Any]:
         matches[positions[~is_kept]] = explanation["duplicate_of"].cast(pa.int64()).fill_null(-1)
         likeness[positions[~is_kept]] = explanation["likeness"].fill_null(np.nan)
     in_against = matches >= size
-    sides = np.array(["", INPUT_SET, AGAINST_SET], object)[(matches >= 0).astype(int) + in_against]
+    sides = np.full(size, "", object)
+    sides[matches >= 0] = INPUT_SET
+    sides[in_against] = AGAINST_SET
     return mask, matches - size * in_against, sides, likeness

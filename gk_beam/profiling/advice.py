@@ -58,7 +58,7 @@ def advise(counts: Sequence[Count], sample: RowSample | None, name_rows: Callabl
         return Advice(counts, plateau, plateau and plateau[0], [])
     # Where all the points are alike there is no crowd either, so only the sigmas below the most crowded one qualify.
     most_crowded = max(reversed(counts), key=lambda count: count.crowd_share)
-    clear = [each.sigma for each in counts if each <= most_crowded and each.crowd_share <= _SUGGESTED_SHARE]
+    clear = [each.sigma for each in counts if each.sigma <= most_crowded.sigma and each.crowd_share <= _SUGGESTED_SHARE]
     suggested = plateau[0] if plateau else max(clear, default=None)
     return Advice(counts, plateau, suggested, _find_pairs(sample, [count.sigma for count in counts], name_rows))
 

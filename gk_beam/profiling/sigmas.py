@@ -17,6 +17,7 @@ _NEAR_QUANTILE, _FAR_QUANTILE = 0.25, 0.95  # not the extremes, which one pair o
 _APART = 2.5  # sigmas at which two points are 4% alike: nearly distinct
 _PLATEAU_SLOPE = 0.3  # of log DI against log sigma; points spread along a line give 1, and over a plane 2
 _PLATEAU_DROP = 1.5  # a plateau lies at least this factor from both ends, where the index always levels off
+_FLOAT32_ROUNDING = 1e-5  # the distance that it can put between two copies, in units of the largest coordinate
 _TRIAL_SIGMAS = 64  # at which the sample's crowd is measured
 _PAST_THE_CROWD = 1.15  # a profile of embeddings ends at this multiple of the sigma where the crowd takes over
 _LEAST_SPAN = 3.5  # and spans at least this factor, below which hardly two rows are alike
@@ -34,16 +35,19 @@ def choose_sigmas(sample: RowSample | None, steps: int) -> list[float]:
     """
     if sample is None or not len(sample.coords):
         raise InputError("no usable row: every weight is 0")
-    if len(sample.coords) < 2:
-        raise InputError("the rows are all one point, so they suggest no range; give --sigma")
-    magnitude = float(np.abs(sample.coords).max())
+    magnitude = float(np.abs(sample.coords).max()) or 1.0
     points = sample.coords.astype(np.float64) / magnitude  # so that squares neither overflow nor vanish
-    probes = points[:_PROBES]
-    nearest = [np.partition(cdist(probe[None], points)[0], 1)[1] for probe in probes]
+    probes, is_embedding = points[:_PROBES], points.shape[1] >= crowd.MIN_DIMENSION
+    same_within = _FLOAT32_ROUNDING if is_embedding else 0  # different rows, such as texts, may give one point
+    nearest = [
+        row[row > same_within].min(initial=np.inf) for row in (cdist(probe[None], points)[0] for probe in probes)
+    ]
+    if not np.isfinite(nearest).all():
+        raise InputError("the rows are all one point, so they suggest no range; give --sigma")
     least = _APART * np.abs(probes).max() / MAX_SIGMAS  # below this the probes would be too far out for the grid
     near = max(np.quantile(nearest, _NEAR_QUANTILE) / _APART, least)
     far = max(np.quantile(pdist(probes), _FAR_QUANTILE), near)
-    if points.shape[1] >= crowd.MIN_DIMENSION:
+    if is_embedding:
         far = _end_of_duplicates(points, sample.distinct_points, max(near / _LEAST_SPAN, least), far)
         near = max(min(near, far / _LEAST_SPAN), least)
     return sorted({float(f"{sigma:.2g}") for sigma in np.geomspace(near, far, steps) * magnitude})

@@ -72,7 +72,9 @@ class Points:
 
     def __reduce__(self) -> tuple[Any, ...]:
         reduced = Points, (self.coords, self.weights, self.rejected)
-        private = {name: value for name in ("_lat_lon", "_metadata") if any(value := getattr(self, name) or ())}
+        private: dict[str, Any] = {} if self._lat_lon is None else {"_lat_lon": self._lat_lon}
+        if self._metadata != NO_METADATA:
+            private["_metadata"] = self._metadata
         return (*reduced, (None, private)) if private else reduced
 
 

@@ -5,6 +5,7 @@ import importlib.util
 import itertools
 import os
 import threading
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,11 @@ class TextModel:
         self.name = self._source if isinstance(self._source, str) else getattr(model, "__name__", type(model).__name__)
         self.may_vary = self._source != DEFAULT_MODEL
         self._dimension = 0
+        self._unique_name = f"{self.name} {uuid.uuid4().hex[:8]}"
+        self._last_batch: dict[str, Coords] = {}  # a batch with a faulty row may be validated again, in parts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last_batch": {}}
 
     def __repr__(self) -> str:
         return self.name
@@ -60,25 +66,35 @@ class TextModel:
 
     @functools.cached_property
     def metadata(self) -> Metadata:
-        """What a sketch remembers of the model. A function that takes only certain texts has no fingerprint."""
+        """What a sketch remembers of the model.
+
+        A function that takes only certain texts has no fingerprint. Nothing then shows that another is the same, so it
+        gets a name that no other has.
+        """
         try:
             (vector,) = self._embed_distinct([_FINGERPRINT_TEXT])
         except ModelError:
             if isinstance(self._source, str):
                 raise
-            return Metadata(model=self.name)
+            return Metadata(model=self._unique_name)
+        if not np.isfinite(vector).all():
+            return Metadata(model=self._unique_name)
         directions = np.cos(np.outer(np.arange(1, _FINGERPRINT_LENGTH + 1), np.arange(len(vector)) ** 2))
         fingerprint = tuple(f"{projection:.3f}" for projection in directions @ vector)
-        return Metadata(model=self.name, fingerprint=fingerprint if np.isfinite(vector).all() else ())
+        return Metadata(model=self.name, fingerprint=fingerprint)
 
     def embed(self, texts: pa.Array) -> Coords:
         """Returns a float32 unit vector for each text. It is all NaN if the text is blank or has no usable vector."""
         encoded = texts.filter(pa.array(has_text := ~is_blank(texts))).dictionary_encode()
         distinct = encoded.dictionary.to_pylist()
-        parts = [self._embed_distinct(distinct[i : i + BATCH_TEXTS]) for i in range(0, len(distinct), BATCH_TEXTS)]
+        known = self._last_batch
+        if not all(text in known for text in distinct):
+            batches = (distinct[start : start + BATCH_TEXTS] for start in range(0, len(distinct), BATCH_TEXTS))
+            known = dict(zip(distinct, itertools.chain.from_iterable(map(self._embed_distinct, batches)), strict=True))
+            self._last_batch = known
         vectors = np.full((len(texts), self.dimension), np.nan, np.float32)
-        if parts:
-            vectors[has_text] = np.concatenate(parts)[encoded.indices.to_numpy()]
+        if distinct:
+            vectors[has_text] = np.array([known[text] for text in distinct])[encoded.indices.to_numpy()]
         return vectors
 
     def _embed_distinct(self, texts: list[str]) -> Coords:

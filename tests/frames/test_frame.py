@@ -6,6 +6,7 @@ import pickle
 import sys
 import threading
 
+import datasets
 import geopandas
 import numpy as np
 import pandas as pd
@@ -27,6 +28,10 @@ PLACES = pd.DataFrame({"lon": [10.0, 10.0, 11.0], "lat": [50.0, 50.0004, 50.0], 
         (PLACES, {"geo": ("lat", "lon")}),
         (PLACES[["lat", "lon"]].to_numpy(), {"geo": True}),
         (PLACES.to_dict("records"), {"geo": True}),
+        (
+            [{"type": "Point", "coordinates": pair} for pair in PLACES[["lon", "lat"]].to_numpy().tolist()],
+            {"geo": True},
+        ),
         (geopandas.GeoDataFrame(PLACES, geometry=geopandas.points_from_xy(PLACES.lon, PLACES.lat), crs=4326), {}),
         (geopandas.GeoSeries.from_xy(PLACES.lon, PLACES.lat, crs=4326), {}),
         (geopandas.GeoSeries.from_xy(PLACES.lon, PLACES.lat, crs=4326).to_crs("+proj=utm +zone=32 +units=ft"), {}),
@@ -43,6 +48,7 @@ def test_keys_keep_their_type_and_may_be_missing_or_in_the_index():
     assert [(key, report.n) for key, report in reports.items()] == [(days[2], 1), (days[0], 2), (None, 1)]
     assert reports.to_pandas()["n"].tolist() == [1, 2, 1]
     assert list(gk.stats(frame, 1.0, key=pd.Categorical(list("baba")))) == ["a", "b"]
+    assert list(gk.stats(frame, 1.0, key=pd.to_timedelta([2, 10, 2, 2], "D"))) == [*pd.to_timedelta([2, 10], "D")]
     assert pickle.loads(pickle.dumps(reports))[None] == reports[None]
 
 
@@ -50,6 +56,42 @@ def test_kept_rows_are_those_of_the_call_even_if_the_frame_is_then_sorted():
     thinned = gk.thin(frame := pd.DataFrame({"x": [5.0, 0, 0]}), within=1, prefer=[0, 0, 1])
     frame.sort_values("x", inplace=True)
     assert thinned.kept.to_dict() == {"x": {0: 5, 2: 0}}
+    thinned = gk.thin(array := np.array([5.0, 0, 0]), within=1)
+    array[:] = 1
+    assert thinned.kept.tolist() == [5, 0]
+
+
+RECORDS = [{"x": 1.0, "y": 0.0}, {"x": 1.0, "y": 200.0}, None, {"x": 1.0, "y": 200.0}]
+NUMBERS = np.array([[1, 0, 7], [1, 200, 8], [np.nan, 0, 9], [1, 200, 10]])
+
+
+@pytest.mark.filterwarnings("ignore:skipped 1 of 4")
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        *((kind(RECORDS), {}) for kind in (list, pd.Series, pl.Series, pa.array)),
+        (pd.Series([0, 200, "n/a", 200]), {}),
+        (NUMBERS, {"columns": [0, 1]}),
+        (NUMBERS[:, :2].astype(object), {}),
+        (pd.DataFrame(NUMBERS), {"columns": [0, 1]}),
+        (pd.DataFrame(NUMBERS[:, :2]).astype("Sparse[float]"), {}),
+        (datasets.Dataset.from_dict(dict(zip("xyz", NUMBERS.T, strict=True))).with_format("numpy", ["x", "y"]), {}),
+    ],
+)
+def test_awkward_data_gives_its_own_points(data, options):
+    np.testing.assert_allclose(gk.score(data, 1.0, **options).density, [1, 2, np.nan, 2], rtol=0.01)
+
+
+def test_a_column_that_is_given_by_its_values_is_no_coordinate():
+    frame = pd.DataFrame({"x": 0.0, "quality": [10, 50, 20]})
+    for prefer in ("quality", frame.quality, frame.quality.to_numpy()):
+        assert gk.thin(frame, within=1, prefer=prefer).mask.tolist() == [False, True, False]
+
+
+def test_texts_may_be_a_list_on_either_side():
+    frame = pd.DataFrame({"t": REWORDED[:2], "label": 0})
+    assert gk.thin(QUESTIONS, text="t", cosine=0.9, against=frame).kept == QUESTIONS[2:]
+    assert gk.thin(frame[["t"]], cosine=0.9, against=QUESTIONS[1:]).mask.tolist() == [True, False]
 
 
 def test_the_other_set_is_lined_up_by_name_or_taken_whole():
@@ -77,15 +119,24 @@ def test_a_column_of_texts_needs_no_name(kind):
         ("train.csv", {}, "commands read files"),
         ([], {}, "the data is empty"),
         ([[0, 0], [np.nan, 0]], {"strict": True}, "cannot use 1 of 2 rows"),
-        (pd.DataFrame({"t": QUESTIONS}), {}, "or texts with text=, from t"),
+        (pd.DataFrame({"t": QUESTIONS, "u": "a"}), {}, "or texts with text=, from t"),
         (pd.DataFrame({"t": QUESTIONS}), {"columns": "t"}, "text='t' embeds a column of text"),
         (pd.DataFrame({"t": QUESTIONS, "label": range(5)}), {"normalize": True}, "'label' is no vector"),
         (pd.DataFrame({"t": QUESTIONS}), {"text": "tt"}, "did you mean 't'"),
         (PLACES, {"text": "lat"}, "holds double, not text"),
         (PLACES, {"model": count_triples}, "model needs text"),
-        (np.eye(3), {"weight": [1, 2]}, "weight has 2 values, but the data has 3 rows"),
+        (np.eye(3), {"weight": [1, 2]}, "weight= has 2 values, but the data has 3 rows"),
+        (np.eye(3), {"weight": [1, 2, 3], "against": np.eye(3)}, "weight= must be the name of a column"),
+        (np.eye(3), {"columns": [0, 1], "against": pd.DataFrame(np.eye(3))}, "give against as an array too"),
+        (np.eye(3) * 1j, {}, "real numbers"),
+        (PLACES, {"geo": True, "against": np.eye(2)}, "which column is the latitude"),
+        (PLACES, {"key": ["lon", "lat", "name"]}, "the name of one column"),
+        (PLACES, {"key": PLACES.lon // 10}, "key= is made from lon"),
+        (PLACES.name, {"text": "body"}, "has no column 'body'"),
+        (QUESTIONS, {"against": PLACES}, "text= must say which column"),
+        (datasets.Dataset.from_dict({"x": [1]}).with_transform(dict), {}, "has a transform"),
         (np.eye(3), {"against": np.eye(2)}, "against has points of dimension 2"),
-        (np.eye(3), {"key": [1, 2, 3], "against": np.eye(3)}, "key must be the name of a column"),
+        (np.eye(3), {"key": [1, 2, 3], "against": np.eye(3)}, "key= must be the name of a column"),
         (geopandas.GeoSeries.from_wkt(["MULTIPOINT (0 0, 1 1)"]), {}, "give each point a row"),
     ],
 )
@@ -96,7 +147,12 @@ def test_a_mistake_gets_one_clear_error(data, options, message):
 
 @pytest.mark.parametrize(
     ("frame", "message"),
-    [(PLACES, r"geo=\('lat', 'lon'\)"), (pd.DataFrame({"id": [1, 2], "x": 0}), "looks like an id")],
+    [
+        (PLACES, r"geo=\('lat', 'lon'\)"),
+        (pd.DataFrame({"id": [1, 2], "x": 0}), "id looks like an id"),
+        (pd.DataFrame({"x": [0.5, 2], "label": 0}), "using x, label as the coordinates"),
+        (pd.DataFrame({"x": 0.5, "y": [1, 200, "n/a"]}), "but not y, whose numbers are text"),
+    ],
 )
 def test_doubtful_default_columns_get_a_warning(frame, message):
     with pytest.warns(UserWarning, match=message):

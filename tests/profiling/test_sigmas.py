@@ -63,3 +63,10 @@ def test_many_copies_that_the_sample_misses_are_no_crowd(rng):
     points = paraphrases(300).repeat(20, axis=0) + 0.001 * rng.normal(size=(6000, 48))
     assert true_crowd_share(points / np.linalg.norm(points, axis=1, keepdims=True), 0.33) < 0.3
     assert gk.stats(points, 0.33, normalize=True, max_bytes=1 << 16).diversity_index.method == "candidates"
+
+
+def test_different_texts_with_one_vector_are_one_point():
+    texts = [f"{first} {second}" for first in ("red", "blue", "green") for second in ("red", "blue", "green")]
+    assert round(gk.profile(texts, steps=2).reports[0].diversity_index.value) == 6
+    with pytest.raises(ValueError, match="all one point"):
+        gk.profile(["red blue", "blue red"])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import console, progress
 from gk_beam.cli.flags import sketch_flags, values
+from gk_beam.errors import InputError
 
 if TYPE_CHECKING:
     from gk_beam.files.dataset import Dataset
@@ -87,6 +88,8 @@ def _open_files(
 
     time_format = getattr(args, "time_format", None)
     key, prefer = getattr(args, "key", None), getattr(args, "prefer", None) or getattr(args, "prefer_lowest", None)
+    if args.model and args.text is None:
+        raise InputError("--model needs --text, the column to embed")
     columns, model = (args.columns, None) if args.text is None else ((args.text,), TextModel(args.model))
     selection = Selection(columns, args.geo, args.weight, key, time, time_format, ids, prefer=prefer, model=model)
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}

@@ -30,14 +30,6 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
         group.add_argument("--key", metavar="K", help="one column to group by: each of its values gets an answer")
 
 
-def apply_text_flags(args: argparse.Namespace) -> None:
-    """Sets what --text implies."""
-    if getattr(args, "text", None) is not None:
-        args.normalize = True
-    elif getattr(args, "model", None) is not None:
-        raise InputError("--model needs --text, the column to embed")
-
-
 def add_sketch_arguments(
     parser: argparse.ArgumentParser, *, by_row: bool = False, moments: bool = True, one_pass: bool = False
 ) -> argparse._ArgumentGroup:

@@ -69,7 +69,7 @@ def _structure_of(value: Any, columns: tuple[str, ...] | None) -> Hashable:
         return list, *(_structure_of(item, columns) for item in value)
     if kind is str and columns is None:
         return str, inference.infer_point_column("", [value]), bool(numbers.decimal_marks(value.strip()))
-    return "blank" if kind is str and not value.strip() else kind.__name__  # or its batch would be embedded twice
+    return kind.__name__
 
 
 @functools.lru_cache(maxsize=1024)  # more fields than records have

@@ -101,7 +101,7 @@ def test_a_sketch_remembers_its_model(train, embedded, tmp_path):
     assert "different text models: one and wordllama" in failure("stats", train, "--baseline", tmp_path / "one")
     with pytest.raises(ValueError, match="different text models"):
         gk.stats(QUESTIONS, 0.3, baseline=tmp_path / "one")
-    (record,), _ = run_json("compare", tmp_path / "one", train, "--model", "one", "--text", "text")
+    (record,), _ = run_json("compare", tmp_path / "one", train, "--model", "one")
     assert record["similarity"]["value"] == pytest.approx(1)
 
 

@@ -11,9 +11,10 @@ from apache_beam.testing.util import assert_that, equal_to
 
 import gk_beam as gk
 import gk_beam.yaml
+from gk_beam.sketches.metadata import combine_metadata
 from gk_beam.streaming.decoding.batches import decode_messages
 from gk_beam.streaming.state import ReceivedMessage
-from gk_beam.tables.text_models import ModelError
+from gk_beam.tables.text_models import ModelError, TextModel
 from tests.support import QUESTIONS, REWORDED, count_triples, pipeline, truth
 
 TEXTS = QUESTIONS + REWORDED[:2]
@@ -53,6 +54,12 @@ def test_points_of_two_models_do_not_mix_even_if_they_have_one_name(tmp_path):
     with pytest.raises(ValueError, match="different text models: <lambda> and another of that name"):
         sketch.update(second)
     assert sketch.n == len(TEXTS)
+
+
+def test_functions_that_give_no_fingerprint_are_never_taken_for_one_model():
+    first, second = (TextModel(lambda texts: [{"known": [1, 0]}[text] for text in texts]).metadata for _ in range(2))
+    with pytest.raises(ValueError, match="different text models"):
+        combine_metadata(first, second)
 
 
 def test_thin_keeps_the_functions_rows_though_the_model_rounds_differently_each_time():
@@ -97,5 +104,5 @@ def test_a_streams_messages_are_embedded_together_and_once():
     calls = []
     decoded = decode([*TEXTS, "", "1, 2, 3"], lambda texts: calls.append(texts) or count_triples(texts))
     assert calls[1:] == [[*TEXTS, "1, 2, 3"]]  # the first is for the fingerprint
-    np.testing.assert_allclose(decoded[0].rows.coords[:-1], VECTORS, atol=1e-6)
-    assert decoded[1].rows.rejects.reasons == ["t is empty"]
+    np.testing.assert_allclose(decoded[1].rows.coords[:-1], VECTORS, atol=1e-6)
+    assert decoded[0].rows.rejects.reasons == ["t is empty"]
