@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The stream's examples need Pub/Sub, so tests/services runs them.
 PAGES_WITHOUT_EXAMPLES = ("architecture.md", "speed.md", "streaming.md")
-SLOW_PAGES = ("cleaning.md", "embeddings.md", "pipeline.md", "scale.md")
+SLOW_PAGES = ("cleaning.md", "embeddings.md", "pipeline.md", "rows.md", "scale.md")
 
 EXAMPLE = re.compile(r"^```(console|python)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)

@@ -27,6 +27,7 @@ from gk_beam.tables.added_columns import KEY, REPORTED_ID, ROW_POSITION, TEXT
 from gk_beam.tables.rows import ValidatedRows, parse_preferences
 from gk_beam.tables.values import preferences
 
+_QUERY_BYTES = 48 << 20  # searched at a time; twice as many are a tenth faster, but would share memory with the data
 _KEPT_BYTES = 128 << 20  # of a frame's points; more are scaled or normalized again each time that they are needed
 
 
@@ -113,7 +114,7 @@ class Search:
             send(shards.split_batch(batch, key, plan, kind, check, keep_coords=False))
         send(shards.split_check_samples(plan, kind) if check else ())
         for shard in self._feedback.track("searching", list(to_shards)):
-            for key, results in shards.search_shard(shard, to_shards.pop(shard).read, plan, kind):
+            for key, results in shards.search_shard(shard, to_shards.pop(shard).read, plan, kind, _QUERY_BYTES):
                 to_batches[key].append(results)
         merged = [shards.merge_results(key, _reader_of(to_batches.pop(key)), plan, kind) for key in sorted(to_batches)]
         self.check = sum_checks([self.check, *(each for each in merged if isinstance(each, CheckResult))])

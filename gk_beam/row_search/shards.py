@@ -25,7 +25,7 @@ from gk_beam.neighbours.shard_index import PreferenceIndex, Probes, ShardIndex, 
 from gk_beam.row_search.batches import SearchBatch
 
 INDEX_BYTES = 256 << 20  # of reference rows in a worker at a time; a larger shard is indexed and searched in parts
-QUERY_BYTES, QUERY_ROWS = 48 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
+QUERY_BYTES, QUERY_ROWS = 96 << 20, 1 << 18  # searched at a time: enough that each list has a tall matrix product
 
 Read = Callable[..., Iterator[Any]]  # takes some types, and yields the values of those that were sent to one place
 
@@ -225,7 +225,9 @@ def _group_by_size(
         yield group
 
 
-def search_shard(shard: int, read: Read, plan: PartitionPlan, kind: QueryKind) -> Iterator[tuple[int, _ShardResults]]:
+def search_shard(
+    shard: int, read: Read, plan: PartitionPlan, kind: QueryKind, query_bytes: int = QUERY_BYTES
+) -> Iterator[tuple[int, _ShardResults]]:
     """Yields the results of every query chunk by its batch key, even if the shard has no reference rows."""
     kind, is_first = plan.limit_radius(kind), True
     for group in _group_by_size(read(ReferenceChunk), math.inf if kind.greedy else INDEX_BYTES):
@@ -233,7 +235,7 @@ def search_shard(shard: int, read: Read, plan: PartitionPlan, kind: QueryKind) -
         group.clear()  # this and each `del` keep the worker from holding the reference rows twice
         index = build_index(references, partitions, kind, plan.counts.min_weight, plan.shard_has_lists(shard))
         del references, partitions
-        for queries in _group_by_size(read(QueryChunk), QUERY_BYTES, QUERY_ROWS):
+        for queries in _group_by_size(read(QueryChunk), query_bytes, QUERY_ROWS):
             yield from _search_chunks(index, queries, ids, is_first)
         del index
         is_first = False

@@ -15,7 +15,8 @@ from gk_beam.kernels.arrays import Coords, Floats
 MIN_DIMENSION = 17  # in fewer, a count that falls smoothly with sigma is a volume, which is what users expect
 LOOSE_LIKENESS = 0.25
 DECIDING_SHARE = 0.5  # from here on, the crowd at least halves the count
-_QUERIES, _REFERENCES = 256, 8192  # on real embeddings, these give the share to about 0.03
+_QUERIES, _REFERENCES = 256, 8192  # on real embeddings, these give the share to about 0.05
+_LEAST_EXPONENT = -60.0  # a likeness that is negligible, but not yet a subnormal number, which would be slow
 
 
 class CrowdEstimate(NamedTuple):
@@ -45,16 +46,18 @@ class CrowdSample:
         self._unit = float(np.abs(points).max()) or 1.0  # so that squares neither overflow nor vanish
         points /= self._unit
         norms2 = np.einsum("ij,ij->i", points, points)
-        self._distances2 = np.maximum(norms2[queries, None] + norms2 - 2 * points[queries] @ points.T, 0)
-        self._distances2[np.arange(len(queries)), queries] = np.inf
+        distances2 = np.maximum(norms2[queries, None] + norms2 - 2 * points[queries] @ points.T, 0)
+        distances2[np.arange(len(queries)), queries] = np.inf
+        self._distances2 = distances2.astype(np.float32)
         self._own_weights = weights[references][queries]
         self._masses = masses[references] * len(order) / len(references)
         self._query_masses = self._masses[queries] * len(references) / len(queries)
 
     def estimate(self, sigma: float) -> CrowdEstimate:
-        with np.errstate(over="ignore", under="ignore"):
-            likeness = np.exp(-0.5 * (np.sqrt(self._distances2) / (sigma / self._unit)) ** 2)
-        densities = self._own_weights + likeness @ self._masses
-        crowds = np.where(likeness < LOOSE_LIKENESS, likeness, 0) @ self._masses
+        factor = 0.5 * min(max(self._unit / sigma, 1e-15), 1e15) ** 2  # within the range of float32
+        likeness = np.exp(np.maximum(self._distances2 * np.float32(-factor), _LEAST_EXPONENT))
+        masses = (self._masses / (scale := self._masses.max())).astype(np.float32)
+        densities = self._own_weights + scale * (likeness @ masses).astype(np.float64)
+        crowds = scale * ((likeness * (likeness < LOOSE_LIKENESS)) @ masses).astype(np.float64)
         counts = self._query_masses / densities
         return CrowdEstimate(float(counts.sum()), float(np.average(crowds / densities, weights=counts)))
