@@ -51,10 +51,10 @@ class Frame:
         for option, values in () if like else request.values.items():
             self._add_column(option, values)
         self.binding: Binding[TableSchema]
-        if like:
-            self.binding = (
-                bind_second(self._selection, self._schema, is_column, like.binding) if self.size else like.binding
-            )
+        if like and not self.size:
+            self.binding = like.binding
+        elif like:
+            self.binding = bind_second(self._selection, self._schema, is_column, like.binding)
         else:
             self.binding = bind_first(self._selection, self._schema, is_column, request.model, self._first_values)
         self.blocks: list[ValidatedRows] = []
@@ -74,21 +74,27 @@ class Frame:
         added = pa.table([adapters.to_column(values)], [option])[0]
         if len(added) != self.size:
             raise InputError(f"{option} has {len(added):,} values, but {self.name} has {self.size:,} rows")
-        has_defaults = (
-            self._schema.named and len(columns) > 1 and not (self._selection.columns or self._selection.degrees)
-        )
-        has_points = any(column.kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY) for column in columns)
-        for position, column in enumerate(columns if has_defaults and not has_points else ()):
-            if column.kind is ColumnKind.NUMBER and column.auto_select:
-                if self._first_values(position).equals(arrow.as_one_array(added[:SAMPLE_ROWS])):
-                    columns[position] = replace(column, auto_select=False)
-                elif column.name == getattr(values, "name", None):
-                    raise InputError(
-                        f"{option} is made from {column.name}; say whether that is a coordinate, with columns="
-                    )
+        if (position := self._find_among_defaults(option, added, getattr(values, "name", None))) is not None:
+            columns[position] = replace(columns[position], auto_select=False)
         self._extra[option] = added
         columns.append(Column(option, ColumnKind.OTHER, decimal=None, auto_select=False))
         self._schema = replace(self._schema, columns=tuple(columns))
+
+    def _find_among_defaults(self, option: str, values: pa.ChunkedArray, name: Any) -> int | None:
+        """Returns the position of a column that has these values, and would be a coordinate by default."""
+        schema, selection = self._schema, self._selection
+        has_points = any(column.kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY) for column in schema.columns)
+        defaults = [
+            i for i, column in enumerate(schema.columns) if column.kind is ColumnKind.NUMBER and column.auto_select
+        ]
+        if selection.columns or selection.degrees or has_points or not schema.named or len(defaults) < 2:
+            return None
+        for position in defaults:
+            if pa.chunked_array([self._block(0, self.size).column(position)]).equals(values):
+                return position
+        if name in (schema.names[position] for position in defaults):
+            raise InputError(f"{option} is made from {name}; say whether that is a coordinate, with columns=")
+        return None
 
     def _first_values(self, position: int) -> pa.Array:
         return self._block(0, SAMPLE_ROWS).column(position)

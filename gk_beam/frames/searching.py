@@ -27,7 +27,7 @@ from gk_beam.tables.added_columns import KEY, REPORTED_ID, ROW_POSITION, TEXT
 from gk_beam.tables.rows import ValidatedRows, parse_preferences
 from gk_beam.tables.values import preferences
 
-_QUERY_BYTES = 48 << 20  # searched at a time; twice as many are a tenth faster, but would share memory with the data
+_QUERY_BYTES = 48 << 20  # searched at a time; a pipeline takes twice as many, which is a tenth faster
 _KEPT_BYTES = 128 << 20  # of a frame's points; more are scaled or normalized again each time that they are needed
 
 
@@ -92,9 +92,8 @@ class Search:
             for key, sample in planning.sample_keys(batch, wanted, planner):
                 samples[key].merge(sample)
         keys = self._feedback.track("training", wanted)
-        return planning.assemble(
-            summary, {key: planner.plan_key(wanted[key], samples.pop(key)) for key in keys}, planner
-        )
+        trained = {key: planner.plan_key(wanted[key], samples.pop(key)) for key in keys}
+        return planning.assemble(summary, trained, planner)
 
     def run(
         self, batches: Sequence[SearchBatch], plan: PartitionPlan, kind: QueryKind, *, check: bool

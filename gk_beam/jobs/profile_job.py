@@ -1,8 +1,7 @@
 """The pipelines behind `profile`: one that samples the rows, if that is needed, and then that of `stats`."""
 
-import functools
 import pickle
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -61,14 +60,17 @@ def run(
     one_pass: bool,
 ) -> tuple[list[FormattedReport], Advice]:
     """Counts at the sigmas of `settings` or, given `steps`, at that many which suit the data."""
-    strictest, ids, sample = strictest_of(settings), row_order.id_schema(dataset), None
+    strictest, ids = strictest_of(settings), row_order.id_schema(dataset)
+    sample: RowSample | None = None
     strictest.check_dimension(dataset.dimension)
     with batch.prepare_job(dataset, options) as job:
         if steps or dataset.dimension >= crowd.MIN_DIMENSION:
             sample_splits = beam.ParDo(_SampleFn(SplitReader(strictest, None, job.audit, job.threads), ids))
             with job.pipeline() as splits:
                 _ = splits | sample_splits | Collect(f"{job.scratch_folder}/samples")
-            if (sample := _merge(read_collected(f"{job.scratch_folder}/samples"))) is None:
+            for part in map(pickle.loads, read_collected(f"{job.scratch_folder}/samples")):
+                sample = sample.merged(part) if sample else part
+            if sample is None:
                 job.report_rejected_rows()  # which fails, and says why no row is usable
         if steps:
             settings = [replace(strictest, sigma=sigma) for sigma in choose_sigmas(sample, steps)]
@@ -79,8 +81,3 @@ def run(
         return name_rows(pa.chunked_array([reported_ids(table, ids)]), [False] * len(table), locator)
 
     return reports, advise([Count(r.sigma, r.diversity, r.crowd_share) for r in reports], sample, name_sampled_rows)
-
-
-def _merge(pickles: Iterable[bytes]) -> RowSample | None:
-    samples = map(pickle.loads, pickles)
-    return (first := next(samples, None)) and functools.reduce(RowSample.merged, samples, first)
