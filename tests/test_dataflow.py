@@ -20,6 +20,8 @@ from gk_beam.cli.main import main
 from gk_beam.jobs import collect
 from tests.streams import DATAFLOW
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 URNS = common_urns.composites
 

@@ -26,6 +26,8 @@ from pipelines import make_sample
 from tests.cli.running import run_json
 from tests.support import race
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE, PROVIDER = ROOT / "pipelines/density_by_kind.yaml", "gk_beam/yaml/provider.yaml"
 

@@ -9,6 +9,8 @@ import pytest
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
 from tests.files.reading import write
 
+pytestmark = pytest.mark.slow
+
 DAILY = ["--columns", "x", "--sigma", 1, "--time-column", "t", "--window", "1d"]
 
 

@@ -2,9 +2,12 @@ import json
 
 import numpy as np
 import pyarrow.parquet as pq
+import pytest
 
 from pipelines import clean_training_set
 from tests.cli.running import parquet
+
+pytestmark = pytest.mark.slow
 
 
 def test_one_of_each_pair_is_kept_whole(tmp_path, rng):

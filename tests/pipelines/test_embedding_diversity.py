@@ -7,6 +7,8 @@ import pytest
 from pipelines import embedding_diversity
 from tests.support import truth
 
+pytestmark = pytest.mark.slow
+
 
 def test_it_counts_and_finds_the_redundant_rows(tmp_path, rng):
     vectors = rng.normal(size=(400, 64)).astype(np.float32)

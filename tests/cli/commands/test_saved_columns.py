@@ -13,6 +13,8 @@ from apache_beam.testing.util import assert_that, equal_to
 import gk_beam as gk
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
 
+pytestmark = pytest.mark.slow
+
 POINTS = np.random.default_rng(0).normal(size=(40, 2)) * [3, 1] + [10, 50]
 X, Y = POINTS.T
 

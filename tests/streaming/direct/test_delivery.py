@@ -22,6 +22,8 @@ from tests.cli.running import run, run_json
 from tests.streaming.fake_subscription import SUBSCRIPTION, FakeSubscription
 from tests.streams import assert_record, latest, read_lines, seconds
 
+pytestmark = pytest.mark.slow
+
 NOW = 100_020
 MAX_BUNDLES = 5000  # only a stream that is stuck takes this many
 

@@ -21,6 +21,8 @@ from gk_beam.testing import offline_pipeline
 from tests.files.reading import wkb_point
 from tests.tables.test_take_rows import ARRAYS
 
+pytestmark = pytest.mark.slow
+
 # The places are 0.0004 degrees of latitude apart, which is one sigma.
 SIGMA, DENSITY = 44.478, round(1 + math.exp(-0.5), 3)
 PLACES = [{"id": "a", "lng": 80.0, "lat": 60.0}, {"id": "b", "lng": 80.0, "lat": 60.0004}]

@@ -14,6 +14,8 @@ import gk_beam as gk
 import gk_beam.yaml
 from gk_beam.testing import offline_pipeline
 
+pytestmark = pytest.mark.slow
+
 ROW = {"lat": 60.0, "lon": 10.0, "w": 1.0, "city": "Oslo"}
 UNNAMED = {"a": 60.0, "b": 10.0}  # the names do not tell which is the latitude
 TABLES = {
