@@ -53,14 +53,14 @@ def render_pairs(advice: Advice, heading: str) -> str:
     return f"{table.align(rows, '>><<')}\n\n{legend}"
 
 
-def list_conclusions(advice: Advice, settings: Settings, deciding_share: float) -> list[str]:
+def list_conclusions(advice: Advice, settings: Settings) -> list[str]:
     """Returns sentences on where the crowd decides the count, and on which sigma to take."""
 
     def name(sigma: float) -> str:
         cosine = f" (cosine {table.format_half_alike_cosine(sigma)})" if settings.normalize else ""
         return table.format_sigma(sigma, geo=settings.geo) + cosine
 
-    crowded = [f"{count.sigma:.12g}" for count in advice.counts if count.crowd_share >= deciding_share]
+    crowded = [f"{count.sigma:.12g}" for count in advice.counts if count.crowd_decides]
     sentences = [f"at sigma {', '.join(crowded)} {_CROWD_DECIDES}"] if crowded else []
     if advice.plateau:
         sigma, clusters = advice.plateau

@@ -11,7 +11,7 @@ from gk_beam.files.formats import compression, detect, hive, vector_files
 from gk_beam.files.formats.source import ColumnHints, FileSource, FormatOptions, OffsetRange
 from gk_beam.tables.alignment import check_compatible, for_reference, line_up
 from gk_beam.tables.selection import Binding, Selection, bind
-from gk_beam.tables.text_models import TextModel
+from gk_beam.tables.text_models import NO_EMBEDDING, TextModel
 from gk_beam.tables.values.crs import Crs
 
 SPLIT_BYTES = 256 << 20  # seconds of work, beside which merging one more sketch is cheap
@@ -66,9 +66,9 @@ class Dataset:
         """The stored size of all the files, in bytes."""
         return sum(binding.source.size for binding in self.bindings)
 
-    def with_model(self, model: TextModel) -> "Dataset":
-        """Returns the dataset with another model, if its points are texts."""
-        bindings = tuple(replace(binding, model=binding.model and model) for binding in self.bindings)
+    def without_embedding(self) -> "Dataset":
+        """Returns the dataset for a reader that wants the rows, but not the vectors of their texts."""
+        bindings = tuple(replace(binding, model=binding.model and NO_EMBEDDING) for binding in self.bindings)
         return replace(self, bindings=bindings)
 
     def splits(self, target_bytes: int = SPLIT_BYTES) -> list[Split]:

@@ -32,6 +32,7 @@ class Frame:
 
     Attributes:
         data: A snapshot of the user's data.
+        selection: The request, as the names of columns.
         size: How many rows it has.
         blocks: The validated rows, once `read` has been called.
         rejected: The reason why each unusable row is so, by its position.
@@ -39,8 +40,8 @@ class Frame:
 
     def __init__(self, data: Any, name: str, request: Request, like: "Frame | None" = None) -> None:
         self.data, self.name = adapters.snapshot(data), name
-        self._selection = request.selection(self.data)
-        self._content, is_column = adapters.adapt(self.data, self._selection)
+        self.selection = request.selection(self.data)
+        self._content, is_column = adapters.adapt(self.data, self.selection)
         self.size = len(self._content)
         if not (self.size or like):
             raise InputError(f"no usable row: {name} is empty")
@@ -54,9 +55,9 @@ class Frame:
         if like and not self.size:
             self.binding = like.binding
         elif like:
-            self.binding = bind_second(self._selection, self._schema, is_column, like.binding)
+            self.binding = bind_second(self.selection, self._schema, is_column, like.binding)
         else:
-            self.binding = bind_first(self._selection, self._schema, is_column, request.model, self._first_values)
+            self.binding = bind_first(self.selection, self._schema, is_column, request.model, self._first_values)
         self.blocks: list[ValidatedRows] = []
         self.rejected: dict[int, str] = {}
 
@@ -82,7 +83,7 @@ class Frame:
 
     def _find_among_defaults(self, option: str, values: pa.ChunkedArray, name: Any) -> int | None:
         """Returns the position of a column that has these values, and would be a coordinate by default."""
-        schema, selection = self._schema, self._selection
+        schema, selection = self._schema, self.selection
         has_points = any(column.kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY) for column in schema.columns)
         defaults = [
             i for i, column in enumerate(schema.columns) if column.kind is ColumnKind.NUMBER and column.auto_select
@@ -126,9 +127,7 @@ class Frame:
         part, schema = self._content[start:stop], self._schema
 
         def own_block(columns: list[str]) -> Block:
-            table = part.select(columns)
-            batch = pa.record_batch([arrow.as_one_array(column) for column in table.columns], schema=table.schema)
-            return arrow.make_block(batch, schema.columns)
+            return arrow.make_block(arrow.to_record_batch(part.select(columns)), schema.columns)
 
         def column(position: int) -> pa.Array:
             if position >= len(schema.columns) - len(self._extra):
@@ -162,5 +161,5 @@ class Frame:
         if self.rejected:
             feedback.reject(f"{len(self.rejected):,} of {self.size:,} rows: {causes}")
         doubts = describe_doubts(counts.warning_counts, counts.examples, counts.ranges)
-        for doubt in (*doubt_columns(binding, self._selection, self._first_values), *doubts) if self.size else ():
+        for doubt in (*doubt_columns(binding, self.selection, self._first_values), *doubts) if self.size else ():
             feedback.warn(doubt)

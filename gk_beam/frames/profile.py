@@ -69,7 +69,7 @@ class Profile(PrintedResult):
 
     def __str__(self) -> str:
         counts = table.render_reports([report._record() for report in self.reports], self._settings)
-        conclusions = "\n".join(sigma_advice.list_conclusions(self._advice, self._settings, crowd.DECIDING_SHARE))
+        conclusions = "\n".join(sigma_advice.list_conclusions(self._advice, self._settings))
         return "\n\n".join(filter(None, [counts, sigma_advice.render_pairs(self._advice, self._heading), conclusions]))
 
 

@@ -97,9 +97,7 @@ def thin(
         frame = Frame(data, "the data", request)
         reference = None if against is None else Frame(against, "against", request, like=frame)
         sigma, within = (frame.length(length, normalize, scale) for length in (sigma, within))
-        highest, lowest = (
-            None if given is None else request.selection(frame.data).prefer for given in (prefer, prefer_lowest)
-        )
+        highest, lowest = (None if given is None else frame.selection.prefer for given in (prefer, prefer_lowest))
         only_against = flag("only_against", only_against)
         thinning = Thinning(sigma, within, cosine, keep, highest, lowest, bool(reference), only_against)
         thinning.validate()

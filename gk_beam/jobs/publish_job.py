@@ -15,7 +15,6 @@ from gk_beam.streaming.decoding.message_formats import encode_messages
 from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
-from gk_beam.tables.text_models import NO_EMBEDDING
 from gk_beam.tables.values import degrees
 
 MESSAGE_BYTES = 3 << 20  # below a stream's limit, and below the 4 MiB that gRPC proxies allow by default
@@ -33,7 +32,7 @@ def run(
     in_flight: deque[Any] = deque()
     points = messages = rejected = 0
     started = time.monotonic()
-    for rows in read_dataset(dataset.with_model(NO_EMBEDDING)):
+    for rows in read_dataset(dataset.without_embedding()):
         rejected += len(rows.rejects)
         table = _to_table(rows, dataset, selection)
         for batch in (table.slice(start, batch_rows) for start in range(0, table.num_rows, batch_rows)):

@@ -25,6 +25,10 @@ class Count(NamedTuple):
     diversity: float
     crowd_share: float
 
+    @property
+    def crowd_decides(self) -> bool:
+        return self.crowd_share >= crowd.DECIDING_SHARE
+
 
 class ExamplePair(NamedTuple):
     """Two rows that are about half alike."""

@@ -64,7 +64,7 @@ def rows_of(table: Any, indices: Sequence[int] | None = None) -> list[dict[str, 
     """Returns a table's rows as dicts: all of them, or those at these indices."""
     if not hasattr(type(table), "iloc"):
         table = _to_arrow(table)
-        batch = _to_record_batch(table if indices is None else arrow.take_rows(table, np.array(indices, np.intp)))
+        batch = arrow.to_record_batch(table if indices is None else arrow.take_rows(table, np.array(indices, np.intp)))
         return arrow.make_block(batch, ()).rows(np.arange(len(batch)))
     return list((table if indices is None else table.iloc[list(indices)]).to_dict("records"))
 
@@ -105,11 +105,6 @@ def _rows_with_crs(frame: Any) -> list[dict[str, Any]]:
     return rows
 
 
-def _to_record_batch(table: Any) -> pa.RecordBatch:
-    table = _to_arrow(table)
-    return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
-
-
 class RowValidator:
     """Turns elements into points and rejected rows. Without a `dimension`, it keeps to the commonest one so far.
 
@@ -136,7 +131,7 @@ class RowValidator:
         if not len(table):
             return
         try:
-            batch = _to_record_batch(table)
+            batch = arrow.to_record_batch(_to_arrow(table))
         except (pa.ArrowException, ValueError, TypeError, OverflowError, AttributeError):  # a column of mixed types
             require_columns(self._selection, list(map(str, table.columns)))
             yield from self.validate_elements(_rows_with_crs(table))
@@ -192,7 +187,7 @@ class RowValidator:
             return objects.make_block(rows, binding.source.columns, binding.kinds())
 
         result = self._validate(binding := self._bind(self._infer_schema(rows[:_SAMPLE_ROWS], rows)), read)
-        if not binding.model and len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
+        if len(rows) > _SAMPLE_ROWS and 2 * len(result.rejects) > len(rows):
             other = self._bind(self._infer_schema([rows[i] for i in result.rejects.positions.tolist()], rows))
             if len((retried := self._validate(other, read)).rejects) < len(result.rejects):
                 binding, result = other, retried

@@ -22,7 +22,7 @@ from gk_beam.tables.groups import Group, WindowSpec
 from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
-from gk_beam.tables.text_models import NO_EMBEDDING, Model, TextModel
+from gk_beam.tables.text_models import Model, TextModel
 
 _LOG = logging.getLogger(__name__)
 
@@ -163,7 +163,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
     def expand(self, begin: Any) -> Any:
         """Returns the batches. Beam would read an annotation as a type hint, and the type depends on `key`."""
         model = self._dataset.model
-        splits = begin | "Splits" >> create_splits(self._dataset.with_model(NO_EMBEDDING).splits())
+        splits = begin | "Splits" >> create_splits(self._dataset.without_embedding().splits())
         batches = splits | "Read" >> beam.FlatMap(_read_groups, SplitReader(self._settings), model)
         return batches | (beam.MapTuple(_drop_window) if self._keyed else beam.Values())
 

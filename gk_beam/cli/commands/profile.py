@@ -22,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     from gk_beam.files.output import overwriting
     from gk_beam.profiling.sigmas import check_steps
-    from gk_beam.sketches.crowd import DECIDING_SHARE
     from gk_beam.sketches.settings import MAX_SIGMA, Settings
 
     check_steps(args.steps)
@@ -44,7 +43,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     status = results.show_reports(reports, settings[0], args)
     if pairs := sigma_advice.render_pairs(advice, input_flags.row_heading(args)):
         print(f"\n{pairs}\n", file=console.stderr(), flush=True)
-    for sentence in sigma_advice.list_conclusions(advice, settings[0], DECIDING_SHARE):
+    for sentence in sigma_advice.list_conclusions(advice, settings[0]):
         console.note(sentence)
     if args.plot:
         from gk_beam.display import profile_plot

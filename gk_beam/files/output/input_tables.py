@@ -19,7 +19,6 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.tables import text_columns
 from gk_beam.tables.adapters import arrow
 from gk_beam.tables.common_schema import CommonSchema
-from gk_beam.tables.text_models import NO_EMBEDDING
 
 # The families of output formats. The members of one hold the same tables.
 TYPED, DELIMITED, JSON, GEOJSON = "typed", "delimited", "json", "geojson"
@@ -58,7 +57,7 @@ class InputTables:
         return self.common.cast(self._to_table(batch))
 
     def _sample(self, settings: Settings) -> Iterator[tuple[str, pa.Table]]:
-        for split in self.dataset.with_model(NO_EMBEDDING).splits(self.dataset.size + 1):
+        for split in self.dataset.without_embedding().splits(self.dataset.size + 1):
             source = split.binding.source
             for number, batch in enumerate(read_batches([split], settings)):
                 if number == 0 and (index := self._find_index(split, batch, settings)):

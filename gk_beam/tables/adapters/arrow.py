@@ -96,6 +96,10 @@ def as_one_array(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def to_record_batch(table: pa.Table) -> pa.RecordBatch:
+    return pa.record_batch(list(map(as_one_array, table.columns)), schema=table.schema)
+
+
 def to_ipc_stream(table: pa.Table) -> bytes:
     """Serialises a table as an Arrow IPC stream."""
     sink = pa.BufferOutputStream()
