@@ -58,7 +58,7 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     times.check_format(args.time_format)
     if args.text and TextModel(args.model).may_vary:
         thinning = thinning.allowing_for_rounding()
-    args.sigma = args.sigma or [args.within if within else values.Distance(thinning.unit, False)]
+    args.sigma = args.sigma or [values.Distance(thinning.unit, bool(within) and args.within.has_unit)]
     args.normalize |= args.cosine is not None
     overwriting.validate_output_paths([*args.files, *(args.against or ())], args.output, args.dropped, args.rejected)
     dataset = input_flags.dataset_from(args, ids=args.id)

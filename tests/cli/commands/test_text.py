@@ -105,6 +105,15 @@ def test_a_sketch_remembers_its_model(train, embedded, tmp_path):
     assert record["similarity"]["value"] == pytest.approx(1)
 
 
+def test_copies_of_a_text_are_within_a_tiny_edge_however_the_model_rounds(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(text_models, "_load", lambda _: lambda texts: 1 + 1e-6 * rng.normal(size=(len(texts), 8)))
+    monkeypatch.setattr(reader, "BATCH_TEXTS", 2)
+    pd.DataFrame({"text": ["one", "two", "one", "three", "four", "one"]}).to_parquet(path := tmp_path / "a.parquet")
+    result = run("thin", path, "--text", "text", "--model", "m", "--within", 1e-8, "--output", tmp_path / "kept.csv")
+    assert "kept 1 of 6 rows" in result.err  # this model gives every text one vector, up to rounding
+
+
 def test_mistakes_name_the_flag(train):
     TRAIN[:5].to_csv(train, index=False)
     assert "--text text embeds a column of text" in failure("stats", train, "--columns", "text", "--sigma", 1)
