@@ -52,12 +52,16 @@ class CoverageTable:
         self._covered: dict[str, list[bool]] = {}
         print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
 
-    def add_cell(self, column: str, estimates: list[gk.Estimate], value: float) -> str:
-        """Counts estimates of the true `value`, and returns "RMS error / median half-width / intervals that held"."""
+    def add_cell(self, column: str, estimates: list[gk.Estimate], value: float, unit: float | None = None) -> str:
+        """Counts estimates of the true `value`, and returns "RMS error / median half-width / intervals that held".
+
+        The first two are relative to `unit`, or else to the value.
+        """
         ratios, lower, upper = np.array([(e.value, e.lower, e.upper) for e in estimates]).T / value
         covered = (lower <= 1) & (upper >= 1)
         self._covered.setdefault(column, []).extend(covered)
-        error, half_width = np.sqrt(np.mean((ratios - 1) ** 2)), np.median(upper - lower) / 2
+        scale = abs(value / (unit or value))
+        error, half_width = scale * np.sqrt(np.mean((ratios - 1) ** 2)), scale * np.median(np.abs(upper - lower)) / 2
         return f"{format_percent(error)} / {format_percent(half_width)} / {covered.sum()}"
 
     def print_row(self, *cells: str) -> None:

@@ -24,6 +24,7 @@ class HashPurpose(enum.IntEnum):
     ENVELOPE = 6
     RANKS = 7
     TRAINING_SAMPLE = 8
+    CODES = 9
 
 
 @functools.lru_cache(maxsize=1024)

@@ -180,5 +180,15 @@ def _prefetch(context: Any, array: Any, offset: Any) -> Any:
     return numba.void(array, offset), generate
 
 
+def _popcount(context: Any, word: Any) -> Any:
+    """Returns the number of bits that are set in a uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.uint64(numba.uint64), generate
+
+
 add_eight: Any = intrinsic(_add_eight)
+popcount: Any = intrinsic(_popcount)
 prefetch: Any = intrinsic(_prefetch)

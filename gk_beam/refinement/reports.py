@@ -56,7 +56,7 @@ class ReportRefinement(Refinement):
             # The method "bracket" gives only bounds: its value is no estimate, however narrow they are.
             best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])
         moments = {order: best[order] for order in self.settings.moments}
-        return replace(self.first, diversity_index=best[-1], m1=best[1], moments=moments)
+        return replace(self.first, diversity_index=best[-1], m1=best[1], moments=moments, max_bytes_needed=None)
 
 
 def _densities(candidates: Sequence[Candidates], coords: Coords, weights: Floats) -> Floats:

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.sketches.codes.densities import CodedPoints
+from gk_beam.sketches.codes.summary import CodedReservoir
 from gk_beam.sketches.distinct import DistinctPoints
 from gk_beam.sketches.estimate import tighten
 from gk_beam.sketches.grid import cells
 from gk_beam.sketches.grid.summary import GridSummary
 from gk_beam.sketches.input_buffer import EmbeddedBatch, InputBuffer
-from gk_beam.sketches.metadata import NO_METADATA, combine_metadata
+from gk_beam.sketches.metadata import NO_METADATA, Metadata, combine_metadata
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.report import DensityTotals, Report, build_report
 from gk_beam.sketches.sampling import all_points
@@ -27,7 +29,7 @@ from gk_beam.sketches.settings import SPARE_FRAMING_BYTES, ReducedSettings, Sett
 from gk_beam.sketches.stored import frame, wire
 from gk_beam.sketches.summary_spec import ALL_STATISTICS, BoundedSummary, SummarySpec
 
-EMPTY, EXACT, SUMMARISED = range(3)  # the stored states
+EMPTY, EXACT, SUMMARISED, CODED = range(4)  # the stored states
 
 
 class Accumulator:
@@ -91,10 +93,10 @@ class Accumulator:
         elif not self._state.add(coords.copy(), np.ones(len(coords)) if weights is None else weights.copy()):
             self._to_summary()
 
-    def _to_summary(self) -> BoundedSummary:
+    def _to_summary(self, *, codes: bool = True) -> BoundedSummary:
         """Moves the distinct points into a summary, if that has not happened yet, and returns it."""
         if self._state is None or isinstance(self._state, DistinctPoints):
-            summary = self.spec.summary(self.settings, self.dimension)
+            summary = self.spec.summary(self.settings, self.dimension, codes=codes)
             if self._state is not None:
                 summary.add(*self._state.points())
             self._state = summary
@@ -112,7 +114,16 @@ class Accumulator:
         if isinstance(other._state, DistinctPoints):
             self._store(*other._state.points())
         elif other._state is not None:
-            self._to_summary().merge(other._state)
+            self._merge_summary(other._state)
+
+    def _merge_summary(self, other: BoundedSummary) -> None:
+        """Earlier versions kept a reservoir without codes. One stays so until it is merged with a sketch with codes."""
+        has_codes = isinstance(other, CodedReservoir)
+        own = self._to_summary(codes=has_codes)
+        if has_codes and not isinstance(own, CodedReservoir):
+            self._state = None
+            self._to_summary().merge(own)
+        self._to_summary().merge(other)
 
     def check_compatible(self, other: "Accumulator", verb: str = "merge") -> None:
         """Raises ValueError unless the two can be merged or compared. `verb` says which, in the message."""
@@ -142,8 +153,8 @@ class Accumulator:
             return DensityTotals.empty(orders)
         if isinstance(self._state, DistinctPoints):
             return all_points.estimate_totals(*self._state.points(), self.settings, orders)
-        totals, spectrum = self._state.estimate_totals()
-        return DensityTotals(tighten(totals, self._n, self.min_weight), spectrum)
+        estimates = self._state.estimate_totals()
+        return estimates._replace(totals=tighten(estimates.totals, self._n, self.min_weight))
 
     def report(self, totals: DensityTotals | None = None) -> Report:
         """Returns the report. Pass `totals` if the statistics were computed some other way."""
@@ -160,6 +171,12 @@ class Accumulator:
         self.compact()
         return self._state if isinstance(self._state, GridSummary) else None
 
+    def coded_points(self) -> CodedPoints | None:
+        """Returns the real vectors and the codes, if it has both."""
+        self.compact()
+        points = self._state.coded_points() if isinstance(self._state, CodedReservoir) else None
+        return points if points and len(points.vectors.weights) else None
+
     def sample(self) -> WeightedSample:
         """Returns the points or a sample of them; while it has only cells, a few points that stand for each cell."""
         self.compact()
@@ -175,7 +192,7 @@ class Accumulator:
 
     def to_bytes(self) -> bytes:
         """Returns the stored form, which `restore` decodes."""
-        stored = frame.write_frame(self.settings, self.metadata, self._write_state())
+        stored = self._write(self.settings, self.metadata)
         if len(stored) <= self.settings.max_bytes:
             return stored
         return self._to_bytes_with_smaller_state(derive_seed(0, stored[-4:]))  # the checksum, so the bytes repeat
@@ -192,19 +209,20 @@ class Accumulator:
             smaller.merge(self)
         except ValueError:  # what is left is under the least budget for this dimension
             _warn_of_lost_metadata(self.settings.max_bytes)
-            return frame.write_frame(self.settings, NO_METADATA, self._write_state())
-        return frame.write_frame(self.settings, self.metadata, smaller._write_state())
+            return self._write(self.settings, NO_METADATA)
+        return smaller._write(self.settings, self.metadata)
 
-    def _write_state(self) -> wire.WireWriter:
+    def _write(self, settings: Settings, metadata: Metadata) -> bytes:
         self.compact()
         state, writer = self._state, wire.WireWriter()
         kind = EMPTY if state is None else EXACT if isinstance(state, DistinctPoints) else SUMMARISED
+        kind = CODED if isinstance(state, CodedReservoir) else kind
         writer.pack("ddQIB", self._n, self.min_weight, self.input_buffer.rejected, self.input_buffer.columns, kind)
         if isinstance(state, DistinctPoints):
             writer.points(*state.points())
         elif state is not None:
             state.write(writer)
-        return writer
+        return frame.write_frame(settings, metadata, writer, has_codes=kind == CODED)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles the stored form. Fanout and some runners pickle accumulators, whatever coder is offered."""
@@ -226,7 +244,7 @@ def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int 
     accumulator = Accumulator(settings, spec)
     accumulator.metadata = metadata
     n, min_weight, accumulator.input_buffer.rejected, columns, kind = reader.unpack("ddQIB")
-    wire.require(kind <= SUMMARISED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
+    wire.require(kind <= CODED and (kind == EMPTY) == (columns == 0) == (n == 0), "its state is inconsistent")
     wire.require(0 <= n <= wire.MAX_TOTAL_WEIGHT, "its weight is out of range")
     if kind != EMPTY:
         settings.check_dimension(columns)
@@ -236,7 +254,9 @@ def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int 
         coords, weights = reader.points(accumulator.dimension, settings.coordinate_limit)
         wire.require(len(coords), "it has no points")
         accumulator._store(coords, weights)
-    elif kind == SUMMARISED:
-        accumulator._to_summary().read(reader)
+    elif kind != EMPTY:
+        summary = accumulator._to_summary(codes=kind == CODED)
+        wire.require(isinstance(summary, CodedReservoir) == (kind == CODED), "its state is inconsistent")
+        summary.read(reader)
     wire.require(not reader.unread, "bytes are left over")
     return accumulator

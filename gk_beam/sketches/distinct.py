@@ -88,6 +88,8 @@ def _group(words: NDArray[np.uint32], most: int) -> tuple[Ints, Ints]:
 
 def _row_bits(coords: Coords) -> NDArray[np.uint32]:
     """Returns each row's bits as 32-bit words, with -0.0 made 0.0."""
+    if coords.dtype == np.uint64:  # binary codes
+        return np.ascontiguousarray(coords).view(np.uint32)
     if coords.dtype == np.float16:  # NumPy's float16 arithmetic is slow
         bits = coords.view(np.uint16)
         return np.ascontiguousarray(bits * (bits != 0x8000), dtype=np.uint32)

@@ -15,8 +15,8 @@ class Estimate:
         value: The best estimate of the statistic. It is infinite if that is too large for a float.
         lower: The lower end of the interval.
         upper: The upper end of the interval, which may be infinite.
-        method: The method that gave the estimate: "exact", "cells", "tiles", "ams", "reservoir", "bracket",
-            "candidates" or "envelope". docs/accuracy.md describes each.
+        method: The method that gave the estimate: "exact", "cells", "tiles", "ams", "codes", "reservoir",
+            "bracket", "candidates" or "envelope". docs/accuracy.md describes each.
     """
 
     __module__ = "gk_beam"

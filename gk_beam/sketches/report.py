@@ -11,14 +11,15 @@ from gk_beam.display.printing import Printable
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import ZERO, Estimate, power
 from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.spectrum import ExactSpectrum, Spectrum, from_plain, to_plain
+from gk_beam.sketches.spectrum import AnySpectrum, ExactSpectrum, PowerMeans, Spectrum, from_plain, to_plain
 
 
 class DensityTotals(NamedTuple):
     """The sum of weight * density ** order for each order, and the spectrum if the densities themselves are known."""
 
     totals: dict[int, Estimate]
-    spectrum: ExactSpectrum | Spectrum | None = None
+    spectrum: AnySpectrum | None = None
+    max_bytes_needed: int | None = None  # see `Report`
 
     @classmethod
     def of(cls, densities: ExactSpectrum | Spectrum, orders: tuple[int, ...]) -> "DensityTotals":
@@ -68,6 +69,8 @@ class Report(Printable):
         rejected: The number of rows that a reader rejected. They are in no statistic.
         baseline: How a baseline (`a`) compares with these points (`b`), or None if no baseline was given.
         hot_spots: The highest peaks of the density, highest first, or None if they were not asked for.
+        max_bytes_needed: Where the method "codes" leaves the diversity index outside epsilon, a `max_bytes` with which
+            one pass over the same points should reach it. Otherwise it is None.
     """
 
     __module__ = "gk_beam"
@@ -79,10 +82,11 @@ class Report(Printable):
     sigma: float
     dimension: int
     rejected: int = 0
-    _spectrum: ExactSpectrum | Spectrum | None = field(default=None, repr=False, compare=False)
+    _spectrum: AnySpectrum | None = field(default=None, repr=False, compare=False)
     baseline: Comparison | None = field(default=None, repr=False)
     hot_spots: list[HotSpot] | None = field(default=None, repr=False)
     _crowd: tuple[float, ...] = field(default=(), repr=False, compare=False)  # a `CrowdEstimate`, if one was made
+    max_bytes_needed: int | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns the fields, with the spectrum in a form that names no module."""
@@ -104,6 +108,8 @@ class Report(Printable):
             "m1": self.m1.to_dict(),
             **{f"m{order}": estimate.to_dict() for order, estimate in self.moments.items()},
         }
+        if self.max_bytes_needed is not None:
+            fields["max_bytes_needed"] = self.max_bytes_needed
         if self.baseline is not None:
             fields["baseline"] = self.baseline.to_dict()
         if self.hot_spots is not None:
@@ -142,16 +148,17 @@ class Report(Printable):
             raise ValueError(f"the order q must be a number of at least 0, not {q!r}")
         if q == 0 or not self.n:
             return self.diversity_index
-        total = totals_by_order(self).get(q - 1)
+        total, spectrum = totals_by_order(self).get(q - 1), self._spectrum
         if total is not None and total.lower > 0 and total.upper < math.inf:
             value, lower, upper = (power(x / self.n, 1 / (q - 1)) for x in (total.value, total.lower, total.upper))
             mean = Estimate(value, lower, upper, total.method)
-        elif self._spectrum is not None:
-            mean = self._spectrum.mean(q - 1)
+        elif spectrum is not None and (not isinstance(spectrum, PowerMeans) or spectrum.covers(q - 1)):
+            mean = spectrum.mean(q - 1)
         elif total is not None:
             raise ValueError(f"diversity of order {q:g} needs M{q - 1:g}, which is beyond the range of a float")
         else:
             known = ", ".join(str(order + 1) for order in totals_by_order(self))
+            known = known.replace("0, 2", "0 to 2") if spectrum else known
             is_moment = q >= 3 and float(q).is_integer()
             advice = f"add {q - 1:g} to the moments" if is_moment else "raise max_bytes until the cells or points fit"
             raise ValueError(f"a sampled sketch gives diversity of orders {known} only; for order {q:g}, {advice}")
@@ -178,9 +185,10 @@ def diversity_fields(report: Report, orders: Iterable[float]) -> tuple[dict[str,
 
 def build_report(statistics: DensityTotals, settings: Settings, n: float, dimension: int, rejected: int) -> Report:
     """Returns the report of these totals."""
-    totals, spectrum = statistics
+    totals, spectrum, needed = statistics
     moments = {order: totals[order] for order in settings.moments}
-    return Report(as_count(n), totals[-1], totals[1], moments, settings.sigma, dimension, rejected, spectrum)
+    fields = as_count(n), totals[-1], totals[1], moments, settings.sigma, dimension, rejected, spectrum
+    return Report(*fields, max_bytes_needed=needed)
 
 
 def as_count(n: float) -> float:

@@ -145,6 +145,39 @@ class Spectrum:
         return Spectrum(*columns, self.floor, self.method, self.bin_width + width)
 
 
+@dataclass(frozen=True, eq=False)
+class PowerMeans:
+    """The logs of the density's power means at a few rising orders, and of the ends of their intervals."""
+
+    orders: Floats
+    values: Floats
+    lower: Floats
+    upper: Floats
+    method: str
+
+    @classmethod
+    def of(cls, totals: dict[float, Estimate], n: float) -> "PowerMeans":
+        """Takes the sum of weight * density ** order for each order, none of which is 0."""
+        orders = np.array(list(totals), float)
+        logs = np.log(np.array([(x.value, x.lower, x.upper) for x in totals.values()]).T / n) / orders
+        return cls(orders, logs[0], logs.min(axis=0), logs.max(axis=0), next(iter(totals.values())).method)
+
+    def covers(self, order: float) -> bool:
+        """Returns whether the order lies among those that are known."""
+        return bool(self.orders[0] <= order <= self.orders[-1])
+
+    def mean(self, order: float) -> Estimate:
+        """Returns the power mean of the density, by interpolation."""
+        from scipy import interpolate  # slow to import, and most runs never get here
+
+        centre = float(interpolate.CubicSpline(self.orders, self.values)(order))
+        below, above = (np.interp(order, self.orders, end - self.values) for end in (self.lower, self.upper))
+        return Estimate(math.exp(centre), math.exp(centre + below), math.exp(centre + above), self.method)
+
+
+AnySpectrum = ExactSpectrum | Spectrum | PowerMeans
+
+
 def cell_error_bounds(errors: Floats, variances: Floats, size: float = 1.0) -> Floats:
     """Returns a bound on the relative error of each cell's power mean, for an order of absolute value `size`.
 
@@ -170,7 +203,7 @@ def combine_errors(errors: Floats, counts: Floats | float = 1.0) -> float:
     return plain * min(1.0, math.sqrt(((errors / plain) ** 2 / counts).sum()) + CORRELATED_FRACTION)
 
 
-def to_plain(spectrum: ExactSpectrum | Spectrum) -> dict[str, Any]:
+def to_plain(spectrum: AnySpectrum) -> dict[str, Any]:
     """Returns a spectrum as numbers, text and bytes, for a pickle that names no module."""
     return {name: _plain_value(value) for name, value in vars(spectrum).items()}
 
@@ -181,9 +214,11 @@ def _plain_value(value: Any) -> bytes | str | float:
     return value if isinstance(value, str) else float(value)
 
 
-def from_plain(state: dict[str, Any]) -> ExactSpectrum | Spectrum:
+def from_plain(state: dict[str, Any]) -> AnySpectrum:
     """Returns the spectrum that `to_plain` was given."""
     fields: dict[str, Any] = {k: np.frombuffer(v, "<f8") if isinstance(v, bytes) else v for k, v in state.items()}
+    if "orders" in fields:
+        return PowerMeans(**fields)
     return Spectrum(**fields) if "method" in fields else ExactSpectrum(**fields)
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from gk_beam.kernels.arrays import Coords, Floats
+from gk_beam.sketches.codes.encoding import CODE_BYTES
+from gk_beam.sketches.codes.summary import CodedReservoir
+from gk_beam.sketches.codes.totals import MAX_ORDER
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.grid.envelope import MEDIAN_DEVIATION, Envelope
 from gk_beam.sketches.grid.summary import GridSummary
@@ -14,6 +17,7 @@ from gk_beam.sketches.settings import MIN_POINTS, Settings, integer, positive
 from gk_beam.sketches.stored import wire
 
 GRID_EXACT_POINTS = 2048  # all their pairs take a few milliseconds; beyond that, cells are faster and nearly as good
+LEAST_CODED_DIMENSION = CODE_BYTES // 4 + 1  # from which a code is smaller than a point of float32
 MAX_DEFAULT_REPETITIONS = 4096  # of the envelope; each costs a random number a point
 MIN_CELL_SIDE = 1 / 64  # of the envelope, in sigmas; a point already covers a quarter of a million 2-D cells
 
@@ -48,10 +52,12 @@ class SummarySpec:
         """Returns how many distinct points are kept as they are, if the budget allows."""
         return GRID_EXACT_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
-    def summary(self, settings: Settings, dimension: int) -> BoundedSummary:
-        """Returns an empty summary for points of this dimension."""
+    def summary(self, settings: Settings, dimension: int, *, codes: bool = True) -> BoundedSummary:
+        """Returns an empty summary for points of this dimension. It has codes if `codes` allows and they pay."""
         if dimension <= MAX_GRID_DIMENSION and self.order in (None, -1, 1):
             return GridSummary(settings, dimension, self.orders(settings))
+        if codes and dimension >= LEAST_CODED_DIMENSION and (self.order or 0) <= MAX_ORDER:
+            return CodedReservoir(settings, dimension, self.orders(settings))
         return Reservoir(settings, dimension, self.orders(settings), settings.body_bytes)
 
 
@@ -87,9 +93,9 @@ class EnvelopeSpec(SummarySpec):
     def max_exact_points(self, dimension: int) -> int:
         return MIN_POINTS if dimension <= MAX_GRID_DIMENSION else sys.maxsize
 
-    def summary(self, settings: Settings, dimension: int) -> BoundedSummary:
+    def summary(self, settings: Settings, dimension: int, *, codes: bool = True) -> BoundedSummary:
         if dimension > MAX_GRID_DIMENSION:
-            return super().summary(settings, dimension)
+            return super().summary(settings, dimension, codes=codes)
         return Envelope(settings, dimension, self.cell_side, self.truncation, self.repetitions, self.blocks)
 
 

@@ -97,6 +97,6 @@ def _warn_if_imprecise(
     remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
     remedy = "compare the files themselves, or sketches with a larger --max-bytes" if saved else remedy
     if any(comparison.union.method == "bracket" for comparison in wide):
-        remedy = f"one pass can only bracket the counts in this many dimensions; {remedy}"
+        remedy = f"one pass can only bracket the counts of these points; {remedy}"
     which = "an interval is" if len(compared) == 1 else f"in {len(wide):,} of {len(compared):,} results an interval is"
     console.warn(f"{which} wider than the {100 * settings.epsilon:g}% of the union aimed for: {remedy}")

@@ -70,7 +70,9 @@ def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, a
         remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
     methods = {method for result in imprecise for method in result.methods()}
     if "bracket" in methods:
-        remedy = f"one pass can only bracket the diversity index in this many dimensions; {remedy}"
+        remedy = f"one pass can only bracket the diversity index of these points; {remedy}"
+    elif needed := max(result.record().get("max_bytes_needed", 0) for result in imprecise):
+        remedy = f"{remedy}; one pass needs --max-bytes {needed >> 20}MiB for the diversity index"
     elif methods <= {"cells", "exact"}:
         remedy = "all the data fits, and what is left is the grid's own error; gk_beam.exact has none"
     where = "" if len(results) == 1 else f"in {len(imprecise):,} of {len(results):,} results "

@@ -12,6 +12,7 @@ from gk_beam.files.output.paths import SEPARATORS, TYPED_FORMATS, format_of, ope
 
 TIME_FIELDS = ("window_start", "window_end")
 _JSON_FIELDS = ("data", "hot_spots")
+_OCCASIONAL_FIELDS = ("max_bytes_needed",)  # which a table leaves out, since its columns are fixed
 _TEXT_FIELDS = ("key", "file", "reason", "found", "advice", "method", "timing", "run")
 _INTEGER_FIELDS = ("rejected", "dimension", "row", "pane")
 _BATCH_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes
@@ -24,7 +25,7 @@ def write_records(path: str, records: Iterable[dict[str, Any]], empty: Iterable[
 
     Args:
         path: The file to write.
-        records: Dicts that all have the same fields.
+        records: Dicts that all flatten to the same fields.
         empty: The column names to write if there are no records.
     """
     if format_of(path) not in (*SEPARATORS, *TYPED_FORMATS):
@@ -54,6 +55,8 @@ def flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flattens a nested record: {"m1": {"value": 1, "lower": 0}} becomes {"m1": 1, "m1_lower": 0}."""
     row = {}
     for name, value in record.items():
+        if name in _OCCASIONAL_FIELDS:
+            continue
         if name in _JSON_FIELDS:
             row[name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         elif isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Compares two reservoirs, above three dimensions. It estimates the sums over pairs, but only brackets the counts."""
+"""Compares two reservoirs, where one has no codes. It estimates the sums over pairs, but only brackets the counts."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing import by_points
 from gk_beam.sketches.comparing.operand import Operand
-from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics, missed_pairs, pair_statistics_of
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
@@ -63,30 +63,22 @@ class _PooledSamples:
         A point in both samples represents many common points if the samples are independent, but not if one sketch grew
         from the other. The intervals allow for either.
         """
-        masses, (n_a, n_b) = self._masses, (sample.total for sample in self._samples)
+        masses = self._masses
         selves = masses**2 - self._variances
-        m1_a, m1_b = np.maximum((masses * self._others + selves).sum(axis=1), 1e-300)
+        within = (masses * self._others + selves).sum(axis=1)
         most = min(float(masses[0] @ masses[1]), math.sqrt(selves[0].sum()) * math.sqrt(selves[1].sum()))
         ambiguity = max(most - float(np.sqrt(selves[0]) @ np.sqrt(selves[1])), 0.0)
-        pairs, norm = float(masses[0] @ self._others[1]) + most, math.sqrt(m1_a) * math.sqrt(m1_b)
-        densest, max_missed = (self._others + masses).max(axis=1, initial=0.0), self._max_missed
-        missed = np.append(max_missed * np.maximum(2 * densest, max_missed), max_missed @ densest[::-1])
+        sums = np.append(within, masses[0] @ self._others[1] + most)
+        missed = missed_pairs(self._max_missed, (self._others + masses).max(axis=1, initial=0.0))
 
         def estimate(value: float, slopes: Floats) -> Estimate:
-            """Gives a value its interval. `slopes` are its derivatives by the M1 of each set and by the pairs."""
             usual = self._settings.z * math.sqrt(sum(self._variance(operand, slopes) for operand in (0, 1)))
             usual += one_pass.TOLERANCE * abs(value)
             below, above = (math.hypot(usual, np.maximum(sign * slopes, 0) @ missed) for sign in (-1, 1))
             low, high = sorted((0.0, -float(slopes[2]) * ambiguity))
             return Estimate(float(value), float(value + low - below), float(value + high + above), "reservoir")
 
-        factors = np.array([1 / n_a / n_a, 1 / n_b / n_b, -2 / n_a / n_b])
-        return PairStatistics(
-            estimate(pairs, np.array([0.0, 0, 1])),
-            estimate(pairs / norm, np.array([-pairs / m1_a / 2, -pairs / m1_b / 2, 1]) / norm),
-            estimate(factors @ [m1_a, m1_b, pairs], factors),
-            float(m1_a + m1_b + 2 * pairs),
-        )
+        return pair_statistics_of(sums, [sample.total for sample in self._samples], estimate)
 
     def _variance(self, operand: int, slopes: Floats) -> float:
         """Returns the variance from which of one set's points were sampled, given that their total mass is known."""

@@ -1,7 +1,7 @@
 """Compares two sketches by the best method that both allow."""
 
 from gk_beam.kernels import threads
-from gk_beam.sketches.comparing import by_cells, by_counters, by_points, by_samples, by_tiles
+from gk_beam.sketches.comparing import by_cells, by_codes, by_counters, by_points, by_samples, by_tiles
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparing.results import PairStatistics, build_comparison, compare_with_empty
 from gk_beam.sketches.comparison import Comparison
@@ -16,8 +16,9 @@ def compare(a: Operand, b: Operand) -> Comparison:
 
 
 def is_bracketed(a: Operand, b: Operand) -> bool:
-    """Returns whether the counts can only be bracketed, because an operand is a reservoir above three dimensions."""
-    return any(operand.accumulator.dimension > MAX_GRID_DIMENSION and not operand.exact_points for operand in (a, b))
+    """Returns whether the counts can only be bracketed, because an operand has only a reservoir."""
+    sampled = (operand for operand in (a, b) if not operand.exact_points and not operand.coded_points)
+    return any(operand.accumulator.dimension > MAX_GRID_DIMENSION for operand in sampled)
 
 
 def _run_best_method(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
@@ -27,6 +28,8 @@ def _run_best_method(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatis
         return by_points.compare_points(a.exact_points, b.exact_points, a.settings)
     if is_bracketed(a, b):
         return by_samples.compare(a, b)
+    if a.coded_points or b.coded_points:
+        return by_codes.compare(a.coded_density, b.coded_density, a.settings.delta)
     if a.tiles or b.tiles:
         return by_tiles.compare(a, b)
     use_float64 = by_cells.needs_float64(a.fine_cells.weights, b.fine_cells.weights)

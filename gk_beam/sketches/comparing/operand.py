@@ -6,12 +6,14 @@ import threading
 import numpy as np
 
 from gk_beam.sketches.accumulator import Accumulator
+from gk_beam.sketches.codes.densities import CodedDensity, CodedPoints, target_limit
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid, has_variance
 from gk_beam.sketches.report import DensityTotals
 
 POINT_COUNTER_ERROR, CELL_COUNTER_ERROR = 4e-4, 3e-3  # see `counter_error2`
+TARGET_DEVIATION = 1.3  # less than a report allows for, since a comparison pools the targets of two sketches
 
 
 class Operand:
@@ -25,6 +27,7 @@ class Operand:
         self.exact_points, grid = accumulator.exact_points(), accumulator.grid()
         self.tiles, self.stored_counters = (grid.tiles, grid.counters) if grid else (None, None)
         self._stored_cells = grid.complete_cells if grid else None
+        self.coded_points = accumulator.coded_points()
         self.lock = threading.Lock()  # for threads that share it
         self._densities: dict[bool, CellDensity] = {}
         self._counters: dict[int, AmsCounters] = {}
@@ -33,6 +36,13 @@ class Operand:
     def totals(self) -> DensityTotals:
         """The sketch's own statistics."""
         return self.accumulator.estimate_totals()
+
+    @functools.cached_property
+    def coded_density(self) -> CodedDensity:
+        """The density function by codes. It exists if the sketch has codes, or all its points."""
+        points = CodedPoints.of_all_points(*self.exact_points) if self.exact_points else self.coded_points
+        assert points is not None
+        return CodedDensity(points, self.settings, target_limit(self.settings, TARGET_DEVIATION))
 
     @functools.cached_property
     def fine_cells(self) -> CellTable:

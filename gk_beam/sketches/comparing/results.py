@@ -1,11 +1,12 @@
 """The results that every method of comparing returns, and the `Comparison` that is built from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparison import Comparison
 from gk_beam.sketches.estimate import ZERO, Estimate, clip
 from gk_beam.sketches.report import DensityTotals, as_count
@@ -23,6 +24,29 @@ class PairStatistics(NamedTuple):
     similarity: Estimate
     squared_mmd: Estimate
     union_m1: float
+
+
+def pair_statistics_of(
+    sums: Floats, sizes: Sequence[float], estimate: Callable[[float, Floats], Estimate]
+) -> PairStatistics:
+    """Returns the pair statistics, from the sums of the kernel within a, within b and between them.
+
+    `estimate` gives a value its interval, and takes its derivatives by those three sums.
+    """
+    (m1_a, m1_b), pairs, (n_a, n_b) = np.maximum(sums[:2], 1e-300), float(sums[2]), sizes
+    norm = math.sqrt(m1_a) * math.sqrt(m1_b)
+    factors = np.array([1 / n_a / n_a, 1 / n_b / n_b, -2 / n_a / n_b])
+    return PairStatistics(
+        estimate(pairs, np.array([0.0, 0, 1])),
+        estimate(pairs / norm, np.array([-pairs / m1_a / 2, -pairs / m1_b / 2, 1]) / norm),
+        estimate(factors @ [m1_a, m1_b, pairs], factors),
+        float(m1_a + m1_b + 2 * pairs),
+    )
+
+
+def missed_pairs(missed: Floats, densest: Floats) -> Floats:
+    """Returns what unsampled points may add to those three sums, given their weight and each set's greatest density."""
+    return np.append(missed * np.maximum(2 * densest, missed), missed @ densest[::-1])
 
 
 def build_comparison(

@@ -8,7 +8,7 @@ number.
 
 import numpy as np
 
-from gk_beam.kernels.arrays import Coords, Floats, concatenate, to_narrowest_float
+from gk_beam.kernels.arrays import Coords, Floats, Mask, concatenate, to_narrowest_float
 from gk_beam.sketches.sampling.randomness import RandomStream
 
 OVERFILL = 1.5  # how far the sample may grow in memory between compactions
@@ -42,8 +42,7 @@ class PrioritySample:
             self._resample(threshold, 0)
         if threshold < self.threshold:
             uniforms = self._generator(coords).random(len(coords)) * self.threshold
-            kept = np.flatnonzero(uniforms < np.maximum(values[:, 0], threshold))
-            coords, values = coords.take(kept, axis=0), values.take(kept, axis=0)
+            coords, values = self._keep(coords, values, uniforms < np.maximum(values[:, 0], threshold))
         else:
             coords, values = coords.copy(), values.copy()
         if len(coords):
@@ -75,6 +74,15 @@ class PrioritySample:
             self._resample(self.threshold, self.target_threshold())
             self._compacted = self._count
 
+    def _capacity(self, item_bytes: int) -> int:
+        """Returns how many items of this size fit the budget."""
+        return self._max_bytes // item_bytes
+
+    def _keep(self, coords: Coords, values: Floats, is_kept: Mask) -> tuple[Coords, Floats]:
+        """Returns copies of the items that stay in the sample. Every item that leaves it passes through here."""
+        kept = np.flatnonzero(is_kept)
+        return coords.take(kept, axis=0), values.take(kept, axis=0)
+
     def _generator(self, coords: Coords) -> np.random.Generator:
         return self._stream.next_generator(coords, self.threshold, self._count)
 
@@ -84,7 +92,7 @@ class PrioritySample:
         if not self._count:
             return
         coords, values = self.items()
-        capacity = self._max_bytes // (coords.shape[1] * coords.itemsize + 8 * values.shape[1])
+        capacity = self._capacity(coords.shape[1] * coords.itemsize + 8 * values.shape[1])
         if least == before and self._count <= capacity and (goal <= least or self._count <= self._min_items):
             return
         priorities = np.maximum(values[:, 0], before) / (1 - self._generator(coords).random(self._count))
@@ -93,9 +101,9 @@ class PrioritySample:
             if np.count_nonzero(priorities > goal) <= self._min_items:  # counting is quicker than partitioning
                 goal = min(goal, threshold_keeping(priorities, self._min_items))
             self.threshold = max(self.threshold, goal)
-        kept = np.flatnonzero(priorities > self.threshold)
-        self._count = self._compacted = len(kept)
-        self._coords, self._values = [coords.take(kept, axis=0)], [values.take(kept, axis=0)]
+        coords, values = self._keep(coords, values, priorities > self.threshold)
+        self._count = self._compacted = len(coords)
+        self._coords, self._values = [coords], [values]
 
 
 def threshold_keeping(priorities: Floats, keep: int) -> float:

@@ -10,17 +10,17 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
 MAGIC = b"GKSKETCH"
-VERSION = 2  # the newest; a sketch without metadata is still written as version 1, which every release opens
+VERSION = 2  # the newest; a sketch without metadata or codes is written as version 1, which every release opens
 GEOGRAPHIC, NORMALIZED = 1, 2
 _FRAME = struct.Struct("<8sHQ")
 _SETTINGS = struct.Struct("<dddQQBII")
 _LENGTH = _CHECKSUM = struct.Struct("<I")
 
 
-def write_frame(settings: Settings, metadata: Metadata, writer: wire.WireWriter) -> bytes:
+def write_frame(settings: Settings, metadata: Metadata, writer: wire.WireWriter, *, has_codes: bool = False) -> bytes:
     """Returns the stored sketch: the writer's fields inside a frame."""
-    version = 1 if metadata == NO_METADATA else VERSION
-    parts = [_pack_settings(settings), pack_metadata(metadata), *writer.parts]
+    version = 1 if metadata == NO_METADATA and not has_codes else VERSION
+    parts = [_pack_settings(settings), pack_metadata(metadata) if version > 1 else b"", *writer.parts]
     parts.insert(0, _FRAME.pack(MAGIC, version, _FRAME.size + sum(map(len, parts)) + _CHECKSUM.size))
     checksum = functools.reduce(lambda running, part: zlib.crc32(part, running), parts, 0)
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
@@ -76,10 +76,10 @@ def _unpack_settings(data: bytes) -> Settings:
 
 @functools.lru_cache(maxsize=64)
 def pack_metadata(metadata: Metadata) -> bytes:
-    """Returns the known fields as a JSON object after its length, or no bytes if none is known."""
+    """Returns the known fields as a JSON object after its length."""
     fields = {name: value for name, value in metadata._asdict().items() if value}
     text = json.dumps(fields, separators=(",", ":")).encode()
-    return _LENGTH.pack(len(text)) + text if fields else b""
+    return _LENGTH.pack(len(text)) + text
 
 
 @functools.lru_cache(maxsize=64)

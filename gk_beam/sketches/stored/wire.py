@@ -25,7 +25,12 @@ def require_points(coords: Coords, weights: Floats, limit: float) -> None:
     """Raises ValueError unless stored points are within the coordinate limit and their weights are in range."""
     if len(coords):
         require(float(np.abs(coords).max()) <= limit * COORDINATE_SLACK, "a coordinate is out of range")
-        require(weights.min() >= LEAST_STORED_WEIGHT and weights.max() <= MAX_TOTAL_WEIGHT, "a weight is out of range")
+        require_weights(weights)
+
+
+def require_weights(weights: Floats) -> None:
+    """Raises ValueError unless stored weights are in range."""
+    require(np.all((weights >= LEAST_STORED_WEIGHT) & (weights <= MAX_TOTAL_WEIGHT)), "a weight is out of range")
 
 
 class WireWriter:
