@@ -158,15 +158,14 @@ def embeddings(args: argparse.Namespace) -> None:
     """Studies sentence embeddings, plain and with rows repeated in Zipf proportions, in a tenth of their bytes."""
     plain, rng = datasets.public_points(args.data, "banking77"), datasets.rng()
     copies = rng.permutation(np.maximum(1, np.rint(1000 / np.arange(1, len(plain) + 1))).astype(int))
-    table = CoverageTable("Rows", "Sigma", "DI", "M1", "M2", "One-pass bracket: lower, upper, held")
+    table = CoverageTable("Rows", "Sigma", "DI", "M1", "M2")
     for name, points in (("plain", plain), ("Zipf", rng.permutation(np.repeat(plain, copies, axis=0)))):
         for sigma in (0.15, 0.25, 0.4):
             expected, weights = truth(points, sigma), np.ones(len(points))
-            runs, brackets = [], []
+            runs = []
             for seed in range(args.seeds):
                 sketch = gk.DensitySketch(sigma, max_bytes=points.nbytes // 10, seed=seed)
                 sketch.update(points)
-                brackets.append(sketch.report().diversity_index)
                 # The steps of MultiPassStats, without a pipeline's start-up for each seed.
                 sampler = CandidateSampler(unwrap(sketch).sample(), sketch.settings)
                 draw = sampler.new_sample()
@@ -177,10 +176,8 @@ def embeddings(args: argparse.Namespace) -> None:
                         candidates.density_from(points, weights), sketch.settings, (-1, 1, 2)
                     ).totals
                 )
-            lower, upper = np.array([(e.lower, e.upper) for e in brackets]).T / expected[-1]
             cells = [table.add_cell(column, [run[p] for run in runs], expected[p]) for column, p in POWERS.items()]
-            bracket = f"{np.median(lower):.2f}, {np.median(upper):.2f}, {np.sum((lower <= 1) & (upper >= 1))}"
-            table.print_row(name, str(sigma), *cells, bracket)
+            table.print_row(name, str(sigma), *cells)
     table.print_coverage()
 
 

@@ -14,7 +14,7 @@ import pytest
 import gk_beam
 from gk_beam.kernels import numba_internals
 from gk_beam.kernels.jit import float_bits
-from gk_beam.kernels.numba_internals import add_eight, compile_kernel, prefetch
+from gk_beam.kernels.numba_internals import add_eight, compile_kernel, popcount, prefetch
 
 PACKAGE = Path(gk_beam.__file__).parent
 MODULES = {
@@ -197,6 +197,11 @@ def test_forceinline_marks_a_kernel_for_inlining(uncached):
 
 def test_a_bitcast_keeps_the_bits(uncached):
     assert uncached(lambda x: float_bits(x))(-1.5) == np.float64(-1.5).view(np.uint64)
+
+
+def test_popcount_counts_the_bits_that_are_set(uncached):
+    kernel = uncached(lambda word: popcount(word))
+    assert [kernel(np.uint64(word)) for word in (0, 0b1011, 2**63, 2**64 - 1)] == [0, 3, 1, 64]
 
 
 def test_add_eight_adds_signed_values_at_unaligned_offsets(uncached, rng):

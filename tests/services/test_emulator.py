@@ -20,7 +20,7 @@ from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.labels import format_time
 from pipelines import make_sample
 from tests.streams import assert_record, latest, npy, read_lines
-from tests.support import QUESTIONS, REWORDED, sketch_of, towns
+from tests.support import QUESTIONS, REWORDED, sketch_of, towns, truth
 
 pytestmark = pytest.mark.runners
 
@@ -118,6 +118,26 @@ def test_a_backlog_of_good_and_bad_messages_ends_as_results_and_dead_letters(new
     assert "read 57 messages: 1,686 points, 0 bad rows, 9 messages refused" in stream.err.read_text()
     merged = gk_beam("merge", tmp_path / "sketches", "--json")
     assert sum(json.loads(line)["n"] for line in merged.stdout.splitlines()) == 1686, merged.stderr
+
+
+def test_windows_of_embeddings_show_how_much_a_generator_repeats_itself(new_topic, start):
+    """Each window is over three times the size that the budget could hold whole."""
+    (topic, subscription), rng = new_topic(), np.random.default_rng(3)
+    began, count, sent = int(time.time()) // 60 * 60 - 3600, 7000, []
+    for minute, repeated in enumerate((0, 0.5, 0.9)):
+        fresh = rng.normal(size=(round(count * (1 - repeated)), 128)) + 0.3
+        repeats = fresh[rng.integers(len(fresh), size=count - len(fresh))]
+        vectors = rng.permutation(np.vstack([fresh, repeats + 0.05 * rng.normal(size=repeats.shape)]))
+        sent.append((vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32))
+        for part in np.split(sent[-1], 7):
+            publish(topic, npy(part), t=str((began + 60 * minute) * 1000))
+    flags = "--sigma 0.2 --window 60s --time-attribute t --max-bytes 1MiB --delta 0.00001"
+    stream = start("--subscription", subscription, *flags.split())
+    stream.wait_for_points(3 * count)
+    normal, half, most = found = [record["diversity_index"] for _, record in sorted(latest(stream.stop()).items())]
+    assert normal["lower"] > half["upper"] and half["lower"] > most["upper"]
+    for estimate, vectors in zip(found, sent, strict=True):
+        assert estimate["method"] == "codes" and estimate["lower"] <= truth(vectors, 0.2)[-1] <= estimate["upper"]
 
 
 def test_a_baseline_shows_drift_in_the_first_window_after_a_move(new_topic, start, tmp_path):

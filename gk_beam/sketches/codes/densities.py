@@ -53,7 +53,7 @@ class SampledCodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Densities:
-    """Each array has an entry for each target. Those of two sets of points add up to those of their union.
+    """Each array has an entry for each target.
 
     Attributes:
         near: The sum of the near kernel over the codes, and of the whole kernel over the sampled vectors themselves.
@@ -73,8 +73,12 @@ class Densities:
     code_variance: Floats
     sampled: list[SampledCodes]
 
-    def __add__(self, other: "Densities") -> "Densities":
-        return Densities(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+    def plus(self, other: "Densities", *, independent: bool) -> "Densities":
+        """Returns the densities of the union. Unless the two are independent, their standard deviations add up."""
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        for name in () if independent else ("far_variance", "code_error_variance", "code_variance"):
+            sums[name] += 2 * np.sqrt(getattr(self, name)) * np.sqrt(getattr(other, name))
+        return Densities(**sums)
 
 
 def target_limit(settings: Settings, deviation: float = 2.0) -> int:

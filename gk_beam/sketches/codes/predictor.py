@@ -17,6 +17,9 @@ from gk_beam.sketches.sampling.weighted_sample import WeightedSample
 
 SAMPLED_CODES = 65_536  # all their pairs take less time than the targets' pairs with a default sketch's codes
 _LEAST_RESIDUAL = 0.1  # of a predicted density, for the codes' own error
+# Past the capacity, a prediction ignores so many sampled copies. Copies that all have codes are merged before they are
+# sampled, but those of a target are not, so a few of them would make the targets' predictions differ from the others'.
+_FEW_COPIES = 4
 
 
 class Prediction(NamedTuple):
@@ -65,13 +68,16 @@ class Predictor:
         # A code that was kept by chance counts itself by its weight, and not by its mass.
         excess = (np.bincount(groups, masses * represented) / totals)[chosen]
         self._copies = np.maximum(np.concatenate([totals[chosen] - excess, totals[targets]]), vectors.min_weight)
+        self._own = self._copies
+        if others.threshold:
+            self._own = np.median(vectors.weights) + np.maximum(self._copies - _FEW_COPIES * others.threshold, 0)
         self._weights = (np.bincount(groups, masses - represented) / np.bincount(groups))[chosen]
         self._sampling_variances = excess * self._sample.masses
 
     def predict(self, order: float) -> Prediction:
         """Predicts a power. One sampled neighbour says little and has a large mass, so a moment leaves it out."""
         neighbours = np.maximum(self._neighbours - self.threshold, 0) if order >= 1 else self._neighbours
-        near = self._copies + neighbours
+        near = self._own + neighbours
         powers, masses = (self._far + near) ** order, self._sample.masses
         own, near, neighbours = powers[: self._count], near[: self._count], neighbours[: self._count]
         variances = masses * (masses - self._sample.weights) + (abs(order) + 1) ** 2 * self._sampling_variances
@@ -83,5 +89,5 @@ class Predictor:
     def unpredicted_diversity(self, slope: float) -> float:
         """Returns what this multiple of the prediction lacks, if the codes without near neighbours have no far ones."""
         copies, neighbours = self._copies[: self._count], self._neighbours[: self._count]
-        lacking = np.maximum(1 / (copies + neighbours) - slope / (self._far + copies + neighbours), 0)
+        lacking = np.maximum(1 / (copies + neighbours) - slope / (self._far + self._own[: self._count] + neighbours), 0)
         return float((self._sample.masses * lacking) @ (neighbours < copies))

@@ -41,8 +41,8 @@ class _PooledTargets:
 
         of_a, of_b = a.at(coords, codes), b.at(coords, codes)
         self._in_set = _MEMBERS[:, self._owners]
-        by_set = zip((of_a, of_b, of_a + of_b), self._in_set * self._masses, strict=True)
-        independent = not (of_a.sampled and of_b.sampled and self._share_history(of_a.near, of_b.near))
+        independent = not self._share_history(of_a.near, of_b.near)
+        by_set = zip((of_a, of_b, of_a.plus(of_b, independent=independent)), self._in_set * self._masses, strict=True)
         self._terms = [estimate_terms(each, weights, masses, -1, independent=independent) for each, masses in by_set]
         slopes = self._in_set * self._masses * [terms.slopes for terms in self._terms]
         self._influences = self._in_set * [terms.values for terms in self._terms]
@@ -57,9 +57,9 @@ class _PooledTargets:
         A target of a is in an independent sample of b with a chance of at most its density there, over b's threshold.
         """
         threshold = self._operands[1].vectors.threshold
-        sparse = (self._owners == 0) & (near_a < threshold / 8)
+        sparse = (self._owners == 0) & (self._variances > 0) & (near_a < threshold / 4)
         in_both = np.isin(self._groups[sparse], self._groups[self._owners == 1])
-        return bool(in_both.sum() > 2 * near_b[sparse].sum() / threshold + 5)
+        return bool((in_both.sum() - 5) * threshold > 2 * near_b[sparse].sum())
 
     def _margin(self, influences: Floats) -> float:
         """Returns a total's margin of error, from what a unit of each target's mass adds to it.

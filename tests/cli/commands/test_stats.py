@@ -10,7 +10,7 @@ from gk_beam.neighbours import cell_shards
 from gk_beam.transforms import read_points
 from gk_beam.transforms.multipass import stats as multipass_stats
 from tests.cli.running import assert_true_to, failure, parquet, run, run_json
-from tests.support import cloud, densities
+from tests.support import cloud, densities, paraphrases, truth
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(600, 2)) * 3
@@ -122,9 +122,18 @@ def test_files_are_read_again_unless_that_is_forbidden(tmp_path):
 
     done = run(*command, "--one-pass", "--orders", 1, "--json")
     record = json.loads(done.out)
-    assert (record["diversity_index"]["method"], record["diversity"]["1"]["value"]) == ("bracket", None)
+    assert (record["diversity_index"]["method"], record["diversity"]["1"]["value"]) == ("codes", None)
     assert "leave out --one-pass" in done.err
+    assert f"one pass needs --max-bytes {record['max_bytes_needed'] >> 20}MiB" in done.err
     assert (done.status, "error: a sampled sketch" in done.err) == (1, True)
+
+
+def test_files_are_read_once_if_codes_reach_epsilon(tmp_path):
+    vectors = paraphrases(3000)
+    np.save(tmp_path / "v.npy", vectors)
+    (record,), err = run_json("stats", tmp_path / "v.npy", "--sigma", 0.2, "--max-bytes", "256KiB", "--epsilon", 0.15)
+    assert (record["diversity_index"]["method"], "read again" in err) == ("codes", False)
+    assert record["diversity_index"]["value"] == pytest.approx(truth(vectors, 0.2)[-1], rel=0.03)
 
 
 def test_cells_past_the_budget_go_by_tile_and_give_every_order(tmp_path, monkeypatch):

@@ -87,9 +87,9 @@ def test_high_orders_get_true_intervals(p):
     assert holds(estimate, (frequencies ** (p + 1)).sum())
 
 
-def test_one_pass_in_many_dimensions_brackets_diversity():
-    points, expected = cloud(3000, 30, 0.4)
-    reports = [sketch_of(points, max_bytes=2 * SMALL).report() for _ in range(40)]
+def test_one_pass_without_cells_or_codes_brackets_diversity():
+    points, expected = cloud(3000, 8, 1.0)
+    reports = [sketch_of(points, max_bytes=SMALL).report() for _ in range(40)]
     assert [estimate.method for estimate in estimates(reports[0]).values()] == ["bracket", "reservoir", "reservoir"]
     for order in (-1, 1, 2):
         assert sum(holds(estimates(report)[order], expected[order]) for report in reports) >= 33

@@ -7,16 +7,19 @@ import numpy as np
 import pytest
 
 import gk_beam as gk
+from tests.sketches.calibration import assert_calibrated
 from tests.support import assert_close, estimates, holds, sketch_of, truth
 
 STORED = Path(__file__).parent
-# Name: (points, dimension, spread, budget, method). The files were written from these by format version 1, and must
-# never be written again.
+# Name: (points, dimension, spread, budget, method). The files were written from these by format version 1, or 2 for
+# the codes, and must never be written again.
 CASES = {
     "exact": (50, 2, 10, 1 << 20, "exact"),
     "cells": (2500, 2, 8, 1 << 20, "cells"),
     "sampled": (6000, 2, 150, 32 << 10, "tiles"),
     "reservoir": (1000, 6, 4, 16 << 10, "bracket"),
+    "embeddings": (600, 24, 2.2, 40 << 10, "bracket"),
+    "codes": (600, 24, 2.2, 40 << 10, "codes"),
 }
 
 
@@ -24,11 +27,10 @@ def points_of(name):
     """By integer arithmetic, so that no change to NumPy's generators can alter them."""
     count, dimension, spread, _, _ = CASES[name]
     index = np.arange(1, count + 1)[:, None]
-    return (
-        (index * index * np.array([7919, 104729, 1299709, 15485863, 611953, 350377])[:dimension] % 999983)
-        / 999983
-        * spread
+    factors = (
+        [7919, 104729, 1299709, 15485863, 611953, 350377] if dimension <= 6 else 7919 + 104729 * np.arange(24) ** 2
     )
+    return (index * index * np.array(factors)[:dimension] % 999983) / 999983 * spread
 
 
 def options_of(name):
@@ -36,7 +38,7 @@ def options_of(name):
 
 
 def stored(name):
-    return (STORED / f"v1-{name}.gks").read_bytes()
+    return (STORED / f"v{2 if name == 'codes' else 1}-{name}.gks").read_bytes()
 
 
 def with_new_checksum(data):
@@ -44,7 +46,7 @@ def with_new_checksum(data):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_version_one_opens_unchanged(name):
+def test_a_stored_sketch_opens_unchanged(name):
     sketch, points = gk.DensitySketch.from_bytes(stored(name)), points_of(name)
     assert (sketch.n, sketch.dimension, sketch.settings.seed) == (*points.shape, 3)
     assert sketch.to_bytes() == stored(name)
@@ -64,6 +66,37 @@ def test_version_one_merges_with_a_new_sketch(name):
     sketch.merge(sketch_of(points_of(name), **options_of(name)))
     assert sketch.report().diversity_index.value == pytest.approx(before.diversity_index.value, rel=1e-9)
     assert sketch.report().m1.value == pytest.approx(4 * before.m1.value, rel=1e-5)
+
+
+def test_stored_codes_agree_with_new_ones():
+    """The same points again leave the diversity alone and make M1 four times, only if they get the same codes."""
+    sketch, points = gk.DensitySketch.from_bytes(stored("codes")), points_of("codes")
+    sketch.merge(sketch_of(points, **options_of("codes")))
+    report, expected = sketch.report(), truth(points)
+    assert holds(report.diversity_index, expected[-1]) and holds(report.m1, 4 * expected[1])
+    assert report.m1.relative_error < 0.15
+
+
+@pytest.mark.parametrize("old_first", [True, False])
+def test_a_reservoir_without_codes_merges_and_compares_with_a_sketch_that_has_them(old_first):
+    old_points, runs = points_of("embeddings"), []
+    new_points = np.vstack([old_points[:300] + 0.1, old_points[300:] + 50])
+    for _ in range(30):
+        old, new = gk.DensitySketch.from_bytes(stored("embeddings")), sketch_of(new_points, **options_of("codes"))
+        first, second = (old, new) if old_first else (new, old)
+        assert first.compare(second).union.method == "bracket"
+        first.merge(second)
+        runs.append(estimates(gk.DensitySketch.from_bytes(first.to_bytes()).report()))
+    assert (first.n, runs[0][-1].method) == (1200, "codes")
+    for order, value in list(truth(np.vstack([old_points, new_points])).items())[:3]:
+        assert_calibrated([found[order] for found in runs], value, 0.1 * abs(order))
+
+
+def test_a_reservoir_without_codes_stays_in_version_one_until_it_meets_codes():
+    sketch = sketch_of(points_of("embeddings")[:9], **options_of("codes"))
+    sketch.merge(gk.DensitySketch.from_bytes(stored("embeddings")))
+    sketch.update(points_of("embeddings") + 50)
+    assert (sketch.to_bytes()[8], sketch.n, sketch.report().diversity_index.method) == (1, 1209, "bracket")
 
 
 def test_the_documented_layout():

@@ -121,7 +121,7 @@ def test_one_pass_reads_once_and_no_points_give_zeros():
     p = pipeline()
     stats = gk.MultiPassStats.Globally(1.0, read=beam.Map(read_part), one_pass=True, **OPTIONS)
     methods = p | beam.Create(range(3)) | stats | beam.Map(lambda report: report.diversity_index.method)
-    assert_that(methods, equal_to(["bracket"]))
+    assert_that(methods, equal_to(["codes"]))
     empty = p | "Nothing" >> beam.Create([]) | "Empty" >> gk.MultiPassStats.Globally([1, 2], one_pass=True)
     assert_that(empty | beam.Map(lambda report: (report.sigma, report.n)), equal_to([(1, 0), (2, 0)]), "Zeros")
     counters = p.run().metrics().query(MetricsFilter().with_name("reads"))["counters"]
