@@ -16,7 +16,7 @@ from benchmarks.accuracy import MIB, POWERS, CoverageTable
 from gk_beam.kernels import threads
 from gk_beam.sketches.report import totals_by_order
 
-SIGMAS = (0.15, 0.2, 0.25, 0.3)
+SIGMAS = (0.15, 0.25, 0.3)
 PLAIN_ROWS, DAY_ROWS = 700_000, 200_000
 SHARD_ENDS = (0.02, 0.3)  # as fractions of the rows; the third shard has the rest
 BATCH_ROWS, BLOCK = 10_000, 1000
@@ -80,7 +80,7 @@ def counts(args: argparse.Namespace) -> None:
 
     for name, (points, rows) in sets.items():
         densities = saved(args.vectors, name, lambda points=points, rows=rows: exact_densities(points[:rows], points))
-        for mib, sigmas in ((len(points) / 3 / CODES_IN_A_MIB, SIGMAS[::2]), (32, SIGMAS)):
+        for mib, sigmas in ((len(points) / 3 / CODES_IN_A_MIB, SIGMAS[:2]), (32, SIGMAS)):
             for sigma in sigmas:
                 add_row(name, points, mib, sigma, densities[:, SIGMAS.index(sigma)], args.seeds)
     if args.data:
@@ -101,7 +101,7 @@ def days(args: argparse.Namespace) -> None:
     union = in_union[in_a].sum(axis=0) + in_union[in_b].sum(axis=0)
     truth = {"union": union, "shared": a + b - union, "only_a": union - b, "only_b": union - a}
     table = CoverageTable("Sigma", *(f"`{name}`" for name in truth))
-    for sigma in SIGMAS[::2]:
+    for sigma in SIGMAS[:2]:
         column, runs = SIGMAS.index(sigma), []
         for seed in range(args.seeds):
             day_a, day_b = (merged_sketch(vectors[rows], sigma, seed=seed) for rows in (in_a, in_b))

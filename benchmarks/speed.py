@@ -250,6 +250,9 @@ def embedding_rows(inputs: Inputs) -> Iterator[Row]:
     ours, peer = stats(inputs.embeddings(n, 384), sigma=0.15), inside("float64_numpy", vectors, 0.25, n, cold=True)
     truth = functools.partial(datasets.embedding_truth, n, 384, 0.15)
     yield Row("embeddings", "`stats`, 1M x 384 from disk", ours, "blocked float64 NumPy, scaled", peer, truth)
+    for measure in ("update", "report"):
+        ours = inside("embedding_sketch", datasets.round_embedding_count(inputs.count(0.75)), 384, measure, cold=True)
+        yield Row(f"codes-{measure}", f"`{measure}()`, 750,000 x 384", ours)
     if inputs.data:
         path = str(inputs.data / "banking77_minilm.npy")
         ours = TimedProcess([COMMAND, "profile", path, "--json"], whole=True)

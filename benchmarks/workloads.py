@@ -322,6 +322,30 @@ def added_memory(n, d, side):
     return lambda: {"added": peak_megabytes_after(n) - before}
 
 
+def embedding_sketch(n, d, measure):
+    """Measures a sketch of near-duplicate vectors: its "update", or else its report and the memory that it adds."""
+    import gk_beam as gk
+
+    small = gk.DensitySketch(0.15, max_bytes=1 << 18)
+    small.update(next(datasets.embedding_groups(n, d)).reshape(-1, d))
+    small.report()
+    before = _peak_megabytes()
+
+    def work():
+        summary, seconds = gk.DensitySketch(0.15), 0.0
+        for groups in datasets.embedding_groups(n, d):
+            batch, start = groups.reshape(-1, d).astype(np.float32, copy=False), time.perf_counter()
+            summary.update(batch)
+            seconds += time.perf_counter() - start
+        if measure == "update":
+            return {"seconds": seconds}
+        stored, start = len(summary.to_bytes()), time.perf_counter()
+        summary.report()
+        return {"seconds": time.perf_counter() - start, "stored": stored, "added": _peak_megabytes() - before}
+
+    return work
+
+
 def sketch_in_batches(n, d=2):
     """Sketches sparse points and reports on them. Making the points is not timed."""
     import gk_beam as gk

@@ -61,8 +61,9 @@ def report_group(
 
 def warn_if_imprecise(results: Sequence[Any], settings: Settings, one_pass: bool, feedback: Feedback) -> None:
     """Takes reports or comparisons."""
-    if not all(result.within(settings.epsilon) for result in results):
+    baselines = [result.baseline for result in results if getattr(result, "baseline", None)]
+    if not all(result.within(settings.epsilon) for result in [*results, *baselines]):
         remedy = "leave out one_pass, or raise max_bytes" if one_pass else "raise max_bytes"
         if needed := max(getattr(result, "max_bytes_needed", None) or 0 for result in results):
-            remedy = f"{remedy}; one pass needs max_bytes={needed >> 20} << 20 for the diversity index"
+            remedy = f"{remedy} ({needed >> 20} << 20 should be enough for the diversity index)"
         feedback.warn(f"an interval is wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")

@@ -21,6 +21,7 @@ class FormattedReport(NamedTuple):
     precise: bool  # whether every interval is within epsilon
     refusals: tuple[str, ...]  # why some orders of diversity have no answer
     crowd_share: float
+    baseline_is_precise: bool  # likewise for the counts against a baseline, if there is one
 
     @classmethod
     def of(cls, label: Label, report: Report, epsilon: float, orders: Sequence[float]) -> "FormattedReport":
@@ -35,6 +36,7 @@ class FormattedReport(NamedTuple):
             report.within(epsilon),
             tuple(refusals),
             crowd_share(report),
+            report.baseline is None or report.baseline.within(epsilon),
         )
 
     def record(self) -> dict[str, Any]:

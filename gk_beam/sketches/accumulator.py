@@ -35,7 +35,8 @@ EMPTY, EXACT, SUMMARISED, CODED = range(4)  # the stored states
 class Accumulator:
     """Keeps the distinct points until they outgrow the budget, and then the summary that `spec` chooses.
 
-    Which state it is in depends on the set of points alone, and not on their order or partition.
+    Which state it is in depends on the set of points alone, and not on their order or partition, unless it has
+    merged a reservoir from an earlier version.
 
     Attributes:
         input_buffer: Validates elements, buffers single points, and knows the dimension and the rejected count.

@@ -160,7 +160,8 @@ class Report(Printable):
             known = ", ".join(str(order + 1) for order in totals_by_order(self))
             known = known.replace("0, 2", "0 to 2") if spectrum else known
             is_moment = q >= 3 and float(q).is_integer()
-            advice = f"add {q - 1:g} to the moments" if is_moment else "raise max_bytes until the cells or points fit"
+            kept = "codes" if self.m1.method == "codes" and q < 2 else "cells or points"
+            advice = f"add {q - 1:g} to the moments" if is_moment else f"raise max_bytes until the {kept} fit"
             raise ValueError(f"a sampled sketch gives diversity of orders {known} only; for order {q:g}, {advice}")
         return Estimate(self.n / mean.value, self.n / mean.upper, self.n / mean.lower, mean.method)
 

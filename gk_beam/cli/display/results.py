@@ -26,6 +26,11 @@ def show_reports(results: list[FormattedReport], settings: Settings, args: argpa
     The status is 1 if some order of diversity that was asked for has no answer.
     """
     _warn_if_imprecise(results, settings, args)
+    if wide := sum(not result.baseline_is_precise for result in results):
+        console.warn(
+            f"{_in_so_many(wide, results)}a count against the baseline has an interval wider than "
+            f"{100 * settings.epsilon:g}% of the union: give both a larger --max-bytes, or run `compare` on the files"
+        )
     # Two stable sorts make no tuple for each result, of which there may be millions.
     results.sort(key=lambda result: result.sigma)
     results.sort(key=lambda result: result.sort_key)
@@ -69,11 +74,17 @@ def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, a
     if "one_pass" in args:  # the command reads points, not saved sketches
         remedy = "leave out --one-pass, or raise --max-bytes" if args.one_pass else "raise --max-bytes"
     methods = {method for result in imprecise for method in result.methods()}
-    if "bracket" in methods:
+    if needed := max(result.record().get("max_bytes_needed", 0) for result in imprecise):
+        remedy = f"{remedy} ({needed >> 20}MiB should be enough for the diversity index)"
+    elif "bracket" in methods:
         remedy = f"one pass can only bracket the diversity index of these points; {remedy}"
-    elif needed := max(result.record().get("max_bytes_needed", 0) for result in imprecise):
-        remedy = f"{remedy}; one pass needs --max-bytes {needed >> 20}MiB for the diversity index"
+    elif methods <= {"codes", "reservoir"}:  # which name a budget if the diversity index is too wide
+        remedy = f"the diversity index is within that, but a moment is not; {remedy}"
     elif methods <= {"cells", "exact"}:
         remedy = "all the data fits, and what is left is the grid's own error; gk_beam.exact has none"
-    where = "" if len(results) == 1 else f"in {len(imprecise):,} of {len(results):,} results "
+    where = _in_so_many(len(imprecise), results)
     console.warn(f"{where}an interval is wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")
+
+
+def _in_so_many(count: int, results: Sequence[FormattedReport]) -> str:
+    return "" if len(results) == 1 else f"in {count:,} of {len(results):,} results "

@@ -106,18 +106,19 @@ class CodedDensity:
         """Returns the densities at these targets, which have these codes. A sampled vector counts itself."""
         weights, masses = self.vectors.weights, self.vectors.masses
         represented = masses - weights
-        terms = [
-            (Part.KERNEL, weights),
-            (Part.FAR, represented),
-            (Part.FAR_SQUARED, represented * masses),
-            (Part.CODE_ERROR, represented),
-            (Part.CODE_ERROR_SQUARED, represented * masses),
-            (Part.CODE_ERROR_SQUARED, represented * weights),
-        ]
+        terms = {
+            "near": (Part.KERNEL, weights),
+            "far": (Part.FAR, represented),
+            "far_variance": (Part.FAR_SQUARED, represented * masses),
+            "code_error": (Part.CODE_ERROR, represented),
+            "code_error_variance": (Part.CODE_ERROR_SQUARED, represented * masses),
+            "code_variance": (Part.CODE_ERROR_SQUARED, represented * weights),
+        }
         references = self.vectors.coords, self.vector_codes
-        near, *sums = split_sums.sums((coords, codes), references, self._sigma, self.table, terms)
-        from_codes, sampled = self._sum_codes(codes)
-        return Densities(near + from_codes, sums[0], sums[1], sums[2], sums[3], sums[4], sampled)
+        rows = split_sums.sums((coords, codes), references, self._sigma, self.table, list(terms.values()))
+        sums, (from_codes, sampled) = dict(zip(terms, rows, strict=True)), self._sum_codes(codes)
+        sums["near"] += from_codes
+        return Densities(**sums, sampled=sampled)
 
     def _sum_codes(self, targets: Words) -> tuple[Floats, list[SampledCodes]]:
         """Returns the near sums over the codes, and the part of them that was sampled."""

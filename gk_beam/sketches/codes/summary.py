@@ -8,11 +8,12 @@ from gk_beam.sketches.codes.code_sample import WEIGHTED_CODE_BYTES, CodeSample
 from gk_beam.sketches.codes.densities import CodedPoints
 from gk_beam.sketches.codes.encoding import encode
 from gk_beam.sketches.report import DensityTotals
+from gk_beam.sketches.sampling.one_pass import MissedBound
 from gk_beam.sketches.sampling.reservoir import Reservoir
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.stored import wire
 
-_SPLIT_FACTOR = 4.0  # see `_merge_without_codes`
+_SPLIT_FACTOR = 4.0  # of a plain reservoir that is merged in, one point in so many stays real
 
 
 class CodedReservoir(Reservoir):
@@ -31,6 +32,7 @@ class CodedReservoir(Reservoir):
         return super().memory_bytes + self._codes.memory_bytes
 
     def target_threshold(self) -> float:
+        """Keeps as many vectors as fit, since no smaller number is known to be enough for the diversity index."""
         return 0.0
 
     def _capacity(self, item_bytes: int) -> int:
@@ -77,7 +79,8 @@ class CodedReservoir(Reservoir):
         """Compacts the summary, and returns what it has kept."""
         return CodedPoints.of(self.sample(), *self._codes.items(), self._codes.threshold)
 
-    def estimate_totals(self, missed: None = None) -> DensityTotals:  # type: ignore[override]
+    def estimate_totals(self, missed: MissedBound | None = None) -> DensityTotals:
+        """Ignores `missed`, which is evidence that only a grid has."""
         return totals.estimate_totals(self.coded_points(), self._settings, self._orders)
 
     def write(self, writer: wire.WireWriter) -> None:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats
-from gk_beam.sketches.codes.densities import Densities, SampledCodes
+from gk_beam.sketches.codes.densities import Densities, SampledCodes, deviations, norm
 
 CORRECTION_ERROR = 0.5  # the fraction of a second-order correction that the interval allows for
 DENSITY_ERROR = 1e-3  # a relative error that all the densities may have in common
-MAX_GROWTH = 1.75  # see `_reciprocal_powers`; from 2 on, the estimate's variance grows with the density
+SIGNIFICANT_SQUARE = 3.0  # over its variance, from which a squared code error starts to count towards the base
+GROWTH = 1.75  # see `_reciprocal_powers`; from 2 on, the estimate's variance grows with the density
+CAUTIOUS_GROWTH, MAX_NOISE = 1.25, 0.1  # the growth to use where GROWTH leaves a greater relative error than this
 _LOG_STEP = 0.4  # of the trapezoidal rule over log t
 
 
@@ -48,6 +50,7 @@ def estimate_terms(
         return expansion.terms()._replace(low=expansion.terms((base / (base + added)) ** np.c_[1:4]).values)
     if order == -1:
         return _reciprocals_past_capacity(expansion, densities.sampled, weights, masses)
+    assert order in (1, 2, 3, 4), "the codes were sampled"
     return expansion.terms(_whole_powers(densities.sampled, expansion.base, int(order)))
 
 
@@ -60,11 +63,12 @@ class _Expansion:
     """
 
     def __init__(self, densities: Densities, weights: Floats, order: float) -> None:
-        error, noise, far = densities.code_error, densities.code_error_variance, densities.far
+        error, far = densities.code_error, densities.far
+        measured, noise = densities.near + far, SIGNIFICANT_SQUARE * densities.code_error_variance
         share = 1 - np.divide(noise, error**2, out=np.ones(len(error)), where=error**2 > noise)
-        self.base = base = np.maximum(densities.near + far + share * error, weights)
+        self.base = base = np.maximum(np.maximum(measured + share * error, measured / 2), weights)
         self._order = order
-        self._first = order * ((densities.near + far + error) / base - 1)
+        self._first = order * ((measured + error) / base - 1)
         # One sampled vector can be most of a far sum, and a low power is more curved where that vector is missing.
         one_vector = np.divide(densities.far_variance, far, out=np.zeros(len(far)), where=far > 0)
         curving = base / np.maximum(base - one_vector, weights) if order < 1 else 1.0
@@ -106,14 +110,17 @@ def _reciprocals_past_capacity(
 
     A sample misses neighbours, so the reciprocals of its densities are too high on average. With a neighbour's mass
     added they are too low. Both come closer as the sample grows, and `_reciprocal_powers` gives what they would be for
-    one MAX_GROWTH times as large. If that is not yet all the codes, the value continues the trend as a power law.
+    one GROWTH times as large. If that is not yet all the codes, the value continues the trend as a power law.
     """
     base = expansion.base
     certain = np.maximum(base - sum(each.near_sums() for each in sets), weights)
-    high = expansion.terms(_reciprocal_powers(certain, sets, base))
-    added = max(_grown_mass(each, members) - members.min() for each in sets for members in each.weights)
-    low = expansion.terms(_reciprocal_powers(certain + added, sets, base)).values if added else high.values
-    steps = max(_steps_left(each) for each in sets)
+    for growth in (GROWTH, CAUTIOUS_GROWTH):
+        high = expansion.terms(_reciprocal_powers(certain, sets, base, growth))
+        if norm(deviations(high.values, masses * np.maximum(masses - weights, 0))) < MAX_NOISE * masses @ high.values:
+            break
+    added = max(_grown_mass(each, members, growth) - members.min() for each in sets for members in each.weights)
+    low = expansion.terms(_reciprocal_powers(certain + added, sets, base, growth)).values if added else high.values
+    steps = max(_steps_left(each, growth) for each in sets)
     plain_total, high_total, low_total = (float(masses @ x) for x in (expansion.terms().values, high.values, low))
     values = high.values
     if low_total < high_total < plain_total and high_total > 0:
@@ -122,17 +129,17 @@ def _reciprocals_past_capacity(
     return high._replace(values=values, low=low)
 
 
-def _grown_mass(codes: SampledCodes, weights: Floats) -> float:
+def _grown_mass(codes: SampledCodes, weights: Floats, growth: float) -> float:
     """Returns the mass that a class of codes would have in the larger sample."""
-    return max(codes.mass / MAX_GROWTH, float(weights.max()))
+    return max(codes.mass / growth, float(weights.max()))
 
 
-def _steps_left(codes: SampledCodes) -> float:
-    """Returns how many more times the larger sample would have to grow by MAX_GROWTH, to keep a typical code."""
-    return max(math.log(codes.mass / float(np.concatenate(codes.weights).mean()), MAX_GROWTH) - 1, 0.0)
+def _steps_left(codes: SampledCodes, growth: float) -> float:
+    """Returns how many more times the larger sample would have to grow as much, to keep a typical code."""
+    return max(math.log(codes.mass / float(np.concatenate(codes.weights).mean()), growth) - 1, 0.0)
 
 
-def _reciprocal_powers(certain: Floats, sets: list[SampledCodes], unit: Floats) -> Floats:
+def _reciprocal_powers(certain: Floats, sets: list[SampledCodes], unit: Floats, growth: float) -> Floats:
     """Returns three rows, which are unbiased for the means of (unit / density) ** (1, 2, 3) in the larger sample.
 
     This is Good and Toulmin's estimator for unseen species. If a neighbour that adds x to the larger sample's density
@@ -143,7 +150,7 @@ def _reciprocal_powers(certain: Floats, sets: list[SampledCodes], unit: Floats) 
     logs, negatives = -np.outer(certain, times), np.zeros((len(certain), len(times)))
     for each in sets:
         for weights, counts in zip(each.weights, each.counts, strict=True):
-            mass = _grown_mass(each, weights)
+            mass = _grown_mass(each, weights, growth)
             factors = 1 + each.mass / mass * np.expm1(-mass * np.outer(each.kernels, times))
             logs += counts @ np.log(np.maximum(np.abs(factors), 1e-300))
             negatives += counts @ (factors < 0)

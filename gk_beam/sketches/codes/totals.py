@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,11 @@ _HEADROOM = 1.25  # of a recommended budget, since the next sample's variance wi
 
 def least_vector_bytes(body_bytes: int, dimension: int) -> int:
     """Returns the part of the budget that the codes cannot have."""
-    return max(int(VECTOR_FRACTION * body_bytes), min(body_bytes // 2, FEW_VECTORS * (4 * dimension + 8)))
+    return max(int(VECTOR_FRACTION * body_bytes), min(body_bytes // 2, _few_vector_bytes(dimension)))
+
+
+def _few_vector_bytes(dimension: int) -> int:
+    return FEW_VECTORS * (4 * dimension + 8)
 
 
 def estimate_totals(points: CodedPoints, settings: Settings, orders: tuple[int, ...]) -> DensityTotals:
@@ -65,6 +70,20 @@ def margin(parts: Floats, delta: float) -> float:
     return -float(special.stdtrit(freedom, delta / 2)) * scale * math.sqrt(variance)
 
 
+class _Sum(NamedTuple):
+    """The sums of the terms' `values`, `low` and `high`, the margins of their noise, and the allowance for bias."""
+
+    value: float
+    low: float
+    high: float
+    below: float
+    above: float
+    bias: float
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.value, self.low - self.below - self.bias, self.high + self.above + self.bias, "codes")
+
+
 class _Estimator:
     """Sums each order's terms over the targets, less their predictions, and adds the predictions' own total."""
 
@@ -73,34 +92,32 @@ class _Estimator:
         density = CodedDensity(points, settings, target_limit(settings))
         self._targets = targets = density.vectors
         densities = density.at(targets.coords, density.vector_codes)
-        self._variances = targets.masses * (targets.masses - targets.weights)
         self._predictor = Predictor(density, _typical_far_sum(densities, targets.masses))
         terms = [estimate_terms(densities, targets.weights, targets.masses, order) for order in orders]
         slopes = np.array([targets.masses * each.slopes for each in terms])
         influences = density.influences(targets.coords, density.vector_codes, slopes)
-        self._diversity_errors = math.inf, math.inf
-        self.estimates = dict(zip(orders, map(self._estimate, orders, terms, influences), strict=True))
+        self._sums = dict(zip(orders, map(self._sum, orders, terms, influences), strict=True))
+        self.estimates = {order: each.estimate() for order, each in self._sums.items()}
 
-    def _estimate(self, order: float, terms: Terms, influences: Floats) -> Estimate:
-        """A sampled vector counts twice in the variance: for its own term, and for its influence on the others'."""
+    def _sum(self, order: float, terms: Terms, influences: Floats) -> _Sum:
         targets, delta, prediction = self._targets, self._settings.delta, self._predictor.predict(order)
-        masses, predicted, z = targets.masses, prediction.at_targets, self._settings.z
-        own, of_prediction = (deviations(x, self._variances) for x in (terms.values + influences, predicted))
-        seen_share = min(norm(of_prediction) / prediction.spread, 1.0) if prediction.spread else 1.0
-        unseen_share = math.sqrt(1 - seen_share**2)  # of the predictions' spread, in clusters that have no target
-        unseen = unseen_share * prediction.spread
-        slope = min(_fit_slope(own, of_prediction, norm(prediction.deviations), unseen), abs(order) + 1)
-        adjustment = slope * (prediction.total - float(masses @ predicted))
-        value, low, high = (float(masses @ x) + adjustment for x in (terms.values, terms.low, terms.high))
-        of_unseen = z * math.hypot((slope - 1) * unseen, unseen_share * prediction.residual)
-        of_targets = math.hypot(margin(own - slope * of_prediction, delta), of_unseen)
+        # A sampled vector counts twice: for its own term, and for its influence on the other targets' terms.
+        of_terms = deviations(terms.values + influences, targets.variances)
+        of_prediction = deviations(prediction.at_targets, targets.variances)
+        slope = _fit_slope(of_terms, of_prediction, norm(prediction.deviations), prediction.unseen)
+        slope = min(slope, abs(order) + 1)  # which is what it would be if the influences were all of a density
+        adjustment = slope * (prediction.total - float(targets.masses @ prediction.at_targets))
+        value, low, high = (float(targets.masses @ x) + adjustment for x in (terms.values, terms.low, terms.high))
+
+        of_unseen = self._settings.z * math.hypot((slope - 1) * prediction.unseen, prediction.residual)
+        of_targets = math.hypot(margin(of_terms - slope * of_prediction, delta), of_unseen)
+        # Sampled codes vary as the targets do, but there are more, and each counts `order` times in others' terms.
         of_targets *= math.sqrt(1 + order**2 * self._points.codes.threshold / targets.threshold)
-        noise, bias = math.hypot(of_targets, slope * margin(prediction.deviations, delta)), float(masses @ terms.bias)
-        above = value * math.expm1(min(noise / value, one_pass.MAX_SKEW)) if order >= 1 and value > 0 else noise
+        below = above = math.hypot(of_targets, slope * margin(prediction.deviations, delta))
+        if order >= 1 and value > 0:  # a moment's estimate is skewed to the right
+            above = value * math.expm1(min(below / value, one_pass.MAX_SKEW))
         above = math.hypot(above, self._missed(order, terms, value, slope))
-        if order == -1:
-            self._diversity_errors = above / value, bias / value
-        return Estimate(value, low - noise - bias, high + above + bias, "codes")
+        return _Sum(value, low, high, below, above, float(targets.masses @ terms.bias))
 
     def _missed(self, order: float, terms: Terms, value: float, slope: float) -> float:
         """Returns what the samples may have missed.
@@ -111,8 +128,8 @@ class _Estimator:
         count = max_missed_count(0, delta)
         if order >= 1:
             beside = (order + 1) * count * self._points.codes.threshold * float(terms.values.max())
-            return max(power(max_missed_count(int(order), delta) * threshold, order + 1), beside)
-        unpredicted = self._predictor.unpredicted_diversity(slope)
+            return max(self._predictor.missed_cluster(int(order), delta), beside)
+        unpredicted = self._predictor.unpredicted_diversity(slope, count * self._targets.threshold)
         weight = min(count * self._targets.threshold, count * threshold + unpredicted * least)
         return weight * abs(power(least, order) - value / self._targets.total)
 
@@ -121,16 +138,17 @@ class _Estimator:
 
         It has room for every code, and for enough targets. If no number of targets is enough, it holds every point.
         """
-        (vectors, codes), settings, (noise, bias) = self._points, self._settings, self._diversity_errors
+        (vectors, codes), settings, diversity = self._points, self._settings, self._sums[-1]
         vector_bytes, represented = vectors.coords[:1].nbytes + 8, codes.masses / codes.weights
         needed = (len(vectors.weights) + float(represented.sum())) * vector_bytes
-        if math.isfinite(noise + bias):
-            growth = np.geomspace(1, 1e4, 200)  # of the number of targets; the bias falls with the far sums' variance
-            reaches = noise / np.sqrt(growth) + bias / np.sqrt(growth) <= settings.epsilon
-            targets = _HEADROOM * len(self._targets.weights) * growth[reaches].min(initial=math.inf)
+        error = (diversity.above + diversity.bias) / diversity.value if diversity.value > 0 else math.inf
+        # The noise falls with the root of the number of targets, and the bias of the far sums falls faster.
+        targets = _HEADROOM * len(self._targets.weights) * max(power(error / settings.epsilon, 2), 1.0)
+        if targets <= _HEADROOM * target_limit(settings):
             code_bytes = float(represented @ item_bytes(codes.weights))
-            if targets <= _HEADROOM * target_limit(settings):
-                needed = min(needed, max(code_bytes + targets * vector_bytes, code_bytes / (1 - VECTOR_FRACTION)))
+            least = min(code_bytes, _few_vector_bytes(vectors.coords.shape[1]))
+            with_codes = max(code_bytes + max(targets * vector_bytes, least), code_bytes / (1 - VECTOR_FRACTION))
+            needed = min(needed, with_codes)
         return (int(max(1.02 * needed, settings.max_bytes)) // 2**20 + 1) * 2**20
 
 

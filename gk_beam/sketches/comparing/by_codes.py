@@ -13,20 +13,27 @@ from gk_beam.sketches import distinct
 from gk_beam.sketches.codes.densities import CodedDensity, deviations, norm
 from gk_beam.sketches.codes.terms import DENSITY_ERROR, estimate_terms
 from gk_beam.sketches.codes.totals import margin
-from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics, missed_pairs, pair_statistics_of
+from gk_beam.sketches.comparing.operand import Operand
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics, pair_statistics_of
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.sampling.weighted_sample import max_missed_count
 
+MAX_CODE_ERROR = 0.3  # in the kernel of one pair: nearly three standard deviations
 _MEMBERS = np.array([[1, 0], [0, 1], [1, 1]])  # which operands are in a, in b and in the union
 
 
-def compare(a: CodedDensity, b: CodedDensity, delta: float) -> tuple[list[Estimate], PairStatistics]:
-    pooled = _PooledTargets(a, b, delta)
-    return pooled.counts(), pooled.pair_statistics()
+def compare(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatistics]:
+    pooled = _PooledTargets(a.coded_density, b.coded_density, a.settings.delta)
+    return pooled.counts(), pooled.pair_statistics(np.array([a.missed_m1, b.missed_m1]))
 
 
 class _PooledTargets:
-    """The sampled vectors of a, and then those of b."""
+    """The sampled vectors of a, and then those of b.
+
+    Six totals are summed over them: the diversity indices of a, of b and of the union, and the kernel's sums within a,
+    within b and between them. A target's influence on a total is what a unit of its mass adds, both as its own term and
+    through the densities at the other targets.
+    """
 
     def __init__(self, a: CodedDensity, b: CodedDensity, delta: float) -> None:
         self._operands, self._delta = (a, b), delta
@@ -35,7 +42,7 @@ class _PooledTargets:
         self._owners = np.repeat([0, 1], [len(a.vector_codes), len(b.vector_codes)])
         weights = np.concatenate([a.vectors.weights, b.vectors.weights])
         self._masses = np.concatenate([a.vectors.masses, b.vectors.masses])
-        self._variances = self._masses * (self._masses - weights)
+        self._variances = np.concatenate([a.vectors.variances, b.vectors.variances])
         self._groups = distinct.group_equal_rows(codes, None)[1]
         self._max_missed = max_missed_count(0, delta) * np.array([a.vectors.threshold, b.vectors.threshold])
 
@@ -44,17 +51,24 @@ class _PooledTargets:
         independent = not self._share_history(of_a.near, of_b.near)
         by_set = zip((of_a, of_b, of_a.plus(of_b, independent=independent)), self._in_set * self._masses, strict=True)
         self._terms = [estimate_terms(each, weights, masses, -1, independent=independent) for each, masses in by_set]
-        slopes = self._in_set * self._masses * [terms.slopes for terms in self._terms]
-        self._influences = self._in_set * [terms.values for terms in self._terms]
-        for index, operand in enumerate(self._operands):
-            totals = [index, 2]
-            self._influences[np.ix_(totals, self._owners == index)] += operand.influences(coords, codes, slopes[totals])
         self._densities = np.array([each.near + each.far + each.code_error for each in (of_a, of_b)])
+
+        # The sum between the sets is estimated from each one's targets, and the more finely sampled counts for more.
+        self._shares = self._max_missed[::-1] / self._max_missed.sum() if self._max_missed.any() else np.full(2, 0.5)
+        between = self._shares[self._owners] * np.where(self._owners, *self._densities)
+        self._pair_terms = np.vstack([self._in_set[:2] * self._densities, between])
+        self._influences = np.vstack([self._in_set * [terms.values for terms in self._terms], self._pair_terms])
+        for index, operand in enumerate(self._operands):
+            owned, own_slopes = self._owners == index, self._terms[index].slopes
+            slopes = [owned * own_slopes, self._terms[2].slopes, owned, ~owned * self._shares[1 - index]]
+            through_densities = operand.influences(coords, codes, self._masses * slopes)
+            self._influences[np.ix_([index, 2, 3 + index, 5], owned)] += through_densities
 
     def _share_history(self, near_a: Floats, near_b: Floats) -> bool:
         """Returns whether the samples have far more points in common than chance allows, as if one grew from the other.
 
         A target of a is in an independent sample of b with a chance of at most its density there, over b's threshold.
+        Only targets for which that is small are counted, and twice their expected number plus five is beyond chance.
         """
         threshold = self._operands[1].vectors.threshold
         sparse = (self._owners == 0) & (self._variances > 0) & (near_a < threshold / 4)
@@ -86,29 +100,27 @@ class _PooledTargets:
         counts = []
         for signs in COUNT_SIGNS:
             adding, taking = np.maximum(signs, 0), np.minimum(signs, 0)
-            noise, allowance = self._margin(signs @ self._influences), np.abs(signs) @ bias
+            noise, allowance = self._margin(signs @ self._influences[:3]), np.abs(signs) @ bias
             lower = adding @ low + taking @ high - allowance - noise
             upper = adding @ high + taking @ low + allowance + math.hypot(noise, missed)
             counts.append(Estimate(float(signs @ values), float(lower), float(upper), "codes"))
         return counts
 
-    def pair_statistics(self) -> PairStatistics:
-        """Estimates the pair statistics, from the sums of the kernel within a, within b and between them.
+    def pair_statistics(self, missed_m1: Floats) -> PairStatistics:
+        """Estimates the pair statistics.
 
-        The last of those is the mean of its estimates from each set's targets, weighted by their precision.
+        The intervals also allow for a few points beside the densest target, and for the clusters of each set that have
+        no target, which may add `missed_m1`. Such points' codes are counted, but with an error that no sample shows.
         """
-        missed_a, missed_b = self._max_missed
-        share_a = missed_b / (missed_a + missed_b or 1.0)
-        is_a, is_b = self._in_set[:2]
-        of_a, of_b = self._densities
-        between = share_a * is_a * of_b + (1 - share_a) * is_b * of_a
-        sums = np.array([is_a * of_a, is_b * of_b, between]) @ self._masses
-        missed = missed_pairs(self._max_missed, self._densities.max(axis=1))
-        influences = np.array([2 * is_a * of_a, 2 * is_b * of_b, is_a * of_b + is_b * of_a])
+        densest, max_missed = self._densities.max(axis=1), self._max_missed
+        missed = np.append(np.maximum(max_missed * densest, missed_m1), self._shares * max_missed @ densest[::-1])
+        miscoded = MAX_CODE_ERROR * float(self._shares[::-1] * max_missed @ densest[::-1])
 
         def estimate(value: float, slopes: Floats) -> Estimate:
-            usual = self._margin(slopes @ influences) + DENSITY_ERROR * abs(value)
+            usual = self._margin(slopes @ self._influences[3:]) + DENSITY_ERROR * abs(value)
+            usual = math.hypot(usual, slopes[2] * miscoded)
             below, above = (math.hypot(usual, np.maximum(sign * slopes, 0) @ missed) for sign in (-1, 1))
             return Estimate(float(value), float(value - below), float(value + above), "codes")
 
-        return pair_statistics_of(sums, [operand.vectors.total for operand in self._operands], estimate)
+        sizes = [operand.vectors.total for operand in self._operands]
+        return pair_statistics_of(self._pair_terms @ self._masses, sizes, estimate)

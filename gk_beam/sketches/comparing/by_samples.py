@@ -7,7 +7,7 @@ import numpy as np
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.comparing import by_points
 from gk_beam.sketches.comparing.operand import Operand
-from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics, missed_pairs, pair_statistics_of
+from gk_beam.sketches.comparing.results import COUNT_SIGNS, PairStatistics, pair_statistics_of
 from gk_beam.sketches.estimate import Estimate
 from gk_beam.sketches.sampling import one_pass
 from gk_beam.sketches.sampling.weighted_sample import WeightedSample, max_missed_count
@@ -69,7 +69,8 @@ class _PooledSamples:
         most = min(float(masses[0] @ masses[1]), math.sqrt(selves[0].sum()) * math.sqrt(selves[1].sum()))
         ambiguity = max(most - float(np.sqrt(selves[0]) @ np.sqrt(selves[1])), 0.0)
         sums = np.append(within, masses[0] @ self._others[1] + most)
-        missed = missed_pairs(self._max_missed, (self._others + masses).max(axis=1, initial=0.0))
+        densest, max_missed = (self._others + masses).max(axis=1, initial=0.0), self._max_missed
+        missed = np.append(max_missed * np.maximum(2 * densest, max_missed), max_missed @ densest[::-1])
 
         def estimate(value: float, slopes: Floats) -> Estimate:
             usual = self._settings.z * math.sqrt(sum(self._variance(operand, slopes) for operand in (0, 1)))

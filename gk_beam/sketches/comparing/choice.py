@@ -29,7 +29,7 @@ def _run_best_method(a: Operand, b: Operand) -> tuple[list[Estimate], PairStatis
     if is_bracketed(a, b):
         return by_samples.compare(a, b)
     if a.coded_points or b.coded_points:
-        return by_codes.compare(a.coded_density, b.coded_density, a.settings.delta)
+        return by_codes.compare(a, b)
     if a.tiles or b.tiles:
         return by_tiles.compare(a, b)
     use_float64 = by_cells.needs_float64(a.fine_cells.weights, b.fine_cells.weights)

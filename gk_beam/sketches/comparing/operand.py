@@ -7,6 +7,7 @@ import numpy as np
 
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.codes.densities import CodedDensity, CodedPoints, target_limit
+from gk_beam.sketches.codes.predictor import Predictor
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid, has_variance
@@ -43,6 +44,12 @@ class Operand:
         points = CodedPoints.of_all_points(*self.exact_points) if self.exact_points else self.coded_points
         assert points is not None
         return CodedDensity(points, self.settings, target_limit(self.settings, TARGET_DEVIATION))
+
+    @functools.cached_property
+    def missed_m1(self) -> float:
+        """The most that clusters may add to M1, if they have none of the real vectors of `coded_density`."""
+        predictor = Predictor(self.coded_density, 0.0)
+        return max(self.settings.z * predictor.predict(1).unseen, predictor.missed_cluster(1, self.settings.delta))
 
     @functools.cached_property
     def fine_cells(self) -> CellTable:

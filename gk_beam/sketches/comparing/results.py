@@ -44,11 +44,6 @@ def pair_statistics_of(
     )
 
 
-def missed_pairs(missed: Floats, densest: Floats) -> Floats:
-    """Returns what unsampled points may add to those three sums, given their weight and each set's greatest density."""
-    return np.append(missed * np.maximum(2 * densest, missed), missed @ densest[::-1])
-
-
 def build_comparison(
     counts: Sequence[Estimate], pair_stats: PairStatistics, n_a: float, n_b: float, settings: Settings
 ) -> Comparison:

@@ -51,6 +51,11 @@ class WeightedSample:
         """Each point's Horvitz-Thompson weight, which includes the unsampled points that it represents."""
         return np.maximum(self.weights, self.threshold)
 
+    @property
+    def variances(self) -> Floats:
+        """Each point's part in the estimated variance of the total mass."""
+        return self.masses * (self.masses - self.weights)
+
     def calibrate(self) -> "WeightedSample":
         """Returns the sample with its threshold moved so that the masses add up to the known total weight.
 

@@ -124,7 +124,7 @@ def test_files_are_read_again_unless_that_is_forbidden(tmp_path):
     record = json.loads(done.out)
     assert (record["diversity_index"]["method"], record["diversity"]["1"]["value"]) == ("codes", None)
     assert "leave out --one-pass" in done.err
-    assert f"one pass needs --max-bytes {record['max_bytes_needed'] >> 20}MiB" in done.err
+    assert f"--max-bytes ({record['max_bytes_needed'] >> 20}MiB should be enough" in done.err
     assert (done.status, "error: a sampled sketch" in done.err) == (1, True)
 
 
@@ -134,6 +134,25 @@ def test_files_are_read_once_if_codes_reach_epsilon(tmp_path):
     (record,), err = run_json("stats", tmp_path / "v.npy", "--sigma", 0.2, "--max-bytes", "256KiB", "--epsilon", 0.15)
     assert (record["diversity_index"]["method"], "read again" in err) == ("codes", False)
     assert record["diversity_index"]["value"] == pytest.approx(truth(vectors, 0.2)[-1], rel=0.03)
+
+
+def test_a_baseline_of_embeddings_gives_counts_and_warns_if_they_are_wide(tmp_path):
+    vectors, flags = paraphrases(3000), ["--sigma", 0.2, "--max-bytes", "192KiB", "--one-pass", "--delta", 1e-4]
+    np.save(tmp_path / "a.npy", vectors[:2500])
+    np.save(tmp_path / "b.npy", vectors[500:])
+    run("stats", tmp_path / "a.npy", *flags, "--save", tmp_path / "a.gks")
+    (record,), err = run_json("stats", tmp_path / "b.npy", *flags, "--baseline", tmp_path / "a.gks")
+    new, expected = record["baseline"]["only_b"], truth(vectors, 0.2)[-1] - truth(vectors[:2500], 0.2)[-1]
+    assert (new["method"], "a count against the baseline" in err) == ("codes", True)
+    assert new["lower"] < expected < new["upper"]
+
+
+def test_a_table_has_the_same_columns_whether_or_not_a_result_names_a_budget(tmp_path):
+    path = parquet(tmp_path / "v.parquet", v=list(paraphrases(3000)), k=["a"] * 2990 + ["b"] * 10)
+    flags = ["--sigma", 0.2, "--key", "k", "--max-bytes", "64KiB", "--one-pass", "--output", tmp_path / "out.csv"]
+    records, _ = run_json("stats", path, *flags)
+    assert ["max_bytes_needed" in record for record in records] == [True, False]
+    assert len({line.count(",") for line in (tmp_path / "out.csv").read_text().splitlines()}) == 1
 
 
 def test_cells_past_the_budget_go_by_tile_and_give_every_order(tmp_path, monkeypatch):

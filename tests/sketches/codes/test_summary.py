@@ -66,7 +66,8 @@ def test_one_pass_estimates_every_statistic(name):
 @pytest.mark.parametrize("name", ["paraphrases", "mostly far kernels", "near copies", "exact pairs", "weights"])
 def test_past_the_capacity_the_value_is_still_an_estimate(name):
     runs = [estimates(merged(name, max_bytes=THIRD_OF_CODES, seed=s, moments=(2, 3)).report()) for s in range(150)]
-    for order, bias in {-1: 0.08, 1: 0.03, 2: 0.05, 3: 0.08}.items():
+    of_count = 0.25 if name == "weights" else 0.08  # there, heavy codes leave room for one light code in twenty
+    for order, bias in {-1: of_count, 1: 0.03, 2: 0.05, 3: 0.08}.items():
         assert_calibrated([found[order] for found in runs], case(name)[3][order], bias)
 
 
@@ -105,6 +106,25 @@ def test_the_unit_of_weight_does_not_matter(weight, max_bytes):
     assert report.diversity_index.value == pytest.approx(expected[-1], rel=0.15)
 
 
+def clusters(count):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(count // 3, 48))
+    return (centres[rng.integers(len(centres), size=count)] + 0.05 * rng.normal(size=(count, 48))).astype(np.float32)
+
+
+@pytest.mark.parametrize("count", [1000, 2000])
+def test_light_points_count_although_heavy_ones_fill_the_sample(count):
+    points, weights = clusters(count), np.where(np.arange(count) < count // 4, 1e4, 1)
+    runs = [sketch_of(points, weights, max_bytes=THIRD_OF_CODES, seed=seed).report() for seed in range(15)]
+    assert_calibrated([report.diversity_index for report in runs], truth(points, 1.0, weights)[-1], 0.25)
+
+
+def test_repeats_far_past_the_capacity_still_give_a_value_of_the_right_size():
+    points = clusters(1400)
+    runs = [sketch_of(np.tile(points, (10, 1)), max_bytes=THIRD_OF_CODES, seed=seed).report() for seed in range(15)]
+    assert_calibrated([report.diversity_index for report in runs], truth(points)[-1], 0.5)
+
+
 def test_orders_up_to_two_need_not_be_whole_while_every_code_fits():
     points, sigma, _, _ = case("near copies")
     found = true_densities(points, sigma)
@@ -113,7 +133,7 @@ def test_orders_up_to_two_need_not_be_whole_while_every_code_fits():
         assert holds(report.diversity(q), ROWS / mean) and report.diversity(q).relative_error < 0.1
     with pytest.raises(ValueError, match="orders 0 to 2, 3 only"):
         report.diversity(2.5)
-    with pytest.raises(ValueError, match="orders 0, 2, 3 only"):
+    with pytest.raises(ValueError, match=r"orders 0, 2, 3 only.*until the codes fit"):
         merged("near copies", max_bytes=THIRD_OF_CODES).report().diversity(1)
 
 
@@ -175,6 +195,12 @@ def test_a_comparison_gives_counts(name, a, b):
         assert {estimate.method for estimate in found} == {"codes"}
         unit = value if field in ("pairs", "similarity", "mmd") else expected["union"]
         assert_calibrated(found, value, (0.1 if field == "mmd" else 0.025) * unit / abs(value))
+
+
+def test_the_pairs_of_one_point_allow_for_the_error_of_its_neighbours_codes():
+    points = clusters(900)
+    sketches = ([sketch_of(x, max_bytes=THIRD_OF_CODES, seed=seed) for x in (points[:1], points)] for seed in range(25))
+    assert_calibrated([a.compare(b).pairs for a, b in sketches], true_densities(points)[0], 0.05)
 
 
 @pytest.mark.parametrize("max_bytes", [ALL_CODES, THIRD_OF_CODES])

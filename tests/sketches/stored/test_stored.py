@@ -74,7 +74,7 @@ def test_stored_codes_agree_with_new_ones():
     sketch.merge(sketch_of(points, **options_of("codes")))
     report, expected = sketch.report(), truth(points)
     assert holds(report.diversity_index, expected[-1]) and holds(report.m1, 4 * expected[1])
-    assert report.m1.relative_error < 0.15
+    assert report.m1.lower > 3 * expected[1]  # with other codes, it would be about twice
 
 
 @pytest.mark.parametrize("old_first", [True, False])
