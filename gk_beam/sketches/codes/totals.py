@@ -81,7 +81,8 @@ class _Sum(NamedTuple):
     bias: float
 
     def estimate(self) -> Estimate:
-        return Estimate(self.value, self.low - self.below - self.bias, self.high + self.above + self.bias, "codes")
+        low, high = min(self.low, self.value), max(self.high, self.value)  # in a tiny sample, noise can swap them
+        return Estimate(self.value, low - self.below - self.bias, high + self.above + self.bias, "codes")
 
 
 class _Estimator:
@@ -117,7 +118,7 @@ class _Estimator:
         if order >= 1 and value > 0:  # a moment's estimate is skewed to the right
             above = value * math.expm1(min(below / value, one_pass.MAX_SKEW))
         above = math.hypot(above, self._missed(order, terms, value, slope))
-        return _Sum(value, low, high, below, above, float(targets.masses @ terms.bias))
+        return _Sum(value, low, high, below, above, abs(float(targets.masses @ terms.bias)))
 
     def _missed(self, order: float, terms: Terms, value: float, slope: float) -> float:
         """Returns what the samples may have missed.

@@ -195,7 +195,8 @@ class _ReservoirEstimator:
         variance = float(excluded @ influences**2)
         deviation = settings.z * math.sqrt(max(variance - pair_variance, variance / 2))
         if not (math.isfinite(value) and math.isfinite(deviation)):
-            return Estimate(power(self._unit, order + 1) * certain, 0.0, math.inf, "reservoir")
+            own_terms = (self._sample.weights * self._unit) ** (order + 1)  # in units of the threshold they overflow
+            return Estimate(float(own_terms.sum()), 0.0, math.inf, "reservoir")
         value = max(value, certain)
         cluster = power(max_missed_count(order, settings.delta), order + 1)
         max_missed = max_missed_count(0, settings.delta)

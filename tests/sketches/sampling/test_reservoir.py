@@ -97,6 +97,12 @@ def test_one_pass_without_cells_or_codes_brackets_diversity():
     assert np.mean([report.moments[2].value for report in reports]) == pytest.approx(expected[2], rel=0.04)
 
 
+def test_a_moment_has_a_value_where_one_weight_dwarfs_the_threshold():
+    weights = np.r_[3.0, np.full(2999, 1e-90)]
+    estimate = run(gk.DensityMomentFn(1.0, p=5, max_bytes=SMALL), gk.Points(sites(3000, 6), weights))
+    assert estimate.value == pytest.approx(3.0**6)
+
+
 def test_a_sample_over_the_time_limit_is_subsampled_the_same_way_each_time(monkeypatch):
     monkeypatch.setattr(one_pass, "LOW_DIMENSION_SECONDS", 1e-3)
     points, expected = cloud(3000, 3, 2)
