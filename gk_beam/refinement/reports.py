@@ -7,7 +7,7 @@ from gk_beam.kernels.arrays import Coords, Floats
 from gk_beam.neighbours.cell_shards import CellPartitioner
 from gk_beam.refinement.passes import Measurement, Refinement, could_improve
 from gk_beam.sketches.accumulator import Accumulator
-from gk_beam.sketches.estimate import narrower
+from gk_beam.sketches.estimate import Estimate, narrower
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.report import DensityTotals, Report, build_report, diversity_fields, totals_by_order
 from gk_beam.sketches.sampling.candidates import Candidates, CandidateSampler
@@ -53,10 +53,21 @@ class ReportRefinement(Refinement):
         for order, estimate in (
             candidates[0].estimate_totals(sums[self.key], self.settings, self.settings.orders).totals.items()
         ):
-            # The method "bracket" gives only bounds: its value is no estimate, however narrow they are.
-            best[order] = estimate if best[order].method == "bracket" else narrower(estimate, best[order])
+            best[order] = _better(best[order], estimate)
         moments = {order: best[order] for order in self.settings.moments}
         return replace(self.first, diversity_index=best[-1], m1=best[1], moments=moments, max_bytes_needed=None)
+
+
+def _better(first: Estimate, by_candidates: Estimate) -> Estimate:
+    """Chooses between the first pass's estimate and that of the further passes.
+
+    The method "bracket" gives only bounds: its value is no estimate, however narrow they are. Codes may have a noisier
+    value than candidates and yet a lower upper bound, since they see the clusters that a sample can miss.
+    """
+    margin = by_candidates.value - by_candidates.lower
+    if first.method == "codes" and margin < first.value - first.lower:
+        return replace(by_candidates, upper=min(by_candidates.upper, max(first.upper, by_candidates.value + margin)))
+    return by_candidates if first.method == "bracket" else narrower(by_candidates, first)
 
 
 def _densities(candidates: Sequence[Candidates], coords: Coords, weights: Floats) -> Floats:

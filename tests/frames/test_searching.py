@@ -90,12 +90,22 @@ def test_stats_go_over_the_points_again_to_reach_epsilon(rng):
         assert_true_to(by_key[key].to_dict(), rows, 1.0)
 
 
-def test_embeddings_past_the_budget_repeat_and_reach_epsilon():
-    vectors, options = paraphrases(2000), {"max_bytes": 1 << 16}
+def test_a_further_pass_keeps_the_lower_upper_bound_of_the_codes():
+    vectors = paraphrases(2000)
+    with pytest.warns(UserWarning, match="wider than"):
+        first, refined = (gk.stats(vectors, 0.25, max_bytes=1 << 16, one_pass=x).moments[2] for x in (True, False))
+    assert (first.method, refined.method) == ("codes", "candidates")
+    assert first.lower < refined.lower <= (densities(vectors, 0.25) ** 2).sum() <= refined.upper <= first.upper
+
+
+def test_vectors_past_the_budget_repeat_and_reach_epsilon():
+    vectors, options = paraphrases(4000, 8), {"max_bytes": 1 << 17}
     report = gk.stats(vectors, 0.25, **options)
     assert (report.diversity_index.method, report) == ("candidates", gk.stats(vectors, 0.25, **options))
-    assert_true_to(report.to_dict(), vectors, 0.25, tolerance=0.02)
-    a, b = vectors[:1200], vectors[1200:]
+    assert report.within(0.02)
+    for order, estimate in ((-1, report.diversity_index), (1, report.m1), (2, report.moments[2])):
+        assert estimate.value == pytest.approx((densities(vectors, 0.25) ** order).sum(), rel=0.005)
+    a, b = vectors[:3400], vectors[3400:]
     counts = {
         name: count for name, count in compared(a, b, 0.25).items() if name.startswith(("union", "shared", "only"))
     }
