@@ -223,6 +223,8 @@ def keyed_rows(inputs: Inputs) -> Iterator[Row]:
         inside("pipeline", small_keys, "count by key", whole=True),
     )
     yield Row("keys-floor", work, stats(small_keys, "--key", "key"), "a count by key in Beam", floor)
+    to_parquet = [COMMAND, "stats", small_keys, "--sigma", "1", "--key", "key", "--output", f"{small_keys}.out.parquet"]
+    yield Row("keys-parquet", f"{work}, to Parquet", TimedProcess(to_parquet, whole=True))
 
 
 def pipeline_rows(inputs: Inputs) -> Iterator[Row]:

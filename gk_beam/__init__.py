@@ -10,18 +10,22 @@ from typing import TYPE_CHECKING, Any
 from gk_beam import released_names
 
 if TYPE_CHECKING:
+    from gk_beam.files.saved_sketches import read_sketches as read_sketches
     from gk_beam.frames.compare import compare as compare
     from gk_beam.frames.keyed import ByKey as ByKey
     from gk_beam.frames.profile import Profile as Profile
     from gk_beam.frames.profile import profile as profile
     from gk_beam.frames.score import Scores as Scores
     from gk_beam.frames.score import score as score
+    from gk_beam.frames.sql import register_duckdb as register_duckdb
     from gk_beam.frames.stats import stats as stats
     from gk_beam.frames.thin import thin as thin
     from gk_beam.frames.thinned import Thinned as Thinned
     from gk_beam.runners.shipping import ship_package as ship_package
     from gk_beam.sketches.comparison import Comparison as Comparison
+    from gk_beam.sketches.density import Densities as Densities
     from gk_beam.sketches.estimate import Estimate as Estimate
+    from gk_beam.sketches.key_comparison import KeyComparison as KeyComparison
     from gk_beam.sketches.points import Points as Points
     from gk_beam.sketches.report import HotSpot as HotSpot
     from gk_beam.sketches.report import Report as Report
@@ -53,17 +57,21 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _MODULES = {
+    "files.saved_sketches": "read_sketches",
     "frames.compare": "compare",
     "frames.keyed": "ByKey",
     "frames.profile": "Profile profile",
     "frames.score": "Scores score",
+    "frames.sql": "register_duckdb",
     "frames.stats": "stats",
     "frames.thin": "thin",
     "frames.thinned": "Thinned",
     "transforms.read_points": "ReadPoints",
     "runners.shipping": "ship_package",
     "sketches.comparison": "Comparison",
+    "sketches.density": "Densities",
     "sketches.estimate": "Estimate",
+    "sketches.key_comparison": "KeyComparison",
     "sketches.points": "Points",
     "sketches.report": "HotSpot Report",
     "sketches.sketch": "DensitySketch exact",

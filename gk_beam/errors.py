@@ -8,6 +8,12 @@ class InputError(ValueError):
     """A file or an option cannot be used. The message is one line that names the cause and, if it can, the fix."""
 
 
+class MissingColumnError(InputError):
+    """A table has no column of some name."""
+
+    name = ""
+
+
 def require(module: str, extra: str, what: str) -> Any:
     """Imports a library that only some users need."""
     try:

@@ -104,7 +104,7 @@ def _with_group(result: Any) -> tuple[_Group, Report]:
     if isinstance(result, WindowResult):
         label = result._label
         window = IntervalWindow(*(Timestamp(micros=bound) for bound in label.window)) if label.window else None
-        return (window, (label.key,) * label.keyed), result.report
+        return (window, (result.key,) * label.keyed), result.report
     key, report = (result[:1], result[1]) if isinstance(result, tuple) and len(result) == 2 else ((), result)
     if not isinstance(report, Report):
         raise BeamAssertException(f"expected a Report, a key and a Report, or a WindowResult, not {result!r:.200}")

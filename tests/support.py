@@ -183,3 +183,33 @@ QUESTIONS = [
     "Please close my account.",
 ]
 REWORDED = [question.rstrip("?.") for question in QUESTIONS]
+
+
+def densities_at(places, points, sigma=1.0, weights=None):
+    weights = np.ones(len(points)) if weights is None else weights
+    blocks = np.array_split(np.asarray(places, np.float64), len(places) // 200 + 1)
+    return np.concatenate([np.exp(-cdist(b, points, "sqeuclidean") / (2 * sigma**2)) @ weights for b in blocks])
+
+
+def among_keys(points, keys, sigma=1.0, weights=None):
+    """Each key's fields against all the other keys. The beta diversity is Reeve et al.'s, of order 0 and normalised."""
+    weights = np.ones(len(points)) if weights is None else weights
+    members = {key: np.array([each == key for each in keys]) for key in dict.fromkeys(keys)}
+    of_key = {key: densities_at(points, points[rows], sigma, weights[rows]) for key, rows in members.items()}
+    density, n = sum(of_key.values()), weights.sum()
+    total, beta, results = weights @ (1 / density), 0.0, {}
+    for key, rows in members.items():
+        own, size = of_key[key][rows], weights[rows].sum()
+        beta += size / n / (weights[rows] / size @ ((density[rows] / n) / (own / size)))
+        rest = weights[~rows] @ (1 / sum(of_key[other][~rows] for other in members if other != key))
+        similarities = {
+            other: weights[each]
+            @ of_key[key][each]
+            / (weights[rows] @ own * (weights[each] @ of_key[other][each])) ** 0.5
+            for other, each in members.items()
+            if other != key
+        }
+        alone, most_like = weights[rows] @ (1 / own), max(similarities, key=similarities.get)
+        results[key] = {"diversity_index": alone, "only": total - rest, "shared": alone + rest - total, "total": total}
+        results[key] |= {"most_like": most_like, "similarity": similarities[most_like]}
+    return {key: fields | {"beta_diversity": beta} for key, fields in results.items()}

@@ -10,7 +10,7 @@ from apache_beam.transforms import window
 import gk_beam as gk
 from gk_beam.testing import offline_pipeline
 from gk_beam.transforms.rows import schemas
-from tests.cli.running import parquet, run
+from tests.cli.running import parquet, run, run_json
 from tests.streams import DATAFLOW
 
 
@@ -96,3 +96,25 @@ def test_a_reshuffle_does_not_make_results_keyed():
         rows = sketches | beam.Map(lambda sketch: sketch.report()) | beam.Reshuffle() | gk.ToRows()
         assert "key" not in schemas.fields_of(rows)
         assert_that(rows | beam.Map(lambda row: row.m1), equal_to([4]))
+
+
+def test_sketches_by_several_keys_give_the_rows_of_a_saved_table(tmp_path):
+    path = parquet(tmp_path / "p.parquet", x=[0.0, 0.5, 3.0], k=["a", "a", None], day=[7, 7, 8])
+    assert run("stats", path, "--sigma", 1, "--key", "k,day", "--save", tmp_path / "cli.parquet").status == 0
+    with offline_pipeline() as p:
+        points, _ = p | beam.Create(pq.read_table(path).to_pylist()) | gk.ToPoints(columns="x", key=["k", "day"])
+        sketches = points | gk.DensitySketches.PerKey(1.0)
+        rows = sketches | gk.ToRows()
+        rows | beam.io.WriteToParquet(str(tmp_path / "rows.parquet"), shard_name_template="")
+        assert gk.ToRows.bigquery_schema(rows) == "k:STRING,day:STRING,sigma:FLOAT,sketch:BYTES"
+        by_day = sketches | beam.MapTuple(lambda key, sketch: (key[1], sketch)) | gk.MergeSketches.PerKey()
+        assert_that(by_day | "ByDay" >> gk.ToRows() | beam.Map(lambda row: row.key), equal_to(["7", "8"]))
+        swapped = sketches | "Swap" >> beam.MapTuple(lambda key, sketch: (key[::-1], sketch))
+        assert next(iter(schemas.fields_of(swapped | "Unnamed" >> gk.ToRows()))) == "key"
+        named = swapped | "Named" >> gk.ToRows(key=["day", "k"]) | "Days" >> beam.Map(lambda row: row.day)
+        assert_that(named, equal_to(["7", "8"]), label="Swapped")
+        read = p | gk.ReadPoints(str(path), key=["day", "k"])
+        reports = read | gk.DensityStats.PerKey(1.0, baseline=tmp_path / "cli.parquet") | "Reports" >> gk.ToRows()
+        found = reports | beam.Map(lambda row: (row.day, row.k, row.baseline_n_a))
+        assert_that(found, equal_to([("7", "a", 2), ("8", None, 1)]), label="Baseline")
+    assert run_json("merge", tmp_path / "rows.parquet") == run_json("merge", tmp_path / "cli.parquet")

@@ -15,6 +15,7 @@ import yaml
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.yaml import yaml_provider, yaml_transform
 
+import gk_beam as gk
 from gk_beam.files.output.record_files import flatten
 from gk_beam.neighbours.race import draw_biases
 from gk_beam.neighbours.row_hashes import combine, hash_points
@@ -112,12 +113,36 @@ def test_thinning_takes_a_fixed_set_a_preference_or_an_amount(step, expected):
         assert_that(kept | beam.Map(lambda row: row.x), equal_to(expected))
 
 
+def test_sketches_by_several_keys_are_merged_by_one_and_scored_against(tmp_path):
+    rows = [
+        beam.Row(x=x, city=city, day=day)
+        for x, city, day in ((0.0, "a", 1), (0.0, "a", 2), (9.0, "a", 2), (0.0, "b", 1))
+    ]
+    with offline_pipeline() as p:
+        days = p | beam.Create(rows) | transform("{type: DensitySketches, config: {sigma: 1, key: [city, day]}}")
+        days | beam.io.WriteToParquet(str(tmp_path / "days.parquet"), shard_name_template="")
+        cities = days | "Cities" >> transform("{type: MergeSketches, config: {key: city, report: true}}")
+        assert_that(
+            cities | beam.Map(lambda row: (row.key, row.n, round(row.diversity_index))),
+            equal_to([("a", 3, 2), ("b", 1, 1)]),
+        )
+        total = days | "Total" >> transform("{type: MergeSketches}")
+        assert_that(total | beam.Map(lambda row: gk.DensitySketch.from_bytes(row.sketch).n), equal_to([4]), label="All")
+    with offline_pipeline() as p:
+        scored = (
+            p
+            | beam.Create(rows)
+            | transform(f"{{type: Score, config: {{against: {tmp_path}/days.parquet, key: city, columns: x}}}}")
+        )
+        assert_that(scored | beam.Map(lambda row: round(row.density)), equal_to([2, 2, 1, 1]))
+
+
 def test_without_error_handling_a_bad_row_fails_the_job():
     with pytest.raises(Exception, match="error_handling sets such rows aside"), offline_pipeline() as p:
         p | beam.Create([beam.Row(x=float("nan"))]) | transform("{type: DensityStats, config: {sigma: 1}}")
 
 
-@pytest.mark.parametrize("name", ["DensityStats", "Score", "Thin"])
+@pytest.mark.parametrize("name", ["DensitySketches", "DensityStats", "MergeSketches", "Score", "Thin"])
 def test_every_option_is_described_and_a_mistyped_one_names_the_transform(name):
     (provider,) = yaml_provider.load_providers(str(ROOT / PROVIDER))
     assert all(field.description for field in provider.config_schema(name).fields)
@@ -125,5 +150,5 @@ def test_every_option_is_described_and_a_mistyped_one_names_the_transform(name):
         (
             offline_pipeline()
             | beam.Create([beam.Row(x=1.0)])
-            | transform(f"{{type: {name}, config: {{sigma: 1, colums: x}}}}")
+            | transform(f"{{type: {name}, config: {{colums: x, sigma: 1}}}}")
         )

@@ -36,7 +36,7 @@ _MIN_SIMILARITY = 0.8  # to suggest a flag; the dashes count, so even --cosine a
 
 # What to do in place of repeating a flag that names columns or input.
 _ADVICE_ON_REPEAT = {
-    **dict.fromkeys(("--key", "--weight", "--text", "--time-column"), "it takes one column"),
+    **dict.fromkeys(("--weight", "--text", "--time-column"), "it takes one column"),
     **dict.fromkeys(("--columns", "--geo", "--id"), "give it once, with commas between the columns"),
     **dict.fromkeys(("--baseline", "--sheet", "--subscription", "--topic", "--time-attribute"), "it takes one name"),
     "--against": "give it once, followed by all the files",

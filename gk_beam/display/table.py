@@ -67,6 +67,20 @@ def label_names(record: Record) -> list[str]:
     return [name for name in ("key", "window_start", "window_end") if name in record]
 
 
+def label_headings(record: Record) -> list[str]:
+    """Returns the headings of a record's labels. A key of several columns has one for each."""
+    return [escape(text) for name in label_names(record) for text in _as_object(name, record[name])]
+
+
+def format_key(key: Any) -> list[str]:
+    """Returns a cell for each column of a key, or for a window's bound."""
+    return ["(null)" if part is None else escape(part) for part in _as_object("", key).values()]
+
+
+def _as_object(name: str, value: Any) -> Record:
+    return value if isinstance(value, dict) else {name: value}
+
+
 def is_single(records: Sequence[Record]) -> bool:
     """Returns whether there is just one result, with no key or window, which is then shown in full."""
     return len(records) == 1 and not label_names(records[0])
@@ -74,7 +88,7 @@ def is_single(records: Sequence[Record]) -> bool:
 
 def label_cells(record: Record, settings: Settings) -> list[str]:
     """Returns the cells that start a record's row: its labels, and then its sigma."""
-    cells = ["(null)" if record[name] is None else escape(record[name]) for name in label_names(record)]
+    cells = [cell for name in label_names(record) for cell in format_key(record[name])]
     return [*cells, format_sigma(record["sigma"], geo=settings.geo)]
 
 
@@ -110,7 +124,7 @@ def render_reports(records: Sequence[Record], settings: Settings) -> str:
 
 def render_hot_spots(records: Sequence[Record], settings: Settings) -> str:
     """Lays out each report's hot spots, with their coordinates rounded to a hundredth of sigma."""
-    labels = [] if is_single(records) else [*label_names(records[0]), "sigma"]
+    labels = [] if is_single(records) else [*label_headings(records[0]), "sigma"]
     place_heading = "latitude, longitude" if settings.geo else "at"
     rows = [[*labels, "hot spot", place_heading, "density", interval_name(settings), "method"]]
     unit_lengths = [_METRES_PER_DEGREE] * 2 if settings.geo else [1 / unit for unit in settings.scale or (1, 1, 1)]
@@ -154,7 +168,7 @@ def _render_single(record: Record, settings: Settings) -> str:
 
 def _render_several(records: Sequence[Record], settings: Settings) -> str:
     """Lays out a row for each report, with every statistic followed by its relative margin."""
-    labels = label_names(records[0])
+    labels = label_headings(records[0])
     cosine = ["cosine"] if settings.normalize else []
     counts = ["n", "rejected"] if any(record["rejected"] for record in records) else ["n"]
     legend = [(name, meaning) for name, meaning, _ in _list_statistics(records[0])]

@@ -48,6 +48,16 @@ class Dataset:
         return self.bindings[0].names
 
     @property
+    def name(self) -> str:
+        """The name of the first file."""
+        return self.bindings[0].source.name
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        """The names of the key's columns in the first file."""
+        return self.bindings[0].key_names
+
+    @property
     def model(self) -> TextModel | None:
         """What embeds the points, if they are texts."""
         return self.bindings[0].model

@@ -15,7 +15,6 @@ from gk_beam.sketches.locating import hot_spots
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import Settings
 from gk_beam.sketches.sketch import DensitySketch, unwrap
-from gk_beam.tables.adapters import objects
 from gk_beam.tables.values.crs import Crs
 
 
@@ -32,6 +31,10 @@ class ReportOptions:
         """Checks a transform's arguments, and reads the baseline."""
         count = None if hot_spot_count is None else hot_spots.validate_count(hot_spot_count)
         return cls(None if baseline is None else SketchSet.of(baseline), count)
+
+    def by_keys(self, names: tuple[str, ...]) -> "ReportOptions":
+        """Returns the options for input whose key has these columns."""
+        return replace(self, baseline=self.baseline and self.baseline.by_keys(names))
 
     def __bool__(self) -> bool:
         return self.baseline is not None or self.hot_spots is not None
@@ -56,7 +59,7 @@ class ReportOptions:
         """Returns the accumulator's report with whatever was asked for. `key` chooses among a baseline's sketches."""
         if self.baseline is not None:
             self.baseline.check_model(accumulator.metadata)
-            key = objects.key_to_text(key) if self.baseline.keyed else None
+            key = self.baseline.key_for(key) if self.baseline.keyed else None
             with (baseline := self.baseline.operand(key, accumulator.settings)).lock:
                 report = replace(report, baseline=compare(baseline, Operand(accumulator)))
         if not self.hot_spots:
@@ -77,6 +80,7 @@ class ReportSchema(NamedTuple):
     keyed: bool
     options: ReportOptions
     is_stream: bool = False
+    key_names: tuple[str, ...] = ()  # of a stream
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,76 +1,88 @@
-"""Merges files of sketches in one process, and makes and checks the metadata that they are saved with."""
+"""Finds and reads saved sketches in any form, and makes and checks the metadata that they are saved with."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
 
 from gk_beam.errors import InputError
-from gk_beam.files import storage
+from gk_beam.files import listing
 from gk_beam.files.dataset import Dataset
-from gk_beam.files.output import sketch_files
-from gk_beam.sketches import merging
-from gk_beam.sketches.accumulator import restore
+from gk_beam.files.output import sketch_files, sketch_tables
 from gk_beam.sketches.column_names import format_names
 from gk_beam.sketches.metadata import Metadata, are_different, combine_metadata
-from gk_beam.sketches.sampling.randomness import derive_seed
-from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.sketch import DensitySketch, wrap
-from gk_beam.tables.labels import Label, format_time
+from gk_beam.sketches.stored import frame
+from gk_beam.tables.labels import Label
 from gk_beam.tables.values.crs import Crs
 
 _LOG = logging.getLogger(__name__)
-_Group = tuple[Label, float]  # and the sigma
 
 
-def merge_files(
-    paths: Sequence[str], window_size: int | None, limits: Settings | None = None
-) -> dict[_Group, DensitySketch]:
-    """Merges the files' sketches into windows of this many microseconds, or if it is None, across all windows.
+@dataclass(frozen=True)
+class SketchFile:
+    """A file of sketches, or a table of them in memory."""
 
-    Every result gets the limits that cover all the sketches. If a later sketch turns out to raise those, the files are
-    read a second time, with `limits` known from the start.
+    name: str
+    table: pa.Table | None = field(default=None, compare=False)
+
+    @classmethod
+    def matching(cls, patterns: Iterable[str | os.PathLike[str]]) -> list["SketchFile"]:
+        """Takes paths, globs and folders."""
+        return [cls(file.path) for file in listing.match(os.fspath(each) for each in patterns)]
+
+    def rows(self) -> Iterator[tuple[Label, Any]]:
+        """Yields each label with its sketch's bytes, which are not yet checked, or with None for a null."""
+        if self.table is None:
+            yield from sketch_files.read_entries(self.name)
+            return
+        first_row = 0
+        for batch in self.table.to_batches():
+            yield from sketch_tables.read_batch(batch, self.name, first_row, {})
+            first_row += len(batch)
+
+    def name_row(self, row: int) -> str:
+        """Names a sketch in a message. Only a table has rows that a user can look up."""
+        is_table = self.table is not None or sketch_files.is_table(self.name)
+        return sketch_tables.name_row(self.name, row) if is_table else self.name
+
+    def error(self, row: int, cause: object) -> InputError:
+        return InputError(f"{self.name_row(row)}: {cause}")
+
+
+def read_sketches(path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> pa.Table:
+    """Returns saved sketches as a `pyarrow.Table`, in the form in which `--save x.parquet` writes them.
+
+    It has the key's columns as text, any `window_start` and `window_end`, `sigma`, and `sketch`, whose bytes are for
+    `DensitySketch.from_bytes`. Nothing is merged, and rows whose sketch is null are left out.
+
+    Args:
+        path: A file that `--save` or `SaveSketches` wrote, or any Parquet table of sketches; a glob or a folder; or a
+            list of those.
+
+    Raises:
+        ValueError: If a sketch is damaged, or the files differ in their columns.
     """
-    merged: dict[_Group, DensitySketch] = {}
-    windows: dict[_Group, set[tuple[int, int]]] = defaultdict(set)
-    path_by_sigmas: dict[frozenset[float], str] = {}
-    path_by_keyed: dict[bool, str] = {}
-    covering, seen = limits, MetadataChecker("merge")
-    for path in paths:
-        sigmas = set()
-        seed = derive_seed(0, storage.canonical_path(path))  # so that a merge repeats
-        for label, stored in sketch_files.read_sketches(path):
-            try:
-                sketch = restore(stored, sampling_seed=derive_seed(seed, label, len(stored)))
-                sketch.metadata = seen.add(sketch.metadata, path, geo=sketch.settings.geo)
-                limits = limits or sketch.settings
-                covering = merging.covering_settings([covering or limits, sketch.settings])
-                limits.check_same_space(sketch.settings)
-                group = Label(label.keyed, label.key, _enclosing_window(label, window_size)), sketch.settings.sigma
-                if group in merged:
-                    merged[group].merge(wrap(sketch))
-                else:
-                    merged[group] = wrap(merging.raise_limits(sketch, limits))
-            except ValueError as error:
-                raise InputError(f"{path}: {error}") from error
-            sigmas.add(sketch.settings.sigma)
-            path_by_keyed.setdefault(label.keyed, path)
-            if label.window:
-                windows[group].add(label.window)
-        if sigmas:
-            path_by_sigmas.setdefault(frozenset(sigmas), path)
-        if len(path_by_keyed) > 1:
-            raise InputError(f"{path_by_keyed[True]} was saved with --key, but {path_by_keyed[False]} was not")
-        if len(path_by_sigmas) > 1:
-            first, second = (f"{name} has sigma {format_sigmas(each)}" for each, name in path_by_sigmas.items())
-            raise InputError(f"{second}, but {first}")
-    for spans in windows.values():
-        _check_disjoint(spans)
-    if covering == limits:
-        seen.warn_of_different_names()
-        return merged
-    merged.clear()
-    return merge_files(paths, window_size, covering)
+
+    def entries() -> Iterator[tuple[Label, bytes]]:
+        forms: dict[tuple[Any, ...], str] = {}
+        for file in SketchFile.matching([path] if isinstance(path, str | os.PathLike) else path):
+            for row, (label, stored) in enumerate(file.rows()):
+                key_names = label.key_names if len(label.key_names) > 1 else label.keyed
+                if forms.setdefault((key_names, label.window is None), file.name) and len(forms) > 1:
+                    raise InputError(f"{' and '.join(forms.values())} differ in their keys or windows; read them apart")
+                if stored is not None:
+                    try:
+                        frame.read_frame(stored)
+                    except ValueError as error:
+                        raise file.error(row, error) from None
+                    yield label, stored
+
+    if not (tables := list(sketch_tables.to_tables(entries()))):
+        raise InputError(f"{path} holds no sketch")
+    return pa.concat_tables(tables)
 
 
 def describe_dataset(dataset: Dataset, *, chosen: bool = False) -> Metadata:
@@ -125,27 +137,3 @@ def describe_crs_conflict(crs: str, other: str, other_crs: str) -> str:
 def format_sigmas(sigmas: Iterable[float]) -> str:
     """Lists them with enough digits to tell them apart."""
     return ",".join(f"{sigma:.17g}" if float(f"{sigma:g}") != sigma else f"{sigma:g}" for sigma in sorted(sigmas))
-
-
-def _format_window(window: tuple[int, int]) -> str:
-    return " to ".join(map(format_time, window))
-
-
-def _enclosing_window(label: Label, size: int | None) -> tuple[int, int] | None:
-    if size is None:
-        return None
-    if label.window is None:
-        raise InputError("--window needs sketches that were saved with a window")
-    start = label.window[0] - label.window[0] % size
-    if label.window[1] > start + size:
-        span = _format_window(label.window)
-        raise InputError(f"the window {span} does not fit in one --window; use a multiple of its length")
-    return start, start + size
-
-
-def _check_disjoint(windows: Iterable[tuple[int, int]]) -> None:
-    """Refuses sliding windows, which share their points. Equal windows are parts of one, as from two sources."""
-    for earlier, later in pairwise(sorted(windows)):
-        if later[0] < earlier[1]:
-            spans = f"{_format_window(earlier)} and {_format_window(later)}"
-            raise InputError(f"the windows {spans} overlap, so points would count twice")

@@ -8,25 +8,37 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Union
 
+import pyarrow as pa
+
 from gk_beam.errors import InputError
-from gk_beam.files import listing, storage
-from gk_beam.files.saved_sketches import MetadataChecker, describe_crs_conflict, format_sigmas, merge_files
+from gk_beam.files import storage
+from gk_beam.files.key_comparisons import Measure, compare_keys
+from gk_beam.files.merge_plan import merge_files
+from gk_beam.files.output import sketch_tables
+from gk_beam.files.rollup import Rollup
+from gk_beam.files.saved_sketches import MetadataChecker, SketchFile, describe_crs_conflict, format_sigmas
 from gk_beam.sketches import merging
 from gk_beam.sketches.accumulator import Accumulator, restore
-from gk_beam.sketches.column_names import format_names
+from gk_beam.sketches.column_names import format_names, has_names
 from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
+from gk_beam.sketches.key_comparison import KeyComparison
 from gk_beam.sketches.metadata import NO_METADATA, Metadata, are_reordered, check_same_model, combine_metadata
 from gk_beam.sketches.sampling.randomness import derive_settings
 from gk_beam.sketches.settings import Settings
-from gk_beam.sketches.sketch import DensitySketch, unwrap
+from gk_beam.sketches.sketch import DensitySketch, unwrap, wrap
 from gk_beam.tables.adapters import objects
-from gk_beam.tables.labels import Label
+from gk_beam.tables.labels import UNNAMED_KEY, Label, split_key
+from gk_beam.tables.values import lengths
 from gk_beam.tables.values.crs import Crs
+from gk_beam.tables.values.keys import key_text
 
-SketchSource = Union[DensitySketch, bytes, str, os.PathLike[str], Mapping[Any, DensitySketch | bytes], "SketchSet"]
-_CACHED_OPERANDS = 4  # sketches that stay decoded, with their trees and counters
+SketchSource = Union[
+    DensitySketch, bytes, str, os.PathLike[str], Mapping[Any, DensitySketch | bytes], pa.Table, "SketchSet"
+]
+_CACHED_OPERANDS, _CACHED_BYTES = 4, 64 << 20  # stay decoded, with their trees and counters: whichever is more
+_OPERAND_BYTES = 16 << 10  # what even a tiny sketch takes once it is decoded
 
 
 def open_operand(stored: bytes | None, settings: Settings) -> Operand:
@@ -39,10 +51,19 @@ def open_operand(stored: bytes | None, settings: Settings) -> Operand:
 
 
 class SketchSet:
-    """Without keys, its one sketch stands for every key. With them, a key that it lacks has no points."""
+    """Without keys, its one sketch stands for every key. With them, a key that it lacks has no points.
 
-    def __init__(self, name: str, keyed: bool, sketches: Iterable[tuple[str | None, DensitySketch]]) -> None:
-        self.name, self.keyed = name, keyed
+    `key_names` are the columns of its key. They are known only if the sketches come from a file or a table.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        keyed: bool,
+        sketches: Iterable[tuple[str | None, DensitySketch]],
+        key_names: tuple[str, ...] = (),
+    ) -> None:
+        self.name, self.keyed, self.key_names = name, keyed, key_names
         self.settings: dict[float, Settings] = {}  # of the first sketch at each sigma
         self.columns = 0  # how many coordinates the points were given with
         self.metadata = NO_METADATA  # of all the sketches together
@@ -69,12 +90,33 @@ class SketchSet:
         if isinstance(source, SketchSet):
             return source
         if isinstance(source, str | os.PathLike):
-            merged = merge_files([file.path for file in listing.match([os.fspath(source)])], None)
-            keyed = any(label.keyed for label, _ in merged)
-            return cls(os.fspath(source), keyed, ((label.key, sketch) for (label, _), sketch in merged.items()))
+            return cls.of_files([os.fspath(source)])
+        if _is_table(source):
+            return cls._merged("the table", [SketchFile("the table", pa.table(source))], Rollup())
         pairs = source.items() if isinstance(source, Mapping) else [(None, source)]
         sketches = ((objects.key_to_text(key), _as_sketch(value)) for key, value in pairs)
         return cls("the baseline", isinstance(source, Mapping), sketches)
+
+    @classmethod
+    def of_files(cls, patterns: Sequence[str]) -> "SketchSet":
+        return cls._merged(" ".join(patterns), SketchFile.matching(patterns), Rollup())
+
+    @classmethod
+    def _merged(cls, name: str, files: Sequence[SketchFile], rollup: Rollup) -> "SketchSet":
+        key_names, merged = merge_files(files, rollup)
+        return cls(name, bool(key_names), ((key, wrap(sketch)) for (key, _, _), sketch in merged.items()), key_names)
+
+    def by_keys(self, names: tuple[str, ...]) -> "SketchSet":
+        """Returns these sketches merged by some columns of their key. A key with no name may be any one column."""
+        is_unnamed = len(names) == len(self.key_names) == 1 and UNNAMED_KEY in (*names, *self.key_names)
+        if not (names and self.key_names) or names == self.key_names or is_unnamed:
+            return self
+        if not has_names(self.key_names, names):
+            saved = "one column" if self.key_names == (UNNAMED_KEY,) else format_names(self.key_names)
+            raise InputError(f"{self.name} has a key of {saved}, but the input has one of {format_names(names)}")
+        entries = ((Label(True, key, None, self.key_names), stored) for (key, _), stored in self._load().items())
+        table = pa.concat_tables(sketch_tables.to_tables(entries))
+        return self._merged(self.name, [SketchFile(self.name, table)], Rollup(names))
 
     @property
     def geo(self) -> bool:
@@ -96,6 +138,16 @@ class SketchSet:
 
     def keys(self) -> set[str | None]:
         return {key for key, _ in self._load()} if self.keyed else set()
+
+    def settings_at(self, sigma: float | str | None) -> Settings:
+        """Returns the settings at a sigma, which may be a length such as "2km", or None if there is only one."""
+        first = next(iter(self.settings.values()))
+        if sigma is None and len(self.settings) > 1:
+            raise InputError(f"{self.name} has sigma {format_sigmas(self.settings)}; choose one with --sigma")
+        if isinstance(sigma, str):
+            sigma = lengths.to_input_unit(lengths.parse(sigma), first.geo, self.crs, first.normalize, first.scale)
+        self.check(wanted := first if sigma is None else replace(first, sigma=sigma))
+        return self.settings[wanted.sigma]
 
     def check(self, settings: Settings) -> None:
         """Refuses settings whose sketches could not be compared with these."""
@@ -144,8 +196,25 @@ class SketchSet:
     def compare(self, other: "SketchSet", settings: Sequence[Settings]) -> list[tuple[Label, Comparison]]:
         """Compares these sketches (a) with the others (b), key by key, in this process."""
         self.check_metadata(other)
-        labels = [Label(True, key) for key in self.keys() | other.keys()] or [Label()]
+        names, other = self.key_names or other.key_names, other.by_keys(self.key_names)
+        labels = [Label(True, key, None, names) for key in self.keys() | other.keys()] or [Label()]
         return [(x, compare(self.operand(x.key, s), other.operand(x.key, s))) for s in settings for x in labels]
+
+    def compare_keys(
+        self, settings: Sequence[Settings], measure: Measure | None = None
+    ) -> list[tuple[Label, KeyComparison]]:
+        """Compares each key with all the others, in this process."""
+        labels = [Label(True, key, None, self.key_names) for key in self.keys()]
+        by_sigma = (compare_keys(labels, functools.partial(self.operand, settings=s), s, measure) for s in settings)
+        return [pair for pairs in by_sigma for pair in pairs]
+
+    def has_key(self, key: str | None) -> bool:
+        return (key, next(iter(self.settings))) in self._load()
+
+    def key_for(self, key: Any) -> str | None:
+        """Returns a pipeline's own key as text. A tuple is a key of several columns, unless it was saved as JSON."""
+        as_json = key_text(objects.to_json_value(key))
+        return as_json if self.has_key(as_json) else objects.key_to_text(key)
 
     def operand(self, key: str | None, settings: Settings) -> Operand:
         """Returns this key's sketch at the sigma of these settings, ready for comparing."""
@@ -154,9 +223,14 @@ class SketchSet:
 
     @functools.cached_property
     def _cached_open(self) -> Any:
-        return functools.lru_cache(_CACHED_OPERANDS)(self._open)
+        largest = max(*map(len, self._load().values()), _OPERAND_BYTES)
+        return functools.lru_cache(max(_CACHED_OPERANDS, _CACHED_BYTES // largest))(self._open)
 
     def _open(self, key: str | None, settings: Settings) -> Operand:
+        if len(self.key_names) > 1 and not _has_columns(key, len(self.key_names)):
+            raise InputError(
+                f"{self.name} has a key of {format_names(self.key_names)}, so {key!r} must be such a tuple"
+            )
         return open_operand(self._load().get((key, settings.sigma)), settings)
 
     def _load(self) -> dict[tuple[str | None, float], bytes]:
@@ -170,10 +244,32 @@ class SketchSet:
         return state | {"_stored": {}} if self._path else state
 
 
+def are_sketches(source: Any) -> bool:
+    """Tells what `SketchSet.of` takes from data in memory."""
+    if isinstance(source, Mapping):
+        return bool(source) and all(isinstance(value, DensitySketch | bytes) for value in source.values())
+    names = getattr(source, "column_names", getattr(source, "columns", ())) if _is_table(source) else ()
+    if has_names(map(str, names), [sketch_tables.SKETCH]):
+        return sketch_tables.is_sketch_table(pa.table(source[: sketch_tables.FIRST_ROWS]))
+    return isinstance(source, DensitySketch | bytes | str | os.PathLike | SketchSet)
+
+
+def _is_table(source: object) -> bool:
+    """Returns whether this is an Arrow table, or a frame that converts to one."""
+    return hasattr(source, "__arrow_c_stream__") or type(source).__name__ == "DataFrame"
+
+
+def _has_columns(key: str | None, count: int) -> bool:
+    try:
+        return (key or "").startswith("[") and len(split_key(key, count)) == count
+    except ValueError:
+        return False
+
+
 def _as_sketch(value: object) -> DensitySketch:
     if isinstance(value, bytes):
         return DensitySketch.from_bytes(value)
     if not isinstance(value, DensitySketch):
-        kinds = "a DensitySketch, its bytes, a dict of those by key, or the path of a saved one"
+        kinds = "a DensitySketch, its bytes, a dict of those by key, a table of sketches, or the path of saved ones"
         raise ValueError(f"a baseline is {kinds}, not {type(value).__name__}")
     return value

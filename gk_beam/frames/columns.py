@@ -1,6 +1,6 @@
 """Decides which columns of data in memory are the points. Beyond what files need, it knows lone columns and values."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gk_beam.errors import InputError
 from gk_beam.frames import adapters
+from gk_beam.sketches.column_names import has_names
 from gk_beam.sketches.degree_names import find_pairs
 from gk_beam.sketches.input_advice import ID_NAME
 from gk_beam.tables import alignment, names
@@ -36,10 +37,11 @@ class Request:
     prefer: NameOrValues = None
     id: Names = None
 
-    @property
-    def values(self) -> dict[str, Any]:
-        """The options that were given a value for each row, by the names of the columns that are made of those."""
+    def values(self, data: Any) -> dict[str, Any]:
+        """Returns the options that have a value for each row, by the names of the columns that are made of those."""
         options = {"weight": self.weight, "key": self.key, "prefer": self.prefer}
+        if isinstance(self.key, list | tuple) and _are_names(self.key, data):
+            del options["key"]
         return {
             f"{name}=": value
             for name, value in options.items()
@@ -49,7 +51,7 @@ class Request:
     def selection(self, data: Any) -> Selection:
         def name(option: str) -> Any:
             given = getattr(self, option)
-            if f"{option}=" in self.values:
+            if f"{option}=" in self.values(data):
                 return f"{option}="
             if isinstance(given, Iterable) and not isinstance(given, str):
                 return [adapters.label_to_name(data, label) for label in given]
@@ -58,6 +60,21 @@ class Request:
         model = None if self.text is None else self.model
         selection = Selection.of(name("columns"), name("geo"), name("weight"), name("key"), name("text"), model)
         return replace(selection, prefer=name("prefer"), ids=names.as_names(name("id")) or ())
+
+
+def column_names(data: Any) -> list[str]:
+    """Returns the names of a table's columns, with those of a pandas index. Other data has none."""
+    columns = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
+    index_names = getattr(getattr(data, "index", None), "names", ())
+    return [*map(str, columns), *(name for name in index_names if isinstance(name, str))]
+
+
+def _are_names(key: Sequence[Any], data: Any) -> bool:
+    """Tells a list of columns from a list with a key for each row. If it could be either, it is the columns."""
+    if not all(isinstance(name, str) for name in key):
+        return False
+    columns = column_names(data)
+    return bool(columns) and (len(key) != len(data) or (len(set(key)) == len(key) and has_names(columns, key)))
 
 
 def bind_first(
@@ -138,7 +155,7 @@ def doubt_columns(binding: Binding[TableSchema], selection: Selection, first_val
         return
     using = f"using {names.format_names(binding.names)} as the coordinates"
     are_whole = {pa.types.is_integer(first_values(i).type) for i in binding.coordinates}
-    taken = {*binding.coordinates, binding.weight, binding.key, binding.prefer, *binding.ids}
+    taken = {*binding.coordinates, binding.weight, *binding.keys, binding.prefer, *binding.ids}
     for position in sorted(set(range(len(schema.columns))) - taken):
         if _are_numbers(_text_sample(schema, position, first_values)):
             yield f"{using}, but not {schema.names[position]}, whose numbers are text; columns= chooses"

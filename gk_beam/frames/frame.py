@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.errors import InputError
+from gk_beam.files.sketch_set import SketchSet
 from gk_beam.frames import adapters
 from gk_beam.frames.columns import Request, bind_first, bind_second, doubt_columns
 from gk_beam.frames.feedback import Feedback
@@ -40,16 +41,16 @@ class Frame:
 
     def __init__(self, data: Any, name: str, request: Request, like: "Frame | None" = None) -> None:
         self.data, self.name = adapters.snapshot(data), name
-        self.selection = request.selection(self.data)
+        self.selection, by_row = request.selection(self.data), request.values(self.data)
         self._content, is_column = adapters.adapt(self.data, self.selection)
         self.size = len(self._content)
         if not (self.size or like):
             raise InputError(f"no usable row: {name} is empty")
-        if like and (shared := [option for option in request.values if option != "prefer="]):
+        if like and (shared := [option for option in by_row if option != "prefer="]):
             raise InputError(f"{shared[0]} must be the name of a column, which {name} has too")
         self._schema = self._describe()
         self._extra: dict[str, pa.ChunkedArray] = {}
-        for option, values in () if like else request.values.items():
+        for option, values in () if like else by_row.items():
             self._add_column(option, values)
         self.binding: Binding[TableSchema]
         if like and not self.size:
@@ -101,8 +102,18 @@ class Frame:
         return self._block(0, SAMPLE_ROWS).column(position)
 
     @property
-    def key_type(self) -> pa.DataType | None:
-        return None if self.binding.key is None else self._first_values(self.binding.key).type
+    def key_schema(self) -> pa.Schema:
+        """The key's columns. It is empty if there is no key."""
+        types = (self._first_values(position).type for position in self.binding.keys)
+        return pa.schema(zip(self.binding.key_names, types, strict=True))
+
+    def check_like(self, saved: SketchSet) -> None:
+        """Refuses saved sketches of other columns, another coordinate system or another text model."""
+        binding = self.binding
+        saved.check_column_order(binding.names if binding.source.named else ())
+        saved.check_crs(binding.crs.identifier() if binding.crs and not binding.geo else "", self.name)
+        if binding.model:
+            saved.check_model(binding.model.metadata)
 
     def settings(self, sigma: float | str, *, normalize: bool, **options: Any) -> Settings:
         """Returns the settings for these points. Sigma may be a length such as "200m"."""

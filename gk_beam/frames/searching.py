@@ -45,8 +45,8 @@ def table_columns(frame: Frame) -> TableColumns:
     """Says which columns of `row_table` are the key, the ids and the preference."""
     binding = frame.binding
     ids = tuple(map(str, range(len(binding.ids)))) or (ROW_POSITION,)
-    key, prefer = None if binding.key is None else KEY, None if binding.prefer is None else preferences.PARSED
-    return TableColumns("", (), key, ids, prefer)
+    keys, prefer = (KEY,) if binding.keys else (), None if binding.prefer is None else preferences.PARSED
+    return TableColumns("", (), keys, ids, prefer)
 
 
 class Search:

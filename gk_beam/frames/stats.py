@@ -12,7 +12,7 @@ from gk_beam.display.printing import printing_as_table
 from gk_beam.display.sigma_advice import describe_doubt
 from gk_beam.files.output import record_files
 from gk_beam.files.report_options import ReportOptions
-from gk_beam.files.sketch_set import SketchSet, SketchSource
+from gk_beam.files.sketch_set import SketchSource
 from gk_beam.frames import counting
 from gk_beam.frames.columns import NameOrValues, Names, Request
 from gk_beam.frames.feedback import feedback_for
@@ -66,7 +66,7 @@ def stats(
         model: For texts: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
         weight: A column of weights, or a weight for each row. A row of weight 3 counts as three rows.
-        key: One column, or a key for each row. Each key gets a report.
+        key: One column or a list of them, or a key for each row. Each key gets a report.
         baseline: What to compare with: a `DensitySketch`, its bytes, a dict of those by key, or a saved one's path.
         hot_spots: How many peaks of the density to give, in up to three dimensions.
         orders: The orders of diversity to print, and for which `Report.diversity` should have an answer.
@@ -96,9 +96,10 @@ def stats(
             scale=scale,
         )
         settings, options = with_moments_for(orders, settings), ReportOptions.of(baseline, hot_spots)
-        options.check(settings, keyed=key is not None)
+        options = options.by_keys(frame.binding.key_names)
+        options.check(settings, keyed=bool(frame.binding.keys))
         if options.baseline:
-            _check_baseline(options.baseline, frame)
+            frame.check_like(options.baseline)
         frame.read(settings, feedback)
 
         def report(key: str | None, batches: Sequence[Any]) -> Report:
@@ -108,7 +109,7 @@ def stats(
             return printing_as_table(result, settings, orders)
 
         result: Any
-        if frame.key_type is None:
+        if not frame.binding.keys:
             result = report(None, counting.all_points(frame))
             sketched, indices = [result], [result.diversity_index.value]
         else:
@@ -117,7 +118,7 @@ def stats(
             small, large = groups.take(np.flatnonzero(is_small)), groups.take(np.flatnonzero(~is_small))
             sketched = [report(key, [points]) for (key, _), points in feedback.track("counting", list(large))]
             reports = _Reports(SmallGroupReports(small, settings), sketched, settings)
-            keys, table = typed_keys([key for key, _ in small.groups + large.groups], frame.key_type), reports.table()
+            keys, table = typed_keys([key for key, _ in small.groups + large.groups], frame.key_schema), reports.table()
             result = ByKey(keys, reports, table, functools.partial(render_with_options, settings=settings))
             indices = table["diversity_index"].to_pylist()
         counting.warn_if_imprecise(sketched, settings, one_pass, feedback)
@@ -125,15 +126,6 @@ def stats(
         if doubt := describe_doubt(indices, crowded, frame.size - len(frame.rejected), settings, "gk.profile"):
             feedback.warn(doubt)
         return result
-
-
-def _check_baseline(saved: SketchSet, frame: Frame) -> None:
-    """Refuses saved sketches of other columns, another coordinate system or another text model."""
-    binding = frame.binding
-    saved.check_column_order(binding.names if binding.source.named else ())
-    saved.check_crs(binding.crs.identifier() if binding.crs and not binding.geo else "", frame.name)
-    if binding.model:
-        saved.check_model(binding.model.metadata)
 
 
 class _Reports:
@@ -151,9 +143,5 @@ class _Reports:
         """Returns a row for each report, and makes no object for a small one."""
         tables = [table_of(self._large)] if self._large else []
         if count := len(self._small):
-            columns = record_files.flatten(self._small.to_dict())
-            arrays = [
-                values if isinstance(values, np.ndarray) else pa.repeat(values, count) for values in columns.values()
-            ]
-            tables.insert(0, pa.table(arrays, record_files.schema_of(columns)))
+            tables.insert(0, record_files.table_of_columns(self._small.to_dict(), count))
         return pa.concat_tables(tables)

@@ -81,7 +81,7 @@ def thin(
         model: For texts: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
         weight: A column of weights, or a weight for each row. A row of weight 3 counts as three rows.
-        key: One column, or a key for each row. A row competes only with rows of the same key.
+        key: One column or a list of them, or a key for each row. A row competes only with rows of the same key.
         id: The columns that identify a row. Its random rank then does not depend on its position.
         epsilon: With k-means lists, a smaller value probes more lists.
         max_bytes: In over three dimensions, the search is exact while the distinct points fit in this.

@@ -92,24 +92,10 @@ class BatchJob:
 
     @contextlib.contextmanager
     def pipeline(self) -> Iterator[Any]:
-        """Yields the collection of splits to build on, then runs the pipeline.
-
-        Each pipeline gets its own options, since a runner writes a job's name and staging folder into them. Ctrl-C
-        cancels the job, which would otherwise go on remotely, at a price, towards results that nobody will collect.
-        """
-        pipeline = beam.Pipeline(options=pipeline_options(self.options.beam_args))
-        shutil.rmtree(pipeline.local_tempdir)  # only external transforms use it, and only `with pipeline` deletes it
-        yield pipeline | "Splits" >> read_points.create_splits(self.splits)
-        with self.options.show_progress(self.input_bytes, read_points.progress_listeners):
-            result = pipeline.run()
-            try:
-                state = result.wait_until_finish()
-            except KeyboardInterrupt:
-                with contextlib.suppress(Exception):
-                    result.cancel()
-                raise
-        if state != PipelineState.DONE:
-            raise RuntimeError(f"the pipeline ended in state {state}")
+        """Yields the collection of splits to build on, then runs the pipeline."""
+        progress = self.options.show_progress(self.input_bytes, read_points.progress_listeners)
+        with running_pipeline(self.options.beam_args, progress) as pipeline:
+            yield pipeline | "Splits" >> read_points.create_splits(self.splits)
 
     def report_rejected_rows(self) -> AuditSummary:
         """Warns of rejected rows, writes them out, and returns the summary. Raises InputError if no row was usable."""
@@ -130,6 +116,37 @@ class BatchJob:
         return summary
 
 
+@contextlib.contextmanager
+def running_pipeline(beam_args: Sequence[str], progress: AbstractContextManager[None] | None = None) -> Iterator[Any]:
+    """Yields a pipeline to build, then runs it inside `progress`.
+
+    Each pipeline gets its own options, since a runner writes a job's name and staging folder into them. Ctrl-C
+    cancels the job, which would otherwise go on remotely, at a price, towards results that nobody will collect.
+    """
+    pipeline = beam.Pipeline(options=pipeline_options(beam_args))
+    shutil.rmtree(pipeline.local_tempdir)  # only external transforms use it, and only `with pipeline` deletes it
+    yield pipeline
+    with progress or contextlib.nullcontext():
+        result = pipeline.run()
+        try:
+            state = result.wait_until_finish()
+        except KeyboardInterrupt:
+            with contextlib.suppress(Exception):
+                result.cancel()
+            raise
+    if state != PipelineState.DONE:
+        raise RuntimeError(f"the pipeline ended in state {state}")
+
+
+def scratch_folder(beam_args: Sequence[str]) -> AbstractContextManager[str]:
+    """Returns a folder, for the length of a block, that both the workers and this process can reach."""
+    beam_options = pipeline_options(beam_args)
+    temp_location = beam_options.view_as(GoogleCloudOptions).temp_location
+    if temp_location is None and not Runner.from_options(beam_options).shares_local_files:
+        raise InputError("this runner needs --temp_location, a folder that both its workers and this command can reach")
+    return collect.scratch_folder(temp_location)
+
+
 def _check_times(summary: AuditSummary) -> None:
     """Raises InputError if most numeric times look like dates, and not like seconds since 1970.
 
@@ -146,16 +163,12 @@ def _check_times(summary: AuditSummary) -> None:
 @contextlib.contextmanager
 def prepare_job(dataset: Dataset, options: JobOptions) -> Iterator[BatchJob]:
     """Splits the files to suit the runner, and yields a job whose scratch folder lasts until the block ends."""
-    beam_options = pipeline_options(options.beam_args)
-    runner, temp_location = Runner.from_options(beam_options), beam_options.view_as(GoogleCloudOptions).temp_location
-    if temp_location is None and not runner.shares_local_files:
-        raise InputError("this runner needs --temp_location, a folder that both its workers and this command can reach")
-    workers = runner.local_workers
+    workers = Runner.from_options(pipeline_options(options.beam_args)).local_workers
     if workers == 1:
         split_bytes, threads = dataset.size + 1, min(os.cpu_count() or 1, _MAX_READER_THREADS)
     else:
         split_bytes, threads = max(dataset.size // workers + 1, _MIN_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
-    with collect.scratch_folder(temp_location) as folder:
+    with scratch_folder(options.beam_args) as folder:
         audit = Audit(folder, options.strict, bool(options.rejected_path), keep_sample=bool(options.on_first_points))
         splits = [
             replace(split, vector_cache=f"{folder}/vectors-{split.number}") for split in dataset.splits(split_bytes)

@@ -14,7 +14,7 @@ from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order
 from gk_beam.jobs import batch, stats_job
 from gk_beam.jobs.collect import Collect, read_collected
-from gk_beam.jobs.formatted_report import FormattedReport
+from gk_beam.jobs.formatted_report import Reports
 from gk_beam.jobs.thin_summary import name_rows, reported_ids
 from gk_beam.profiling.advice import Advice, Count, advise
 from gk_beam.profiling.row_sample import RowSample
@@ -58,7 +58,7 @@ def run(
     steps: int | None,
     orders: Sequence[float],
     one_pass: bool,
-) -> tuple[list[FormattedReport], Advice]:
+) -> tuple[Reports, Advice]:
     """Counts at the sigmas of `settings` or, given `steps`, at that many which suit the data."""
     strictest, ids = strictest_of(settings), row_order.id_schema(dataset)
     sample: RowSample | None = None
@@ -80,4 +80,5 @@ def run(
     def name_sampled_rows(table: pa.Table) -> list[RowName]:
         return name_rows(pa.chunked_array([reported_ids(table, ids)]), [False] * len(table), locator)
 
-    return reports, advise([Count(r.sigma, r.diversity, r.crowd_share) for r in reports], sample, name_sampled_rows)
+    counts = [Count(report.sigma, report.diversity, report.crowd_share) for report in reports.singles]
+    return reports, advise(counts, sample, name_sampled_rows)

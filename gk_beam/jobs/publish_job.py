@@ -16,6 +16,7 @@ from gk_beam.streaming.pubsub import pubsub_client
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.values import degrees
+from gk_beam.tables.values.keys import split_keys
 
 MESSAGE_BYTES = 3 << 20  # below a stream's limit, and below the 4 MiB that gRPC proxies allow by default
 MAX_IN_FLIGHT = 16  # messages sent and not yet confirmed; bounds memory
@@ -52,7 +53,8 @@ def run(
 def _to_table(rows: ValidatedRows, dataset: Dataset, selection: Selection) -> pa.Table:
     """Returns the rows with the column names that the user gave, even numbers, so that the same flags find them."""
     columns = _coordinate_columns(rows, dataset, selection)
-    for name, values in ((selection.weight, rows.weights), (selection.key, rows.keys)):
+    keys = split_keys(rows.keys, len(selection.keys)) if selection.keys else []
+    for name, values in ((selection.weight, rows.weights), *zip(selection.keys, keys, strict=True)):
         if name is not None:
             columns.setdefault(name, values)
     return pa.table(columns)

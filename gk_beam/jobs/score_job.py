@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
@@ -11,14 +12,19 @@ from gk_beam.errors import InputError
 from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output import row_order, table_files
 from gk_beam.files.output.row_order import FILE_AND_ROW, RowLocator
+from gk_beam.files.sketch_set import SketchSet
 from gk_beam.jobs import batch, row_jobs
 from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.sketches.points import Points
 from gk_beam.sketches.settings import Settings
 from gk_beam.tables.adapters import arrow
-from gk_beam.tables.added_columns import AGAINST_COLUMNS, KEY, ROW_POSITION, SCORE_COLUMNS
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, BOUND_COLUMNS, KEY, ROW_POSITION, SCORE_COLUMNS
+from gk_beam.tables.labels import key_column_names
+from gk_beam.tables.values.keys import split_keys
 from gk_beam.transforms.read_points import SplitReader
 from gk_beam.transforms.rows.score import Score
+
+_SAMPLED_METHODS = ("sampled", "codes", "reservoir")
 
 
 @dataclass
@@ -38,15 +44,18 @@ def _read_pairs(split: Split, reader: SplitReader, ids: list[pa.Schema]) -> Iter
 
 
 def run(
-    dataset: Dataset, reference: Dataset | None, settings: Settings, options: batch.JobOptions, output: str
+    dataset: Dataset, against: Dataset | SketchSet | None, settings: Settings, options: batch.JobOptions, output: str
 ) -> ScoreSummary:
-    """Scores the rows of `dataset`, among themselves or among those of `reference`, and writes the scores to `output`.
+    """Scores the rows of `dataset`, among themselves or `against` others, and writes the scores to `output`.
 
     Without id columns a row's id is its position, which is written as its file and row number.
     """
-    key = None if dataset.bindings[0].key is None else KEY
-    added = [("key", pa.string())] if key else []
+    reference, saved = (None, against) if isinstance(against, SketchSet) else (against, None)
+    key, taken = KEY if dataset.key_names else None, ("file", "row", *SCORE_COLUMNS, *AGAINST_COLUMNS, *BOUND_COLUMNS)
+    key_columns = key_column_names(dataset.key_names, taken) if key else []
+    added = [(name, pa.string()) for name in key_columns]
     added += zip(SCORE_COLUMNS, (pa.float64(), pa.float64(), pa.string()), strict=True)
+    added += [(name, pa.float64()) for name in BOUND_COLUMNS] if saved else []
     reference_ids = row_order.id_schema(reference or dataset)
     if reference:
         added += zip(AGAINST_COLUMNS, (row_order.id_type(reference_ids), pa.float64()), strict=True)
@@ -55,10 +64,11 @@ def run(
         boundary = row_jobs.count_input_splits(job.splits, dataset)
         split_ids = [ids if split.number < boundary else reference_ids for split in job.splits]
         with job.pipeline() as splits:
-            splits, against = row_jobs.separate_splits(splits, boundary) if reference else (splits, None)
+            others: Any = saved and saved.share(f"{job.scratch_folder}/against")
+            splits, others = row_jobs.separate_splits(splits, boundary) if reference else (splits, others)
             read = beam.FlatMap(_read_pairs, SplitReader(settings, None, job.audit, job.threads), split_ids)
             id_names, sink = reference_ids.names or [ROW_POSITION], row_jobs.check_sink(job.scratch_folder)
-            score = Score(read=read, against=against, key=key, id=id_names, check_sink=sink, **settings.options())
+            score = Score(read=read, against=others, key=key, id=id_names, check_sink=sink, **settings.options())
             _ = splits | score | "Encode" >> beam.Map(arrow.to_ipc_stream) | Collect(f"{job.scratch_folder}/scores")
         audit = job.report_rejected_rows()
         if not (accepted := sum(audit.points[:boundary])) or (reference and not sum(audit.points[boundary:])):
@@ -72,11 +82,14 @@ def run(
                     columns["file"], columns["row"] = locator.locate_positions(table[ROW_POSITION]).flatten()
                     if reference:
                         columns["nearest"] = locator.locate_positions(table["nearest"].cast(pa.int64()))
-                columns |= {"key": table[KEY]} if key else {}
+                if key:
+                    columns.update(
+                        zip(key_columns, split_keys(table[KEY].combine_chunks(), len(key_columns)), strict=True)
+                    )
                 write([columns[field.name].cast(field.type) for field in schema])
                 summary.rows += table.num_rows
                 summary.total_weight += pc.sum(table["weight"]).as_py()
-                summary.sampled_rows += pc.sum(pc.equal(table["method"], "sampled")).as_py()
+                summary.sampled_rows += pc.sum(pc.is_in(table["method"], pa.array(_SAMPLED_METHODS))).as_py()
             if summary.rows != accepted:
                 raise RuntimeError(f"{summary.rows:,} rows were scored, of {accepted:,} accepted")
         return summary

@@ -82,12 +82,12 @@ def _thin_options(thinning: Thinning, settings: Settings, dataset: Dataset, ids:
     """Returns the options of `Thin`, with the names that columns have in the pipeline."""
     options = settings.options() | dataclasses.asdict(thinning)
     options |= {name: preferences.PARSED for name in ("prefer", "prefer_lowest") if options[name] is not None}
-    return options | {"key": None if dataset.bindings[0].key is None else KEY, "id": ids.names or [_ORDINAL]}
+    return options | {"key": KEY if dataset.key_names else None, "id": ids.names or [_ORDINAL]}
 
 
 def _may_spell_keys_differently(dataset: Dataset) -> bool:
     """Returns whether there is a key, and only some of the files are delimited text."""
-    return len({binding.source.blank_is_null for binding in dataset.bindings if binding.key is not None}) > 1
+    return len({binding.source.blank_is_null for binding in dataset.bindings if binding.keys}) > 1
 
 
 def run(

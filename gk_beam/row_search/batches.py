@@ -1,5 +1,6 @@
 """The batches that a neighbour search takes, and how they are made of points and an Arrow table."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,7 +67,7 @@ class TableColumns:
 
     transform: str  # its name, for messages
     added: tuple[str, ...]
-    key: str | None = None
+    keys: tuple[str, ...] = ()
     ids: tuple[str, ...] | None = None  # None for all but lists and structs, which may be whole vectors
     prefer: str | None = None
 
@@ -77,7 +78,7 @@ class TableColumns:
 
     def validate(self, table: pa.Table) -> None:
         self.refuse_added(table.column_names)
-        for name in (self.key, self.prefer, *(self.ids or ())):
+        for name in (*self.keys, self.prefer, *(self.ids or ())):
             if name is not None and name not in table.column_names:
                 raise ValueError(f"the table has no column {name!r}; its columns are {', '.join(table.column_names)}")
 
@@ -147,11 +148,11 @@ def to_search_coords(coords: Coords, settings: Settings) -> Coords:
 def to_search_batch(batch: points.Points, table: pa.Table, settings: Settings, columns: TableColumns) -> SearchBatch:
     """Makes a batch in which every row is a query row and a reference row. The points must have weights."""
     coords = to_search_coords(batch.coords, settings)
-    key_hashes = None
-    if columns.key is not None:
-        column = layouts.to_plain(table[columns.key].combine_chunks())
+    hashes = []
+    for column in (layouts.to_plain(table[name].combine_chunks()) for name in columns.keys):
         column = keys.normalize_keys(column.cast(pa.string()))[0] if numbers.is_text(column.type) else column
-        key_hashes = hash_values(column)
+        hashes.append(hash_values(column))
+    key_hashes = functools.reduce(row_hashes.combine, hashes) if hashes else None
     assert batch.weights is not None
     return SearchBatch(SearchRows(coords, batch.weights, key_hashes), np.ones(len(coords), bool), table)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from gk_beam.kernels.arrays import Floats
 from gk_beam.neighbours.partition_plan import PartitionPlan
 from gk_beam.neighbours.query_kinds import NEAREST, QueryKind
 from gk_beam.row_search.batches import SearchBatch, TableColumns, append_columns, to_search_batch
@@ -27,6 +28,11 @@ def to_queries(points: Points, table: pa.Table, settings: Settings, columns: Tab
     return SearchBatch(queries, np.ones(len(rows), bool), table)
 
 
+def shares(weights: Floats, densities: Floats) -> Floats:
+    """Returns each row's share of the diversity index. The densities must count the rows themselves."""
+    return np.divide(weights, densities, out=np.zeros(len(weights)), where=weights > 0)
+
+
 def add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
     """Returns a batch's table with its scores. Among other rows, a row's share is what it would have if it joined."""
     batch, results, nearest = searched.batch, searched.results, searched.match_ids
@@ -37,7 +43,7 @@ def add_scores(searched: SearchedBatch, plan: PartitionPlan) -> pa.Table:
     exact_method = "cells" if plan.counts.is_low_dimensional and plan.counts.references else "exact"
     added = {
         "density": pa.array(densities),
-        "weight": pa.array(np.divide(weights, with_self, out=np.zeros(len(weights)), where=weights > 0)),
+        "weight": pa.array(shares(weights, with_self)),
         "method": pa.array([exact_method, "sampled"]).take(searched.is_approximate.astype(np.int8)),
     }
     if nearest is not None:

@@ -4,7 +4,7 @@ The result has the largest budget, the smallest epsilon and delta, and every mom
 small budget loses detail for good, so a caller that can see all the sketches finds those limits before it merges any.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from gk_beam.sketches.accumulator import Accumulator
@@ -21,6 +21,16 @@ def covering_settings(settings: Iterable[Settings]) -> Settings:
     max_bytes = max(limits.max_bytes for limits in distinct)
     moments = tuple(order for limits in distinct for order in limits.moments)
     return replace(distinct[0], epsilon=epsilon, delta=delta, max_bytes=max_bytes, moments=moments)
+
+
+def merge_all(accumulators: Sequence[Accumulator]) -> Accumulator:
+    """Returns a new sketch of all the points of one or more sketches, within the limits that cover theirs."""
+    for other in accumulators[1:]:
+        accumulators[0].check_compatible(other)
+    merged = Accumulator(derive_settings(covering_settings(each.settings for each in accumulators), "merged"))
+    for accumulator in accumulators:
+        merged.merge(accumulator)
+    return merged
 
 
 def with_settings(accumulator: Accumulator, settings: Settings) -> Accumulator:

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from gk_beam.display.printing import printing_as_table
 from gk_beam.errors import require
-from gk_beam.sketches import distinct, report
+from gk_beam.sketches import distinct, input_advice, merging, report
 from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.comparing.choice import compare
 from gk_beam.sketches.comparing.operand import Operand
 from gk_beam.sketches.comparison import Comparison
+from gk_beam.sketches.density import Densities, SketchDensity
 from gk_beam.sketches.locating import density_map, hot_spots
 from gk_beam.sketches.points import Element, as_points, validate_and_embed
 from gk_beam.sketches.report import DensityTotals, HotSpot, Report
@@ -104,18 +105,30 @@ class DensitySketch:
         """
         self._accumulator.update(points, weights)
 
-    def merge(self, other: "DensitySketch") -> None:
-        """Adds the points of `other`, which is untouched. This sketch's budget and moments stay in force.
+    def merge(self, other: "DensitySketch | bytes") -> None:
+        """Adds the points of `other`, a sketch or its bytes. This sketch's budget and moments stay in force.
 
-        So to merge sketches whose budgets differ, start from the one with the largest, as `MergeSketches` does.
+        `a + b` and `sum(sketches)` leave their sketches as they are, and give a new one with the largest budget, as
+        `MergeSketches` does. They copy at each step, so for many large sketches `merge` is quicker.
 
         Raises:
             ValueError: If sigma, seed, dimension or the kind of coordinates differ, or `columns`, `crs` or the
                 text models conflict.
         """
+        if not isinstance(other, DensitySketch | bytes | bytearray | memoryview):
+            raise ValueError(f"can only merge a DensitySketch or its bytes, not {type(other).__name__}")
+        self._accumulator.merge(other._accumulator if isinstance(other, DensitySketch) else restore(other))
+
+    def __add__(self, other: "DensitySketch") -> "DensitySketch":
         if not isinstance(other, DensitySketch):
-            raise ValueError(f"can only merge a DensitySketch, not {type(other).__name__}")
-        self._accumulator.merge(other._accumulator)
+            return NotImplemented
+        return wrap(merging.merge_all([self._accumulator, other._accumulator]), type(self))
+
+    def __radd__(self, zero: int) -> "DensitySketch":
+        """`sum` starts from 0."""
+        if type(zero) is not int or zero:
+            return NotImplemented
+        return wrap(merging.merge_all([self._accumulator]), type(self))
 
     def report(self) -> Report:
         """Returns the statistics so far. The sketch can still be added to."""
@@ -130,6 +143,20 @@ class DensitySketch:
         if not isinstance(other, DensitySketch):
             raise ValueError(f"can only compare with a DensitySketch, not {type(other).__name__}")
         return printing_as_table(compare(Operand(self._accumulator), Operand(other._accumulator)), self.settings)
+
+    def density(self, points: Element) -> Densities:
+        """Returns the density that this sketch's points give each of some places, with intervals.
+
+        The places are given as points are to `update`, and do not count themselves. One call for many is much quicker
+        than many calls.
+
+        Raises:
+            ValueError: If a place could not be added as a point.
+        """
+        (density := SketchDensity(self._accumulator)).check_names(
+            tuple(map(str, input_advice.field_names(points) or ()))
+        )
+        return density.at(as_points(points, geo=self.settings.geo).coords)
 
     def hot_spots(self, k: int) -> list[HotSpot]:
         """Returns the `k` highest peaks of the density that are at least two sigmas apart, or as many as there are.

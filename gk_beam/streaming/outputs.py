@@ -10,7 +10,7 @@ from apache_beam.metrics.metric import Metrics
 
 from gk_beam.sketches.report import Report
 from gk_beam.streaming.state import ReceivedMessage
-from gk_beam.tables.labels import Label, format_time
+from gk_beam.tables.labels import Key, Label, format_time, public_key
 
 DEAD_LETTERS = "dead_letters"  # the output's tag
 
@@ -59,9 +59,9 @@ class WindowResult:
         vars(self).update(state, _label=Label(*label) if isinstance(label, tuple) else label)
 
     @property
-    def key(self) -> str | None:
-        """The key, or None for the null key and for a stream without keys."""
-        return self._label.key
+    def key(self) -> Key:
+        """The key, which is a tuple if it has several columns. It is None for the null key, and without keys."""
+        return public_key(self._label.key, self._label.key_names)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the fields of the result's JSON line."""

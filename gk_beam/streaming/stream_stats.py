@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
         weight: The name of a column of weights.
-        key: The name of the one column, or else of the attribute, to group by.
+        key: The name of the column, or else of the attribute, to group by; or several such names.
         dimension: The points' dimension, where `columns`, `geo` and `scale` leave it open. Without it, each window
             takes the dimension that most of its messages have.
         max_message_bytes: Larger messages become dead letters.
@@ -102,7 +102,7 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         text: str | None = None,
         model: Model | None = None,
         weight: str | None = None,
-        key: str | None = None,
+        key: str | Iterable[str] | None = None,
         dimension: int | None = None,
         max_message_bytes: int = MAX_MESSAGE_BYTES,
         fanout: int | None = None,
@@ -134,8 +134,8 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         embedding = selection.model.metadata if selection.model else NO_METADATA
         dimension = selection.model.dimension if selection.model and embedding.fingerprint else dimension
         dimension = _known_dimension(dimension, coordinates or (), self._settings)
-        report_options = replace(ReportOptions.of(baseline, hot_spots), lenient=True)
-        report_options.check(self._settings, keyed=key is not None, columns=dimension)
+        report_options = replace(ReportOptions.of(baseline, hot_spots).by_keys(selection.keys), lenient=True)
+        report_options.check(self._settings, keyed=bool(selection.keys), columns=dimension)
         baseline_columns: tuple[str, ...] = ()
         if report_options.baseline is not None:
             report_options.baseline.check_column_order(coordinates or ())
@@ -148,7 +148,7 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         self._message_options = MessageOptions(
             coordinates,
             weight,
-            key,
+            selection.keys,
             time_attribute,
             time_format,
             dimension,
@@ -161,7 +161,9 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
             columns=() if any(name.isdecimal() for name in coordinates or ()) else names
         )
         self._fanout = shard_count(fanout)
-        self._report_schema = ReportSchema(self._settings.moments, key is not None, report_options, is_stream=True)
+        self._report_schema = ReportSchema(
+            self._settings.moments, bool(selection.keys), report_options, True, selection.keys
+        )
 
     def display_data(self) -> dict[str, Any]:
         times = {name: micros / SECOND for name, micros in vars(self._schedule).items() if micros is not None}
@@ -181,7 +183,7 @@ class StreamStats(beam.PTransform[beam.pvalue.PCollection[Any], StreamOutputs]):
         sketch_fn = SketchMessagesFn(self._settings, self._message_options, self._schedule, run, pending_windows)
         sketched = messages | "Intake" >> beam.ParDo(sketch_fn).with_outputs(DEAD_LETTERS, main="partials")
         partials = self._window_partial_sketches(sketched.partials, may_flush=pending_windows is not None)
-        panes_fn = PanesFn(self._schedule, self._report_schema.keyed, run, self._report_schema.options, self._metadata)
+        panes_fn = PanesFn(self._schedule, self._message_options.keys, run, self._report_schema.options, self._metadata)
         panes = partials | "Panes" >> beam.ParDo(panes_fn).with_outputs(DEAD_LETTERS, main="results")
         panes.results.element_type = WindowResult
         sketched[DEAD_LETTERS].element_type = panes[DEAD_LETTERS].element_type = DeadLetter

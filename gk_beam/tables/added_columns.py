@@ -6,6 +6,7 @@ KEY = "gk_beam.key"  # added by a reader: the key, as text
 TEXT = "gk_beam.text"  # if a table has this column, its points were embedded from these texts
 SCORE_COLUMNS = ("density", "weight", "method")  # added by scoring
 AGAINST_COLUMNS = ("nearest", "likeness")  # added too by scoring among other rows
+BOUND_COLUMNS = ("density_lower", "density_upper")  # added too by scoring against sketches
 DROPPED_COLUMNS = ("duplicate_of", "likeness")  # added to the rows that thinning drops
 DUPLICATE_IN = "duplicate_in"  # added to them too if there is a fixed set: the set that `duplicate_of` is in
 INPUT_SET, AGAINST_SET = "input", "against"  # its values

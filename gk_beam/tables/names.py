@@ -4,7 +4,7 @@ import difflib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from gk_beam.errors import InputError
+from gk_beam.errors import InputError, MissingColumnError
 from gk_beam.sketches.column_names import fold_name as fold_name
 from gk_beam.sketches.column_names import format_names as format_names
 
@@ -39,7 +39,9 @@ def _pick_column(requested: str, matches: list[int], names: Sequence[str], file:
         return int(requested) - 1
     close = difflib.get_close_matches(requested, names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise InputError(f"{file} has no column {requested!r}{hint}; its columns are {format_names(names)}")
+    error = MissingColumnError(f"{file} has no column {requested!r}{hint}; its columns are {format_names(names)}")
+    error.name = requested
+    raise error
 
 
 def as_names(value: str | Iterable[str] | None, option: str = "id") -> tuple[str, ...] | None:

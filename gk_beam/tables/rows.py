@@ -1,6 +1,6 @@
 """Validates a block of rows: columns come in, and usable points and rejected rows with their reasons go out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,12 +62,13 @@ class ValidatedRows:
         """The number of rows, usable or not."""
         return self.block.size
 
-    def with_keys(self, row_keys: pa.Array) -> "ValidatedRows":
-        """Returns these rows with keys that come from outside the table, one for each row of the block."""
-        keys, warning = key_values.normalize_keys(row_keys)
+    def with_keys(self, columns: Sequence[pa.Array]) -> "ValidatedRows":
+        """Returns these rows with other keys, given as columns of text with a value for each row of the block."""
+        texts, warnings = zip(*map(key_values.normalize_keys, columns), strict=True)
+        keys = key_values.join_keys(texts)
         rejects = replace(self.rejects, keys=keys.take(self.rejects.positions - self.first_position))
         keys = keys if self.parent_rows is None else keys.take(self.parent_rows)
-        return replace(self, keys=keys, rejects=rejects, warnings=self.warnings + ([warning] if warning else []))
+        return replace(self, keys=keys, rejects=rejects, warnings=[*self.warnings, *filter(None, warnings)])
 
     def row_indices(self) -> NDArray[np.intp]:
         """Returns the index within the split of each point's row."""
@@ -90,9 +91,10 @@ def validate_rows(block: Block, binding: Binding[Any], settings: Settings, first
     if binding.weight is not None:
         decimal = binding.source.columns[binding.weight].decimal
         weights = numbers.to_numbers(block.column(binding.weight), decimal).astype(np.float64)
-    if binding.key is not None:
-        keys, warning = key_values.to_keys(block.column(binding.key), binding.source)
-        warnings += [warning] if warning else []
+    if binding.keys:
+        parts = [key_values.to_keys(block.column(position), binding.source) for position in binding.keys]
+        keys = key_values.join_keys([part for part, _ in parts])
+        warnings += [warning for _, warning in parts if warning]
     if binding.time is not None:
         micros = times.to_micros(block.column(binding.time), binding.time_format)
         warnings += [] if binding.time_format else times.unit_warnings(block.column(binding.time))

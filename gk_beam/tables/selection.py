@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from gk_beam.errors import InputError
+from gk_beam.sketches.column_names import has_names
 from gk_beam.sketches.degree_names import find_lat_lon
 from gk_beam.tables import names
 from gk_beam.tables.table import ColumnKind, TableSchema
@@ -25,7 +26,7 @@ class Selection:
     columns: tuple[str, ...] | None = None
     geo: tuple[str, ...] | None = None
     weight: str | None = None
-    key: str | None = None
+    keys: tuple[str, ...] = ()
     time: str | None = None
     time_format: str | None = None
     ids: tuple[str, ...] = ()
@@ -39,7 +40,7 @@ class Selection:
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = None,
         weight: str | None = None,
-        key: str | None = None,
+        key: str | Iterable[str] | None = None,
         text: str | None = None,
         model: Model | None = None,
     ) -> "Selection":
@@ -50,41 +51,43 @@ class Selection:
             geo: True if the coordinates are latitude and longitude, in that order unless their names show the other.
                 Or their names in that order, or the name of one column that holds both.
             weight: One column of weights.
-            key: One column to group by.
+            key: The column to group by, or several.
             text: One column of texts, in place of `columns`.
             model: What embeds those texts.
         """
-        for option, name in (("weight", weight), ("key", key), ("text", text)):
+        for option, name in (("weight", weight), ("text", text)):
             if not isinstance(name, str | None):
                 raise InputError(f"{option} must be the name of one column, not {name!r}")
-        named = names.as_names(columns, "columns")
+        named, keys = names.as_names(columns, "columns"), names.as_names(key, "key") or ()
         if text is not None:
             if named or geo:
                 raise InputError("give text in place of columns or geo, not with them")
-            return cls((text,), None, weight, key, model=TextModel(model))
+            return cls((text,), None, weight, keys, model=TextModel(model))
         if model is not None:
             raise InputError("model needs text, the column to embed")
         if geo is None or isinstance(geo, int | np.bool_):
             if not geo:
-                return cls(named, None, weight, key)
+                return cls(named, None, weight, keys)
             if named and len(named) == 2 and find_lat_lon(named, xy=False) == (1, 0):
                 named = named[::-1]
-            return cls(None, _warn_if_swapped(named), weight, key, degrees=True)
+            return cls(None, _warn_if_swapped(named), weight, keys, degrees=True)
         if isinstance(geo, str) and geo.casefold() in ("true", "false", "yes", "no", "0", "1", ""):
             raise InputError(f"geo must be True, False or the names of columns, not the text {geo!r}")
         pair = names.as_names(geo, "geo")
-        return cls(named, _warn_if_swapped(pair), weight, key, degrees=bool(pair))
+        return cls(named, _warn_if_swapped(pair), weight, keys, degrees=bool(pair))
 
     def __post_init__(self) -> None:
         if self.columns and self.geo:
             raise InputError("give the coordinates as columns or as geo, not both")
         if self.geo and len(self.geo) > 2:
             raise InputError("geo takes latitude then longitude, or one column that holds both")
+        if len(set(self.keys)) < len(self.keys):
+            raise InputError(f"the key names one column twice: {names.format_names(self.keys)}")
 
     @property
     def other_columns(self) -> list[str]:
         """The names of the selected columns that are not coordinates."""
-        return [name for name in (self.weight, self.key, self.time, *self.ids, self.prefer) if name is not None]
+        return [name for name in (self.weight, *self.keys, self.time, *self.ids, self.prefer) if name is not None]
 
 
 def _warn_if_swapped(pair: tuple[str, ...] | None) -> tuple[str, ...] | None:
@@ -101,7 +104,7 @@ class Binding(Generic[_S]):
     source: _S
     coordinates: tuple[int, ...]
     weight: int | None
-    key: int | None
+    keys: tuple[int, ...]
     time: int | None
     time_format: str | None
     ids: tuple[int, ...]
@@ -126,6 +129,11 @@ class Binding(Generic[_S]):
         """The names of the coordinate columns."""
         return tuple(self.source.columns[i].name for i in self.coordinates)
 
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        """The names of the key's columns."""
+        return tuple(self.source.columns[i].name for i in self.keys)
+
     def kinds(self) -> dict[int, ColumnKind]:
         """Returns the columns that a reader has to parse, by position, each with the kind to parse it as."""
         kinds = {i: self.source.columns[i].kind for i in self.coordinates}
@@ -137,7 +145,7 @@ class Binding(Generic[_S]):
             kinds[self.weight] = ColumnKind.NUMBER
         if self.prefer is not None:
             kinds.setdefault(self.prefer, ColumnKind.OTHER)
-        return kinds | {i: ColumnKind.OTHER for i in (self.key, self.time, *self.ids) if i is not None}
+        return kinds | {i: ColumnKind.OTHER for i in (*self.keys, self.time, *self.ids) if i is not None}
 
 
 def bind(source: _S, selection: Selection) -> Binding[_S]:
@@ -145,6 +153,8 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
 
     If no coordinates are named they are chosen here, and are read as degrees if the table says that they are.
     """
+    if len(selection.keys) > 1 and has_names(source.names, [joined := ",".join(selection.keys)]):
+        selection = replace(selection, keys=(joined,))  # `--key a,b` is first of all the column "a,b"
     requested = selection.geo or selection.columns
     found = find_degrees(source, selection) if selection.degrees and not requested else None
     coordinates = _find_coordinates(source, requested) if requested else found or _default_columns(source, selection)
@@ -155,15 +165,15 @@ def bind(source: _S, selection: Selection) -> Binding[_S]:
         coordinates = _check_geo_columns(source, coordinates)
     crs = source.columns[coordinates[0]].crs
     geo = bool(selection.geo or found) if requested or found else crs is not None and crs.in_degrees()
-    roles = (selection.weight, selection.key, selection.time, selection.prefer)
-    weight, key, time, prefer = (None if name is None else _find_positions(source, [name])[0] for name in roles)
+    roles = (selection.weight, selection.time, selection.prefer)
+    weight, time, prefer = (None if name is None else _find_positions(source, [name])[0] for name in roles)
     for column in (source.columns[i] for i in (*(() if selection.model else coordinates), weight) if i is not None):
         if column.problem:
             raise InputError(f"column {column.name!r} of {source.name} {column.problem}")
     if weight is not None and source.columns[weight].kind in (ColumnKind.VECTOR, ColumnKind.GEOMETRY):
         raise InputError(f"column {selection.weight!r} of {source.name} holds vectors, and --weight needs numbers")
-    ids = _find_positions(source, selection.ids)
-    return Binding(source, coordinates, weight, key, time, selection.time_format, ids, geo, prefer, selection.model)
+    keys, ids = _find_positions(source, selection.keys), _find_positions(source, selection.ids)
+    return Binding(source, coordinates, weight, keys, time, selection.time_format, ids, geo, prefer, selection.model)
 
 
 def _find_positions(source: TableSchema, requested: Sequence[str]) -> tuple[int, ...]:
@@ -238,6 +248,8 @@ def _default_columns(source: TableSchema, selection: Selection) -> tuple[int, ..
     """Chooses coordinates where none are named: the format's own, or vectors, or geometry, or else all numbers."""
     if source.default_columns:
         return source.default_columns
+    if {"sigma", "sketch"} <= set(source.names):
+        raise InputError(f"{source.name} is a table of sketches, and not of points; `gk-beam merge` counts those")
     taken = _find_positions(source, selection.other_columns)
     unused = {i: column for i, column in enumerate(source.columns) if column.auto_select and i not in taken}
     candidates = [i for i, column in unused.items() if column.name and not column.name.startswith(_INDEX_NAMES)]

@@ -19,10 +19,12 @@ from gk_beam.sketches.points import Points, with_metadata
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import distortion, groups
 from gk_beam.tables.groups import Group, WindowSpec
+from gk_beam.tables.labels import public_key
 from gk_beam.tables.names import format_names
 from gk_beam.tables.rows import ValidatedRows
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.text_models import Model, TextModel
+from gk_beam.transforms.rows.schemas import key_hint
 
 _LOG = logging.getLogger(__name__)
 
@@ -89,7 +91,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
         model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
         weight: One column of weights.
-        key: One column to group by. Keys come out as text, or None.
+        key: The column to group by, or several. A key comes out as text or None, or as a tuple of those.
         sigma: If given, rows too far out for this bandwidth are rejected here rather than failing the combine.
         normalize: Reject zero vectors, which statistics with `normalize=True` cannot take.
         scale: The statistics' `scale`, so that rows are judged in the same units. The points are not scaled here.
@@ -119,7 +121,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
         text: str | None = None,
         model: Model | None = None,
         weight: str | None = None,
-        key: str | None = None,
+        key: str | Iterable[str] | None = None,
         sigma: float | None = None,
         normalize: bool = False,
         scale: tuple[float, ...] | None = None,
@@ -154,7 +156,7 @@ class ReadPoints(beam.PTransform[Any, Any]):
                 "geo=True needs columns, as the files do not say that they are in degrees: name the latitude and "
                 f'longitude, as in geo=("lat", "lon"), from {format_names(dataset.bindings[0].source.names)}'
             )
-        self._keyed = key is not None
+        self._key_names = dataset.key_names
         self._gives_degrees = dataset.geo
         sigma = MAX_SIGMA if sigma is None else sigma
         self._settings = Settings(sigma, geo=dataset.geo, normalize=normalize, scale=scale)
@@ -165,7 +167,10 @@ class ReadPoints(beam.PTransform[Any, Any]):
         model = self._dataset.model
         splits = begin | "Splits" >> create_splits(self._dataset.without_embedding().splits())
         batches = splits | "Read" >> beam.FlatMap(_read_groups, SplitReader(self._settings), model)
-        return batches | (beam.MapTuple(_drop_window) if self._keyed else beam.Values())
+        if not self._key_names:
+            return batches | beam.Values()
+        pair_type = beam.typehints.Tuple[key_hint(self._key_names), Points]
+        return batches | beam.Map(_drop_window, self._key_names).with_output_types(pair_type)
 
     def display_data(self) -> dict[str, Any]:
         return {"files": len(self._dataset.bindings), "dimension": self._dataset.dimension, "geo": self._dataset.geo}
@@ -177,6 +182,7 @@ def _read_groups(split: Split, split_reader: SplitReader, model: TextModel | Non
         yield group, with_metadata(points, model.metadata) if model else points
 
 
-def _drop_window(group: Group, points: Points) -> tuple[str | None, Points]:
+def _drop_window(pair: tuple[Group, Points], key_names: tuple[str, ...]) -> Any:
     """Replaces a group, which is a key and a window, by its key."""
-    return group[0], points
+    (key, _), points = pair
+    return public_key(key, key_names), points

@@ -40,13 +40,22 @@ def check_points(points: Any, settings: Settings, baseline: SketchSet | None = N
                 warnings.warn(str(error), stacklevel=1)
 
 
-def _find_readers(points: Any) -> Iterator[Any]:
+def key_names(keyed: Any) -> tuple[str, ...]:
+    """Returns the columns that a collection's keys were read from, if no step since can have changed the keys."""
+    return next((reader._key_names for reader in _find_readers(keyed, through_combines=True)), ())
+
+
+def _find_readers(points: Any, *, through_combines: bool = False) -> Iterator[Any]:
     """Yields the transforms that read the points, but none behind a step of the user's own, which may change them."""
-    for transform in enclosing_transforms(points.producer):
+    step, inputs = points.producer, tuple[Any, ...]()
+    while step is not None:  # the outermost composite that is known decides
+        transform = step.transform
         if hasattr(transform, "_gives_degrees"):  # as ToPoints and ReadPoints have
             yield transform
             return
-        if isinstance(transform, beam.WindowInto | beam.Flatten):
-            for each in points.producer.inputs:
-                yield from _find_readers(each)
-            return
+        is_combine = isinstance(transform, beam.CombinePerKey) or getattr(transform, "_keeps_keys", False)
+        if isinstance(transform, beam.WindowInto | beam.Flatten) or (through_combines and is_combine):
+            inputs = step.inputs
+        step = step.parent
+    for each in inputs:
+        yield from _find_readers(each, through_combines=through_combines)

@@ -63,14 +63,13 @@ def test_mistakes_get_one_line(argv, message):
 @pytest.mark.parametrize(
     ("command", "flag", "advice"),
     [
-        ("stats a", "--key", "it takes one column"),
         ("stats a", "--weight", "it takes one column"),
         ("stats a", "--time-column", "it takes one column"),
         ("stats a", "--columns", "commas between the columns"),
         ("stats a", "--geo", "commas between the columns"),
         ("stats a", "--baseline", "it takes one name"),
         ("stats a", "--sheet", "it takes one name"),
-        ("compare a b", "--key", "it takes one column"),
+        ("compare a b", "--weight", "it takes one column"),
         ("thin a --output b.csv", "--id", "commas between the columns"),
         ("score a --output b.csv", "--against", "followed by all the files"),
         ("stream", "--subscription", "it takes one name"),
@@ -104,7 +103,8 @@ def test_every_flag_is_recognised_and_checked_for_repeats(command):
     importlib.import_module(f"gk_beam.cli.commands.{command}").add_arguments(plain)
     parser = main._command_parser(command)
     assert set(main._long_flags(parser)) == plain._option_string_actions.keys() - {"-h", "--help"}
-    assert all(isinstance(action, main._StoreCheckingRepeats) for action in parser._actions if action.nargs != 0)
+    with_values = [action for action in parser._actions if action.nargs != 0 and action.dest != "key"]
+    assert all(isinstance(action, main._StoreCheckingRepeats) for action in with_values)
 
 
 @pytest.mark.parametrize(

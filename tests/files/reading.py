@@ -61,7 +61,8 @@ def wkb_point(*at, order="<"):
     return struct.pack(f"{order}BI{len(at)}d", order == "<", 1 + 1000 * (len(at) - 2), *at)
 
 
-def read(*paths, options=None, split_bytes=1 << 40, threads=1, **selection):
+def read(*paths, options=None, split_bytes=1 << 40, threads=1, key=None, **selection):
+    selection["keys"] = (key,) if key else ()
     dataset = open_dataset(map(str, paths), Selection(**selection), FormatOptions(**options or {}))
     splits = dataset.splits(split_bytes)
     settings = reader.lenient_settings(geo=dataset.geo)

@@ -57,7 +57,7 @@ SPARSE = {"type": 0, "size": 3, "indices": [2], "values": [5.0]}
 SEEDS = {
     "a.csv": (
         lines("k,x,t,n", 'a,1.5,2024-01-01,"p\nq"', 'b,"1,234.5",17,"r', 'c,(2),5,s",,'),
-        {"key": "k", "time": "t"},
+        {"keys": ("k",), "time": "t"},
     ),
     "a.pts": (lines("6", "1.5 2.5 3.5 -4 0 80 0", "1 2 3 4 5 6 7"), {}),
     "vectors.csv": (lines("k;v", "a;[1 2 3]", "b;(3,[0,2],[1.5,2])", "c;{1:2}/3", "d;array([1., 2., 3.])"), {}),
@@ -70,22 +70,25 @@ SEEDS = {
     "days.csv": (lines("x,t", "1,46095.5", "2,20260314"), {"time": "t", "time_format": "excel"}),
     "a.jsonl": (
         lines(*[json.dumps({"k": "a", "w": 1, "v": v}) for v in (SPARSE, [1, 2, 3], "[1,2,3]")]),
-        {"key": "k", "weight": "w"},
+        {"keys": ("k",), "weight": "w"},
     ),
     "a.geojson": (
         json.dumps({"features": [feature("Point", [1, 2]), feature("MultiPoint", [[1, 2, 3]])], **CRS}).encode(),
-        {"key": "k"},
+        {"keys": ("k",)},
     ),
     "columns.json": (b'{"x": {"0": 1, "1": 2, "2": 3}, "y": {"0": 1.5, "1": 2, "2": null}}', {}),
     "split.json": (b'{"columns": ["x", "y"], "index": [0, 1], "data": [[1, 2], [3, 4]]}', {}),
     "table.json": (b'{"schema": {"primaryKey": ["i"]}, "data": [{"i": 0, "x": 1}, {"i": 1, "x": 2}]}', {}),
-    "a.npy": (binary(np.save, np.zeros(3, [("k", "U2"), ("t", "M8[h]"), ("v", "f4", 2)])), {"key": "k", "time": "t"}),
-    "a.npz": (binary(np.savez, v=np.ones((3, 2)), k=np.arange(3)), {"key": "k"}),
+    "a.npy": (
+        binary(np.save, np.zeros(3, [("k", "U2"), ("t", "M8[h]"), ("v", "f4", 2)])),
+        {"keys": ("k",), "time": "t"},
+    ),
+    "a.npz": (binary(np.savez, v=np.ones((3, 2)), k=np.arange(3)), {"keys": ("k",)}),
     "a.zip": (zipped({"a.csv": "x,y\n1,2\n"}), {}),
-    "a.arrow": (to_ipc_stream(GEOMETRY), {"key": "k"}),
+    "a.arrow": (to_ipc_stream(GEOMETRY), {"keys": ("k",)}),
     "a.parquet": (
         binary(lambda file: pq.write_table(GEOMETRY, file, compression="none", store_schema=True)),
-        {"key": "k"},
+        {"keys": ("k",)},
     ),
     "a.las": (
         binary(laspy.LasData(laspy.LasHeader(), laspy.ScaleAwarePointRecord.zeros(3, header=laspy.LasHeader())).write),

@@ -130,7 +130,7 @@ def test_a_column_of_texts_needs_no_name(kind):
         (np.eye(3), {"columns": [0, 1], "against": pd.DataFrame(np.eye(3))}, "give against as an array too"),
         (np.eye(3) * 1j, {}, "real numbers"),
         (PLACES, {"geo": True, "against": np.eye(2)}, "which column is the latitude"),
-        (PLACES, {"key": ["lon", "lat", "name"]}, "the name of one column"),
+        (PLACES, {"weight": ["lon", "lat", "name"]}, "the name of one column"),
         (PLACES, {"key": PLACES.lon // 10}, "key= is made from lon"),
         (PLACES.name, {"text": "body"}, "has no column 'body'"),
         (QUESTIONS, {"against": PLACES}, "text= must say which column"),

@@ -64,7 +64,7 @@ def stored_by(release):
 def test_an_updated_job_finishes_the_window(release, run, new_points):
     stored = stored_by(release)
     state = State(stored["tallies"]), State(stored.get("originals", ())), State([stored["progress"]], single=True)
-    fn = PanesFn(WindowSchedule(10 * SECOND, 10 * SECOND, 0, None), False, "new", ReportOptions())
+    fn = PanesFn(WindowSchedule(10 * SECOND, 10 * SECOND, 0, None), (), "new", ReportOptions())
     if new_points:
         message = ReceivedMessage(b"[[40, 40]]", {}, "4", 4 * SECOND, 4 * SECOND)
         partial = PartialSketch(2, sketch_of(new_points).to_bytes(), 1, 1, 0, 4 * SECOND, 4 * SECOND, (message,))
@@ -77,7 +77,7 @@ def test_an_updated_job_finishes_the_window(release, run, new_points):
 
 
 def test_the_state_and_timers_keep_their_names_and_coder():
-    states, timers = userstate.get_dofn_specs(PanesFn(WindowSchedule(1, 1, 0, None), False, "new", ReportOptions()))
+    states, timers = userstate.get_dofn_specs(PanesFn(WindowSchedule(1, 1, 0, None), (), "new", ReportOptions()))
     assert {spec.name: type(spec.coder) for spec in states} == dict.fromkeys(stored_by("second"), PickleCoder)
     assert {spec.name for spec in timers} == {"ts-end", "ts-update", "ts-expiry"}
 

@@ -13,8 +13,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
 
-from gk_beam.files import saved_sketches
-from gk_beam.files.output.sketch_files import read_sketches
+import gk_beam as gk
+from gk_beam.files.output.sketch_files import read_entries
 from gk_beam.kernels import threads
 from gk_beam.runners.beam_internals import WORKER_MODULE
 from gk_beam.sketches.metadata import Metadata
@@ -194,7 +194,7 @@ def test_state_that_another_job_takes_over_keeps_its_runs_name(run, monkeypatch,
     results, _, _ = run([message(A, 1)], 11, [message(B, 2), message(C, 12)], 30)
     runs = {r["n"]: r["run"] for r in results}
     assert runs[100] == runs[250] != runs[170]
-    (merged,) = saved_sketches.merge_files(list(map(str, (tmp_path / "sketches").iterdir())), None).values()
+    merged = sum(map(gk.DensitySketch.from_bytes, gk.read_sketches(tmp_path / "sketches")["sketch"].to_pylist()))
     assert merged.n == 420
 
 
@@ -215,7 +215,7 @@ def test_keys_weights_and_saved_sketches(run, fanout, tmp_path):
     results, _, _ = run(
         [message(first, 1)], 11, [message(second, 2)], columns=("x", "y"), key="k", weight="w", fanout=fanout
     )
-    saved = {label.key: data for file in (tmp_path / "sketches").iterdir() for label, data in read_sketches(str(file))}
+    saved = {label.key: data for file in (tmp_path / "sketches").iterdir() for label, data in read_entries(str(file))}
     assert len(list((tmp_path / "sketches").iterdir())) == 3
     for i, key in enumerate(keys):
         assert_record(latest(results)[key, 0], A[i::3], 1.0, weights[i::3])
@@ -258,7 +258,7 @@ def test_a_mistyped_option_names_the_transform():
 def test_every_sketch_option_reaches_the_results(run, tmp_path):
     options = {"epsilon": 0.1, "delta": 0.01, "max_bytes": 1 << 20, "seed": 3, "moments": (2, 3), "scale": (2.0, 4.0)}
     run([message(A, 1)], normalize=True, **options)
-    ((_, saved),) = read_sketches(str(next((tmp_path / "sketches").iterdir())))
+    ((_, saved),) = read_entries(str(next((tmp_path / "sketches").iterdir())))
     assert DensitySketch.from_bytes(saved).settings == DensitySketch(1.0, normalize=True, **options).settings
 
 
@@ -352,7 +352,7 @@ def test_small_buffers_and_merging_on_the_way_lose_nothing(run, monkeypatch):
         ({"geo": "false"}, "not the text 'false'"),
         ({"geo": ("lat", "lon"), "columns": ("x", "y")}, "not both"),
         ({"geo": ("lat", "lon", "height")}, "latitude then longitude"),
-        ({"key": ("a", "b")}, "key must be the name of one column"),
+        ({"key": ("a", "a")}, "names one column twice"),
         ({"weight": 3}, "weight must be the name of one column"),
         ({"columns": ("x", "y"), "dimension": 1}, "columns"),
         ({"dimension": 4096, "max_bytes": 1 << 16}, "minimum"),
@@ -376,7 +376,7 @@ def test_each_window_is_compared_with_the_baseline_which_states_the_dimension(ru
 def test_saved_sketches_have_the_names_of_the_columns(run, tmp_path):
     run([message(arrow({"y": A[:, 1], "x": A[:, 0]}), 1)], columns=["x", "y"])
     (path,) = (tmp_path / "sketches").iterdir()
-    ((_, stored),) = read_sketches(str(path))
+    ((_, stored),) = read_entries(str(path))
     assert DensitySketch.from_bytes(stored).columns == ("x", "y")
     with pytest.raises(ValueError, match="another order: y, x"):
         StreamStats(1.0, window=10, columns=["y", "x"], baseline=stored)
@@ -401,3 +401,14 @@ def test_ignored_heights_draw_one_warning(run, caplog):
 def test_points_with_too_many_dimensions_for_hot_spots_do_not_stop_a_stream(run):
     results, _, _ = run([message(np.ones((5, 4)), 1)], 11, [message(A, 12)], 30, hot_spots=1)
     assert [(result["n"], len(result["hot_spots"])) for result in results] == [(5, 0), (100, 1)]
+
+
+def test_a_key_of_a_column_and_an_attribute(run, tmp_path):
+    data = json.dumps([{"x": x, "y": y, "kind": i % 2} for i, (x, y) in enumerate(A)]).encode()
+    results, _, _ = run([message(data, 1, city="Oslo"), message(data, 2)], columns=("x", "y"), key=["city", "kind"])
+    keys = [{"city": city, "kind": kind} for city in ("Oslo", None) for kind in "01"]
+    assert len(results) == 4
+    for key in keys:
+        assert_record(next(result for result in results if result["key"] == key), A[int(key["kind"]) :: 2], 1.0)
+    saved = gk.read_sketches(tmp_path / "sketches").select(["city", "kind"]).to_pylist()
+    assert sorted(saved, key=str) == sorted(keys, key=str)

@@ -27,11 +27,11 @@ def test_a_row_that_lacks_a_field_does_not_borrow_another(tmp_path, rows):
 
 def test_an_exact_name_in_later_rows_wins():
     rows = [{"x": 1, "_id": "b"}] * 20 + [{"x": 1, "_id": "b", "id": "a"}]
-    (result,) = RowValidator(Selection(("x",), key="id"), Settings(1), None).validate_elements(rows)
+    (result,) = RowValidator(Selection(("x",), keys=("id",)), Settings(1), None).validate_elements(rows)
     assert result.rows.keys.to_pylist() == [None] * 20 + ["a"]
 
 
 @pytest.mark.parametrize(("attributes", "key"), [({"id": "a"}, "a"), ({}, "b")])
 def test_an_attribute_of_the_exact_name_comes_before_a_similar_field(attributes, key):
-    rows = decode_message(b'{"x": 1, "_id": "b"}', attributes, MessageOptions(("x",), key="id"), Settings(1))
+    rows = decode_message(b'{"x": 1, "_id": "b"}', attributes, MessageOptions(("x",), keys=("id",)), Settings(1))
     assert rows.keys.to_pylist() == [key]

@@ -38,7 +38,7 @@ def test_both_ways_to_name_degrees_read_the_same_points(tmp_path, options):
     [
         ({"geo": True}, r'geo=\("lat", "lon"\), from a, b'),
         ({"geo": "false"}, "not the text 'false'"),
-        ({"key": ("a", "b")}, "key must be the name of one column"),
+        ({"key": 3}, "key takes the names of columns"),
         ({"columns": [1]}, "columns takes the names"),
         ({"scale": (1, 2, 3)}, "scale has 3 units"),
     ],

@@ -1,37 +1,52 @@
-"""Combine saved sketches, per key and sigma, without the points. Windows roll up into one, or into longer ones."""
+"""Add up saved sketches without the points: by key or in total, and over all times or in longer windows."""
+
+from __future__ import annotations
 
 import argparse
+import functools
+from typing import TYPE_CHECKING
 
-from gk_beam.cli.display import results
-from gk_beam.cli.flags import report_flags, result_flags, values
-from gk_beam.errors import InputError
-from gk_beam.files import listing
-from gk_beam.files.output import hot_spot_files, overwriting, sketch_files
+from gk_beam.cli.display import figures, results
+from gk_beam.cli.flags import report_flags, result_flags, sketch_flags, window_flags
+from gk_beam.files.output import overwriting, sketch_files
 
-_MICROS = 10**6
+if TYPE_CHECKING:
+    from gk_beam.jobs.formatted_report import SketchSink
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sketches", nargs="+", metavar="SKETCH", help="files from --save: paths, globs or folders")
-    help_text = "roll up into windows of this length, not into one"
-    parser.add_argument("--window", type=values.positive_duration, metavar="1w", help=help_text)
-    report_flags.add_arguments(parser, baseline=False)
+    help_text = "files from --save, or Parquet tables of sketches: paths, globs or folders"
+    parser.add_argument("sketches", nargs="+", metavar="SKETCH", help=help_text)
+    group = parser.add_argument_group("keys (by default, each saved key gets an answer)").add_mutually_exclusive_group()
+    sketch_flags.add_key_argument(group, "keep only these columns of the key, and merge over the others")
+    group.add_argument("--total", action="store_true", help="merge all the keys")
+    window_flags.add_arguments(parser, "a column of the key that has times, for sketches that have no windows")
+    report_flags.add_arguments(parser, baseline=False, plot=True)
     result_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
-    from gk_beam.files import saved_sketches
-    from gk_beam.jobs.formatted_report import FormattedReport
+    from gk_beam.files.rollup import Rollup
+    from gk_beam.files.saved_sketches import SketchFile
+    from gk_beam.jobs import merge_job
 
-    paths, report_options = [file.path for file in listing.match(args.sketches)], report_flags.report_options_from(args)
-    overwriting.validate_output_paths(args.sketches, args.save, args.output)
-    merged = saved_sketches.merge_files(paths, round(args.window * _MICROS) if args.window else None)
-    if not merged:
-        raise InputError("the files hold no sketch")
-    reports = []
-    for (label, _), sketch in merged.items():
-        hot_spot_files.check_columns(args.output, sketch.dimension)
-        reports.append(FormattedReport.of(label, report_options.report(sketch), sketch.settings.epsilon, args.orders))
-    if args.save:
-        sketch_files.write_sketches(args.save, ((label, sketch.to_bytes()) for (label, _), sketch in merged.items()))
-    return results.show_reports(reports, next(iter(merged.values())).settings, args)
+    files, report_options = SketchFile.matching(args.sketches), report_flags.report_options_from(args)
+    overwriting.validate_output_paths(args.sketches, args.save, args.output, args.plot)
+    key_names = () if args.total else args.key or None
+    rollup = Rollup(key_names, window_flags.windows_from(args), args.time_column, args.time_format)
+    sinks: list[SketchSink] = [functools.partial(sketch_files.write_sketches, args.save)] if args.save else []
+    if args.plot:
+        from gk_beam.cli.display.density_panels import DensityPlot
+
+        sinks.append(plot := DensityPlot())
+    reporter = merge_job.MergeReporter(report_options, args.orders, args.output)
+    if beam_args:
+        from gk_beam.jobs import merge_pipeline
+
+        reports, settings = merge_pipeline.run(files, rollup, reporter, sinks, beam_args)
+    else:
+        reports, settings = merge_job.run(files, rollup, reporter, sinks)
+    status = results.show_reports(reports, settings, args)
+    if args.plot:
+        figures.save(plot.draw(reports, figures.files_title([file.name for file in files])), args.plot)
+    return status

@@ -48,6 +48,6 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.plot:
         from gk_beam.display import profile_plot
 
-        records = [result.record() for result in reports]
+        records = [result.record() for result in reports.singles]
         figures.save(profile_plot.draw(records, settings[0], figures.dataset_title(dataset), advice.plateau), args.plot)
     return status

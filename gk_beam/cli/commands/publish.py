@@ -31,7 +31,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.batch_size < 1 or not (args.rate is None or 0 < args.rate < math.inf):
         raise InputError("--batch-size and --rate must be positive")
     dataset = input_flags.dataset_from(args)
-    selection = Selection((args.text,) if args.text else args.geo or args.columns, weight=args.weight, key=args.key)
+    keys = args.key if len(args.key) == len(dataset.key_names) else dataset.key_names  # a name may have a comma
+    selection = Selection((args.text,) if args.text else args.geo or args.columns, weight=args.weight, keys=keys)
     points, messages, rejected = publish_job.run(dataset, selection, args.topic, args.batch_size, args.rate)
     if rejected:
         console.warn(f"left out {rejected:,} unusable rows; `gk-beam stats` on the same files says why")

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     """Runs the command. Rows are validated, and a length in m or km is converted, as if the edge were a sigma."""
-    from gk_beam.files.output import overwriting
+    from gk_beam.files.output import overwriting, sketch_files
     from gk_beam.neighbours.thinning import Thinning
     from gk_beam.tables.text_models import TextModel
     from gk_beam.tables.values import times
@@ -61,6 +61,8 @@ def run(args: argparse.Namespace, beam_args: list[str]) -> int:
     args.sigma = args.sigma or [values.Distance(thinning.unit, bool(within) and args.within.has_unit)]
     args.normalize |= args.cosine is not None
     overwriting.validate_output_paths([*args.files, *(args.against or ())], args.output, args.dropped, args.rejected)
+    if args.against and sketch_files.are_sketch_files(args.against):
+        raise InputError("thin needs the rows themselves in --against, and not sketches; `score` takes those")
     dataset = input_flags.dataset_from(args, ids=args.id)
     if dataset.geo and args.cosine is not None:
         raise InputError("--cosine is for vectors; for places, give --within 50m")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gk_beam.cli.display import console
@@ -33,8 +34,11 @@ def validate_path(path: str) -> None:
 
 def dataset_title(dataset: Dataset) -> str:
     """Returns the name of a dataset's first file, and the number of others."""
-    other_files = len(dataset.bindings) - 1
-    return os.path.basename(dataset.bindings[0].source.name) + (f" and {other_files:,} more" if other_files else "")
+    return files_title([binding.source.name for binding in dataset.bindings])
+
+
+def files_title(paths: Sequence[str]) -> str:
+    return os.path.basename(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
 
 
 def save(figure: Figure, path: str) -> None:

@@ -14,28 +14,27 @@ from gk_beam.display.table import pluralize
 from gk_beam.files.output import hot_spot_files, record_files
 
 if TYPE_CHECKING:
-    from gk_beam.jobs.formatted_report import FormattedReport
+    from gk_beam.jobs.formatted_report import Reports
     from gk_beam.sketches.settings import Settings
 
 _LINES_PER_WRITE = 1000  # in a container, output is often unbuffered, and each write is then a system call
 
 
-def show_reports(results: list[FormattedReport], settings: Settings, args: argparse.Namespace) -> int:
-    """Sorts reports in place by label and sigma, shows them, and returns the exit status.
-
-    The status is 1 if some order of diversity that was asked for has no answer.
-    """
+def show_reports(results: Reports, settings: Settings, args: argparse.Namespace) -> int:
+    """Shows reports, and returns the exit status, which is 1 if some order of diversity has no answer."""
     _warn_if_imprecise(results, settings, args)
-    if wide := sum(not result.baseline_is_precise for result in results):
+    if wide := sum(not result.baseline_is_precise for result in results.singles):
         console.warn(
             f"{_in_so_many(wide, results)}a count against the baseline has an interval wider than "
             f"{100 * settings.epsilon:g}% of the union: give both a larger --max-bytes, or run `compare` on the files"
         )
-    # Two stable sorts make no tuple for each result, of which there may be millions.
-    results.sort(key=lambda result: result.sigma)
-    results.sort(key=lambda result: result.sort_key)
-    show_records([result.line for result in results], settings, args, comparisons.render_with_options)
-    if refusal := next((refusal for result in results for refusal in result.refusals), None):
+    if args.output and record_files.is_flat(args.output) and len(results):
+        record_files.write_table(args.output, results.to_arrow())
+        _note_written(len(results), args.output)
+        _print_lines(results.lines() if args.json else ())
+    else:
+        show_records(results.lines(), settings, args, comparisons.render_with_options)
+    if refusal := next((refusal for result in results.singles for refusal in result.refusals), None):
         console.note(f"error: {refusal}")
     return 1 if refusal else 0
 
@@ -54,20 +53,27 @@ def show_records(
         console.note(f"wrote {count:,} {pluralize('hot spot', count)} to {args.output}{caveat}")
     elif args.output:
         record_files.write_records(args.output, records)
-        console.note(f"wrote {len(lines):,} {pluralize('result', len(lines))} to {args.output}")
+        _note_written(len(lines), args.output)
     if args.json:
-        for start in range(0, len(lines), _LINES_PER_WRITE):
-            print("\n".join(lines[start : start + _LINES_PER_WRITE]))
+        _print_lines(lines)
     elif not args.output:
         encoding = sys.stdout.encoding or "utf-8"
         text = render(list(records), settings) if lines else "no results"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
-    sys.stdout.flush()
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, args: argparse.Namespace) -> None:
+def _note_written(count: int, path: str) -> None:
+    console.note(f"wrote {count:,} {pluralize('result', count)} to {path}")
+
+
+def _print_lines(lines: Sequence[str]) -> None:
+    for start in range(0, len(lines), _LINES_PER_WRITE):
+        print("\n".join(lines[start : start + _LINES_PER_WRITE]), flush=True)
+
+
+def _warn_if_imprecise(results: Reports, settings: Settings, args: argparse.Namespace) -> None:
     """Warns if an interval is wider than epsilon, and says what would narrow it."""
-    imprecise = [result for result in results if not result.precise]
+    imprecise = [result for result in results.singles if not result.precise]
     if not imprecise:
         return
     remedy = "run `stats` on the points, or save sketches with a larger --max-bytes"
@@ -86,5 +92,5 @@ def _warn_if_imprecise(results: Sequence[FormattedReport], settings: Settings, a
     console.warn(f"{where}an interval is wider than the {100 * settings.epsilon:g}% aimed for: {remedy}")
 
 
-def _in_so_many(count: int, results: Sequence[FormattedReport]) -> str:
+def _in_so_many(count: int, results: Reports) -> str:
     return "" if len(results) == 1 else f"in {count:,} of {len(results):,} results "

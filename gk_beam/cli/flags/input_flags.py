@@ -87,11 +87,12 @@ def _open_files(
     from gk_beam.tables.text_models import TextModel
 
     time_format = getattr(args, "time_format", None)
-    key, prefer = getattr(args, "key", None), getattr(args, "prefer", None) or getattr(args, "prefer_lowest", None)
+    keys, prefer = getattr(args, "key", ()), getattr(args, "prefer", None) or getattr(args, "prefer_lowest", None)
     if args.model and args.text is None:
         raise InputError("--model needs --text, the column to embed")
     columns, model = (args.columns, None) if args.text is None else ((args.text,), TextModel(args.model))
-    selection = Selection(columns, args.geo, args.weight, key, time, time_format, ids, prefer=prefer, model=model)
+    degrees = getattr(args, "degrees", False)
+    selection = Selection(columns, args.geo, args.weight, keys, time, time_format, ids, degrees, prefer, model)
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FormatOptions)}
     flags["separator"] = _NAMED_SEPARATORS.get(args.separator, args.separator)
     options = FormatOptions(**flags)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from gk_beam.cli.display import figures
 from gk_beam.cli.flags import values
 from gk_beam.errors import InputError
 from gk_beam.files.output import hot_spot_files
@@ -16,27 +17,27 @@ if TYPE_CHECKING:
 _DEFAULT_HOT_SPOTS = 5  # on a plot or in a .geojson file, when --hot-spots is not given
 
 
-def add_arguments(parser: argparse.ArgumentParser, *, baseline: bool = True) -> argparse._ArgumentGroup:
-    """Adds --hot-spots and, unless `baseline` is false, --baseline. Returns their group, for a command to add to."""
+def add_arguments(parser: argparse.ArgumentParser, *, baseline: bool = True, plot: bool = False) -> None:
+    """Adds --hot-spots and, as the options say, --baseline and --plot."""
     group = parser.add_argument_group("compare and locate")
     if baseline:
         group.add_argument("--baseline", metavar="SKETCH", help="say what is new or has drifted since this --save file")
     group.add_argument("--hot-spots", type=values.count, metavar="K", help="list the K densest places (up to 3-D)")
-    return group
+    if plot:
+        group.add_argument("--plot", metavar="PATH", help="draw the density and its hot spots to .png, .svg or .pdf")
 
 
-def report_options_from(args: argparse.Namespace, *, mapped: bool = False) -> ReportOptions:
-    """Returns the report options, and fills in the flags of `args` that the baseline decides.
-
-    `mapped` says that the density will be plotted, which needs hot spots even if none were asked for.
-    """
+def report_options_from(args: argparse.Namespace) -> ReportOptions:
+    """Returns the report options, and fills in the flags of `args` that the baseline decides."""
     from gk_beam.files.report_options import ReportOptions
 
-    baseline = getattr(args, "baseline", None)
+    baseline, plot = getattr(args, "baseline", None), getattr(args, "plot", None)
+    if plot:
+        figures.validate_path(plot)
     writes_geojson = hot_spot_files.is_geojson(args.output)
     if writes_geojson and baseline and not args.json:
         raise InputError("a .geojson file holds only the hot spots; add --json to see the comparison too")
-    options = ReportOptions.of(baseline, args.hot_spots or (_DEFAULT_HOT_SPOTS if mapped or writes_geojson else None))
+    options = ReportOptions.of(baseline, args.hot_spots or (_DEFAULT_HOT_SPOTS if plot or writes_geojson else None))
     if options.baseline is not None:
         fill_in_from_sketches(args, options.baseline)
     return options

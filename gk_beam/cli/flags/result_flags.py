@@ -21,5 +21,6 @@ def add_arguments(
     path_type = values.table_or_geojson_path if sketches else values.table_path
     group.add_argument("--output", type=path_type, metavar="PATH", help=help_text)
     if sketches:
-        group.add_argument("--save", metavar="SKETCH", help="save the sketches, for `merge`, `compare` and --baseline")
+        help_text = "save the sketches, for `merge`, `compare`, --baseline and --against; as a table if it is .parquet"
+        group.add_argument("--save", metavar="SKETCH", help=help_text)
     return group

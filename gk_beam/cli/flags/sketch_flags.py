@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import csv
 from typing import TYPE_CHECKING, Any
 
 from gk_beam.cli.display import console
@@ -27,7 +28,20 @@ def add_column_arguments(parser: argparse.ArgumentParser, *, key: bool = True) -
     group.add_argument("--model", metavar="NAME", help=help_text)
     group.add_argument("--weight", metavar="W", help="a column of weights: a row of weight 3 counts as three rows")
     if key:
-        group.add_argument("--key", metavar="K", help="one column to group by: each of its values gets an answer")
+        add_key_argument(group, "the column to group by, or several: each key gets an answer")
+
+
+def add_key_argument(parser: argparse._ActionsContainer, help_text: str) -> None:
+    """Adds --key, whose names may have commas between them, or be given by repeating the flag."""
+    parser.add_argument("--key", action=_AddKeys, default=(), metavar="K,L", help=help_text)
+
+
+class _AddKeys(argparse.Action):
+    def __call__(
+        self, _: argparse.ArgumentParser, args: argparse.Namespace, text: Any, flag: str | None = None
+    ) -> None:
+        parts = [part.strip() for part in next(csv.reader([text], skipinitialspace=True))] if "," in text else [text]
+        args.key = tuple(dict.fromkeys([*args.key, *(parts if all(parts) else [text])]))
 
 
 def add_sketch_arguments(

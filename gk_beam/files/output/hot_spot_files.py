@@ -28,7 +28,7 @@ def write(path: str, records: Iterable[dict[str, Any]], *, geo: bool) -> int:
         label = {name: record[name] for name in _LABEL_FIELDS if name in record}
         for rank, spot in enumerate(record["hot_spots"], start=1):
             point = {"type": "Point", "coordinates": spot["at"][::-1] if geo else spot["at"]}
-            properties = label | record_files.flatten({"rank": rank, "density": spot["density"]})
+            properties = record_files.flatten(label | {"rank": rank, "density": spot["density"]})
             features.append({"type": "Feature", "geometry": point, "properties": properties})
     with paths.open_output(path) as file:
         file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode() + b"\n")

@@ -85,8 +85,8 @@ class InputTables:
     def _to_table(self, batch: RowBatch) -> pa.Table:
         """Returns a batch's rows with their own columns, and with geometry in the form that the family holds it."""
         source, table = batch.binding.source, arrow.take_rows(batch.block.table(), batch.indices)
-        labels = {batch.binding.key, *batch.binding.ids} - {None, batch.binding.weight, *batch.binding.coordinates}
-        table = text_columns.tag_labels(table, [source.columns[i].name for i in labels if i is not None])
+        labels = {*batch.binding.keys, *batch.binding.ids} - {batch.binding.weight, *batch.binding.coordinates}
+        table = text_columns.tag_labels(table, [source.columns[i].name for i in labels])
         if index := self._indexes.get(source.name):
             table = index.append_to(table, batch.first_row + batch.indices)
         if self.family != JSON and geometry_columns.holds_features(source):

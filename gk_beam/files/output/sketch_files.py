@@ -1,4 +1,8 @@
-"""Reads and writes sketch files: a lone sketch as its own bytes, or labelled ones in the container of docs/files.md."""
+"""Reads and writes sketch files, which docs/files.md describes.
+
+A lone sketch is stored as its own bytes, and labelled ones in a container. A Parquet file is left to `sketch_tables`,
+which is imported only when it is needed: `--help` imports this module, and Arrow is slow to load.
+"""
 
 import io
 import json
@@ -9,18 +13,25 @@ from itertools import chain, islice
 from typing import BinaryIO
 
 from gk_beam.errors import InputError
-from gk_beam.files import storage
-from gk_beam.tables.labels import Label
+from gk_beam.files import listing, storage
+from gk_beam.files.output import paths
+from gk_beam.tables.labels import Label, join_key, key_field
 
 MAGIC = b"GKBUNDLE"
 VERSION = 1
+_PARQUET_MAGIC = b"PAR1"
 _HEADER = struct.Struct("<8sI")  # magic, version
 _LENGTHS = struct.Struct("<IQ")  # of a label and its sketch; both are zero after the last entry
 _CHECKSUM = struct.Struct("<I")  # CRC-32 of all before it but earlier checksums, so a lost entry shows too
 
 
 def write_sketches(path: str, entries: Iterable[tuple[Label, bytes]]) -> None:
-    """Writes (label, `sketch.to_bytes()`) pairs atomically, holding two at most in memory."""
+    """Writes (label, `sketch.to_bytes()`) pairs atomically, holding few at a time in memory."""
+    if paths.format_of(path) == "parquet":
+        from gk_beam.files.output import sketch_tables
+
+        sketch_tables.write(path, entries)
+        return
     entries = iter(entries)
     first = list(islice(entries, 2))
     with storage.atomic_write(path) as file:
@@ -44,25 +55,40 @@ def _sketch_magic() -> bytes:
     return frame.MAGIC
 
 
-def holds_sketches(path: str) -> bool:
-    """Returns whether a file starts like a sketch or a container of sketches."""
+def are_sketch_files(patterns: Iterable[str]) -> bool:
+    """Returns whether the first file that some paths, globs or folders match holds sketches, and not points."""
+    from gk_beam.files.output import sketch_tables
+
+    for entry in listing.match(patterns)[:1]:
+        with storage.open_file(entry.path) as file:
+            if (start := file.read(_HEADER.size)).startswith(_PARQUET_MAGIC):
+                return sketch_tables.holds_sketches(file)
+            return start.startswith((MAGIC, _sketch_magic()))
+    return False
+
+
+def is_table(path: str) -> bool:
     with storage.open_file(path) as file:
-        return file.read(_HEADER.size).startswith((MAGIC, _sketch_magic()))
+        return file.read(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
 
 
-def read_sketches(path: str) -> Iterator[tuple[Label, bytes]]:
-    """Yields a file's (label, bytes) pairs. The bytes are for `DensitySketch.from_bytes`."""
+def read_entries(path: str) -> Iterator[tuple[Label, bytes | None]]:
+    """Yields a file's (label, bytes) pairs. The bytes are for `DensitySketch.from_bytes`, or a table's null."""
     with storage.open_file(path) as file:
         start = file.read(_HEADER.size)
         if start.startswith(MAGIC):
-            yield from _read_entries(path, file, start)
+            yield from _read_container(path, file, start)
         elif start.startswith(_sketch_magic()):
             yield Label(), start + file.read()
+        elif start.startswith(_PARQUET_MAGIC):
+            from gk_beam.files.output import sketch_tables
+
+            yield from sketch_tables.read_file(path, file)
         else:
             raise InputError(f"{path} is not a sketch file; `gk-beam stats --save` makes one")
 
 
-def _read_entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
+def _read_container(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[Label, bytes]]:
     """Yields a container's entries, and checks each against its checksum.
 
     Each length is checked against the file's size before it is read, so that a damaged one allocates nothing.
@@ -94,7 +120,7 @@ def _read_entries(path: str, file: BinaryIO, header: bytes) -> Iterator[tuple[La
 
 
 def _encode_label(label: Label) -> bytes:
-    fields: dict[str, object] = {"key": label.key} if label.keyed else {}
+    fields: dict[str, object] = {"key": key_field(label.key, label.key_names)} if label.keyed else {}
     if label.window is not None:
         fields["window"] = [int(bound) for bound in label.window]
     return json.dumps(fields).encode()
@@ -113,6 +139,8 @@ def _decode_label(path: str, label_json: bytes) -> Label:
             window = None
         case _:
             raise InputError(f"{path} is damaged: a label cannot be read")
-    if not isinstance(fields.get("key"), str | None):
+    key = fields.get("key")
+    names, parts = (tuple(key), key.values()) if isinstance(key, dict) and len(key) > 1 else ((), [key])
+    if not all(isinstance(part, str | None) for part in parts):
         raise InputError(f"{path} is damaged: a key is not text")
-    return Label("key" in fields, fields.get("key"), window)
+    return Label("key" in fields, join_key(parts), window, names)

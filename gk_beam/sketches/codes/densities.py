@@ -15,6 +15,7 @@ from gk_beam.sketches.sampling.weighted_sample import WeightedSample
 from gk_beam.sketches.settings import Settings
 
 LEAST_TARGET_LIMIT, MOST_TARGETS = 8192, 65_536  # the time grows with the square of the number of targets
+SIGNIFICANT_SQUARE = 3.0  # over its variance, from which a squared code error starts to count
 WEIGHT_CLASSES = 12  # equal steps up to the codes' threshold, within each of which weights count as alike
 
 
@@ -52,7 +53,7 @@ class SampledCodes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Densities:
+class TargetDensities:
     """Each array has an entry for each target.
 
     Attributes:
@@ -62,6 +63,7 @@ class Densities:
         code_error: What the codes' errors have left out of `near`, estimated from the sample. It is very noisy.
         code_error_variance: The variance of that estimate.
         code_variance: The variance that the codes' errors give `near`.
+        by_distance: The mass of the codes at each Hamming distance, in a row for each target.
         sampled: The part of `near` that comes from codes that were kept by chance, for each set that has any.
     """
 
@@ -71,14 +73,22 @@ class Densities:
     code_error: Floats
     code_error_variance: Floats
     code_variance: Floats
+    by_distance: Floats
     sampled: list[SampledCodes]
 
-    def plus(self, other: "Densities", *, independent: bool) -> "Densities":
+    def corrected(self) -> Floats:
+        """Returns the densities with as much of the code error as stands out from its noise, as James and Stein do."""
+        error, measured, noise = self.code_error, self.near + self.far, SIGNIFICANT_SQUARE * self.code_error_variance
+        share = 1 - np.divide(noise, error**2, out=np.ones(len(error)), where=error**2 > noise)
+        corrected: Floats = np.maximum(measured + share * error, measured / 2)
+        return corrected
+
+    def plus(self, other: "TargetDensities", *, independent: bool) -> "TargetDensities":
         """Returns the densities of the union. Unless the two are independent, their standard deviations add up."""
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
         for name in () if independent else ("far_variance", "code_error_variance", "code_variance"):
             sums[name] += 2 * np.sqrt(getattr(self, name)) * np.sqrt(getattr(other, name))
-        return Densities(**sums)
+        return TargetDensities(**sums)
 
 
 def target_limit(settings: Settings, deviation: float = 2.0) -> int:
@@ -102,7 +112,7 @@ class CodedDensity:
         self.table = near_table(self.vectors.coords.shape[1])
         self._sigma = settings.sigma
 
-    def at(self, coords: Coords, codes: Words) -> Densities:
+    def at(self, coords: Coords, codes: Words) -> TargetDensities:
         """Returns the densities at these targets, which have these codes. A sampled vector counts itself."""
         weights, masses = self.vectors.weights, self.vectors.masses
         represented = masses - weights
@@ -116,23 +126,23 @@ class CodedDensity:
         }
         references = self.vectors.coords, self.vector_codes
         rows = split_sums.sums((coords, codes), references, self._sigma, self.table, list(terms.values()))
-        sums, (from_codes, sampled) = dict(zip(terms, rows, strict=True)), self._sum_codes(codes)
-        sums["near"] += from_codes
-        return Densities(**sums, sampled=sampled)
+        sums, (by_distance, sampled) = dict(zip(terms, rows, strict=True)), self._count_codes(codes)
+        sums["near"] += by_distance @ self.table
+        return TargetDensities(**sums, by_distance=by_distance, sampled=sampled)
 
-    def _sum_codes(self, targets: Words) -> tuple[Floats, list[SampledCodes]]:
-        """Returns the near sums over the codes, and the part of them that was sampled."""
+    def _count_codes(self, targets: Words) -> tuple[Floats, list[SampledCodes]]:
+        """Returns the mass of the codes at each Hamming distance, and the part of it that was sampled."""
         codes, weights, mass = self.codes.coords, self.codes.weights, self.codes.threshold
         is_certain = weights >= mass
-        sums = hamming.histograms(targets, codes[is_certain], weights[is_certain], BINS) @ self.table
+        certain = hamming.histograms(targets, codes[is_certain], weights[is_certain], BINS)
         if is_certain.all():
-            return sums, []
+            return certain, []
         codes, weights = codes[~is_certain], weights[~is_certain]
         classes = (WEIGHT_CLASSES * weights / mass).astype(int)
         members = [classes == each for each in np.unique(classes)]
         counts = [hamming.histograms(targets, codes[each], np.ones(each.sum()), BINS) for each in members]
         sampled = SampledCodes(mass, self.table, [weights[each] for each in members], counts)
-        return sums + sampled.near_sums(), [sampled]
+        return certain + mass * sum(counts), [sampled]
 
     def influences(self, coords: Coords, codes: Words, slopes: Floats) -> Floats:
         """Returns what a unit of each sampled vector's mass adds to some totals, through the densities at the targets.

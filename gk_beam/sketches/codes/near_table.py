@@ -37,6 +37,15 @@ def near_table(dimension: int) -> Floats:
     return np.append(1.0, solution / penalties)
 
 
+@functools.lru_cache(maxsize=16)
+def near_deviations(dimension: int) -> Floats:
+    """Returns the standard deviation of `near_table`'s entry, for a pair at each mean Hamming distance under BINS."""
+    table, chances = near_table(dimension), _distance_distribution(_DISTANCES)
+    variances = chances[:, :BINS] @ table**2 - (chances[:, :BINS] @ table) ** 2
+    deviations: Floats = np.interp(np.arange(BINS), chances @ np.arange(chances.shape[1]), np.sqrt(variances))
+    return deviations
+
+
 def _distance_distribution(distances: Floats) -> Floats:
     """Returns out[i, h]: the chance of Hamming distance h, for points distances[i] sigmas apart.
 

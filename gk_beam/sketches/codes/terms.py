@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gk_beam.kernels.arrays import Floats
-from gk_beam.sketches.codes.densities import Densities, SampledCodes, deviations, norm
+from gk_beam.sketches.codes.densities import SampledCodes, TargetDensities, deviations, norm
 
 CORRECTION_ERROR = 0.5  # the fraction of a second-order correction that the interval allows for
 DENSITY_ERROR = 1e-3  # a relative error that all the densities may have in common
-SIGNIFICANT_SQUARE = 3.0  # over its variance, from which a squared code error starts to count towards the base
 GROWTH = 1.75  # see `_reciprocal_powers`; from 2 on, the estimate's variance grows with the density
 CAUTIOUS_GROWTH, MAX_NOISE = 1.25, 0.1  # the growth to use where GROWTH leaves a greater relative error than this
 _LOG_STEP = 0.4  # of the trapezoidal rule over log t
@@ -35,7 +34,7 @@ class Terms(NamedTuple):
 
 
 def estimate_terms(
-    densities: Densities, weights: Floats, masses: Floats, order: float, *, independent: bool = True
+    densities: TargetDensities, weights: Floats, masses: Floats, order: float, *, independent: bool = True
 ) -> Terms:
     """Returns the terms of targets with these weights and masses.
 
@@ -58,17 +57,14 @@ class _Expansion:
     """The Taylor expansion of density ** order about a base.
 
     The first-order term adds the estimated code error, so that its noise averages out over the targets. The
-    second-order term takes out the bias that the base's own noise causes. The base includes the code error only as far
-    as that stands out from its noise, as in James and Stein's shrinkage.
+    second-order term takes out the bias that the base's own noise causes.
     """
 
-    def __init__(self, densities: Densities, weights: Floats, order: float) -> None:
+    def __init__(self, densities: TargetDensities, weights: Floats, order: float) -> None:
         error, far = densities.code_error, densities.far
-        measured, noise = densities.near + far, SIGNIFICANT_SQUARE * densities.code_error_variance
-        share = 1 - np.divide(noise, error**2, out=np.ones(len(error)), where=error**2 > noise)
-        self.base = base = np.maximum(np.maximum(measured + share * error, measured / 2), weights)
+        self.base = base = np.maximum(densities.corrected(), weights)
         self._order = order
-        self._first = order * ((measured + error) / base - 1)
+        self._first = order * ((densities.near + far + error) / base - 1)
         # One sampled vector can be most of a far sum, and a low power is more curved where that vector is missing.
         one_vector = np.divide(densities.far_variance, far, out=np.zeros(len(far)), where=far > 0)
         curving = base / np.maximum(base - one_vector, weights) if order < 1 else 1.0

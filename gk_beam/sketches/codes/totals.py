@@ -8,7 +8,7 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Floats
 from gk_beam.sketches.codes.code_sample import item_bytes
-from gk_beam.sketches.codes.densities import CodedDensity, CodedPoints, Densities, deviations, norm, target_limit
+from gk_beam.sketches.codes.densities import CodedDensity, CodedPoints, TargetDensities, deviations, norm, target_limit
 from gk_beam.sketches.codes.predictor import Predictor
 from gk_beam.sketches.codes.terms import Terms, estimate_terms
 from gk_beam.sketches.estimate import Estimate, narrower, power
@@ -153,7 +153,7 @@ class _Estimator:
         return (int(max(1.02 * needed, settings.max_bytes)) // 2**20 + 1) * 2**20
 
 
-def _typical_far_sum(densities: Densities, masses: Floats) -> float:
+def _typical_far_sum(densities: TargetDensities, masses: Floats) -> float:
     """Returns the mean far sum, weighted by how much each target's changes the diversity index."""
     measured = densities.near + densities.far
     return float(np.average(densities.far, weights=masses * (measured.min() / measured) ** 2))

@@ -8,6 +8,7 @@ import numpy as np
 from gk_beam.sketches.accumulator import Accumulator
 from gk_beam.sketches.codes.densities import CodedDensity, CodedPoints, target_limit
 from gk_beam.sketches.codes.predictor import Predictor
+from gk_beam.sketches.density import SketchDensity
 from gk_beam.sketches.grid.ams import AmsCounters
 from gk_beam.sketches.grid.cell_densities import CellDensity
 from gk_beam.sketches.grid.cells import CellTable, Grid, has_variance
@@ -37,6 +38,11 @@ class Operand:
     def totals(self) -> DensityTotals:
         """The sketch's own statistics."""
         return self.accumulator.estimate_totals()
+
+    @functools.cached_property
+    def density(self) -> SketchDensity:
+        """The density at any place."""
+        return SketchDensity(self.accumulator)
 
     @functools.cached_property
     def coded_density(self) -> CodedDensity:

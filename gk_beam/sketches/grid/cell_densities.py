@@ -74,6 +74,11 @@ class CellDensity:
         centres[self._tree.order] = self._tree.points
         return centres
 
+    @functools.cached_property
+    def heavy_weight(self) -> float:
+        """The weight that one cell in ten exceeds."""
+        return float(np.quantile(self.weights, 0.9))
+
     def at_cells(self) -> QueryDensities:
         """Returns the densities at the cells themselves, in the table's order."""
         return self._compute(self._leaves, self._tree.order, symmetric=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gk_beam.kernels.arrays import Coords, Floats, as_float64
 from gk_beam.kernels.pairs.kernel_sums import densities_at
-from gk_beam.sketches.grid.cell_densities import CellDensity
+from gk_beam.sketches.grid.cell_densities import CellDensity, QueryDensities
 from gk_beam.sketches.grid.cells import CellTable, Grid
 
 CELL_ERROR, FAR_ERROR = 0.007, 0.001  # of the 1%: the bound on the cells' error, and what lies beyond the cut-off
@@ -25,19 +25,11 @@ class RowDensity:
         self._densities: dict[float, CellDensity] = {}
 
     def at(self, queries: Coords, floor: Floats) -> Floats:
-        """Returns the density at each query. The far references left out add at most FAR_ERROR of its `floor`.
-
-        Most densities exceed the weight of nine cells in ten, and heavy cells then need no longer a cut-off than the
-        others. So that is assumed first, and the queries for which it proves false are computed again.
-        """
+        """Returns the density at each query. The far references left out add at most FAR_ERROR of its `floor`."""
         out, pending, queries = np.zeros(len(queries)), np.arange(len(queries)), as_float64(queries)
         for refinement in REFINEMENTS:
             cell_density = self._density_with_side(FIRST_SIDES[queries.shape[1]] / refinement)
-            assumed = np.maximum(floor[pending], np.quantile(cell_density.weights, 0.9))
-            result = cell_density.at_points(queries[pending], assumed)
-            if len(light := np.flatnonzero((result.values < assumed) & (assumed > floor[pending]))):
-                retried = cell_density.at_points(queries[pending[light]], floor[pending[light]])
-                result.values[light], result.errors[light] = retried.values, retried.errors
+            result = densities_above(floor[pending], cell_density, queries[pending])
             out[pending] = result.values
             pending = pending[~(result.errors <= CELL_ERROR) & (result.values > 0)]
             if not len(pending):
@@ -51,9 +43,27 @@ class RowDensity:
             d = self._coords.shape[1]
             cells = CellTable(Grid.of(self._sigma, 0, d, side))
             cells.add_points(self._coords, self._weights)
-            cutoff2 = 2 * math.log((SHELL_SIGMAS / side) ** d / FAR_ERROR)
-            self._densities[side] = CellDensity(cells, cutoff2, use_float64=True)
+            self._densities[side] = CellDensity(cells, far_cutoff2(cells), use_float64=True)
         return self._densities[side]
+
+
+def far_cutoff2(cells: CellTable) -> float:
+    """Returns the squared cut-off with which `densities_above` keeps to FAR_ERROR."""
+    return 2 * math.log((SHELL_SIGMAS / cells.grid.side) ** cells.dimension / FAR_ERROR)
+
+
+def densities_above(floor: Floats, density: CellDensity, queries: Floats) -> QueryDensities:
+    """Returns the density at each query, less at most FAR_ERROR of itself or of its `floor`, whichever is more.
+
+    Most densities exceed the weight of nine cells in ten, and heavy cells then need no longer a cut-off than the
+    others. So that is assumed first, and the queries for which it proves false are computed again.
+    """
+    assumed = np.maximum(floor, density.heavy_weight)
+    result = density.at_points(queries, assumed)
+    if len(light := np.flatnonzero((result.values < assumed) & (assumed > floor))):
+        retried = density.at_points(queries[light], floor[light])
+        result.values[light], result.errors[light] = retried.values, retried.errors
+    return result
 
 
 def cutoff_distance(total: float, min_weight: float, sigma: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,17 @@ _ROUNDING = kernel_sums.FLOAT64_ERROR
 
 def are_small(batch: GroupedPoints) -> Mask:
     """Returns which runs are small enough that summing all their pairs is quicker than making a sketch."""
-    return batch.counts <= min(SMALL_GROUP, math.sqrt(kernel_sums.ALL_PAIRS_WORK / max(batch.coords.shape[1], 1)))
+    return batch.counts <= _small_limit(batch.coords.shape[1])
+
+
+def is_small(sketch: Accumulator) -> bool:
+    """Returns whether a sketch has all its points, and they are as few as `are_small` asks."""
+    exact = sketch.exact_points()
+    return exact is not None and len(exact[1]) <= _small_limit(sketch.dimension)
+
+
+def _small_limit(dimension: int) -> float:
+    return min(SMALL_GROUP, math.sqrt(kernel_sums.ALL_PAIRS_WORK / max(dimension, 1)))
 
 
 class SmallGroupReports:
@@ -39,6 +50,14 @@ class SmallGroupReports:
         with np.errstate(over="ignore", under="ignore"):
             terms = (self._weights * self._densities**order for order in (0, *settings.orders))
             self._sums = np.array([np.bincount(row_runs, each, len(batch.groups)) for each in terms], np.float64)
+
+    @classmethod
+    def of_sketches(cls, sketches: Sequence[Accumulator]) -> "SmallGroupReports":
+        """Takes small sketches of one dimension and the same settings."""
+        coords, weights = zip(*filter(None, (sketch.exact_points() for sketch in sketches)), strict=True)
+        counts, rejected = np.array([*map(len, weights)]), np.array([each.input_buffer.rejected for each in sketches])
+        batch = GroupedPoints([None] * len(counts), counts, rejected, np.concatenate(coords), np.concatenate(weights))
+        return cls(batch, replace(sketches[0].settings, geo=False, normalize=False, scale=None))  # already embedded
 
     def __len__(self) -> int:
         return len(self._rejected)
@@ -58,6 +77,12 @@ class SmallGroupReports:
         estimates = {p: total_with_error(total, p, _ROUNDING) for p, total in zip(settings.orders, totals, strict=True)}
         spectrum = ExactSpectrum(self._weights[start:stop], self._densities[start:stop], _ROUNDING)
         return report.build_report(DensityTotals(estimates, spectrum), settings, n, self._dimension, rejected)
+
+    def are_within(self, epsilon: float) -> bool:
+        """Returns whether every bound is finite, and every report is `within` epsilon."""
+        with np.errstate(over="ignore"):
+            widest = total_with_error(self._sums, max(self._settings.orders), _ROUNDING)  # type: ignore[arg-type]
+            return bool(np.all((widest.upper < math.inf) & (widest.upper <= (1 + epsilon) * widest.value)))
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the fields of `Report.to_dict`, with an array wherever the runs differ."""

@@ -19,6 +19,7 @@ from gk_beam.tables.selection import Binding, Selection, bind, find_degrees
 from gk_beam.tables.table import ColumnKind
 from gk_beam.tables.text_models import ModelError, TextModel
 from gk_beam.tables.values import times
+from gk_beam.tables.values.keys import to_keys
 
 MAX_MESSAGE_BYTES = 7_000_000  # what Dataflow's Streaming Engine takes from Pub/Sub
 MAX_KEY_LENGTH = 1024  # Pub/Sub's own limit on an attribute, and far below Dataflow's 2 MB on a key
@@ -36,7 +37,7 @@ class MessageOptions:
 
     columns: tuple[str, ...] | None = None
     weight: str | None = None
-    key: str | None = None
+    keys: tuple[str, ...] = ()
     time_attribute: str | None = None
     time_format: str | None = None
     dimension: int | None = None
@@ -65,14 +66,15 @@ def table_to_rows(
 
     Args:
         parse: Makes the table. It is called here so that its errors, too, become MessageError.
-        attributes: Those of each message. One is the key, where no column has the key's name.
+        attributes: Those of each message. They give whichever parts of the key no column has.
         message_indices: For each row, which message it is from; None if there is one message.
         options: Which columns to read.
         settings: Those of the sketches that the points must suit.
     """
     try:
         table = parse()
-        binding = _bind_columns(table, options, attributes, settings.geo)
+        selection = _prefer_attributes(_select_columns(table, options), table, attributes)
+        binding = _bind_columns(table, selection, settings.geo)
         message_formats.check_value_count(table.row_count * binding.dimension)
         block = table.read(binding.kinds())
         for position in binding.coordinates:
@@ -81,10 +83,18 @@ def table_to_rows(
         if not binding.model:  # whose dimension was checked when the stream was built
             _check_dimension(binding.dimension, options, settings)
         rows = validate_rows(block, binding, settings)
-        if options.key and binding.key is None:
-            keys = pa.array([of_message.get(options.key) for of_message in attributes], pa.string())
+        if from_attributes := [name for name in options.keys if name not in selection.keys]:
+            joined = ",".join(options.keys)
+            if len(options.keys) > 1 and has_names([*table.names, *attributes[0]], [joined]):
+                raise InputError(
+                    f"the key is several names, but the message has {joined} as one; put it in double quotes"
+                )
             indices = np.zeros(rows.size, np.intp) if message_indices is None else message_indices
-            rows = rows.with_keys(keys.take(indices))
+            positions = zip(selection.keys, binding.keys, strict=True)
+            parts = {name: to_keys(block.column(position), table)[0] for name, position in positions}
+            for name in from_attributes:
+                parts[name] = pa.array([of_message.get(name) for of_message in attributes], pa.string()).take(indices)
+            rows = rows.with_keys([parts[name] for name in options.keys])
     except (MessageError, ModelError):
         raise
     except Exception as error:  # whatever a library makes of damaged bytes, a runner would retry them for ever
@@ -95,16 +105,19 @@ def table_to_rows(
     return rows
 
 
-def _bind_columns(
-    table: MessageTable, options: MessageOptions, attributes: Sequence[Mapping[str, str]], geo: bool
-) -> Binding[MessageTable]:
-    """Finds the columns in a table. The stream's settings say whether they are degrees; no message can change that."""
-    selection = _select_columns(table, options)
-    if selection.key not in (None, *table.names) and not str(selection.key).isdecimal():
-        # An attribute of the very name comes before a column that matches only loosely.
-        if len(has_key := {selection.key in of_message for of_message in attributes}) > 1:
+def _prefer_attributes(selection: Selection, table: MessageTable, attributes: Sequence[Mapping[str, str]]) -> Selection:
+    """Leaves out each key that an attribute has by its very name, and a column only loosely."""
+    keys = list(selection.keys)
+    for key in (key for key in selection.keys if key not in table.names and not key.isdecimal()):
+        if len(has_key := {key in of_message for of_message in attributes}) > 1:
             raise InputError("only some of the messages have the key as an attribute")  # they are then decoded apart
-        selection = replace(selection, key=None) if True in has_key else selection
+        if True in has_key:
+            keys.remove(key)
+    return replace(selection, keys=tuple(keys))
+
+
+def _bind_columns(table: MessageTable, selection: Selection, geo: bool) -> Binding[MessageTable]:
+    """Finds the columns in a table. The stream's settings say whether they are degrees; no message can change that."""
     if geo and table.named and not selection.columns and find_degrees(table, selection):
         return bind(table, replace(selection, degrees=True))
     binding = bind(table, selection)
@@ -121,8 +134,8 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
     An array without names holds just the coordinates, in order, unless the options give columns by number. A key that
     is no column is left out, to be read from the attributes.
     """
-    key = options.key
-    numbered = [name for name in (*(options.columns or ()), options.weight, key) if name and name.isdecimal()]
+    named = (*(options.columns or ()), options.weight, *options.keys)
+    numbered = [name for name in named if name and name.isdecimal()]
     if not table.named and not numbered:
         if options.weight:
             raise MessageError("malformed", f"a plain array has no column {options.weight!r}; give the weight's number")
@@ -131,9 +144,9 @@ def _select_columns(table: MessageTable, options: MessageOptions) -> Selection:
         return Selection()
     if not table.has_column_order and (unknown := set(numbered) - set(table.names)):
         raise InputError(f"the fields of a JSON record have no order, so column {min(unknown)} must be given by name")
-    key_is_column = key is not None and (key in numbered or has_names(table.names, [key]))
+    keys = tuple(key for key in options.keys if key in numbered or has_names(table.names, [key]))
     columns = options.columns or _columns_of_baseline(table, options.baseline_columns)
-    return Selection(columns, weight=options.weight, key=key if key_is_column else None, model=options.model)
+    return Selection(columns, weight=options.weight, keys=keys, model=options.model)
 
 
 def _columns_of_baseline(table: MessageTable, saved: tuple[str, ...]) -> tuple[str, ...] | None:

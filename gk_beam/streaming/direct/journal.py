@@ -56,9 +56,10 @@ def describe_stream(
     written out here, where no rename of a class or field can reach it, and its words are those that were released.
     Add a new option to it only where that option is not at its default.
     """
+    key = options.keys[0] if len(options.keys) == 1 else options.keys or None
     return (
         f"({subscriptions!r}, {stats_index}, ({schedule.size}, {schedule.slide}), "
-        f"Layout(columns={options.columns!r}, geo=None, weight={options.weight!r}, key={options.key!r}, "
+        f"Layout(columns={options.columns!r}, geo=None, weight={options.weight!r}, key={key!r}, "
         f"time={options.time_attribute!r}, time_format={options.time_format!r}, ids=(), "
         f"dimension={options.dimension}, max_message_bytes={options.max_message_bytes}), "
         f"Settings(sigma={settings.sigma}, epsilon={settings.epsilon}, delta={settings.delta}, "

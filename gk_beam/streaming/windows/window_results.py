@@ -62,13 +62,13 @@ class PanesFn(beam.DoFn):
     def __init__(
         self,
         schedule: WindowSchedule,
-        keyed: bool,
+        key_names: tuple[str, ...],
         run: str,
         report_options: ReportOptions,
         metadata: Metadata = NO_METADATA,
     ) -> None:
         self._schedule = schedule
-        self._keyed = keyed
+        self._key_names = key_names
         self._run = run
         self._report_options = report_options
         self._metadata = metadata
@@ -173,7 +173,8 @@ class PanesFn(beam.DoFn):
         return start, start + self._schedule.size
 
     def _label(self, key: str, window: Any) -> Label:
-        return Label(self._keyed, json.loads(key.partition(_KEY_SEPARATOR)[0]), self._window_bounds(key, window))
+        text, names = json.loads(key.partition(_KEY_SEPARATOR)[0]), self._key_names
+        return Label(bool(names), text, self._window_bounds(key, window), names if len(names) > 1 else ())
 
     def _upgrade_first_release_state(self, inference: DimensionInference, partials: Any) -> Iterator[Any]:
         """Gives a window that the first release opened this run's name, and counts its messages' dimensions."""

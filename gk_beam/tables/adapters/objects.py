@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from gk_beam.tables.adapters import records
+from gk_beam.tables.labels import join_key
 from gk_beam.tables.names import fold_name
 from gk_beam.tables.table import Block, Column, ColumnKind
 from gk_beam.tables.values.crs import Crs
@@ -66,7 +67,9 @@ def to_json_value(value: Any) -> Any:
 
 
 def key_to_text(value: Any) -> str | None:
-    """Returns a pipeline's own key as text, as a key from a file would be."""
+    """Returns a pipeline's own key as text, as a key from a file would be. A tuple is a key of several columns."""
+    if type(value) is tuple:
+        return join_key(map(key_to_text, value))
     return key_text(to_json_value(value))
 
 

@@ -1,8 +1,9 @@
-"""Converts a column to keys. Keys are always text, so that 7 in Parquet, CSV and JSON is one group."""
+"""Converts columns to keys. Keys are always text, so that 7 in Parquet, CSV and JSON is one group."""
 
 import json
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -74,6 +75,27 @@ def normalize_keys(text: pa.Array) -> tuple[pa.Array, RowWarning | None]:
         count = pc.is_in(encoded.indices, pa.array(changed, encoded.indices.type)).true_count
         warning = RowWarning(MERGED_KEYS, count, f"{originals[changed[0]]!a} is now {keys[changed[0]]!r}")
     return pa.array(keys, pa.string()).take(encoded.indices), warning
+
+
+def join_keys(columns: Sequence[pa.Array]) -> pa.Array:
+    """Returns `labels.join_key` of each row of some columns of text keys."""
+    if len(columns) == 1:
+        return columns[0]
+    quoted = []
+    for column in columns:
+        encoded = column.dictionary_encode()
+        texts = map(json.encoder.encode_basestring, encoded.dictionary.to_numpy(zero_copy_only=False))
+        quoted.append(pa.array(texts, pa.string()).take(encoded.indices).fill_null("null"))
+    return pc.binary_join_element_wise("[", pc.binary_join_element_wise(*quoted, ", "), "]", "")
+
+
+def split_keys(keys: pa.Array, count: int) -> list[pa.Array]:
+    """Undoes `join_keys`, for keys of this many columns."""
+    if count < 2:
+        return [keys]
+    encoded = keys.dictionary_encode()
+    rows = json.loads(f"[{','.join(encoded.dictionary.to_numpy(zero_copy_only=False))}]")
+    return [pa.array([row[i] for row in rows], pa.string()).take(encoded.indices) for i in range(count)]
 
 
 def _format_floats(array: pa.Array) -> pa.Array:

@@ -44,6 +44,8 @@ class MergeSketches:
     class PerKey(NestedTransform):
         """(key, sketch or bytes) in; (key, `DensitySketch`) out, for each window."""
 
+        _keeps_keys = True
+
         def __init__(self) -> None:
             super().__init__()
 
@@ -114,9 +116,4 @@ class MergeFn(beam.CombineFn):
         return merged
 
     def extract_output(self, accumulator: list[Accumulator]) -> DensitySketch | None:
-        if not accumulator:
-            return None
-        merged = Accumulator(merging.covering_settings(part.settings for part in accumulator))
-        for part in accumulator:
-            merged.merge(part)
-        return wrap(merged)
+        return wrap(merging.merge_all(accumulator)) if accumulator else None

@@ -14,7 +14,7 @@ from gk_beam.transforms.combine.combine_fns import DensityStatsFn, SketchFn
 from gk_beam.transforms.combine.fanout import CombineWithFanout, shard_count
 from gk_beam.transforms.combine.many_keys import reports
 from gk_beam.transforms.nested import NestedTransform
-from gk_beam.transforms.upstream import check_points
+from gk_beam.transforms.upstream import check_points, key_names
 
 _Key = TypeVar("_Key")
 
@@ -26,6 +26,7 @@ class _Combine(NestedTransform):
         super().__init__()
         self._settings, self._fanout, self._options = settings, shard_count(fanout), options or ReportOptions()
         self._options.check(settings, keyed=keyed)
+        self._keeps_keys = keyed
         self._report_schema = ReportSchema(settings.moments, keyed, self._options)
         # A baseline and hot spots need the sketch, so then the report is made in a step of its own.
         self._fn = SketchFn(settings) if options is None or options else DensityStatsFn(**settings.options())
@@ -142,10 +143,11 @@ class DensityStats:
 
         def expand(self, points: PCollection[tuple[_Key, Any]]) -> PCollection[tuple[_Key, Report]]:
             check_points(points, self._settings, self._options.baseline)
+            options = self._options.by_keys(key_names(points))
             if points.is_bounded and points.windowing.is_default() and self._fanout == 1:
-                return reports.report_per_key(points, self._settings, self._options)
+                return reports.report_per_key(points, self._settings, options)
             results: PCollection[Any] = points | CombineWithFanout(self._fn, self._fanout)
-            return results | "Extras" >> beam.Map(_keyed_report, self._options) if self._options else results
+            return results | "Extras" >> beam.Map(_keyed_report, options) if options else results
 
 
 def _keyed_report(pair: tuple[_Key, DensitySketch], options: ReportOptions) -> tuple[_Key, Report]:

@@ -1,5 +1,6 @@
 """Every statistic to epsilon, for bounded input. The commands `stats` and `profile` are this transform."""
 
+import itertools
 import math
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,13 +14,13 @@ from apache_beam.typehints import typehints
 from gk_beam.files.report_options import ReportOptions, ReportSchema
 from gk_beam.files.sketch_set import SketchSource
 from gk_beam.refinement.reports import ReportRefinement, needs_refinement, with_moments_for
-from gk_beam.sketches.accumulator import restore
+from gk_beam.sketches.accumulator import Accumulator, restore
 from gk_beam.sketches.grid.cells import MAX_GRID_DIMENSION
 from gk_beam.sketches.groups.group_sketches import GroupSketches, StoredSketch, with_crowd
 from gk_beam.sketches.groups.grouped_points import GroupedPoints
 from gk_beam.sketches.report import Report
 from gk_beam.sketches.settings import DEFAULT_MAX_BYTES, Settings, diversity_orders, for_each_sigma, strictest_of
-from gk_beam.sketches.sketch import DensitySketch
+from gk_beam.sketches.sketch import DensitySketch, wrap
 from gk_beam.transforms.combine.combine_fns import display_data_of
 from gk_beam.transforms.combine.many_keys import batching
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
@@ -28,10 +29,11 @@ from gk_beam.transforms.multipass.driver import LOG, FurtherPasses, result_id
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.nested import NestedTransform
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
-from gk_beam.transforms.upstream import check_points
+from gk_beam.transforms.upstream import check_points, key_names
 
 SHUFFLED_BYTES = 64  # for each point at most, in cells and their copies at the tiles' edges
 MOST_LOCAL_POINTS = 500_000_000  # whose shuffle puts a million spill references in the local runner's memory
+_FIRST_PASS_ONLY = " (saved sketches, baselines and hot spots use the first pass alone)"
 _SKETCHES = "sketches"  # the tag of that output
 
 
@@ -52,6 +54,7 @@ class _MultiPassStats(NestedTransform):
         self._settings = [with_moments_for(self._orders, each) for each in settings]
         self._read, self._one_pass, self._write_sketches, self._options = read, one_pass, write_sketches, options
         self._report_schema = ReportSchema(self._settings[0].moments, keyed, options)
+        self._keeps_keys = keyed and read is None
         for each in self._settings:
             options.check(each, keyed=keyed)
 
@@ -62,21 +65,22 @@ class _MultiPassStats(NestedTransform):
         """Returns (key, report) pairs. Without keys, the key is None."""
         points, keyed = apply_read(sources, self._read), self._report_schema.keyed
         check_points(points, self._settings[0], self._options.baseline)
+        options = self._options.by_keys(key_names(points))
         require_bounded(sources, "MultiPassStats")
         coder = batching.key_coder(points) if keyed and points.element_type is not GroupedPoints else None
         strictest = strictest_of(self._settings)
         batcher, shuffle = batching.BatchByGroup(strictest, coder and coder.encode), SpillingShuffle(sources.pipeline)
         keeps_sketches = self._write_sketches is not None
-        reporter = _FirstPass(self._settings, self._options, coder, self._orders, not self._one_pass, keeps_sketches)
+        reporter = _FirstPass(self._settings, options, coder, self._orders, not self._one_pass, keeps_sketches)
 
-        skip_small = not (self._options or keeps_sketches)
+        skip_small = not self._options
         batches = apply_read(points, batcher, "Batch")
         chunks = batches | SketchGroups(self._settings, reporter.finish, shuffle, keyed=keyed, skip_small=skip_small)
         side_inputs = []
         if not self._one_pass:
             rows = AsIter(chunks | "CellRows" >> beam.FlatMap(lambda pair: read_chunks([pair[1]], _CellRows)))
             plan = beam.ParDo(_PlanFn(reporter, _most_shuffled_points(shuffle)), rows)
-            caveat = "" if skip_small else " (saved sketches, baselines and hot spots use the first pass alone)"
+            caveat = _FIRST_PASS_ONLY if self._options or keeps_sketches else ""
             refined = chunks | "Plan" >> plan | FurtherPasses(sources, self._read, batcher, shuffle, caveat)
             by_id = beam.MapTuple(lambda group, report: (result_id(group, report.sigma), report))
             side_inputs.append(AsMultiMap(refined | "Refined" >> by_id.with_output_types(tuple[str, Report])))
@@ -246,6 +250,10 @@ class _FirstPass(Reporter):
             yield self.key_of(stored.group), next(iter(refined[result_id(stored.group, report.sigma)]))
         for stored in read_chunks([keyed_chunk[1]], StoredSketch):
             yield TaggedOutput(_SKETCHES, (self.key_of(stored.group), DensitySketch.from_bytes(stored.data)))
+        for small in read_chunks([keyed_chunk[1]], GroupedPoints) if self.keeps_sketches else ():
+            for (group, points), settings in itertools.product(small, self.settings):
+                (sketch := Accumulator(settings)).update(points)
+                yield TaggedOutput(_SKETCHES, (self.key_of(group), wrap(sketch)))
 
 
 def _most_shuffled_points(shuffle: SpillingShuffle) -> float:

@@ -20,6 +20,23 @@ _MAX_PAIRS_IN_BATCH = 10_000  # each takes some kilobytes until they are concate
 large_value(SearchBatch)
 
 
+def is_pair(element: Any) -> bool:
+    return isinstance(element, tuple) and len(element) == 2 and isinstance(element[1], pa.Table | pa.RecordBatch)
+
+
+def validate_pair(element: Any, settings: Settings, columns: TableColumns) -> tuple[points.Points, pa.Table]:
+    """Returns the points and the table of a pair, or raises ValueError if they cannot be used."""
+    if not is_pair(element):
+        advice = 'rows with their coordinates named, as in columns=("x", "y") or geo=("lat", "lon")'
+        raise ValueError(f"{columns.transform} takes pairs of points and a pyarrow.Table, or {advice}")
+    batch, table = points.as_points(element[0], geo=settings.geo), pa.table(element[1])
+    points.validate(batch, settings)
+    if table.num_columns and table.num_rows != len(batch):
+        raise ValueError(f"there are {len(batch)} points, but the table has {table.num_rows} rows")
+    columns.validate(table)
+    return batch, table
+
+
 class RebatchPairsFn(beam.DoFn):
     """Validates (points, table) pairs, and concatenates or splits them into batches of about `BATCH_BYTES`.
 
@@ -37,14 +54,7 @@ class RebatchPairsFn(beam.DoFn):
         self._buffer_bytes = 0
 
     def process(self, element: Any) -> Iterator[Any]:
-        if not (isinstance(element, tuple) and len(element) == 2 and isinstance(element[1], pa.Table | pa.RecordBatch)):
-            advice = 'rows with their coordinates named, as in columns=("x", "y") or geo=("lat", "lon")'
-            raise ValueError(f"{self._columns.transform} takes pairs of points and a pyarrow.Table, or {advice}")
-        batch, table = points.as_points(element[0], geo=self._settings.geo), pa.table(element[1])
-        points.validate(batch, self._settings)
-        if table.num_columns and table.num_rows != len(batch):
-            raise ValueError(f"there are {len(batch)} points, but the table has {table.num_rows} rows")
-        self._columns.validate(table)
+        batch, table = validate_pair(element, self._settings, self._columns)
         if not len(batch):
             return
         size = batch.coords.nbytes + table.nbytes

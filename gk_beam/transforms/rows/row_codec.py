@@ -47,14 +47,14 @@ class RowCodec:
     def encoded_columns(self) -> TableColumns:
         """Where the key and the ids are in the encoded tables."""
         ids = tuple(f"{_ID}{i}" for i in range(len(self.columns.ids or [None]))) if self.with_ids else None
-        key, prefer = (None if self.columns.key is None else KEY), self.columns.prefer and preferences.PARSED
-        return TableColumns(self.columns.transform, (), key, ids, prefer)
+        keys, prefer = (KEY,) if self.columns.keys else (), self.columns.prefer and preferences.PARSED
+        return TableColumns(self.columns.transform, (), keys, ids, prefer)
 
     def encode(self, rows: Any, label: str) -> tuple[Any, Any]:
         """Returns a collection of (points, table) pairs, and one of the rejected rows."""
         if (fields := schemas.fields_of(rows)) is not None:
             self.validate_fields(fields)
-        pairs, rejected = _EncodeRowsFn(self, rows).apply_to(rows, label)
+        pairs, rejected = EncodeRowsFn(self, rows).apply_to(rows, label)
         pairs.element_type = Any
         return pairs, rejected
 
@@ -90,7 +90,7 @@ class RowCodec:
         return schemas.optional(ids[0][1] if len(self.columns.ids or ()) == 1 else schemas.row_type(ids))
 
 
-def _row_like(row: Any, fields: dict[str, Any]) -> Any:
+def row_like(row: Any, fields: dict[str, Any]) -> Any:
     """Returns the fields as a dict if `row` is one, and otherwise as a `beam.Row`."""
     return fields if isinstance(row, dict) else schemas.Row(**fields)
 
@@ -101,10 +101,10 @@ def _decode_table(table: pa.Table, added: Sequence[str]) -> Iterator[Any]:
         columns[name] = [None if match is None else pickle.loads(match) for match in columns[name]]
     for index, row in enumerate(map(pickle.loads, table[_ROW].to_pylist())):
         added_fields = {name: column[index] for name, column in columns.items()}
-        yield _row_like(row, (objects.fields_of(row) or {}) | added_fields) if added else row
+        yield row_like(row, (objects.fields_of(row) or {}) | added_fields) if added else row
 
 
-class _EncodeRowsFn(RowBatcherFn):
+class EncodeRowsFn(RowBatcherFn):
     """Emits the usable rows as (points, table) pairs. An element that is a table is taken as so many dicts."""
 
     def __init__(self, codec: RowCodec, rows: Any) -> None:
@@ -153,7 +153,7 @@ class _EncodeRowsFn(RowBatcherFn):
             columns[REPORTED_ID] = columns[_ROW]
         else:
             id_values = [[fields.get(name) for fields in all_fields] for name in ids]
-            id_rows = map(_row_like, rows, ({name: fields.get(name) for name in ids} for fields in all_fields))
+            id_rows = map(row_like, rows, ({name: fields.get(name) for name in ids} for fields in all_fields))
             columns[REPORTED_ID] = _pickle_column(id_rows if len(ids) > 1 else id_values[0])
         for i, values in enumerate(id_values):
             columns[f"{_ID}{i}"] = records.to_array(list(map(objects.to_json_value, values)), ColumnKind.OTHER)

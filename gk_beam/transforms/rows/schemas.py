@@ -1,7 +1,7 @@
 """Reads and builds the Beam schemas of collections."""
 
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,12 @@ def fields_of(pcoll: Any) -> dict[str, Any] | None:
 def row_type(fields: Iterable[tuple[str, Any]]) -> Any:
     """Returns the type hint of rows with these names and types."""
     return RowTypeConstraint.from_fields(list(fields))
+
+
+def key_hint(names: Sequence[str]) -> Any:
+    """Returns the type hint of a key that is read from these columns."""
+    text = typehints.Optional[str]
+    return typehints.Tuple[(text,) * len(names)] if len(names) > 1 else text
 
 
 def optional(hint: Any) -> Any:

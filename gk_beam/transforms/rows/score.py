@@ -6,6 +6,8 @@ from typing import Any
 
 import apache_beam as beam
 
+from gk_beam.files.sketch_scorer import SketchScorer, select_like
+from gk_beam.files.sketch_set import SketchSet, SketchSource
 from gk_beam.neighbours.planners import DensityPlanner
 from gk_beam.neighbours.query_kinds import DENSITY_PHRASE
 from gk_beam.row_search.batches import (
@@ -15,16 +17,22 @@ from gk_beam.row_search.batches import (
 )
 from gk_beam.row_search.scores import add_scores, query_kind, to_queries
 from gk_beam.sketches.settings import EXACT_SEARCH_BYTES, Settings
-from gk_beam.tables.added_columns import AGAINST_COLUMNS, SCORE_COLUMNS
+from gk_beam.tables.added_columns import AGAINST_COLUMNS, BOUND_COLUMNS, KEY, SCORE_COLUMNS
 from gk_beam.tables.names import as_names
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.text_models import Model
+from gk_beam.transforms.multipass.rereading import apply_read
+from gk_beam.transforms.rows import schemas
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
+from gk_beam.transforms.rows.row_codec import RowCodec
 from gk_beam.transforms.rows.search_transform import SearchInput, SearchTransform
+from gk_beam.transforms.rows.sketch_scores import score_against_sketches
 
 
 class Score(SearchTransform):
-    """Gives each row its density D and its share w / D of the diversity index, for bounded input in the global window.
+    """Gives each row its density D and its share w / D of the diversity index.
+
+    It needs bounded input in the global window, unless it scores against saved sketches.
 
     An element is a pair of points (a 2-D array or `Points`) and a `pyarrow.Table` with the same rows. The output is
     those tables with `density`, `weight` and `method` added, in no particular order. Rows are taken too, and come back
@@ -39,12 +47,14 @@ class Score(SearchTransform):
     `nearest` is then the one with the lowest position.
 
     Args:
-        sigma: The distance at which two points are 61% alike, in the points' units.
+        sigma: The distance at which two points are 61% alike, in the points' units. Saved sketches have their own.
         read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
             that the runner need not hold the rows in between. It applies to `against` too.
         against: Another such collection, among whose rows the densities are taken. It adds `nearest`, the id of the
-            row there that is most alike, and their `likeness`. `weight` is then w / (w + D).
-        key: One column. A row sees only rows with the same value.
+            row there that is most alike, and their `likeness`. `weight` is then w / (w + D). Or saved sketches, in any
+            form that a `baseline` may have: they add `density_lower` and `density_upper`, need no shuffle, and give
+            the default `geo`, `normalize`, `scale` and columns.
+        key: One column or several. A row sees only rows with the same key.
         id: The columns of `against` that `nearest` gives, as a struct if there are several. The default is all
             but lists and structs, or for rows the whole row.
         columns: For rows: the coordinates, or one column of vectors or geometry. The default is as for `ToPoints`.
@@ -73,11 +83,11 @@ class Score(SearchTransform):
 
     def __init__(
         self,
-        sigma: float,
+        sigma: float | None = None,
         *,
         read: "beam.PTransform[Any, Any] | None" = None,
-        against: beam.pvalue.PCollection[Any] | None = None,
-        key: str | None = None,
+        against: beam.pvalue.PCollection[Any] | SketchSource | None = None,
+        key: str | Iterable[str] | None = None,
         id: str | Iterable[str] | None = None,
         columns: str | Iterable[str] | None = None,
         geo: bool | str | Iterable[str] | None = False,
@@ -96,15 +106,26 @@ class Score(SearchTransform):
         scale: tuple[float, ...] | None = None,
         sampling_seed: int | None = None,
     ) -> None:
-        selection = Selection.of(columns, geo, weight, key, text, model)
+        is_saved = not isinstance(against, beam.pvalue.PValue | None)
+        selection = Selection.of(columns, geo, weight, key, text, None if is_saved and text is None else model)
         geo, normalize = selection.degrees, normalize or text is not None
-        settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
+        self._scorer, self._model, added = None, model, SCORE_COLUMNS + (() if against is None else AGAINST_COLUMNS)
+        if is_saved:
+            sketches = SketchSet.of(against).by_keys(() if key == KEY else selection.keys)
+            self._scorer = SketchScorer.of(sketches, sigma, keyed=bool(key), geo=geo, normalize=normalize, scale=scale)
+            settings, dimension = self._scorer.settings, dimension or sketches.columns or None
+            against, added = None, SCORE_COLUMNS + BOUND_COLUMNS
+        elif sigma is None:
+            raise TypeError("Score needs sigma, unless `against` is saved sketches")
+        else:
+            settings = Settings(sigma, epsilon, delta, max_bytes, seed, moments, geo, normalize, scale, sampling_seed)
         super().__init__(selection, settings, dimension, read, rejected, check_sink, against)
-        added = SCORE_COLUMNS if against is None else SCORE_COLUMNS + AGAINST_COLUMNS
-        self._columns = TableColumns("Score", added, key)
-        self._against_columns = TableColumns("Score", (), key, as_names(id))
+        self._columns = TableColumns("Score", added, selection.keys)
+        self._against_columns = TableColumns("Score", (), selection.keys, as_names(id))
 
     def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
+        if self._scorer:
+            return self._score_against_sketches(apply_read(elements, self._read), self._scorer)
         codec, against = self._row_codec(elements, self._columns, with_ids=False), self._against
         if codec is None:
             return self._score_tables(elements, self._columns, against, self._against_columns)
@@ -113,6 +134,16 @@ class Score(SearchTransform):
         tables = self._score_tables(pairs, codec.encoded_columns, against, against_codec.encoded_columns)
         rows = against_codec.decode(tables, "Decode", elements, self._columns.added, self._against)
         return (rows, rejected) if self._keep_rejected else rows
+
+    def _score_against_sketches(self, elements: Any, scorer: SketchScorer) -> Any:
+        fields, selection = schemas.fields_of(elements), self._spec.selection
+        if self._read is None:  # which gives points, and not columns to choose from
+            selection = select_like(scorer.sketches, selection, None if fields is None else [*fields], self._model)
+        codec = RowCodec(replace(self._spec, selection=selection), self._columns, self._keep_rejected, with_ids=False)
+        scored, rejected = score_against_sketches(elements, codec, scorer)
+        if self._check_sink:
+            self._report_checks(scored)
+        return (scored, rejected) if self._keep_rejected else scored
 
     def _score_tables(self, pairs: Any, columns: TableColumns, against: Any, against_columns: TableColumns) -> Any:
         inputs = [SearchInput(pairs, columns, to_search_batch)]

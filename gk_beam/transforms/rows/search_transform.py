@@ -64,6 +64,10 @@ class SearchTransform(beam.PTransform[Any, Any]):
         against: Any,
     ) -> None:
         super().__init__()
+        if not isinstance(against, beam.pvalue.PValue | None):
+            raise TypeError(
+                f"`against` must be a PCollection here, not {type(against).__name__}; only Score takes sketches"
+            )
         self._against = against
         self._settings, self._spec = settings, PointSpec.of(selection, settings, dimension)
         self._has_row_options = bool(selection.columns or selection.geo or selection.weight or dimension or rejected)

@@ -69,7 +69,7 @@ class Thin(SearchTransform):
         only_against: Whether the rows are compared only with `against`, and not with each other.
         read: A transform that turns the elements, such as file names, into pairs. It is applied once in each pass, so
             that the runner need not hold the rows in between. It applies to `against` too.
-        key: One column. A row competes only with rows of the same value.
+        key: One column or several. A row competes only with rows of the same key.
         id: The columns that identify a row; by default, all but lists and structs. Rows that agree in those and in
             their point draw the same random number.
         explain: Whether dropped rows gain `duplicate_of` and `likeness`. False saves a search.
@@ -110,7 +110,7 @@ class Thin(SearchTransform):
         against: beam.pvalue.PCollection[Any] | None = None,
         only_against: bool = False,
         read: "beam.PTransform[Any, Any] | None" = None,
-        key: str | None = None,
+        key: str | Iterable[str] | None = None,
         id: str | Iterable[str] | None = None,
         explain: bool = True,
         columns: str | Iterable[str] | None = None,
@@ -144,7 +144,7 @@ class Thin(SearchTransform):
         super().__init__(selection, settings, dimension, read, rejected, check_sink, against)
         added = DROPPED_COLUMNS if against is None else (*DROPPED_COLUMNS, DUPLICATE_IN)
         self._thinning = thinning
-        self._columns = TableColumns("Thin", added if explain else (), key, as_names(id), thinning.preferred_column)
+        self._columns = TableColumns("Thin", added if explain else (), selection.keys, as_names(id), selection.prefer)
 
     def expand(self, elements: beam.pvalue.PCollection[Any]) -> Any:
         against_columns = replace(self._columns, added=(), prefer=None)

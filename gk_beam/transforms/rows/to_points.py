@@ -14,9 +14,11 @@ from gk_beam.sketches.points import Points, with_metadata
 from gk_beam.sketches.settings import MAX_SIGMA, Settings
 from gk_beam.tables import elements, groups
 from gk_beam.tables.elements import ValidatedElements
+from gk_beam.tables.labels import public_key
 from gk_beam.tables.selection import Selection
 from gk_beam.tables.text_models import Model
 from gk_beam.transforms.rows.row_batcher import PointSpec, RejectedRow, RowBatcherFn, RowBuffer
+from gk_beam.transforms.rows.schemas import key_hint
 
 
 class PointOutputs(NamedTuple):
@@ -46,7 +48,7 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
         model: For `text`: the name or folder of a sentence-transformers model, or a function from a list of texts to
             their vectors. The default is WordLlama.
         weight: A column of weights.
-        key: One column to group by. Keys come out as text, or None.
+        key: The column to group by, or several. A key comes out as text or None, or as a tuple of those.
         dimension: The length of a vector. Without it, a worker keeps to the length that it has seen most.
         sigma: That of the statistics, so that points too far from zero for it are rejected here.
         normalize: That of the statistics, so that zero vectors are rejected here.
@@ -61,7 +63,7 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
         text: str | None = None,
         model: Model | None = None,
         weight: str | None = None,
-        key: str | None = None,
+        key: str | Iterable[str] | None = None,
         dimension: int | None = None,
         sigma: float | None = None,
         normalize: bool = False,
@@ -69,6 +71,7 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
     ) -> None:
         super().__init__()
         selection = Selection.of(columns, geo, weight, key, text, model)
+        self._key_names = selection.keys
         self._gives_degrees = degrees = selection.degrees
         settings = Settings(MAX_SIGMA if sigma is None else sigma, geo=degrees, normalize=normalize, scale=scale)
         self._spec = PointSpec.of(selection, settings, dimension)
@@ -80,8 +83,7 @@ class ToPoints(beam.PTransform[beam.pvalue.PCollection[Any], PointOutputs]):
         one_window_each = type(rows.windowing.windowfn) in (GlobalWindows, FixedWindows, Sessions)
         batcher = (_ToPointsFn if one_window_each else _ToPointsPerWindowFn)(self._spec, rows)
         points, rejected = batcher.apply_to(rows, "Screen")  # a running stream is updated by the names of its steps
-        keyed = self._spec.selection.key is not None
-        points.element_type = beam.typehints.Tuple[beam.typehints.Optional[str], Points] if keyed else Points
+        points.element_type = beam.typehints.Tuple[key_hint(self._key_names), Points] if self._key_names else Points
         return PointOutputs(points, rejected)
 
 
@@ -127,10 +129,10 @@ class _ToPointsFn(RowBatcherFn):
 
     def _batches(self, validated: ValidatedElements, numbers: Ints | None) -> Iterator[tuple[int, Any]]:
         """Yields each batch with its window's number. `numbers` has that of each row, or is None if all are 0."""
-        rows, keyed = validated.rows, self._spec.selection.key is not None
+        rows, key_names = validated.rows, self._spec.selection.keys
         if isinstance(rows, str):
             counts = np.bincount(np.zeros(len(validated.indices), int) if numbers is None else numbers)
-            for number in [] if keyed else np.flatnonzero(counts).tolist():  # rows of unknown key are in no batch
+            for number in [] if key_names else np.flatnonzero(counts).tolist():  # rows of unknown key are in no batch
                 yield number, Points(np.empty((0, 0)), rejected=int(counts[number]))
             return
         if numbers is not None:  # group by them as if they were times, in windows of length one
@@ -138,7 +140,7 @@ class _ToPointsFn(RowBatcherFn):
             rows = replace(rows, times=numbers[rows.row_indices()], rejects=rejects)
         for (key, start), points in groups.iter_groups(rows, None if numbers is None else groups.WindowSpec(1, 1)):
             points = with_metadata(points, self._metadata)
-            yield start or 0, (key, points) if keyed else points
+            yield start or 0, (public_key(key, key_names), points) if key_names else points
 
 
 class _ToPointsPerWindowFn(_ToPointsFn):

@@ -37,7 +37,7 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
     (file := tmp_path / "points.csv").write_text("k,w,y,x\na,1,2,3\nb,4,5,6\na,1,oops,0\na,7,8,9\n")
     flags = ["--columns", columns, "--weight", weight, "--key", key, "--batch-size", "2"]
     assert main(["publish", str(file), "--topic", TOPIC, *flags]) == 0
-    options = MessageOptions(tuple(columns.split(",")), weight=weight, key=key)
+    options = MessageOptions(tuple(columns.split(",")), weight=weight, keys=(key,))
     rows = [
         (name, points.coords.tolist(), points.weights.tolist())
         for data in sent
@@ -50,7 +50,7 @@ def test_the_same_flags_read_what_was_published(columns, weight, key, sent, tmp_
 def test_texts_are_published_as_they_are(sent, tmp_path):
     (file := tmp_path / "a.csv").write_text("body,k\nhello there,a\n,b\nbye,c\n")
     assert main(["publish", str(file), "--topic", TOPIC, "--text", "body", "--key", "k"]) == 0
-    options = MessageOptions(("body",), key="k", model=TextModel(count_triples))
+    options = MessageOptions(("body",), keys=("k",), model=TextModel(count_triples))
     rows = decode_message(sent[0], {}, options, Settings(1.0))
     assert (rows.texts.to_pylist(), rows.keys.to_pylist()) == (["hello there", "bye"], ["a", "c"])
 

@@ -4,7 +4,7 @@ import zlib
 import pytest
 
 from gk_beam.errors import InputError
-from gk_beam.files.output.sketch_files import read_sketches, write_sketches
+from gk_beam.files.output.sketch_files import read_entries, write_sketches
 from gk_beam.tables.labels import Label
 
 ENTRIES = [(Label(True, "é", (-5, 10)), b"one"), (Label(True, None), b"two"), (Label(), b"three")]
@@ -13,7 +13,7 @@ ENTRIES = [(Label(True, "é", (-5, 10)), b"one"), (Label(True, None), b"two"), (
 @pytest.mark.parametrize("entries", [ENTRIES, ENTRIES[:1], []])
 def test_round_trip(tmp_path, entries):
     write_sketches(str(tmp_path / "new" / "a"), entries)
-    assert list(read_sketches(str(tmp_path / "new" / "a"))) == entries
+    assert list(read_entries(str(tmp_path / "new" / "a"))) == entries
 
 
 def test_the_container_is_as_documented(tmp_path):
@@ -31,7 +31,7 @@ def test_any_cut_flip_or_addition_is_refused(tmp_path):
     for damaged in [*(whole[:i] for i in range(len(whole))), *flipped, whole * 2]:
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=r"damaged|not a sketch file|version"):
-            list(read_sketches(str(path)))
+            list(read_entries(str(path)))
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -16,13 +16,13 @@ PLACES += ["1.5, 2.5", "(12,40)", "[1, 2, 3]", "40,5", "40N 5E", "1.5; 2", "LINE
 OPTIONS = {
     "unnamed": MessageOptions(),
     "named": MessageOptions(("x", "y"), dimension=2),
-    "keyed and weighted": MessageOptions(("x", "y"), key="k", weight="w"),
-    "vector": MessageOptions(("v",), key="k"),
+    "keyed and weighted": MessageOptions(("x", "y"), keys=("k",), weight="w"),
+    "vector": MessageOptions(("v",), keys=("k",)),
     "nested": MessageOptions(("at.x", "y")),
-    "by number": MessageOptions(("2",), key="1"),
-    "geometry": MessageOptions(("geometry.latitude", "geometry.longitude"), key="k"),
-    "text": MessageOptions(("place",), key="k"),
-    "text in degrees": MessageOptions(("place",), key="k"),
+    "by number": MessageOptions(("2",), keys=("1",)),
+    "geometry": MessageOptions(("geometry.latitude", "geometry.longitude"), keys=("k",)),
+    "text": MessageOptions(("place",), keys=("k",)),
+    "text in degrees": MessageOptions(("place",), keys=("k",)),
 }
 
 

@@ -94,7 +94,7 @@ BAD = {
     "ragged": (b"[[1, 2], [3]]", MessageOptions(), "wrong_dimension"),
     "ragged Arrow": (arrow({"v": [[1.0], [1.0, 2.0]]}), MessageOptions(), "wrong_dimension"),
     "long": (b"[1,      2]", MessageOptions(max_message_bytes=10), "too_large"),
-    "long key": (json.dumps({"v": [1], "k": "k" * 1025}).encode(), MessageOptions(key="k"), "too_large"),
+    "long key": (json.dumps({"v": [1], "k": "k" * 1025}).encode(), MessageOptions(keys=("k",)), "too_large"),
     "rows without bytes": (arrow({"x": pa.nulls(10**9), "y": pa.nulls(10**9)}), XY, "too_large"),
 }
 
@@ -180,7 +180,7 @@ def test_a_version_3_npy_header_is_utf_8():
 
 def test_each_point_of_a_multipoint_gets_the_attributes_key():
     data = b'[{"at": "MULTIPOINT (1 2, 3 4)"}, {"at": "LINESTRING (0 0, 1 1)"}]'
-    ((group, points),) = iter_groups(decode(data, {"k": "a"}, MessageOptions(("at",), key="k")), None)
+    ((group, points),) = iter_groups(decode(data, {"k": "a"}, MessageOptions(("at",), keys=("k",))), None)
     assert (group[0], points.coords.tolist(), points.rejected) == ("a", POINTS, 1)
 
 
@@ -189,20 +189,20 @@ def test_embeddings_stay_narrow():
 
 
 def test_keys_are_text_in_every_format():
-    options = MessageOptions(("x",), key="k")
+    options = MessageOptions(("x",), keys=("k",))
     expected = {"7": [[1], [3]], None: [[2]]}
     assert groups(b'[{"x": 1, "k": 7}, {"x": 2}, {"x": 3, "k": "7"}]', options) == expected
     assert groups(arrow({"x": [1, 2, 3], "k": [7.0, None, 7.0]}), options) == expected
     assert groups(arrow({"x": [1, 2, 3], "k": pa.array(["7", None, "7"]).dictionary_encode()}), options) == expected
-    assert groups(npy(np.array([[1, 7], [2, NAN], [3, 7]])), MessageOptions(key="2")) == expected
+    assert groups(npy(np.array([[1, 7], [2, NAN], [3, 7]])), MessageOptions(keys=("2",))) == expected
 
 
 def test_half_a_surrogate_pair_in_a_key_is_spelled_out():
-    assert groups(rb'{"x": 1, "k": "\ud800"}', MessageOptions(("x",), key="k")) == {r"\ud800": [[1]]}
+    assert groups(rb'{"x": 1, "k": "\ud800"}', MessageOptions(("x",), keys=("k",))) == {r"\ud800": [[1]]}
 
 
 def test_an_attribute_is_the_key_where_no_column_is():
-    options = MessageOptions(("x",), key="k")
+    options = MessageOptions(("x",), keys=("k",))
     assert groups(b"[1]", options, {"k": "a"}) == groups(b'{"x": 1}', options, {"k": "a"}) == {"a": [[1]]}
     assert groups(b'{"x": 1, "k": "b"}', options, {"k": "a"}) == {"b": [[1]]}
 
@@ -210,7 +210,7 @@ def test_an_attribute_is_the_key_where_no_column_is():
 def test_weights_and_rejected_rows_follow_their_key():
     data = arrow({"x": [1, NAN, 3, 4], "w": [5, 6, 7, 8], "k": ["a", "b", "a", "b"]})
     found = {
-        key: points for (key, _), points in iter_groups(decode(data, {}, MessageOptions(weight="w", key="k")), None)
+        key: points for (key, _), points in iter_groups(decode(data, {}, MessageOptions(weight="w", keys=("k",))), None)
     }
     assert [(p.coords.tolist(), p.weights.tolist(), p.rejected) for p in (found["a"], found["b"])] == [
         ([[1], [3]], [5, 7], 0),
@@ -255,3 +255,8 @@ def test_encode_messages_keeps_every_row_within_the_size():
     assert_array_equal(
         np.concatenate([decode(data, {}, MessageOptions()).coords[:, 0] for data in packed]), np.arange(3000)
     )
+
+
+def test_a_column_with_a_comma_is_not_mistaken_for_two_missing_keys():
+    with pytest.raises(MessageError, match="double quotes"):
+        decode(b'{"x": 1, "City, State": "a"}', {}, MessageOptions(("x",), keys=("City", "State")))

@@ -1,6 +1,6 @@
 """A report for each group, from one pass. `DensityStats.PerKey` and `MultiPassStats` both make theirs here."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,7 +32,8 @@ class Reporter:
         settings: One for each sigma.
         options: What to add to each report.
         key_coder: The coder by which a group is a pipeline's key, encoded. If there is none, a group is its own key:
-            None, or the file reader's pair of a key and the start of a window.
+            None, or the file reader's pair of a key and the start of a window. The reports of the file reader's small
+            groups stay in columns: they come out as a list of groups and their `SmallGroupReports`.
     """
 
     settings: Sequence[Settings]
@@ -54,7 +55,7 @@ class Reporter:
     def finish(self, sketches: GroupSketches) -> Iterator[tuple[int, GroupReport]]:
         return ((UNGROUPED, GroupReport(sketches.group, report)) for report in self.reports(sketches))
 
-    def unpack(self, keyed_chunk: tuple[int, Chunk]) -> Iterator[tuple[Hashable, Report]]:
+    def unpack(self, keyed_chunk: tuple[int, Chunk]) -> Iterator[tuple[Any, Any]]:
         """Yields the (key, report) pairs of a chunk. Small groups come as points, which are quicker to encode."""
         limit_worker_threads()
         for value in read_chunks([keyed_chunk[1]], GroupReport, GroupedPoints):
@@ -63,7 +64,10 @@ class Reporter:
                 continue
             for settings in self.settings:
                 reports = many_reports.SmallGroupReports(value, settings)
-                yield from zip(map(self.key_of, value.groups), reports, strict=True)
+                if self.key_coder:
+                    yield from zip(map(self.key_of, value.groups), reports, strict=True)
+                else:
+                    yield value.groups, reports
 
 
 def report_per_key(keyed: Any, settings: Settings, options: ReportOptions) -> Any:
