@@ -24,6 +24,7 @@ from gk_beam.sketches.stored import frame
 from gk_beam.tables.labels import UNNAMED_KEY, Window
 
 ResultId = tuple[str | None, Window | None, float]  # the key, the window and the sigma of a result
+_SMALL_BYTES = 4096  # such sketches share a seed, which is quicker; what is merged into them sets their samples apart
 _LOG = logging.getLogger(__name__)
 
 
@@ -136,7 +137,7 @@ class MergePlan:
                     key, windows = self._rollup.key_of(label), self._rollup.windows_of(label)
                 except InputError as error:
                     raise file.error(row, error) from None
-                sigma = frame.read_frame(stored)[0].sigma
+                sigma = frame.sigma_of(stored)
                 yield from (((key, window, sigma), row, stored) for window in windows)
 
     def open(self, file: SketchFile, row: int, stored: bytes, sampling_seed: int | None = None) -> Accumulator:
@@ -176,7 +177,8 @@ def merge_files(files: Sequence[SketchFile], rollup: Rollup) -> tuple[tuple[str,
         seed = derive_seed(0, storage.canonical_path(file.name))  # so that a merge repeats
         for group, row, stored in plan.entries(file):
             if group not in merged:
-                merged[group] = plan.open(file, row, stored, derive_seed(seed, group, len(stored)))
+                own_seed = derive_seed(seed, group, len(stored)) if len(stored) > _SMALL_BYTES else seed
+                merged[group] = plan.open(file, row, stored, own_seed)
                 continue
             sketch = plan.open(file, row, stored)
             try:

@@ -237,10 +237,15 @@ def _warn_of_lost_metadata(max_bytes: int) -> None:
     logging.getLogger("gk_beam").warning(message, max_bytes)
 
 
+@functools.lru_cache(maxsize=64)  # validating settings takes as long as decoding a small sketch
+def _with_sampling_seed(settings: Settings, sampling_seed: int) -> Settings:
+    return replace(settings, sampling_seed=sampling_seed)
+
+
 def restore(data: bytes, spec: SummarySpec = ALL_STATISTICS, sampling_seed: int | None = None) -> Accumulator:
     """Decodes a stored sketch, and raises ValueError if it is damaged. Released pickles name this function."""
     settings, metadata, reader = frame.read_frame(data)
-    settings = settings if sampling_seed is None else replace(settings, sampling_seed=sampling_seed)
+    settings = settings if sampling_seed is None else _with_sampling_seed(settings, sampling_seed)
     wire.require(len(data) <= settings.max_bytes, "it is larger than its own budget")
     accumulator = Accumulator(settings, spec)
     accumulator.metadata = metadata

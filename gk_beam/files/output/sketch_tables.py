@@ -41,7 +41,7 @@ def to_tables(entries: Iterable[tuple[Label, bytes]]) -> Iterator[pa.Table]:
         if not batch:
             return
         labels, sketches = zip(*batch, strict=True)
-        sigmas = [frame.read_frame(stored)[0].sigma for stored in sketches]
+        sigmas = [frame.sigma_of(stored) for stored in sketches]
         table, first = pa.table({"sigma": sigmas, SKETCH: pa.array(sketches, pa.binary())}), labels[0]
         windows = [label.window for label in labels] if first.window else None
         yield record_files.with_labels(

@@ -39,9 +39,10 @@ def read_frame(data: bytes) -> tuple[Settings, Metadata, wire.WireReader]:
         raise ValueError(
             f"the sketch has format version {version}, newer than the {VERSION} read here: upgrade gk_beam"
         )
-    wire.require(version >= 1, f"there is no format version {version}")
-    wire.require(len(view) >= length, f"it is truncated, at {len(view)} of {length} bytes")
-    wire.require(len(view) == length, f"it has {len(view)} bytes, not the {length} that it states")
+    wire.require(version >= 1, "there is no format version 0")
+    if len(view) != length:
+        wire.require(len(view) > length, f"it is truncated, at {len(view)} of {length} bytes")
+        wire.require(False, f"it has {len(view)} bytes, not the {length} that it states")
     body = view[: -_CHECKSUM.size]
     wire.require(zlib.crc32(body) == _CHECKSUM.unpack_from(view, len(body))[0], "its checksum does not match")
     *_, moments, units = _SETTINGS.unpack_from(view, _FRAME.size)
@@ -49,6 +50,12 @@ def read_frame(data: bytes) -> tuple[Settings, Metadata, wire.WireReader]:
     settings = _unpack_settings(bytes(reader.take(_SETTINGS.size + 4 * moments + 8 * units)))
     metadata = NO_METADATA if version == 1 else _unpack_metadata(bytes(reader.take(*reader.unpack("I"))))
     return settings, metadata, reader
+
+
+def sigma_of(data: bytes) -> float:
+    """Returns the sigma of a sketch that is known to be intact, many times quicker than `read_frame`."""
+    sigma: float = _SETTINGS.unpack_from(data, _FRAME.size)[0]
+    return sigma
 
 
 @functools.lru_cache(maxsize=64)

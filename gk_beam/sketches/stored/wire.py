@@ -30,7 +30,8 @@ def require_points(coords: Coords, weights: Floats, limit: float) -> None:
 
 def require_weights(weights: Floats) -> None:
     """Raises ValueError unless stored weights are in range."""
-    require(np.all((weights >= LEAST_STORED_WEIGHT) & (weights <= MAX_TOTAL_WEIGHT)), "a weight is out of range")
+    if len(weights):
+        require(weights.min() >= LEAST_STORED_WEIGHT and weights.max() <= MAX_TOTAL_WEIGHT, "a weight is out of range")
 
 
 class WireWriter:
@@ -67,7 +68,8 @@ class WireReader:
         return part
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack("<" + layout, self.take(struct.calcsize("<" + layout)))
+        layout = "<" + layout
+        return struct.unpack(layout, self.take(struct.calcsize(layout)))
 
     def power_of_two(self, least: int, most: int) -> int:
         """Reads a size, which must be a power of two within these bounds."""
