@@ -82,7 +82,8 @@ def take_inventory(file: SketchFile, rollup: Rollup) -> Inventory:
             inventory.windows[key, label.window[1] - label.window[0]].add(label.window)
     for rows in rows_by_label.values():
         inventory.sigma_sets.setdefault(frozenset(sigma for sigma, _, _ in rows), rows[0][2])
-        _check_same_points(file, rows)
+        if len(rows) > 1:
+            _check_same_points(file, rows)
     return inventory
 
 
@@ -145,7 +146,7 @@ class MergePlan:
         try:
             sketch = restore(stored, sampling_seed=sampling_seed)
             sketch.metadata = self._metadata[sketch.metadata]
-            return merging.raise_limits(sketch, self.limits)
+            return sketch if sketch.settings == self.limits else merging.raise_limits(sketch, self.limits)
         except ValueError as error:
             raise file.error(row, error) from None
 
