@@ -54,5 +54,7 @@ providers:
     config: {}
     transforms:
       DensityStats: gk_beam.yaml.DensityStats
+      DensitySketches: gk_beam.yaml.DensitySketches
+      MergeSketches: gk_beam.yaml.MergeSketches
       Score: gk_beam.yaml.Score
       Thin: gk_beam.yaml.Thin

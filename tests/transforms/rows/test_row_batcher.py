@@ -40,7 +40,7 @@ def summarize(batch):
 @pytest.mark.parametrize("make", [gk.ToPoints, SCORE, THIN])
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"key": ("city", "day")}, "one column"), ({"weight": 3}, "one column"), ({"geo": "false"}, "not the text")],
+    [({"key": ("k", "k")}, "column twice"), ({"weight": 3}, "one column"), ({"geo": "false"}, "not the text")],
 )
 def test_an_option_of_the_wrong_type_is_refused_at_once(make, options, cause):
     with pytest.raises(ValueError, match=cause):
