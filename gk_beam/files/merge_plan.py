@@ -109,10 +109,8 @@ class MergePlan:
         nulls = [(inventory.file, row) for inventory in inventories for row in inventory.null_rows]
         if not kinds:
             raise nulls[0][0].error(nulls[0][1], "its sketch is null, and so is every other")
-        self.limits, checker = (
-            merging.covering_settings(settings for _, _, settings, _ in kinds),
-            MetadataChecker("merge"),
-        )
+        self.limits = merging.covering_settings(settings for _, _, settings, _ in kinds)
+        checker = MetadataChecker("merge")
         for file, row, settings, metadata in kinds:
             try:
                 self._metadata[metadata] = checker.add(metadata, file.name, geo=settings.geo)
@@ -146,7 +144,7 @@ class MergePlan:
         try:
             sketch = restore(stored, sampling_seed=sampling_seed)
             sketch.metadata = self._metadata[sketch.metadata]
-            return sketch if sketch.settings == self.limits else merging.raise_limits(sketch, self.limits)
+            return merging.raise_limits(sketch, self.limits)
         except ValueError as error:
             raise file.error(row, error) from None
 

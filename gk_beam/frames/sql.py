@@ -1,6 +1,5 @@
 """Sketches in SQL, as functions of DuckDB. A sketch is a BLOB, and a NULL argument gives NULL."""
 
-import decimal
 import functools
 import json
 import re
@@ -98,6 +97,11 @@ def _to_floats(values: pa.Array) -> Floats:
     return numbers.to_numbers(values, ".")
 
 
+def _without_decimals(value: Any) -> Any:
+    """Returns a number, a list or a struct with floats in place of decimals, such as SQL's 0.05."""
+    return json.loads(json.dumps(value, default=float))
+
+
 def _sketch_each(*arguments: pa.ChunkedArray) -> pa.Array:
     """Takes columns of lists of points, of sigmas and perhaps of options, which are those of `DensitySketch`."""
     if len(arguments) not in (2, 3) or not (numbers.is_list(arguments[0].type) or pa.types.is_null(arguments[0].type)):
@@ -111,12 +115,12 @@ def _sketch(points: pa.ListScalar, sigma: Any, options: Any = None) -> bytes | N
         return None
     if not isinstance(options, dict | None):
         raise InputError(f"the options of gk_sketch are a struct, such as {{'normalize': true}}, not {options!r}")
-    options = json.loads(json.dumps(options or {}, default=float))  # SQL's 0.05 is a decimal
+    options = _without_decimals(options or {})
     if unknown := options.keys() - Settings.__dataclass_fields__.keys():
         raise InputError(f"gk_sketch has no option {min(unknown)!r}")
     if isinstance(sigma, str):
         sigma, options = lengths.parse(sigma), options | {"geo": True}
-    sketch = DensitySketch(float(sigma) if isinstance(sigma, decimal.Decimal) else sigma, **options)
+    sketch = DensitySketch(_without_decimals(sigma), **options)
     coords, _ = _to_places(points.values, geo=sketch.settings.geo)
     sketch.update(Points(coords, rejected=len(points) - points.values.null_count - len(coords)))
     if not sketch.settings.geo:
@@ -168,10 +172,8 @@ class _OpenSketches:
 
     def densities_if_open(self, hashes: Any, points: Any) -> pa.Array:
         """Takes two columns, and gives null where the sketch is not open."""
-        densities, (order, distinct, bounds) = (
-            np.full(len(points), np.nan),
-            sort_into_runs(hashes.to_numpy().view(np.int64)),
-        )
+        densities = np.full(len(points), np.nan)
+        order, distinct, bounds = sort_into_runs(hashes.to_numpy().view(np.int64))
         for sketch_hash, rows in zip(distinct.view(np.uint64).tolist(), np.split(order, bounds[1:-1]), strict=True):
             if entry := self._open.get(sketch_hash):
                 densities[rows] = _densities(entry[0], points.take(rows).combine_chunks())
@@ -186,7 +188,7 @@ class _OpenSketches:
                 self._bytes += entry[1]
                 while self._bytes > _OPEN_BYTES and len(self._open) > 1:
                     self._bytes -= self._open.popitem(last=False)[1][1]
-        (density,) = _densities(entry[0], pa.array([json.loads(json.dumps(point, default=float))]))
+        (density,) = _densities(entry[0], pa.array([_without_decimals(point)]))
         return None if np.isnan(density) else float(density)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from gk_beam.display import comparisons
 from gk_beam.display.printing import Printable
-from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.estimate import Estimate, json_fields
 from gk_beam.sketches.settings import Settings
 
 
@@ -49,8 +49,7 @@ class Comparison(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the object that `gk-beam compare --json` prints."""
-        values = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
-        fields = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in values}
+        fields = json_fields(self)
         return {name: fields[name] for name in ("n_a", "n_b", "sigma")} | fields
 
     def _record(self) -> dict[str, Any]:

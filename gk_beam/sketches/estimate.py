@@ -50,6 +50,12 @@ class Estimate:
 ZERO = Estimate(0.0, 0.0, 0.0, "exact")
 
 
+def json_fields(result: object) -> dict[str, Any]:
+    """Returns a result's public attributes for JSON, with each `Estimate` as an object."""
+    values = ((name, value) for name, value in vars(result).items() if not name.startswith("_"))
+    return {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in values}
+
+
 def with_margin(value: float, margin: float, method: str) -> Estimate:
     """Returns the estimate value ± margin."""
     return Estimate(float(value), float(value - margin), float(value + margin), method)

@@ -5,7 +5,7 @@ from typing import Any
 
 from gk_beam.display import comparisons
 from gk_beam.display.printing import Printable
-from gk_beam.sketches.estimate import Estimate
+from gk_beam.sketches.estimate import Estimate, json_fields
 from gk_beam.sketches.settings import Settings
 
 
@@ -41,9 +41,7 @@ class KeyComparison(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the object that `gk-beam compare FILE --key K --json` prints, without its `key`."""
-        values = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
-        fields = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in values}
-        return fields | {"most_like": self._most_like_field}
+        return json_fields(self) | {"most_like": self._most_like_field}
 
     def _record(self) -> dict[str, Any]:
         return self.to_dict()

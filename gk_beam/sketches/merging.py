@@ -44,4 +44,6 @@ def with_settings(accumulator: Accumulator, settings: Settings) -> Accumulator:
 
 def raise_limits(accumulator: Accumulator, limits: Settings) -> Accumulator:
     """Returns a sketch of the same points whose limits cover both its own and these."""
+    if accumulator.settings == limits:  # the usual case, which is quicker to test than to derive
+        return accumulator
     return with_settings(accumulator, covering_settings([accumulator.settings, limits]))

@@ -16,11 +16,7 @@ _JSON_FIELDS = ("data", "hot_spots")
 _OCCASIONAL_FIELDS = ("max_bytes_needed",)  # which a table leaves out, since its columns are fixed
 _TEXT_FIELDS = ("key", "file", "reason", "found", "advice", "method", "timing", "run")
 _KEY_FIELDS = ("most_like",)  # which hold another key than the record's own
-_COUNT_FIELDS = (
-    "n",
-    "baseline_n_a",
-    "baseline_n_b",
-)  # floats, which JSON and CSV show as integers where they are whole
+_COUNT_FIELDS = ("n", "baseline_n_a", "baseline_n_b")  # floats, which text shows as integers where they are whole
 _INTEGER_FIELDS = ("rejected", "dimension", "row", "pane")
 _BATCH_ROWS = 1 << 16  # bounds the memory that a long list of rejected rows takes
 
@@ -118,10 +114,8 @@ def schema_of(record: Mapping[str, Any]) -> Any:
     """Returns the Arrow schema of records like this one, once flattened."""
     import pyarrow as pa
 
-    types, time = (
-        {str: pa.string(), int: pa.int64(), float: pa.float64(), bytes: pa.binary()},
-        pa.timestamp("us", "UTC"),
-    )
+    types = {str: pa.string(), int: pa.int64(), float: pa.float64(), bytes: pa.binary()}
+    time = pa.timestamp("us", "UTC")
     return pa.schema(
         (name, time if name in WINDOW_FIELDS else types[kind]) for name, kind in column_types(record).items()
     )

@@ -94,11 +94,12 @@ def read_file(path: str, file: BinaryIO) -> Iterator[tuple[Label, bytes | None]]
         parquet, row = pq.ParquetFile(file), 0
         schema = parquet.schema_arrow
         is_whole = (schema.metadata or {}).get(_WRITTEN_COLUMNS) == json.dumps(schema.names).encode()
+        constants = {} if is_whole else listing.partition_values(path)
         for group in range(parquet.num_row_groups):
             sizes = parquet.metadata.row_group(group)
             batch_rows = max(sizes.num_rows * _BATCH_BYTES // max(sizes.total_byte_size, _BATCH_BYTES), 1)
             for batch in parquet.iter_batches(batch_rows, [group]):
-                yield from read_batch(batch, path, row, {} if is_whole else listing.partition_values(path))
+                yield from read_batch(batch, path, row, constants)
                 row += len(batch)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
