@@ -25,6 +25,7 @@ from gk_beam.transforms.combine.many_keys.before_shuffle import shards_of
 from gk_beam.transforms.multipass.driver import LOG, READ_AGAIN
 from gk_beam.transforms.multipass.rereading import read_again
 from gk_beam.transforms.read_points import SplitReader
+from gk_beam.transforms.shuffle import GroupLargeValues
 
 _SHARDS = 64  # more would use more workers, but one worker has to add up an array of densities from each
 
@@ -61,7 +62,7 @@ def group_into_shards(pairs: Any, label: str, pack: Callable[[Any], Any], folder
     """Saves `pack(pairs)` for the (key, value) pairs of each shard, and returns a collection of (shard, path)."""
     keyed = beam.Map(lambda pair: (_shard_of(pair[0]), pair)).with_output_types(tuple[int, Any])
     saved = beam.MapTuple(lambda shard, group: (shard, save(pack(group), folder)))
-    return pairs | label >> (keyed | beam.GroupByKey() | saved)
+    return pairs | label >> (keyed | GroupLargeValues(int) | saved)
 
 
 def compare_sets(shard: tuple[int, str], whole: SketchSet | None, settings: Sequence[Settings]) -> Iterator[Any]:

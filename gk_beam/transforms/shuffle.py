@@ -25,6 +25,7 @@ from gk_beam.runners.description import Runner
 _LEAST_SPILLED_BYTES = 1 << 10  # a smaller value costs less to keep in memory than to read back
 
 _FRAGMENT_BYTES = 128 << 10  # Flink fails on a record larger than a sort buffer, and a job has dozens of small ones
+_MERGED_AT_ONCE = 10  # values of a key, as in Beam's CombinePerKey of a function
 
 # The name of the value's type, and then its pickle; or if that was spilled, no bytes, the file and the offset; or for a
 # fragment of it, those bytes, "<a unique name>/<how many fragments there are>" and the offset.
@@ -71,6 +72,59 @@ class SpillingShuffle:
             _ = once | "ClearSpills" >> beam.Map(_clear, self.folder, beam.pvalue.AsIter(nothing))
 
 
+class GroupLargeValues(beam.PTransform[Any, Any]):
+    """A GroupByKey in the global window, whose values may be larger than a record of the runner's shuffle.
+
+    Args:
+        key_type: The type of the keys.
+        merge: Takes an iterable of values. With this the transform is a CombinePerKey, and without it gives lists.
+    """
+
+    def __init__(self, key_type: Any, merge: Callable[[Iterable[Any]], Any] | None = None) -> None:
+        super().__init__()
+        self._key_type, self._merge = key_type, merge
+
+    def expand(self, pairs: Any) -> Any:
+        pair_type = Tuple[self._key_type, Any]
+        if self._merge:
+            pairs = pairs | "MergeInBundle" >> beam.ParDo(_MergeInBundleFn(self._merge)).with_output_types(pair_type)
+        write = beam.ParDo(_WriteChunksFn(None, may_fragment=True)).with_output_types(Tuple[self._key_type, Chunk])
+        read = beam.Map(_read_group, self._merge).with_output_types(pair_type)
+        return pairs | "Fragment" >> write | beam.GroupByKey() | "Join" >> read
+
+
+class _MergeInBundleFn(beam.DoFn):
+    def __init__(self, merge: Callable[[Iterable[Any]], Any]) -> None:
+        self._merge = merge
+
+    def start_bundle(self) -> None:
+        self._by_key: dict[Any, list[Any]] = {}
+
+    def process(self, element: tuple[Any, Any]) -> None:
+        _add_to_merge(self._by_key.setdefault(element[0], []), element[1], self._merge)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._by_key:
+            key, values = self._by_key.popitem()
+            yield in_global_window((key, self._merge(values)))
+
+
+def _add_to_merge(values: list[Any], value: Any, merge: Callable[[Iterable[Any]], Any]) -> None:
+    values.append(value)
+    if len(values) > _MERGED_AT_ONCE:
+        values[:] = [merge(values)]
+
+
+def _read_group(group: tuple[Any, Iterable[Chunk]], merge: Callable[[Iterable[Any]], Any] | None) -> tuple[Any, Any]:
+    key, chunks = group
+    if merge is None:
+        return key, list(read_chunks(chunks))
+    values: list[Any] = []
+    for value in read_chunks(chunks):
+        _add_to_merge(values, value, merge)
+    return key, merge(values)
+
+
 class _WriteChunksFn(beam.DoFn):
     def __init__(self, folder: str | None, may_fragment: bool) -> None:
         self._folder, self._may_fragment = folder, may_fragment
@@ -108,10 +162,10 @@ def reader_of(chunks: Iterable[Chunk]) -> Callable[..., Iterator[Any]]:
 
 
 def read_chunks(chunks: Iterable[Chunk], *types: type) -> Iterator[Any]:
-    """Decodes the values of these types, one at a time, and skips the others unread."""
+    """Decodes the values one at a time. If any types are given, it skips values of other types unread."""
     wanted, fragments = [each.__name__ for each in types], dict[str, dict[int, bytes]]()
     for type_name, data, path, offset in chunks:
-        if type_name not in wanted:
+        if wanted and type_name not in wanted:
             continue
         if not path:
             yield pickle.loads(data)

@@ -55,11 +55,16 @@ class _Compare(NestedTransform):
         shuffle, strictest = SpillingShuffle(sources.pipeline), strictest_of(self._settings)
         batcher = BatchByGroup(strictest, _keyed_group if self._keyed else _unkeyed_group)
         batches = apply_read(apply_read(sources, self._read), batcher, "Batch")
-        sketches = batches | SketchGroups(self._settings, _to_key_shard, shuffle, keyed=self._keyed, skip_small=False)
+        sketches = batches | SketchGroups(
+            self._settings, _to_key_shard, shuffle, keyed=self._keyed, skip_small=False, grouped=True
+        )
         # These keys get a result even if no point has them.
         known = set[Any]().union(*(each.keys() for each in self._saved.values())) if self._keyed else {None}
         known_keys = sources.pipeline | "KnownKeys" >> beam.Create([list(known)]) | beam.FlatMap(_to_key_shards)
-        chunks = (sketches, shuffle.to_chunks(known_keys, "PackKeys")) | "SketchesAndKeys" >> beam.Flatten()
+        chunks = (
+            sketches,
+            shuffle.to_chunks(known_keys, "PackKeys", grouped=True),
+        ) | "SketchesAndKeys" >> beam.Flatten()
         compare = beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass))
         compared = chunks | "ByKey" >> beam.GroupByKey() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
         results = compared.main | "Results" >> beam.Map(lambda pair: pair)  # as in `MultiPassStats`, for side inputs

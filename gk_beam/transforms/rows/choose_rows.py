@@ -13,7 +13,7 @@ from gk_beam.row_search.batches import SearchBatch
 from gk_beam.row_search.choosing import Piece
 from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.transforms.rows.key_plans import Plan, with_key_plans
-from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
+from gk_beam.transforms.shuffle import Chunk, GroupLargeValues, SpillingShuffle, read_chunks
 
 _PARTS = "parts"  # the tag of an output
 
@@ -30,8 +30,8 @@ class ChooseRows(beam.PTransform[Any, Any]):
         pieces = batches | "Assign" >> beam.FlatMap(_assign, plan, slices).with_output_types(Any)
         shards = shuffle.to_chunks(pieces, "PackPieces", grouped=True) | "ToShards" >> beam.GroupByKey()
         measured = shards | "Measure" >> beam.FlatMap(_measure, plan).with_outputs(_PARTS, main="main")
-        parts = measured[_PARTS] | "Parts" >> beam.Map(lambda part: part).with_output_types(tuple[str, Any])
-        quotas = parts | "ToKeys" >> beam.GroupByKey() | "Quotas" >> beam.FlatMap(_share_out, self._amount)
+        parts = measured[_PARTS] | "ToKeys" >> GroupLargeValues(str)
+        quotas = parts | "Quotas" >> beam.FlatMap(_share_out, self._amount)
         shards = shuffle.to_chunks(measured.main, "PackMeasured", grouped=True) | "ToShardsAgain" >> beam.GroupByKey()
         choose = beam.FlatMap(_choose, AsDict(quotas), self._amount, self._as_cosine).with_output_types(Any)
         decided = shards | "Choose" >> choose

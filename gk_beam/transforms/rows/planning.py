@@ -20,7 +20,7 @@ from gk_beam.runners.workers import limit_worker_threads
 from gk_beam.transforms.rows import key_plans
 from gk_beam.transforms.rows.condensed_references import condense_references
 from gk_beam.transforms.rows.key_plans import Plan
-from gk_beam.transforms.shuffle import SpillingShuffle
+from gk_beam.transforms.shuffle import GroupLargeValues, SpillingShuffle
 
 _ALL = ""  # the one key under which the counts are combined
 _COARSE, _LARGE = "coarse", "large"  # the tags of outputs
@@ -37,11 +37,13 @@ def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], planner: Planne
     def step(function: Callable[..., Iterable[Any]], *side_inputs: Any, gives: Any = _ByKey) -> Any:
         return beam.FlatMap(function, *side_inputs, planner).with_output_types(gives)
 
-    summary = _combine_inputs(read_pass("First", None), "Count", planning.merge_summaries, lambda: step(_summarize))
+    summary = _combine_inputs(
+        read_pass("First", None), "Count", lambda: step(_summarize), str, planning.merge_summaries
+    )
     to_survey = summary | "Wanted" >> step(_find_wanted, gives=Any)
     wanted, inputs = AsSingleton(to_survey, None), read_pass("Second", to_survey)
     surveyed = _combine_inputs(
-        inputs, "Sample", planning.merge, lambda: step(_survey, wanted, gives=tuple[_Label, Any])
+        inputs, "Sample", lambda: step(_survey, wanted, gives=tuple[_Label, Any]), _Label, planning.merge
     )
     found = surveyed | "TrainCoarse" >> step(_train_coarse, wanted).with_outputs(_COARSE, FINE, LOADS, TILES)
     found[_COARSE].element_type = found[None].element_type = _ByKey
@@ -49,16 +51,15 @@ def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], planner: Planne
     fine = (
         found[FINE]
         | "ToCoarseLists" >> step(_to_coarse_lists, coarse, gives=tuple[tuple[str, int], Any])
-        | "FineSamples" >> beam.CombinePerKey(planning.merge)
+        | "FineSamples" >> GroupLargeValues(tuple[str, int], planning.merge)
         | "TrainFine" >> step(_train_fine)
     )
-    unpacked = AsMultiMap(
-        found[None] | "Samples" >> beam.GroupByKey() | "Probes" >> step(_plan_key, wanted, coarse, AsMultiMap(fine))
-    )
+    samples = found[None] | "Samples" >> GroupLargeValues(str)
+    unpacked = AsMultiMap(samples | "Probes" >> step(_plan_key, wanted, coarse, AsMultiMap(fine)))
     packed = (
         found[LOADS]
         | "CountLoads" >> step(_count_loads, unpacked)
-        | "Loads" >> beam.CombinePerKey(Loads.merge)
+        | "Loads" >> GroupLargeValues(str, Loads.merge)
         | "Pack" >> step(_pack, wanted, unpacked).with_outputs(_LARGE)
     )
     packed[None].element_type = _ByKey
@@ -70,18 +71,18 @@ def build_plan(read_pass: Callable[[str, Any], tuple[Any, ...]], planner: Planne
     return Plan(summary.pipeline | "Once" >> beam.Impulse() | "Plan" >> assemble, packed[None], condensed)
 
 
-def _combine_inputs(inputs: tuple[Any, ...], label: str, combine_fn: Any, new_step: Callable[[], Any]) -> Any:
+def _combine_inputs(inputs: tuple[Any, ...], label: str, new_step: Callable[[], Any], key_type: Any, merge: Any) -> Any:
     """Maps the batches of all inputs to keyed values, and combines those by key.
 
     Each input is combined before they are flattened: FnApiRunner holds what it flattens, and may stall on it.
     """
     parts = [
-        batches | f"{label}Batches{i}" >> new_step() | f"{label}Input{i}" >> beam.CombinePerKey(combine_fn)
+        batches | f"{label}Batches{i}" >> new_step() | f"{label}Input{i}" >> GroupLargeValues(key_type, merge)
         for i, batches in enumerate(inputs)
     ]
     if len(parts) == 1:
         return parts[0]
-    return parts | f"{label}Inputs" >> beam.Flatten() | label >> beam.CombinePerKey(combine_fn)
+    return parts | f"{label}Inputs" >> beam.Flatten() | label >> GroupLargeValues(key_type, merge)
 
 
 def _summarize(batch: SearchBatch, planner: Planner) -> Iterator[tuple[str, InputSummary]]:

@@ -1,6 +1,7 @@
 """After the shuffle: completes each group's sketches, in memory that does not depend on the number of groups."""
 
 import collections
+import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -32,28 +33,38 @@ class SketchGroups(beam.PTransform[Any, Any]):
         shuffle: The caller's, which must clear it once it has read the chunks.
         keyed: False if there is only one group, which needs no buckets.
         skip_small: Whether small groups are output as `GroupedPoints`, unsketched. A kernel can report on many at once.
+        grouped: Whether the chunks go on to a GroupByKey, as for `SpillingShuffle.to_chunks`.
     """
 
     def __init__(
-        self, settings: Sequence[Settings], finish: Finish, shuffle: SpillingShuffle, *, keyed: bool, skip_small: bool
+        self,
+        settings: Sequence[Settings],
+        finish: Finish,
+        shuffle: SpillingShuffle,
+        *,
+        keyed: bool,
+        skip_small: bool,
+        grouped: bool = False,
     ) -> None:
         super().__init__()
+        self._grouped = grouped
         self._route = before_shuffle.RouteGroupsFn(settings, keyed=keyed)
         self._buckets = _BucketFn(settings, finish, skip_small) if keyed else None
         self._shards, self._shuffle = _ShardFn(settings, finish, skip_small), shuffle
 
     def expand(self, batches: Any) -> Any:
-        pack = self._shuffle.to_chunks
+        pack = functools.partial(self._shuffle.to_chunks, grouped=True)
         routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
         to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
         if self._buckets:
             grouped = pack(routed[TO_BUCKETS], "PackSmall") | "ToBuckets" >> beam.GroupByKey()
             buckets = grouped | "Buckets" >> beam.ParDo(self._buckets).with_outputs(_FORWARDED, main="done")
             to_shards = (to_shards, pack(buckets[_FORWARDED], "PackForwarded")) | "ForShards" >> beam.Flatten()
-        done = pack(to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards), "PackShards")
+        finished = to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards)
+        done = pack(finished, "PackShards", grouped=self._grouped)
         if not self._buckets:
             return done
-        return (pack(buckets.done, "PackBuckets", shared=True), done) | "Done" >> beam.Flatten()
+        return (pack(buckets.done, "PackBuckets", shared=True, grouped=self._grouped), done) | "Done" >> beam.Flatten()
 
 
 class _FinishingFn(BackgroundWorkFn):
