@@ -9,7 +9,9 @@ VECTORS is a .npy file of a million float32 unit vectors in random order.
 
 import argparse
 import contextlib
+import glob
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -30,6 +32,16 @@ from scripts import services
 
 CHECKED_ROWS = 2000
 CITY_FILES, CITY_DEGREES = 8, 0.045  # a normal spread of 5 km
+FLINK_MEMORY = [
+    f"taskmanager.memory.{setting}"
+    for setting in ("task.heap.size: 4g", "managed.size: 1g", "network.min: 512m", "network.max: 512m")
+]
+FLINK_OPTIONS = (
+    "--runner=FlinkRunner",
+    "--parallelism=2",
+    "--environment_type=LOOPBACK",
+    "--experiments=use_loopback_process_worker",  # so that the workers' time is not the launcher's
+)
 
 
 def folder_bytes(folder: Path) -> int:
@@ -96,30 +108,44 @@ def descendants(pid: int) -> Iterator[int]:
                 yield from descendants(child)
 
 
-def kill_a_worker(launcher: int) -> bool:
-    """Kills one of the launcher's worker processes, if it has any."""
-    for pid in descendants(launcher):
+def kill_python_workers(launcher: int) -> None:
+    for pid in list(descendants(launcher)):
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             if "SdkHarness" in Path(f"/proc/{pid}/cmdline").read_text():
                 os.kill(pid, signal.SIGKILL)
-                return True
-    return False
 
 
-def run_on_flink(argv: list[str], scratch: Path, flink: list[str], kill_at: str | None) -> str:
-    """Kills a worker once a file matches `kill_at`. Describes the run, and what the launcher itself took."""
-    options = ["--temp_location", str(scratch / "temp"), "--", *flink, "--experiments=use_loopback_process_worker"]
+def run_on_flink(argv: list[str], scratch: Path, kill_at: str | None) -> str:
+    """Once a file matches `kill_at`, kills the task manager and its Python workers, and starts another.
+
+    Describes the run, and what the launcher itself took.
+    """
     environment = os.environ | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
-    start, killed = time.perf_counter(), False
-    with subprocess.Popen([COMMAND, *argv, *options], env=environment) as launcher:
-        while launcher.poll() is None:
-            fields = Path(f"/proc/{launcher.pid}/stat").read_text().split()
-            with contextlib.suppress(FileNotFoundError):
-                killed = killed or bool(kill_at and any(scratch.glob(kill_at)) and kill_a_worker(launcher.pid))
+    start, own_ticks = time.perf_counter(), 0
+
+    def wait_for(pattern: str | None) -> None:
+        nonlocal own_ticks
+        while launcher.poll() is None and not (pattern and glob.glob(str(scratch / pattern))):
+            own_ticks = sum(map(int, Path(f"/proc/{launcher.pid}/stat").read_text().split()[13:15]))
             time.sleep(0.02)
-    if launcher.returncode or killed != bool(kill_at):
-        raise SystemExit(f"status {launcher.returncode}; a worker was killed: {killed}")
-    own_seconds = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+    with (
+        services.flink_cluster(*FLINK_MEMORY, *services.FLINK_RESTARTS) as (cluster, task_manager),
+        services.flink_job_server() as job_server,
+    ):
+        options = [f"--temp_location={scratch}/temp", "--", f"--flink_master={cluster}", f"--job_endpoint={job_server}"]
+        with subprocess.Popen([COMMAND, *argv, *options, *FLINK_OPTIONS], env=environment) as launcher:
+            if kill_at:
+                with task_manager():
+                    wait_for(kill_at)
+                    if launcher.poll() is not None:
+                        raise SystemExit("the job ended before the kill")
+                    kill_python_workers(launcher.pid)
+            with task_manager():
+                wait_for(None)
+    if launcher.returncode:
+        raise SystemExit(f"status {launcher.returncode}")
+    own_seconds = own_ticks / os.sysconf("SC_CLK_TCK")
     return f"{time.perf_counter() - start:.0f} s, with {own_seconds:.1f} s of the launcher's processor time"
 
 
@@ -134,19 +160,19 @@ def describe_difference(single: pa.Table, parts: pa.Table) -> str:
 def city_on_flink(scratch: Path) -> None:
     """A worker of `score` is killed while it sorts the answers, and one of `thin` while it writes parts."""
     commands = {"score": (["--sigma", "200m"], "temp/*/run-*"), "thin": (["--within", "200m"], "parts/.*.partial/*")}
-    with services.flink() as flink:
-        for rows in (5 * MILLION, MILLION // 2):
-            for number, fixes in enumerate(np.split(datasets.rng().normal(size=(rows, 2)) * CITY_DEGREES, CITY_FILES)):
-                table = pa.table({"lat": 40.75 + fixes[:, 0], "lon": -73.98 + fixes[:, 1]})
-                pq.write_table(table, scratch / f"city-{number}.parquet")
-            for name, (flags, kill_at) in commands.items():
-                argv = [name, str(scratch / "city-*.parquet"), "--geo", "lat,lon", *flags, "--output"]
-                local = time_with_disk(scratch, *argv, single := scratch / "single.parquet")
-                for kill in (None, kill_at) if rows > MILLION else (None,):
-                    run = run_on_flink([*argv, str(scratch / "parts/part-*.parquet")], scratch, flink, kill)
-                    outcome = describe_difference(pq.read_table(single), pq.read_table(scratch / "parts"))
-                    case = f"`{name}`, {rows:,} rows{', a worker killed' if kill else ''}"
-                    print(f"{case}: {run}; {outcome}. Locally {format_cost(local)}", flush=True)
+    for rows in (5 * MILLION, MILLION // 2):
+        for number, fixes in enumerate(np.split(datasets.rng().normal(size=(rows, 2)) * CITY_DEGREES, CITY_FILES)):
+            table = pa.table({"lat": 40.75 + fixes[:, 0], "lon": -73.98 + fixes[:, 1]})
+            pq.write_table(table, scratch / f"city-{number}.parquet")
+        for name, (flags, kill_at) in commands.items():
+            argv = [name, str(scratch / "city-*.parquet"), "--geo", "lat,lon", *flags, "--output"]
+            local = time_with_disk(scratch, *argv, single := scratch / "single.parquet")
+            for kill in (None, kill_at) if rows > MILLION else (None,):
+                shutil.rmtree(parts := scratch / "parts", ignore_errors=True)
+                run = run_on_flink([*argv, str(parts / "part-*.parquet")], scratch, kill)
+                outcome = describe_difference(pq.read_table(single), pq.read_table(parts))
+                case = f"`{name}`, {rows:,} rows{', a worker killed' if kill else ''}"
+                print(f"{case}: {run}; {outcome}. Locally {format_cost(local)}", flush=True)
 
 
 def main() -> None:

@@ -186,7 +186,7 @@ class Simulation:
             for part in range(parts):
                 rows = self.batch(min(drawn // parts, template.size)).rows
                 rows = replace(rows, weights=rows.weights * (name != "queries"))
-                rows = replace(rows, biases=np.ones(len(rows))) if name == planning.LOADS else rows
+                rows = replace(rows, biases=np.ones(len(rows))) if name in (planning.LOADS, "references") else rows
                 priorities = np.linspace(0, template.limit * len(rows) / (drawn // parts), len(rows) + 2)[1:-1]
                 self.note(sample := template._replace(priorities=priorities, rows=rows), drawn / parts / len(rows))
                 yield planning.Label(0, name, part), sample

@@ -38,7 +38,7 @@ _FLINK_ADDRESSES = (
     "rest.bind-address",
 )
 # A batch job ignores Beam's --number_of_execution_retries, so the cluster sets this.
-_FLINK_RESTARTS = (
+FLINK_RESTARTS = (
     "restart-strategy.type: fixed-delay",
     "restart-strategy.fixed-delay.attempts: 5",
     "restart-strategy.fixed-delay.delay: 2 s",
@@ -211,7 +211,7 @@ def flink_job_server() -> Iterator[str]:
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         command = [
-            *_flink_command(folder, "rest.bind-port: 0", *_FLINK_RESTARTS),
+            *_flink_command(folder, "rest.bind-port: 0", *FLINK_RESTARTS),
             Path(__file__).with_name("FlinkJobServer.java"),
             *("--job-host", HOST, "--job-port", port, "--artifact-port", 0, "--expansion-port", 0),
             *("--artifacts-dir", Path(folder, "artifacts"), "--flink-master", "[local]", "--flink-conf-dir", folder),
@@ -228,11 +228,14 @@ def flink() -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
-def flink_cluster() -> Iterator[tuple[str, Callable[[], contextlib.AbstractContextManager[str]]]]:
-    """Runs a job manager with Flink's defaults. Yields its address, and a context manager that runs a task manager."""
+def flink_cluster(*overrides: str) -> Iterator[tuple[str, Callable[[], contextlib.AbstractContextManager[str]]]]:
+    """Runs a job manager with Flink's defaults. Yields its address, and a context manager that runs a task manager.
+
+    `overrides` are further lines of Flink's configuration.
+    """
     rest_port, rpc_port = free_port(), free_port()
     with tempfile.TemporaryDirectory() as folder:
-        settings = [f"rest.port: {rest_port}", f"jobmanager.rpc.port: {rpc_port}", *_FLINK_SIZES]
+        settings = [f"rest.port: {rest_port}", f"jobmanager.rpc.port: {rpc_port}", *_FLINK_SIZES, *overrides]
 
         def task_manager() -> contextlib.AbstractContextManager[str]:
             port = free_port()

@@ -59,9 +59,12 @@ def test_a_mistyped_row_or_tree_is_refused(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "rows"), [("city", 10**9), ("spot", 10**9), ("vectors", 400_000)])
-def test_thinning_on_a_cluster_is_planned_within_the_bounds(scenario, rows, monkeypatch):
+@pytest.mark.parametrize(
+    ("scenario", "command", "rows"),
+    [("city", "thin", 10**9), ("spot", "thin", 10**9), ("vectors", "thin", 400_000), ("vectors", "score", 200_000)],
+)
+def test_a_job_on_a_cluster_is_planned_within_the_bounds(scenario, command, rows, monkeypatch):
     monkeypatch.setattr(planning, "COUNTED_BATCHES", 2)
     monkeypatch.setattr(planning, "MIN_FRESH_BATCHES", 1)
-    projection = planning.project(scenario, "thin", rows)
+    projection = planning.project(scenario, command, rows)
     assert projection.largest_key < 256 << 20 and projection.most_work < 4 and projection.largest_element < 64e6

@@ -174,7 +174,8 @@ def _check_times(summary: AuditSummary) -> None:
 def prepare_job(dataset: Dataset, options: JobOptions, max_split_bytes: int | None = None) -> Iterator[BatchJob]:
     """Splits the files to suit the runner, and yields a job whose scratch folder lasts until the block ends.
 
-    The default runner has a split for each worker, unless that would be larger than `max_split_bytes`.
+    The default runner has a split for each worker, unless that would be larger than `max_split_bytes`. Flink, which
+    cannot share out a split once a task has it, gets at least one for each task.
     """
     runner = Runner.from_options(pipeline_options(options.beam_args))
     worker_needs.check_inputs(runner, dataset.bindings)
@@ -182,7 +183,8 @@ def prepare_job(dataset: Dataset, options: JobOptions, max_split_bytes: int | No
     if workers == 1:
         split_bytes, threads = dataset.size + 1, min(os.cpu_count() or 1, _MAX_READER_THREADS)
     else:
-        split_bytes, threads = max(dataset.size // workers + 1, _MIN_SPLIT_BYTES) if workers else SPLIT_BYTES, 1
+        share = max(dataset.size // (workers or runner.flink_tasks or 1) + 1, _MIN_SPLIT_BYTES)
+        split_bytes, threads = share if workers else min(share, SPLIT_BYTES), 1
     if max_split_bytes and workers and dataset.size // workers > max_split_bytes:
         split_bytes = max_split_bytes
     with scratch_folder(options.beam_args) as folder:

@@ -7,6 +7,7 @@ checks have passed, and it is known which splits have rows, and at which row of 
 
 import contextlib
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -17,11 +18,14 @@ from gk_beam.files.output import part_files
 from gk_beam.files.output.row_batches import OutputFile
 from gk_beam.jobs import batch
 from gk_beam.jobs.split_map import map_splits
+from gk_beam.runners.description import Runner
+from gk_beam.runners.options import pipeline_options
 
 # Takes splits, and a file for each output that is to be written. It returns warnings.
 WriteRows = Callable[[Sequence[Split], Mapping[str, OutputFile]], set[str]]
 
 _LARGE_INPUT_BYTES = 1 << 30  # from here on, the launcher alone needs minutes to write the rows
+_FLINK_TASK_BYTES = 64 << 20  # of input, from which a search may make the gigabyte at which Beam's Flink runner stalls
 
 
 @contextlib.contextmanager
@@ -38,6 +42,12 @@ def prepare_job(dataset: Dataset, options: batch.JobOptions, outputs: Sequence[s
             options.warn(
                 f"this process alone will write {single_files[0]} after the job, whose results are lost if that fails; "
                 "with a star in the name, as in part-*.parquet, the workers write it"
+            )
+        tasks = Runner.from_options(pipeline_options(options.beam_args)).flink_tasks
+        if tasks and (needed := math.ceil(dataset.size / _FLINK_TASK_BYTES)) > tasks:
+            options.warn(
+                "Beam's Flink runner can stall, with no error, once a task gives about 1 GB in one step; "
+                f"for this input, give a --parallelism of at least {needed:,}"
             )
         yield replace(job, worker_outputs=patterns)
 

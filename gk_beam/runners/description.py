@@ -28,12 +28,14 @@ class Runner:
         environment: Beam's name for where the workers run: LOOPBACK is this process, and DOCKER a container.
         local_workers: How many workers the DirectRunner's batch engine will use; None for any other runner.
         has_own_image: Whether the user chose the workers' image, which may hold anything.
+        flink_tasks: Flink's `--parallelism`, or 1 if that is left to the cluster; None for any other runner.
     """
 
     name: str
     environment: str
     local_workers: int | None
     has_own_image: bool
+    flink_tasks: int | None = None
 
     @classmethod
     def from_options(cls, options: PipelineOptions, name: str | None = None) -> "Runner":
@@ -48,7 +50,8 @@ class Runner:
         workers = int(options.view_as(DirectOptions).direct_num_workers or os.cpu_count() or 1)
         image = options.view_as(WorkerOptions).sdk_container_image or portable.environment_config
         image = image or portable.lookup_environment_option("docker_container_image")
-        return cls(name, environment, workers if name == "fnapi" else None, bool(image))
+        tasks = max(options.view_as(FlinkRunnerOptions).parallelism, 1) if name == "flink" else None
+        return cls(name, environment, workers if name == "fnapi" else None, bool(image), tasks)
 
     @classmethod
     def of(cls, pipeline: beam.Pipeline) -> "Runner":

@@ -113,3 +113,17 @@ def test_a_store_that_cannot_be_written_is_refused_and_a_large_single_file_draws
     assert "cannot write memory://b/s-*.csv: access denied" in failure(*command, "memory://b/s-*.csv")
     cases = ("s.csv", "--runner=FlinkRunner"), ("s-*.csv", "--runner=FlinkRunner"), ("s.csv",)
     assert ["with a star" in run(*command, *case).err for case in cases] == [True, False, False]
+
+
+def test_flink_gets_a_split_for_each_task_and_a_warning_if_they_are_too_few(monkeypatch):
+    def stop(job):
+        raise OSError(f"{len(job.splits)} splits")
+
+    monkeypatch.setattr(batch.BatchJob, "pipeline", stop)
+    monkeypatch.setattr(batch, "_MIN_SPLIT_BYTES", 1)
+    monkeypatch.setattr(row_outputs, "_FLINK_TASK_BYTES", 30_000)
+    np.save("in.npy", np.zeros((10_000, 1)))  # 80 kB
+    command = "score", "in.npy", "--sigma", 1, "--output", "s-*.csv", "--runner=FlinkRunner", "--parallelism"
+    two, three = (run(*command, tasks).err for tasks in (2, 3))
+    assert "--parallelism of at least 3" in two and "2 splits" in two
+    assert "--parallelism" not in three and "3 splits" in three
