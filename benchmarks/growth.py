@@ -1,4 +1,4 @@
-"""Measures how `score` and `thin` grow with their input, and prints the figures in speed.md. It needs Linux.
+"""Measures how `score` and `thin` grow with their input, and prints figures for the manual. It needs Linux.
 
 python -m benchmarks.growth embeddings VECTORS   `thin --cosine` on 400,000 and 4 million rows
 python -m benchmarks.growth middle               `score` on 100,000 and a million points in eight dimensions
@@ -32,10 +32,13 @@ from scripts import services
 
 CHECKED_ROWS = 2000
 CITY_FILES, CITY_DEGREES = 8, 0.045  # a normal spread of 5 km
-FLINK_MEMORY = [
-    f"taskmanager.memory.{setting}"
-    for setting in ("task.heap.size: 4g", "managed.size: 1g", "network.min: 512m", "network.max: 512m")
-]
+FLINK_MEMORY = (  # as in docs/scale.md
+    "taskmanager.network.sort-shuffle.min-buffers: 16",
+    "taskmanager.memory.network.min: 256m",
+    "taskmanager.memory.network.max: 256m",
+    "taskmanager.memory.task.heap.size: 4g",
+    "taskmanager.memory.managed.size: 1g",
+)
 FLINK_OPTIONS = (
     "--runner=FlinkRunner",
     "--parallelism=2",
@@ -157,14 +160,15 @@ def describe_difference(single: pa.Table, parts: pa.Table) -> str:
     return f"{describe_difference(single.select(others), parts.select(others))}, and the densities to {error:.0e}"
 
 
-def city_on_flink(scratch: Path) -> None:
+def city_on_flink(scratch: Path, names: list[str], sizes: list[int]) -> None:
     """A worker of `score` is killed while it sorts the answers, and one of `thin` while it writes parts."""
     commands = {"score": (["--sigma", "200m"], "temp/*/run-*"), "thin": (["--within", "200m"], "parts/.*.partial/*")}
-    for rows in (5 * MILLION, MILLION // 2):
+    for rows in sizes:
         for number, fixes in enumerate(np.split(datasets.rng().normal(size=(rows, 2)) * CITY_DEGREES, CITY_FILES)):
             table = pa.table({"lat": 40.75 + fixes[:, 0], "lon": -73.98 + fixes[:, 1]})
             pq.write_table(table, scratch / f"city-{number}.parquet")
-        for name, (flags, kill_at) in commands.items():
+        for name in names:
+            flags, kill_at = commands[name]
             argv = [name, str(scratch / "city-*.parquet"), "--geo", "lat,lon", *flags, "--output"]
             local = time_with_disk(scratch, *argv, single := scratch / "single.parquet")
             for kill in (None, kill_at) if rows > MILLION else (None,):
@@ -180,6 +184,8 @@ def main() -> None:
     parser.add_argument("table", choices=("embeddings", "middle", "flink"))
     parser.add_argument("vectors", type=Path, nargs="?", metavar="VECTORS")
     parser.add_argument("--scratch", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--commands", nargs="+", default=["score", "thin"], help="for flink")
+    parser.add_argument("--rows", nargs="+", type=int, default=[5 * MILLION, MILLION // 2], help="for flink")
     args = parser.parse_args()
     if args.table == "embeddings" and args.vectors is None:
         parser.error("embeddings needs VECTORS")
@@ -189,7 +195,7 @@ def main() -> None:
     elif args.table == "middle":
         score_middle_dimensions(scratch)
     else:
-        city_on_flink(scratch)
+        city_on_flink(scratch, args.commands, args.rows)
 
 
 if __name__ == "__main__":

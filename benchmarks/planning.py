@@ -3,12 +3,14 @@
     python -m benchmarks.planning [city world spot vectors keys] [--rows N]
 
 The planner is the product's own, and so are the samples' sizes. Only the passes over the input are simulated: counts
-are scaled up from some batches, and each sample is drawn straight from the generator. Fresh batches are then split
-under the plan, which gives each shard's size and work. Times are this thread's, scaled up in the same way.
+are scaled up from some batches, and each sample is drawn straight from the generator. Fresh batches are then assigned
+under the plan, which gives each shard's size and work. Times are this thread's, scaled up in the same way. Each
+command takes minutes, except that `vectors` takes up to an hour and 11 GB.
 """
 
 import argparse
 import collections
+import itertools
 import math
 import pickle
 import time
@@ -30,7 +32,7 @@ from gk_beam.neighbours.query_kinds import QueryKind
 from gk_beam.neighbours.row_counts import BATCH_BYTES, CHUNK_BYTES
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.neighbours.shard_index import Probes, build_index
-from gk_beam.neighbours.shard_map import Loads
+from gk_beam.neighbours.shard_map import Loads, sum_by
 from gk_beam.neighbours.thinning import Thinning
 from gk_beam.neighbours.tiling import Tiling
 from gk_beam.row_search import planning, scores, shards
@@ -43,8 +45,8 @@ SIGMA_METRES, SIGMA_VECTORS, COSINE = 200.0, 0.2, 0.95
 METRES_PER_DEGREE = 111_195
 DIMENSION, TOPICS, CITIES = 384, 20_000, 5000
 SPLIT_BYTES = 256 << 20  # of input in a bundle
-FRESH_ROWS_PER_SHARD = 150  # sent through the plan to measure it, so that a shard's size is known to 8% or better
-MIN_FRESH_BATCHES, COUNTED_BATCHES = 4, 40
+FRESH_ROWS_PER_LIST, FRESH_PROBES_PER_LIST = 30, 400  # that measure a plan; a shard's size is then known to about 5%
+FRESH_BATCHES, COUNTED_BATCHES = 4, 40
 SAMPLED_BUCKETS = 8  # of those in which reference rows are condensed
 
 Generator = Callable[[np.random.Generator, int], np.ndarray]
@@ -202,50 +204,67 @@ class Search:
     seconds: float
 
 
-def measure(simulation: Simulation, plan: PartitionPlan, kind: QueryKind) -> Search:
+class ShardLoads(NamedTuple):
+    """What each shard gets, of all the rows."""
+
+    rows: np.ndarray
+    chunks: np.ndarray
+    probes: np.ndarray  # a reference row counts as one
+    pairs: np.ndarray | None = None  # that are compared, with lists
+
+
+def measure(simulation: Simulation, plan: PartitionPlan, kind: QueryKind, loads: ShardLoads) -> Search:
     """The chunks of one batch are really made and pickled, to learn their overhead and time. Others are counted."""
-    wanted_rows = FRESH_ROWS_PER_SHARD * plan.large_keys[0].shards if plan.large_keys else 0
-    fresh, rounds = Tally(), 0
-    while rounds < MIN_FRESH_BATCHES or fresh.rows.total() < wanted_rows:
-        for batch in fresh_batches(simulation, plan, kind):
-            fresh.add(plan, batch, kind, 1)
-        rounds += 1
-    scale = simulation.rows / simulation.batch_rows / rounds
-    for batch, condensed_scale in simulation.condensed:
-        fresh.add(plan, batch, kind, condensed_scale / scale)
-    numbers, (row_bytes, chunk_bytes, result_bytes, seconds) = list(fresh.rows), price_chunks(simulation, plan, kind)
-    rows, chunks, probes = (
-        np.array([each[n] for n in numbers]) * scale for each in (fresh.rows, fresh.chunks, fresh.probes)
-    )
-    shard_bytes = rows * row_bytes + chunks * chunk_bytes + probes * PROBE_BYTES
-    batch = simulation.batch().rows
-    if not plan.large_keys:  # a row takes about as long as a reference row as it does as a query row
-        return Search(shard_bytes, rows, result_bytes, seconds + rows.sum() * time_search(batch, kind) / len(batch) / 2)
-    by_shard = collections.Counter()
-    for (shard, number), queries in fresh.probed.items():
-        by_shard[shard] += queries * fresh.stored[shard, number] * scale**2
-    pairs = np.array([by_shard[shard] for shard in numbers])
-    work = pairs / shard_map.SHARD_PAIRS + rows / shard_map.SHARD_ROWS
-    return Search(shard_bytes, work, result_bytes, seconds + pairs.sum() * time_search(batch, kind) / len(batch) ** 2)
+    row_bytes, chunk_bytes, result_bytes, seconds = price_chunks(simulation, plan, kind)
+    shard_bytes = loads.rows * row_bytes + loads.chunks * chunk_bytes + loads.probes * PROBE_BYTES
+    batch_seconds = time_search(batch := simulation.batch().rows, kind)
+    if loads.pairs is None:  # a row takes about as long as a reference row as it does as a query row
+        return Search(
+            shard_bytes, loads.rows, result_bytes, seconds + loads.rows.sum() * batch_seconds / len(batch) / 2
+        )
+    work = loads.pairs / shard_map.SHARD_PAIRS + loads.rows / shard_map.SHARD_ROWS
+    return Search(shard_bytes, work, result_bytes, seconds + loads.pairs.sum() * batch_seconds / len(batch) ** 2)
 
 
-class Tally:
-    """What some batches send to each shard; and with lists, to each (shard, list)."""
-
-    def __init__(self) -> None:
-        self.rows, self.chunks, self.probes, self.stored, self.probed = (collections.Counter() for _ in range(5))
-
-    def add(self, plan: PartitionPlan, batch: SearchBatch, kind: QueryKind, times: float) -> None:
+def load_tiles(simulation: Simulation, plan: PartitionPlan, kind: QueryKind) -> ShardLoads:
+    """Assigns fresh batches to the shards, and scales up what each gets."""
+    scale = simulation.rows / simulation.batch_rows / FRESH_BATCHES
+    fresh = ((batch, scale) for _ in range(FRESH_BATCHES) for batch in fresh_batches(simulation, plan, kind))
+    by_shard = collections.defaultdict(lambda: np.zeros(3))
+    for batch, times in itertools.chain(fresh, simulation.condensed):
         routes = plan.assign(batch.rows, batch.is_query, kind)
-        for by_list, pieces in ((self.stored, routes.references), (self.probed, routes.queries)):
-            for numbers, indices, partitions in pieces:
-                rows = len(set(indices.tolist()))
-                for shard in numbers:
-                    self.rows[shard] += rows * times
-                    self.chunks[shard] += times
-                    self.probes[shard] += len(indices) * times
-                    if plan.large_keys:
-                        by_list.update((shard, each) for each in partitions.tolist())
+        for numbers, indices, _ in routes.references + routes.queries:
+            load = times * np.array([len(np.unique(indices)), 1, len(indices)])
+            for shard in numbers:
+                by_shard[shard] += load
+    return ShardLoads(*np.transpose(list(by_shard.values())))
+
+
+def load_lists(simulation: Simulation, plan: PartitionPlan) -> ShardLoads:
+    """Finds the lists of fresh rows. There may be millions of shards, but those of one group take rows in turn."""
+    key_plan = plan.key_plan(0)
+    lists, packed = key_plan.lists, key_plan.shard_map
+
+    def nearest_lists(probes: int, per_list: int) -> tuple[np.ndarray, float]:
+        batches = max(FRESH_BATCHES, math.ceil(per_list * len(lists) / probes / simulation.batch_rows))
+        nearest = np.concatenate([lists.nearest(simulation.batch().rows.coords, probes) for _ in range(batches)])
+        return nearest, simulation.rows / len(nearest)
+
+    homes, home_scale = nearest_lists(1, FRESH_ROWS_PER_LIST)
+    probed, scale = nearest_lists(key_plan.probes, FRESH_PROBES_PER_LIST)
+    stored = home_scale * np.bincount(homes.ravel(), minlength=len(lists))
+    probes, groups = scale * np.bincount(probed.ravel(), minlength=len(lists)), np.sort(packed.groups[probed])
+    queries = sum_by(groups[np.diff(groups, prepend=-1) != 0], None, len(packed.query_pieces))
+    references = sum_by(packed.groups, stored) / packed.reference_pieces
+    queries, pieces = scale * queries / packed.query_pieces, packed.reference_pieces * packed.query_pieces
+    batches = simulation.rows / min(simulation.batch_rows, plan.max_batch_rows)
+    of_groups = (
+        references + queries,
+        np.minimum(references, batches) + np.minimum(queries, batches),
+        references + sum_by(packed.groups, probes) / packed.query_pieces,
+        sum_by(packed.groups, stored * probes) / pieces,
+    )
+    return ShardLoads(*(np.repeat(each, pieces) for each in of_groups))
 
 
 def fresh_batches(simulation: Simulation, plan: PartitionPlan, kind: QueryKind) -> Iterator[SearchBatch]:
@@ -301,7 +320,10 @@ def project(name: str, command: str, rows: int) -> Projection:
     generator, keys = SCENARIOS[name]
     simulation = Simulation(generator(), rows // keys, keys, command)
     plan = simulation.plan()
-    searches = [measure(simulation, plan, kind) for kind in simulation.kinds]
+    with_lists = load_lists(simulation, plan) if plan.large_keys else None
+    searches = [
+        measure(simulation, plan, kind, with_lists or load_tiles(simulation, plan, kind)) for kind in simulation.kinds
+    ]
     return Projection(
         keys * max(len(each.work) for each in searches),
         max(simulation.largest_key, *(max(each.shard_bytes.max(), each.result_bytes) for each in searches)),

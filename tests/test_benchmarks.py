@@ -65,6 +65,6 @@ def test_a_mistyped_row_or_tree_is_refused(options):
 )
 def test_a_job_on_a_cluster_is_planned_within_the_bounds(scenario, command, rows, monkeypatch):
     monkeypatch.setattr(planning, "COUNTED_BATCHES", 2)
-    monkeypatch.setattr(planning, "MIN_FRESH_BATCHES", 1)
+    monkeypatch.setattr(planning, "FRESH_BATCHES", 1)
     projection = planning.project(scenario, command, rows)
     assert projection.largest_key < 256 << 20 and projection.most_work < 4 and projection.largest_element < 64e6

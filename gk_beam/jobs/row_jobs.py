@@ -12,6 +12,7 @@ from gk_beam.files.dataset import Dataset, Split
 from gk_beam.files.output.sorted_runs import SortedRuns, cut_by_run
 from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.neighbours.query_kinds import CheckResult
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 
@@ -37,7 +38,7 @@ def sort_into_runs(runs: SortedRuns, *answers: Any) -> Any:
     shuffle = SpillingShuffle(answers[0].pipeline)
     pieces = (tables | f"CutByRun{i}" >> beam.FlatMap(cut_by_run) for i, tables in enumerate(answers))
     chunks = [shuffle.to_chunks(each, f"PackRuns{i}", grouped=True) for i, each in enumerate(pieces)]
-    grouped = (chunks | "Answers" >> beam.Flatten() if len(chunks) > 1 else chunks[0]) | "ToRuns" >> beam.GroupByKey()
+    grouped = (chunks | "Answers" >> beam.Flatten() if len(chunks) > 1 else chunks[0]) | "ToRuns" >> GroupChunks()
     stored = grouped | "WriteRuns" >> beam.Map(_write_run, runs).with_output_types(Any)
     shuffle.clear_after(stored)
     return stored

@@ -22,6 +22,7 @@ from gk_beam.jobs.collect import Collect, read_collected
 from gk_beam.kernels.arrays import Ints, group_indices
 from gk_beam.tables.added_columns import AGAINST_SET, DUPLICATE_IN, REPORTED_ID, ROW_POSITION, TEXT
 from gk_beam.tables.values import layouts, numbers
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, read_chunks
 
 ZERO_WEIGHT = "gk_beam.zero_weight"  # a column of the decisions
@@ -68,7 +69,7 @@ def store_summary(stored: Any, runs: SortedRuns) -> None:
     groups = SpillingShuffle(stored.pipeline).to_chunks(
         stored | beam.FlatMapTuple(_count_groups), "PackGroups", grouped=True
     )
-    of_shards = groups | "ToGroups" >> beam.GroupByKey() | beam.MapTuple(_total_shard)
+    of_shards = groups | "ToGroups" >> GroupChunks() | beam.MapTuple(_total_shard)
     shares = (stored | beam.MapTuple(_total_run), of_shards) | "Shares" >> beam.Flatten()
     totals = shares | beam.CombineGlobally(_merge_totals).without_defaults()
     _ = totals | beam.Map(_encode_summary, runs) | Collect(f"{runs.folder}/summary")

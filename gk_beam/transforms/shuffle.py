@@ -21,6 +21,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import Tuple
 
 from gk_beam.runners.description import Runner
+from gk_beam.transforms.grouping import GroupChunks
 
 _LEAST_SPILLED_BYTES = 1 << 10  # a smaller value costs less to keep in memory than to read back
 
@@ -90,7 +91,7 @@ class GroupLargeValues(beam.PTransform[Any, Any]):
             pairs = pairs | "MergeInBundle" >> beam.ParDo(_MergeInBundleFn(self._merge)).with_output_types(pair_type)
         write = beam.ParDo(_WriteChunksFn(None, may_fragment=True)).with_output_types(Tuple[self._key_type, Chunk])
         read = beam.Map(_read_group, self._merge).with_output_types(pair_type)
-        return pairs | "Fragment" >> write | beam.GroupByKey() | "Join" >> read
+        return pairs | "Fragment" >> write | GroupChunks() | "Join" >> read
 
 
 class _MergeInBundleFn(beam.DoFn):

@@ -5,14 +5,18 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.util import assert_that, equal_to
 from scipy.spatial.distance import cdist, pdist
 
 from gk_beam.files.output.sorted_runs import SortedRuns
 from gk_beam.jobs import row_outputs, split_map, thin_job
+from gk_beam.transforms.shuffle import GroupLargeValues
 from tests.cli.running import parquet, run
 from tests.support import clumps, densities, greedy, track
 from tests.transforms.rows.running import ranks_of
@@ -54,6 +58,14 @@ def test_thin_is_the_greedy_pass(remote, tmp_path, rng):
     order = np.lexsort((ranks_of(points), np.minimum(np.arange(1500), 750)))
     expected = greedy(points, order[cdist(points[order], fixed).min(axis=1) > 1], 1)
     assert sorted(pq.read_table(tmp_path / "kept.parquet")["id"].to_pylist()) == np.flatnonzero(expected).tolist()
+
+
+def test_a_key_may_have_more_values_than_flinks_sort_buffers_hold(flink):
+    sizes = range(100_000, 102_000)
+    with beam.Pipeline(options=PipelineOptions(flink)) as pipeline:
+        values = pipeline | beam.Impulse() | beam.FlatMap(lambda _: (("key", bytes(size)) for size in sizes))
+        grouped = values | GroupLargeValues(str) | beam.MapTuple(lambda _, group: sorted(map(len, group)))
+        assert_that(grouped, equal_to([list(sizes)]))
 
 
 class RunsThatKillAWorker(SortedRuns):

@@ -18,6 +18,7 @@ from gk_beam.tables.adapters import objects
 from gk_beam.transforms.combine.many_keys.after_shuffle import SketchGroups
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
 from gk_beam.transforms.combine.many_keys.before_shuffle import shards_of
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.multipass.driver import FurtherPasses
 from gk_beam.transforms.multipass.rereading import apply_read, require_bounded
 from gk_beam.transforms.nested import NestedTransform
@@ -66,7 +67,7 @@ class _Compare(NestedTransform):
             shuffle.to_chunks(known_keys, "PackKeys", grouped=True),
         ) | "SketchesAndKeys" >> beam.Flatten()
         compare = beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass))
-        compared = chunks | "ByKey" >> beam.GroupByKey() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
+        compared = chunks | "ByKey" >> GroupChunks() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
         results = compared.main | "Results" >> beam.Map(lambda pair: pair)  # as in `MultiPassStats`, for side inputs
         if not self._one_pass:
             refined = compared[_REFINEMENTS] | FurtherPasses(sources, self._read, batcher, shuffle)

@@ -25,6 +25,7 @@ from gk_beam.sketches.sampling.randomness import derive_seed
 from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys.batching import BatchByGroup
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.multipass.rereading import apply_read, read_again
 from gk_beam.transforms.multipass.samples import MergeSamplesFn
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window, read_chunks
@@ -68,7 +69,7 @@ class FurtherPasses(beam.PTransform[Any, Any]):
 
     def expand(self, refinements: Any) -> Any:
         second, second_plans = self._run_pass("Second", refinements, beam.FlatMap(_plan_second_pass), self._note)
-        shards = self._shuffle.to_chunks(second[_CELLS], "PackCells", grouped=True) | "ToShards" >> beam.GroupByKey()
+        shards = self._shuffle.to_chunks(second[_CELLS], "PackCells", grouped=True) | "ToShards" >> GroupChunks()
         spectra = shards | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
         samples = AsMultiMap(second.by_id | "MergeSamples" >> beam.CombinePerKey(MergeSamplesFn()))  # type: ignore[no-untyped-call]
 

@@ -10,6 +10,7 @@ from gk_beam.neighbours import condensing
 from gk_beam.neighbours.search_rows import SearchRows
 from gk_beam.row_search import planning
 from gk_beam.row_search.batches import SearchBatch
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.shuffle import Chunk, GroupLargeValues, SpillingShuffle, read_chunks
 
 _LOADS = "loads"  # the tag of an output, and its one key
@@ -21,7 +22,7 @@ def condense_references(batches: Any, wanted: Any, spill: SpillingShuffle) -> tu
     Both are empty unless the `planning.Wanted` in the side input `wanted` calls for them.
     """
     keyed = batches | "ToCells" >> beam.FlatMap(_to_buckets, wanted).with_output_types(Any)
-    buckets = spill.to_chunks(keyed, "PackCells", grouped=True) | "Cells" >> beam.GroupByKey()
+    buckets = spill.to_chunks(keyed, "PackCells", grouped=True) | "Cells" >> GroupChunks()
     condensed = buckets | "Condense" >> beam.FlatMap(_condense, wanted).with_outputs(_LOADS, main="main")
     waiting = spill.to_chunks(condensed.main, "PackCondensed")  # the runner holds these until the plan is made
     loads = condensed[_LOADS] | "CondensedLoads" >> GroupLargeValues(str, planning.merge) | beam.Values()

@@ -19,6 +19,7 @@ from gk_beam.row_search import greedy
 from gk_beam.row_search.batches import SearchBatch
 from gk_beam.row_search.decisions import Decisions
 from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.large_values import large_value
 from gk_beam.transforms.rows.key_plans import Plan, with_key_plans
 from gk_beam.transforms.rows.neighbour_search import NeighbourSearch
@@ -60,7 +61,7 @@ class GreedySearch(beam.PTransform[Any, Any]):
             shuffle.to_chunks(started[_TABLES], "PackTables", grouped=True, shared=True),
             shuffle.to_chunks(decisions, "PackDecisions", grouped=True),
         )
-        decided = chunks | "Chunks" >> beam.Flatten() | "ToTables" >> beam.GroupByKey() | "Join" >> beam.MapTuple(_join)
+        decided = chunks | "Chunks" >> beam.Flatten() | "ToTables" >> GroupChunks() | "Join" >> beam.MapTuple(_join)
         shuffle.clear_after(decided)
         return decided, *checks
 

@@ -20,6 +20,7 @@ from gk_beam.row_search.shards import (
     split_check_samples,
 )
 from gk_beam.runners.workers import limit_worker_threads
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.large_values import large_value
 from gk_beam.transforms.rows.key_plans import Plan, with_key_plans
 from gk_beam.transforms.shuffle import Chunk, SpillingShuffle, in_global_window, read_chunks, reader_of
@@ -64,10 +65,10 @@ class NeighbourSearch(beam.PTransform[Any, Any]):
                 shuffle.to_chunks(assigned[_TO_BATCH], f"PackBatches{i}", grouped=True, shared=i < len(inputs))
             )
         chunks = to_shards | "Chunks" >> beam.Flatten() if needs_flatten else to_shards[0]
-        shards = chunks | "ToShards" >> beam.GroupByKey()
+        shards = chunks | "ToShards" >> GroupChunks()
         results = shards | "Search" >> beam.FlatMap(_search_shard, plan, kind).with_output_types(Any)
         to_batches.append(shuffle.to_chunks(results, "PackResults", grouped=True))
-        pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> beam.GroupByKey()
+        pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> GroupChunks()
         merged = pending | "Merge" >> beam.FlatMap(_merge_results, plan, kind).with_outputs(_CHECKS, main="main")
         merged.main.element_type = SearchedBatch
         shuffle.clear_after(merged.main)

@@ -17,6 +17,7 @@ from gk_beam.sketches.settings import Settings
 from gk_beam.transforms.background_work import BackgroundWorkFn
 from gk_beam.transforms.combine.many_keys import before_shuffle
 from gk_beam.transforms.combine.many_keys.before_shuffle import TO_BUCKETS, LargeGroups
+from gk_beam.transforms.grouping import GroupChunks
 from gk_beam.transforms.shuffle import UNGROUPED, Chunk, SpillingShuffle, read_chunks
 
 _FORWARDED = "forwarded"  # the tag of what a bucket sends on to the shards
@@ -57,10 +58,10 @@ class SketchGroups(beam.PTransform[Any, Any]):
         routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
         to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
         if self._buckets:
-            grouped = pack(routed[TO_BUCKETS], "PackSmall") | "ToBuckets" >> beam.GroupByKey()
+            grouped = pack(routed[TO_BUCKETS], "PackSmall") | "ToBuckets" >> GroupChunks()
             buckets = grouped | "Buckets" >> beam.ParDo(self._buckets).with_outputs(_FORWARDED, main="done")
             to_shards = (to_shards, pack(buckets[_FORWARDED], "PackForwarded")) | "ForShards" >> beam.Flatten()
-        finished = to_shards | "ToShards" >> beam.GroupByKey() | "Shards" >> beam.ParDo(self._shards)
+        finished = to_shards | "ToShards" >> GroupChunks() | "Shards" >> beam.ParDo(self._shards)
         done = pack(finished, "PackShards", grouped=self._grouped)
         if not self._buckets:
             return done
