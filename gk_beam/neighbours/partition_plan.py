@@ -25,6 +25,8 @@ from gk_beam.neighbours.tiling import MAX_TILE_RADIUS, Tiling, race_within_batch
 _SHARD_BITS = 32  # a shard's number within its key's; the bits above say which large key that is, or 0 for none
 _HASHED_ROWS = 16  # enough to tell one batch from another
 _RESULT_BYTES = 40  # of one probe's result when a batch is merged; the probe takes as much while the batch is split
+_ANSWER_BYTES = 400  # what pickling adds to one shard's results for a batch
+_SPARE_BYTES = 64 << 20  # beside `SHARD_BYTES`, under one key of a shuffle
 MAX_BATCH_ROWS = 300_000  # a row's state in thinning takes some 130 bytes, and a batch's is one element
 
 
@@ -87,11 +89,16 @@ class PartitionPlan:
 
     @property
     def max_batch_rows(self) -> int:
-        """The most rows that a batch may have, since all its results go to one worker."""
+        """The most rows that a batch may have, since all its results go to one worker.
+
+        Among very many shards, each probe may be answered by a shard of its own.
+        """
         shared = self.tiling.shards_among_fixed(self.shared) if self.tiling else self.shared
         fanout = max([int(shared.reference_pieces.max()), *(large.fanout for large in self.large_keys.values())])
-        rows = shard_map.SHARD_BYTES // ((_RESULT_BYTES + self.counts.long_id_bytes) * fanout)
-        return min(max(rows, 1), MAX_BATCH_ROWS)
+        probe_bytes = _RESULT_BYTES + self.counts.long_id_bytes
+        if (shared.shards + sum(large.shards for large in self.large_keys.values())) * _ANSWER_BYTES > _SPARE_BYTES:
+            probe_bytes += _ANSWER_BYTES
+        return min(max(shard_map.SHARD_BYTES // (probe_bytes * fanout), 1), MAX_BATCH_ROWS)
 
     def is_approximate(self, rows: SearchRows) -> Mask:
         """Returns which of the rows are searched by k-means lists."""
