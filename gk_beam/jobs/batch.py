@@ -66,7 +66,7 @@ class BatchJob:
         threads: How many threads a worker may read one split with.
         audit: Records the rows that the workers read and reject.
         input_bytes: The size of the input in bytes.
-        workers: How many workers the default runner has; None on any other.
+        runner: What runs the pipelines.
         worker_outputs: The paths outside the scratch folder that the workers will write.
     """
 
@@ -76,7 +76,7 @@ class BatchJob:
     threads: int
     audit: Audit
     input_bytes: int
-    workers: int | None
+    runner: Runner
     worker_outputs: Sequence[str] = ()
 
     def sampling_seed(self, seed: int) -> int | None:
@@ -85,7 +85,7 @@ class BatchJob:
         The seed differs between inputs, since their sketches may be merged.
         """
         paths = (storage.canonical_path(split.binding.source.path) for split in self.splits)
-        return derive_seed(seed, self.input_bytes, *paths) if self.workers == 1 else None
+        return derive_seed(seed, self.input_bytes, *paths) if self.runner.local_workers == 1 else None
 
     def sketch_options(self, settings: Sequence[Settings]) -> dict[str, Any]:
         """Returns a transform's keyword arguments for these settings, which differ only in sigma."""
@@ -192,4 +192,4 @@ def prepare_job(dataset: Dataset, options: JobOptions, max_split_bytes: int | No
         splits = [
             replace(split, vector_cache=f"{folder}/vectors-{split.number}") for split in dataset.splits(split_bytes)
         ]
-        yield BatchJob(options, folder, splits, threads, audit, dataset.size, workers)
+        yield BatchJob(options, folder, splits, threads, audit, dataset.size, runner)

@@ -18,8 +18,6 @@ from gk_beam.files.output import part_files
 from gk_beam.files.output.row_batches import OutputFile
 from gk_beam.jobs import batch
 from gk_beam.jobs.split_map import map_splits
-from gk_beam.runners.description import Runner
-from gk_beam.runners.options import pipeline_options
 
 # Takes splits, and a file for each output that is to be written. It returns warnings.
 WriteRows = Callable[[Sequence[Split], Mapping[str, OutputFile]], set[str]]
@@ -38,12 +36,12 @@ def prepare_job(dataset: Dataset, options: batch.JobOptions, outputs: Sequence[s
             if output in patterns:
                 batch.check_worker_output(output, "the output", options.beam_args)
             storage.probe_store(output)
-        if single_files and job.workers is None and dataset.size > _LARGE_INPUT_BYTES:
+        if single_files and job.runner.local_workers is None and dataset.size > _LARGE_INPUT_BYTES:
             options.warn(
                 f"this process alone will write {single_files[0]} after the job, whose results are lost if that fails; "
                 "with a star in the name, as in part-*.parquet, the workers write it"
             )
-        tasks = Runner.from_options(pipeline_options(options.beam_args)).flink_tasks
+        tasks = job.runner.flink_tasks
         if tasks and (needed := math.ceil(dataset.size / _FLINK_TASK_BYTES)) > tasks:
             options.warn(
                 "Beam's Flink runner can stall, with no error, once a task gives about 1 GB in one step; "
