@@ -37,7 +37,7 @@ def sort_into_runs(runs: SortedRuns, *answers: Any) -> Any:
     """Stores some collections of tables as sorted runs, and returns the collection of each run's number and table."""
     shuffle = SpillingShuffle(answers[0].pipeline)
     pieces = (tables | f"CutByRun{i}" >> beam.FlatMap(cut_by_run) for i, tables in enumerate(answers))
-    chunks = [shuffle.to_chunks(each, f"PackRuns{i}", grouped=True) for i, each in enumerate(pieces)]
+    chunks = [shuffle.to_chunks(each, f"PackRuns{i}") for i, each in enumerate(pieces)]
     grouped = (chunks | "Answers" >> beam.Flatten() if len(chunks) > 1 else chunks[0]) | "ToRuns" >> GroupChunks()
     stored = grouped | "WriteRuns" >> beam.Map(_write_run, runs).with_output_types(Any)
     shuffle.clear_after(stored)

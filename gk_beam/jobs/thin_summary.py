@@ -66,9 +66,7 @@ _NO_TOTALS = _Totals(0, Counter(), 0, 0, [], np.empty((0, 3), np.int64))
 
 def store_summary(stored: Any, runs: SortedRuns) -> None:
     """Takes the collection of each run's number and decisions, and leaves beside the runs what `read_summary` needs."""
-    groups = SpillingShuffle(stored.pipeline).to_chunks(
-        stored | beam.FlatMapTuple(_count_groups), "PackGroups", grouped=True
-    )
+    groups = SpillingShuffle(stored.pipeline).to_chunks(stored | beam.FlatMapTuple(_count_groups), "PackGroups")
     of_shards = groups | "ToGroups" >> GroupChunks() | beam.MapTuple(_total_shard)
     shares = (stored | beam.MapTuple(_total_run), of_shards) | "Shares" >> beam.Flatten()
     totals = shares | beam.CombineGlobally(_merge_totals).without_defaults()

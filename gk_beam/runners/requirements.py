@@ -5,6 +5,7 @@ all that a job needs has to be a plain requirement of the wheel, and a pin there
 """
 
 import contextlib
+import copy
 import functools
 import importlib.metadata
 import logging
@@ -28,19 +29,24 @@ def for_workers(extras: Collection[str], requirements_file: str | None) -> list[
     listed = list(_read_requirements(requirements_file))
     listed_names = {canonicalize_name(each.name) for each in listed}
     optional = [each for each in _requirements_of("gk-beam", extras) if each.marker and _version_of(each)]
-    pinned = [*(each for each in core if each.name in _PINNED), *optional]
+    to_pin = [*(each for each in core if each.name in _PINNED), *optional]
     limits = [(str(requirements_file), limit) for limit in listed]
-    limits += [(each.name, limit) for each in pinned for limit in _requirements_of(each.name)]
-    pinned = [each for each in pinned if _can_pin(each, limits) and each.name not in listed_names]
+    limits += [(each.name, limit) for each in to_pin for limit in _requirements_of(each.name)]
+    pinned_names = {each.name for each in to_pin if _can_pin(each, limits)} - listed_names
     if "numba" in listed_names:  # which Beam's image lacks, so this file is for workers that can reach no index
         return [str(each) for each in core]
-    for each in pinned:
-        each.specifier = SpecifierSet(f"=={_version_of(each)}")
-    for each in (*core, *optional):
-        each.marker = None
-        if each.name == "apache-beam":
-            each.extras |= set(extras) & set(BEAM_EXTRAS.values())
-    return [str(each) for each in (*core, *optional)]
+    return [_to_plain_requirement(each, extras, pin=each.name in pinned_names) for each in (*core, *optional)]
+
+
+def _to_plain_requirement(library: Requirement, extras: Collection[str], *, pin: bool) -> str:
+    """Drops the marker that ties a library to an extra. Beam gains those of the job's extras that are its own."""
+    plain = copy.copy(library)
+    plain.marker = None
+    if pin:
+        plain.specifier = SpecifierSet(f"=={_version_of(library)}")
+    if library.name == "apache-beam":
+        plain.extras = library.extras | (set(extras) & set(BEAM_EXTRAS.values()))
+    return str(plain)
 
 
 def _requirements_of(distribution: str, extras: Iterable[str] = ()) -> list[Requirement]:

@@ -45,11 +45,12 @@ class SpillingShuffle:
             atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
 
     def to_chunks(
-        self, values: Any, label: str, *, shared: bool = False, grouped: bool = False, key_type: Any = int
+        self, values: Any, label: str, *, shared: bool = False, grouped: bool = True, key_type: Any = int
     ) -> Any:
         """Encodes the values as chunks.
 
-        Set `grouped` if each key's chunks are read together, after a GroupByKey. A large value then has several.
+        A large value may become several chunks, which must be read together. So set `grouped=False` if no GroupByKey
+        follows, and each value will be one chunk.
 
         Set `shared` if the chunks go to a Flatten, and come from a collection that other steps may read too.
         FnApiRunner does not finish a Flatten until all the readers of its ancestors have run, and one of those may be

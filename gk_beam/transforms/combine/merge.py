@@ -75,7 +75,7 @@ def _with_common_limits(keyed: Any) -> Any:
         | "DistinctLimits" >> beam.CombinePerKey(lambda sets: set().union(*sets))
         | "MixedKeys" >> beam.Filter(lambda pair: len(pair[1]) > 1)
     )
-    chunks = shuffle.to_chunks(stored, "Spill", key_type=key_type(keyed))
+    chunks = shuffle.to_chunks(stored, "Spill", grouped=False, key_type=key_type(keyed))
     shuffle.clear_after(raised := chunks | "RaiseLimits" >> beam.Map(_raise_limits, coder, AsDict(limits)))
     return raised
 

@@ -62,10 +62,7 @@ class _Compare(NestedTransform):
         # These keys get a result even if no point has them.
         known = set[Any]().union(*(each.keys() for each in self._saved.values())) if self._keyed else {None}
         known_keys = sources.pipeline | "KnownKeys" >> beam.Create([list(known)]) | beam.FlatMap(_to_key_shards)
-        chunks = (
-            sketches,
-            shuffle.to_chunks(known_keys, "PackKeys", grouped=True),
-        ) | "SketchesAndKeys" >> beam.Flatten()
+        chunks = (sketches, shuffle.to_chunks(known_keys, "PackKeys")) | "SketchesAndKeys" >> beam.Flatten()
         compare = beam.ParDo(_CompareFn(self._settings, self._saved, self._one_pass))
         compared = chunks | "ByKey" >> GroupChunks() | "Compare" >> compare.with_outputs(_REFINEMENTS, main="main")
         results = compared.main | "Results" >> beam.Map(lambda pair: pair)  # as in `MultiPassStats`, for side inputs

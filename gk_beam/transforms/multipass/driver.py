@@ -69,7 +69,7 @@ class FurtherPasses(beam.PTransform[Any, Any]):
 
     def expand(self, refinements: Any) -> Any:
         second, second_plans = self._run_pass("Second", refinements, beam.FlatMap(_plan_second_pass), self._note)
-        shards = self._shuffle.to_chunks(second[_CELLS], "PackCells", grouped=True) | "ToShards" >> GroupChunks()
+        shards = self._shuffle.to_chunks(second[_CELLS], "PackCells") | "ToShards" >> GroupChunks()
         spectra = shards | "Spectra" >> beam.ParDo(_CellShardFn(), second_plans).with_output_types(_ById)  # type: ignore[no-untyped-call]
         samples = AsMultiMap(second.by_id | "MergeSamples" >> beam.CombinePerKey(MergeSamplesFn()))  # type: ignore[no-untyped-call]
 

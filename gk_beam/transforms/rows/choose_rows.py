@@ -29,11 +29,11 @@ class ChooseRows(beam.PTransform[Any, Any]):
     def expand(self, batches: Any) -> Any:
         shuffle, (plan, slices) = SpillingShuffle(batches.pipeline), self._plan.side_inputs()
         pieces = batches | "Assign" >> beam.FlatMap(_assign, plan, slices).with_output_types(Any)
-        shards = shuffle.to_chunks(pieces, "PackPieces", grouped=True) | "ToShards" >> GroupChunks()
+        shards = shuffle.to_chunks(pieces, "PackPieces") | "ToShards" >> GroupChunks()
         measured = shards | "Measure" >> beam.FlatMap(_measure, plan).with_outputs(_PARTS, main="main")
         parts = measured[_PARTS] | "ToKeys" >> GroupLargeValues(str)
         quotas = parts | "Quotas" >> beam.FlatMap(_share_out, self._amount)
-        shards = shuffle.to_chunks(measured.main, "PackMeasured", grouped=True) | "ToShardsAgain" >> GroupChunks()
+        shards = shuffle.to_chunks(measured.main, "PackMeasured") | "ToShardsAgain" >> GroupChunks()
         choose = beam.FlatMap(_choose, AsDict(quotas), self._amount, self._as_cosine).with_output_types(Any)
         decided = shards | "Choose" >> choose
         shuffle.clear_after(decided)

@@ -22,9 +22,9 @@ def condense_references(batches: Any, wanted: Any, spill: SpillingShuffle) -> tu
     Both are empty unless the `planning.Wanted` in the side input `wanted` calls for them.
     """
     keyed = batches | "ToCells" >> beam.FlatMap(_to_buckets, wanted).with_output_types(Any)
-    buckets = spill.to_chunks(keyed, "PackCells", grouped=True) | "Cells" >> GroupChunks()
+    buckets = spill.to_chunks(keyed, "PackCells") | "Cells" >> GroupChunks()
     condensed = buckets | "Condense" >> beam.FlatMap(_condense, wanted).with_outputs(_LOADS, main="main")
-    waiting = spill.to_chunks(condensed.main, "PackCondensed")  # the runner holds these until the plan is made
+    waiting = spill.to_chunks(condensed.main, "PackCondensed", grouped=False)  # held until the plan is made
     loads = condensed[_LOADS] | "CondensedLoads" >> GroupLargeValues(str, planning.merge) | beam.Values()
     return waiting, loads
 

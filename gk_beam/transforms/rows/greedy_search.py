@@ -58,8 +58,8 @@ class GreedySearch(beam.PTransform[Any, Any]):
         decisions = progress | "Decide" >> beam.Map(greedy.decide, kind.sigma, self._as_cosine, bool(against))
         shuffle = SpillingShuffle(batches.pipeline)
         chunks = (
-            shuffle.to_chunks(started[_TABLES], "PackTables", grouped=True, shared=True),
-            shuffle.to_chunks(decisions, "PackDecisions", grouped=True),
+            shuffle.to_chunks(started[_TABLES], "PackTables", shared=True),
+            shuffle.to_chunks(decisions, "PackDecisions"),
         )
         decided = chunks | "Chunks" >> beam.Flatten() | "ToTables" >> GroupChunks() | "Join" >> beam.MapTuple(_join)
         shuffle.clear_after(decided)

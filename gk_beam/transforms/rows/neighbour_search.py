@@ -56,18 +56,13 @@ class NeighbourSearch(beam.PTransform[Any, Any]):
         to_shards, to_batches, needs_flatten = [], [], len(steps) > 1
         for i, (collection, assign) in enumerate(steps):
             assigned = collection | f"Assign{i}" >> assign.with_outputs(_TO_BATCH, main="to_shard")
-            to_shards.append(
-                shuffle.to_chunks(
-                    assigned.to_shard, f"PackChunks{i}", grouped=True, shared=needs_flatten and i < len(inputs)
-                )
-            )
-            to_batches.append(
-                shuffle.to_chunks(assigned[_TO_BATCH], f"PackBatches{i}", grouped=True, shared=i < len(inputs))
-            )
+            is_input = i < len(inputs)
+            to_shards.append(shuffle.to_chunks(assigned.to_shard, f"PackChunks{i}", shared=needs_flatten and is_input))
+            to_batches.append(shuffle.to_chunks(assigned[_TO_BATCH], f"PackBatches{i}", shared=is_input))
         chunks = to_shards | "Chunks" >> beam.Flatten() if needs_flatten else to_shards[0]
         shards = chunks | "ToShards" >> GroupChunks()
         results = shards | "Search" >> beam.FlatMap(_search_shard, plan, kind).with_output_types(Any)
-        to_batches.append(shuffle.to_chunks(results, "PackResults", grouped=True))
+        to_batches.append(shuffle.to_chunks(results, "PackResults"))
         pending = to_batches | "Results" >> beam.Flatten() | "ToBatches" >> GroupChunks()
         merged = pending | "Merge" >> beam.FlatMap(_merge_results, plan, kind).with_outputs(_CHECKS, main="main")
         merged.main.element_type = SearchedBatch

@@ -1,7 +1,6 @@
 """After the shuffle: completes each group's sketches, in memory that does not depend on the number of groups."""
 
 import collections
-import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -54,7 +53,7 @@ class SketchGroups(beam.PTransform[Any, Any]):
         self._shards, self._shuffle = _ShardFn(settings, finish, skip_small), shuffle
 
     def expand(self, batches: Any) -> Any:
-        pack = functools.partial(self._shuffle.to_chunks, grouped=True)
+        pack = self._shuffle.to_chunks
         routed = batches | "Route" >> beam.ParDo(self._route).with_outputs(TO_BUCKETS, main="to_shards")
         to_shards = pack(routed.to_shards, "PackLarge", shared=self._buckets is not None)
         if self._buckets:
