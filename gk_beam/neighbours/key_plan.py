@@ -69,15 +69,17 @@ class KeyPlan:
         return Loads.by_bucket(counts)
 
     def packed(self, loads: Loads, rate: float, row_bytes: float, *, holds_queries: bool) -> "KeyPlan":
-        """Returns the plan with the shards that take least shuffling. The loads are those of this share of the rows."""
+        """Returns the plan with the shards that take least shuffling. The loads are those of this share of the rows.
+
+        Unless a worker `holds_queries`, only the reference rows fill a shard, and each list is a bucket. A wider bucket
+        might have all its lists cut into pieces, which makes the matrix products too small to be quick.
+        """
         references, queries = loads.to_array(len(self._layouts), len(self.lists)) / rate
         shard_maps = []
-        for layout in self._layouts:
+        for layout in self._layouts if holds_queries else [0]:
             buckets = np.arange(len(self.lists)) >> layout
             pairs, probes = sum_by(buckets, references[0] * queries[0]), sum_by(buckets, queries[0])
             query_rows = queries[layout, : len(pairs)] + probes * PROBE_BYTES / row_bytes
-            shard_map = ShardMap.pack(
-                references[layout, : len(pairs)], query_rows, pairs, row_bytes, holds_queries=holds_queries
-            )
+            shard_map = ShardMap.pack(references[layout, : len(pairs)], query_rows * holds_queries, pairs, row_bytes)
             shard_maps.append(replace(shard_map, groups=shard_map.groups[buckets]))
         return replace(self, shard_map=min(shard_maps, key=lambda each: each.shuffled_rows))

@@ -74,15 +74,10 @@ class ShardMap:
     shuffled_rows: float = 0.0
 
     @classmethod
-    def pack(
-        cls, references: Floats, queries: Floats, pairs: Floats | float, row_bytes: float, *, holds_queries: bool = True
-    ) -> "ShardMap":
-        """Takes each bucket's load, and how many pairs of rows it compares. Consecutive buckets share a shard.
-
-        Unless a worker `holds_queries` all at once, only the reference rows count towards a shard's size.
-        """
+    def pack(cls, references: Floats, queries: Floats, pairs: Floats | float, row_bytes: float) -> "ShardMap":
+        """Takes each bucket's load, and how many pairs of rows it compares. Consecutive buckets share a shard."""
         capacity, work = SHARD_BYTES / row_bytes, queries / SHARD_ROWS + pairs / SHARD_PAIRS
-        sizes, total_work = (references + queries * holds_queries) / capacity, float(work.sum()) or 1.0
+        sizes, total_work = (references + queries) / capacity, float(work.sum()) or 1.0
         # Where size alone calls for many shards, none may have over twice the mean work of those.
         max_work = min(max(1.0, total_work / ENOUGH_SHARDS), 2 * total_work / max(sizes.sum(), 1.0))
         groups, group, filled = np.empty(len(sizes), np.int64), 0, 0.0
@@ -92,9 +87,9 @@ class ShardMap:
             groups[bucket], filled = group, filled + share
         references, queries, work = (sum_by(groups, column) for column in (references, queries, work))
         # Where both kinds of row must be cut, half a shard for each shuffles least.
-        reference_pieces = _pieces(references / np.maximum(capacity - queries * holds_queries, capacity / 2))
+        reference_pieces = _pieces(references / np.maximum(capacity - queries, capacity / 2))
         room = np.maximum(capacity - references / reference_pieces, 1.0)
-        query_pieces = _pieces(np.maximum(queries * holds_queries / room, work / max_work / reference_pieces))
+        query_pieces = _pieces(np.maximum(queries / room, work / max_work / reference_pieces))
         shuffled_rows = float(references @ query_pieces + queries @ reference_pieces)
         return cls(groups, reference_pieces, query_pieces, shuffled_rows)
 
