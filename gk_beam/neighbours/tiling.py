@@ -23,6 +23,7 @@ from gk_beam.sketches.grid import row_densities
 
 MAX_TILE_RADIUS = 10.0  # in sigmas: how far tiles look for the nearest row. The likeness there is 2e-22.
 SIDES_IN_HALOS = (10.0, 3.0, 1.25)  # with the first, halos add a fifth more rows along each axis
+DENSITY_COST = 10  # summing one query row's density in one shard takes about as long as shuffling so many rows
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,13 @@ class Tiling:
         return Loads.by_bucket(counts)
 
     def packed(self, loads: Loads) -> tuple["Tiling", ShardMap]:
-        """Returns the tiling with the side that takes least shuffling, and its shards."""
-        row_bytes = self.counts.shuffled_row_bytes
-        layouts = zip(*loads.to_array(len(SIDES_IN_HALOS), self.counts.buckets), strict=True)
-        shard_maps = [ShardMap.pack(references, queries, 0.0, row_bytes) for references, queries in layouts]
-        best = int(np.argmin([each.shuffled_rows for each in shard_maps]))
+        """Returns the tiling with the side that costs least, and its shards."""
+        shard_maps, costs = [], []
+        for references, queries in zip(*loads.to_array(len(SIDES_IN_HALOS), self.counts.buckets), strict=True):
+            shard_maps.append(shards := ShardMap.pack(references, queries, 0.0, self.counts.shuffled_row_bytes))
+            densities = queries @ shards.reference_pieces[shards.groups] if self.kind.density else 0
+            costs.append(shards.shuffled_rows + DENSITY_COST * densities)
+        best = int(np.argmin(costs))
         return replace(self, side_in_halos=SIDES_IN_HALOS[best]), shard_maps[best]
 
 
