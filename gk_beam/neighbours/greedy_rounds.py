@@ -5,7 +5,7 @@ same rows, however they are split:
 
 1. A `Race` among the undecided rows. A row that no undecided neighbour outranks is kept.
 2. A `Cover`: each undecided row within the edge of a newly kept row is dropped.
-3. Both again, once or more. With random ranks, each such *round* leaves a tenth or less of its rows undecided.
+3. Both again, once or more. With random ranks, each such *round* decides most of the rows that are left.
 4. A `Finish`: one worker makes the greedy pass over all of a key's undecided rows. Where each decision waits for the
    last, as along a track that is ranked by time, that is nearly all of them.
 
