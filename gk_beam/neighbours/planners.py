@@ -34,6 +34,7 @@ MIN_PROBES = 4  # at any epsilon
 DENSITY_CUTOFF2 = 70.0  # in sigmas, squared: about how far an exact density looks
 
 TRAINING_ROWS_PER_LIST = 20
+MIN_ROWS_PER_LIST = 8  # of a full sample; with so few, one level of lists still finds more neighbours than two
 COARSE_PER_ROOT = 8.0  # n lists in two levels have 8√n coarse ones
 MAX_LISTS_BYTES = 512 << 20  # of one key's centroids, which every worker holds
 LOADS_PER_SHARD, LOADS_PER_LIST = 250, 4  # sampled rows; with 250, a shard's size is known to 6%
@@ -92,8 +93,10 @@ class Planner(abc.ABC):
 
     def fine_rate(self, counts: RowCounts) -> float:
         """Returns the share of the points on which a second level of lists is trained, or 0 if one level will do."""
-        rows = self._list_count(counts) * TRAINING_ROWS_PER_LIST
-        return rows / counts.references if rows > list_samples.max_sample_rows(counts) else 0.0
+        lists = self._list_count(counts)
+        if lists * MIN_ROWS_PER_LIST <= list_samples.max_sample_rows(counts):
+            return 0.0
+        return lists * TRAINING_ROWS_PER_LIST / counts.references
 
     def load_rate(self, counts: RowCounts) -> float:
         """Returns the share of the rows from which the lists' loads are estimated."""
@@ -104,8 +107,12 @@ class Planner(abc.ABC):
         """Returns the centroids of a key's first level of lists, or None if it is to be searched exactly."""
         if not len(training.rows) or self._is_exact(counts, training):
             return None
-        most = math.ceil(COARSE_PER_ROOT * math.sqrt(self._list_count(counts))) if self.fine_rate(counts) else None
-        return kmeans_lists.in_locality_order(self.train(training.rows.coords, most))
+        wanted, rows = self._list_count(counts), len(training.rows)
+        if self.fine_rate(counts):
+            lists = min(COARSE_PER_ROOT * math.sqrt(wanted), rows / TRAINING_ROWS_PER_LIST)
+        else:
+            lists = wanted * rows / training.size  # fewer, if there are too few distinct points to fill the sample
+        return kmeans_lists.in_locality_order(self.train(training.rows.coords, math.ceil(lists)))
 
     def _is_exact(self, counts: RowCounts, training: Sample) -> bool:
         distinct = training.population
@@ -114,9 +121,9 @@ class Planner(abc.ABC):
         share = search_cost.visited_share(training.rows.coords, distinct, self.settings.sigma, radius2)
         return search_cost.is_worth_searching_exactly(counts, distinct, self.settings, share)
 
-    def train(self, training: Coords, most: int | None = None) -> Coords:
-        """Returns centroids for a sample in random order: as many as it can train, and at most `most`."""
-        seeds = training[: math.ceil(len(training) / TRAINING_ROWS_PER_LIST)][:most]
+    def train(self, training: Coords, lists: int | None = None) -> Coords:
+        """Returns up to `lists` centroids for a sample in random order. By default, its size decides how many."""
+        seeds = training[: lists or math.ceil(len(training) / TRAINING_ROWS_PER_LIST)]
         return kmeans_lists.train_centroids(training, self._choose_seeds(seeds), self.settings.sigma)
 
     def _choose_seeds(self, seeds: Coords) -> Coords:

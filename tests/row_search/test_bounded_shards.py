@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import gk_beam as gk
 from gk_beam.frames import frame
-from gk_beam.neighbours import condensing, list_samples, planners, row_counts, shard_map
+from gk_beam.neighbours import condensing, kmeans_lists, list_samples, planners, row_counts, shard_map
 from gk_beam.row_search import shards
 from tests.support import clumps, densities, greedy
 
@@ -115,6 +115,20 @@ def test_lists_in_two_levels_outnumber_what_one_sample_trains(rng, monkeypatch):
     thinned = gk.thin(points, within=1, prefer=quality, max_bytes=1 << 16)
     assert counts[0] > 3 * 600 / planners.TRAINING_ROWS_PER_LIST
     assert np.mean(thinned.mask == greedy(points, np.argsort(-quality), 1)) >= 0.995
+
+
+def test_a_sample_with_ten_rows_for_each_list_trains_them_all_in_one_level(rng, monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr(list_samples, "MAX_SAMPLE_BYTES", 2000 * (24 * 8 + row_counts.ROW_OVERHEAD_BYTES))
+    levels, build = [], kmeans_lists.Lists.__init__
+
+    def record(self, coarse, fine, sigma):
+        levels.append((len(coarse), len(fine)))
+        build(self, coarse, fine, sigma)
+
+    monkeypatch.setattr(kmeans_lists.Lists, "__init__", record)
+    gk.score(clumps(rng, 2500, 24, 0.6), 1.0, max_bytes=1 << 16)
+    assert levels == [(4 * 50, 0)]
 
 
 def test_rows_probe_more_lists_where_the_far_sample_is_too_rough(rng, monkeypatch):

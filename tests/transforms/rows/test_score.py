@@ -58,7 +58,7 @@ def test_past_the_budget_lists_find_the_near_rows_and_a_sample_the_far_ones(monk
     shrink(monkeypatch)
     monkeypatch.setattr(shard_map, "SHARD_BYTES", 2_000_000)
     monkeypatch.setattr(planners, "FAR_ROWS", 1000)
-    monkeypatch.setattr(list_samples, "MAX_SAMPLE_BYTES", 400_000)  # so the lists have two levels
+    monkeypatch.setattr(list_samples, "MAX_SAMPLE_BYTES", 300_000)  # so the lists have two levels
     monkeypatch.setattr(key_plans, "SLICE_BYTES", 100_000)
     points = clumps(rng, 4000, 24, 0.6)
     expected = densities(points)
