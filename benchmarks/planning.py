@@ -5,7 +5,7 @@
 The planner is the product's own, and so are the samples' sizes. Only the passes over the input are simulated: counts
 are scaled up from some batches, and each sample is drawn straight from the generator. Fresh batches are then assigned
 under the plan, which gives each shard's size and work. Times are this thread's, scaled up in the same way. Each
-command takes minutes, except that `vectors` takes up to an hour and 11 GB.
+command takes minutes, except that `vectors` takes up to two hours and 14 GB.
 """
 
 import argparse
@@ -316,7 +316,7 @@ class Projection(NamedTuple):
 
 
 def project(name: str, command: str, rows: int) -> Projection:
-    """For `thin` it covers the first race and the search among its winners, after which few rows are left."""
+    """For `thin` it covers the first race and the search among its winners, which decide most of the rows."""
     generator, keys = SCENARIOS[name]
     simulation = Simulation(generator(), rows // keys, keys, command)
     plan = simulation.plan()
