@@ -26,8 +26,9 @@ import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist
 
 from benchmarks import datasets
-from benchmarks.rows import format_cost
+from benchmarks.rows import format_cost, time_command
 from benchmarks.speed import COMMAND, MILLION, TimedProcess
+from benchmarks.thinning import COSINE, describe_kept, find_close_pairs
 from scripts import services
 
 CHECKED_ROWS = 2000
@@ -81,12 +82,17 @@ def thin_embeddings(path: Path, scratch: Path) -> None:
         rotation = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0] if copy else np.eye(dimension)
         rotated[copy::4] = vectors @ rotation.astype(np.float32)
     del rotated, vectors
-    runs = [
-        time_with_disk(scratch, "thin", p, "--cosine", 0.95, "--output", scratch / "kept.npy") for p in (small, large)
-    ]
+    flags = "--cosine", COSINE, "--output", scratch / "kept.npy"
+    runs = [time_with_disk(scratch, "thin", each, *flags) for each in (small, large)]
     for each, run in zip((small, large), runs, strict=True):
         print(f"{each.name}: {format_cost(run)}; on disk {run['disk'] / each.stat().st_size:.2f} times the input")
     print(f"{runs[1]['seconds'] / runs[0]['seconds']:.1f} times as long")
+
+    time_command("thin", large, *flags, "--dropped", dropped := scratch / "dropped.parquet")
+    is_kept = ~np.isin(np.arange(4 * count), pq.read_table(dropped, columns=["row"])["row"])
+    pairs = find_close_pairs(np.load(path, mmap_mode="r"), np.arange(count // 10))
+    rotated_pairs = np.concatenate([4 * pairs + copy for copy in range(4)])  # a rotation changes no cosine
+    print(f"Close pairs found | deciding pairs found | rows kept: {describe_kept(is_kept, rotated_pairs)}")
 
 
 def score_middle_dimensions(scratch: Path, sigma: float = 0.5) -> None:
