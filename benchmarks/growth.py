@@ -28,7 +28,7 @@ from scipy.spatial.distance import cdist
 from benchmarks import datasets
 from benchmarks.rows import format_cost, time_command
 from benchmarks.speed import COMMAND, MILLION, TimedProcess
-from benchmarks.thinning import COSINE, describe_kept, find_close_pairs
+from benchmarks.thinning import COSINE, describe_kept, find_close_pairs, read_is_kept
 from scripts import services
 
 CHECKED_ROWS = 2000
@@ -89,7 +89,7 @@ def thin_embeddings(path: Path, scratch: Path) -> None:
     print(f"{runs[1]['seconds'] / runs[0]['seconds']:.1f} times as long")
 
     time_command("thin", large, *flags, "--dropped", dropped := scratch / "dropped.parquet")
-    is_kept = ~np.isin(np.arange(4 * count), pq.read_table(dropped, columns=["row"])["row"])
+    is_kept = read_is_kept(dropped, 4 * count)
     pairs = find_close_pairs(np.load(path, mmap_mode="r"), np.arange(count // 10))
     rotated_pairs = np.concatenate([4 * pairs + copy for copy in range(4)])  # a rotation changes no cosine
     print(f"Close pairs found | deciding pairs found | rows kept: {describe_kept(is_kept, rotated_pairs)}")

@@ -36,6 +36,11 @@ def find_close_pairs(vectors: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     return np.concatenate(pairs)
 
 
+def read_is_kept(dropped: Path, count: int) -> np.ndarray:
+    """Marks those of `count` input rows that are not in the file of `thin --dropped`."""
+    return ~np.isin(np.arange(count), pq.read_table(dropped, columns=["row"])["row"])
+
+
 def deciding_pairs(is_kept: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Marks the pairs of a row and its only kept neighbour. The row was dropped just if that pair was found."""
     with_kept = is_kept[pairs[:, 1]]
@@ -50,10 +55,10 @@ def describe_kept(is_kept: np.ndarray, pairs: np.ndarray) -> str:
 
 def thin_at_an_edge(path: Path, scratch: Path, probed: int, with_semhash: bool) -> None:
     vectors, dropped = np.load(path, mmap_mode="r"), scratch / "dropped.parquet"
-    flags, everything = ("--cosine", COSINE, "--output", scratch / "kept.npy"), np.arange(len(vectors))
+    flags = "--cosine", COSINE, "--output", scratch / "kept.npy"
     pairs = find_close_pairs(vectors, np.sort(datasets.rng().choice(len(vectors), probed, replace=False)))
     explained, plain = time_command("thin", path, *flags, "--dropped", dropped), time_command("thin", path, *flags)
-    is_kept = ~np.isin(everything, pq.read_table(dropped, columns=["row"])["row"])
+    is_kept = read_is_kept(dropped, len(vectors))
     np.savez(pairs_path := scratch / "pairs.npz", pairs=pairs, deciding=(deciding := deciding_pairs(is_kept, pairs)))
     print(f"| | Cost | Of {len(pairs):,} close pairs | Of {deciding.sum():,} deciding pairs | Rows kept |")
     print(f"|---|---|---|---|---|\n| `thin` | {format_cost(plain)} | {describe_kept(is_kept, pairs)} |")
@@ -62,7 +67,7 @@ def thin_at_an_edge(path: Path, scratch: Path, probed: int, with_semhash: bool) 
     print(f"| faiss, {run['probes']} probes | {format_cost(run)} | {run['found']:.2%} | {run['deciding']:.2%} | |")
     if with_semhash:
         run = inside("semhash", str(path), COSINE, str(selected := scratch / "selected.json"), whole=True).measure()
-        cells = describe_kept(np.isin(everything, json.loads(selected.read_text())), pairs)
+        cells = describe_kept(np.isin(np.arange(len(vectors)), json.loads(selected.read_text())), pairs)
         print(f"| semhash | {format_cost(run)} | {cells} |")
 
 
@@ -123,7 +128,7 @@ def choose_rows(rows: np.ndarray, count: int, seed: int, scratch: Path) -> dict[
         farthest.append(cosines.argmin())
     centres = MiniBatchKMeans(count, random_state=seed, batch_size=4096).fit(rows).cluster_centers_
     return {
-        "`--keep`": np.setdiff1d(np.arange(len(rows)), pq.read_table(outputs[-1], columns=["row"])["row"]),
+        "`--keep`": np.flatnonzero(read_is_kept(outputs[-1], len(rows))),
         "random": rng.choice(len(rows), count, replace=False),
         "k-center": np.array(farthest),
         "k-means": (centres @ rows.T).argmax(axis=1),
